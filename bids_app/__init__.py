@@ -1,0 +1,3 @@
+"""Command lines, BIDS discovery, derivatives and reports."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The three command lines."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Figures, HTML reports and terminal summaries."""
+
+__all__: list[str] = []

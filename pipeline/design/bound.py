@@ -1,0 +1,136 @@
+"""A lower bound on the criterion of every table with given counts and b-value.
+
+Let the directions be any weights on the sphere. exp(-log time) is then concave and of degree one
+in the information M, so for any reference weights with slope W = -d(log time)/dM:
+
+    log time(M) >= log time(reference) - log tr(W M)
+
+Averaging over tissues with any shares, and giving every volume the direction of highest
+sensitivity, bounds every table. The bound holds whatever the reference and shares; solving the
+relaxed problem only makes it tight.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry import Array, frame_of, from_spherical, spiral_cap
+from ..models.base import Tissues
+from ..sphere_search import climb, descend
+from .cases import MEAN_REFINEMENT, eigenvalue_cases, tissue_cases, tissues_at
+from .objective import Measurements, Objective, invert, soften
+from .problem import Candidate, Problem
+
+_AZIMUTHS = 24
+_SAFETY = 2e-5  # log time; covers what the search for the highest sensitivity can leave
+_MOST_CASES = 400
+
+
+class _Relaxation:
+    """With ``symmetric``, a direction stands for its whole ring around the prior's axis."""
+
+    def __init__(self, problem: Problem, candidate: Candidate, tissues: Tissues, symmetric: bool) -> None:
+        settings = problem.settings
+        if settings.criterion == "trace-ols":  # never better than weighted least squares
+            settings = replace(settings, criterion="trace-wls")
+        self.objective = Objective(tissues, settings)
+        self.candidate, self.cases = candidate, len(tissues)
+        self.sigma = problem.measurements(candidate).sigma
+        self.frame = frame_of(problem.prior.axis) if symmetric else None
+        self.references = candidate.b0_volumes * self._outer(np.zeros((1, 3)), 0.0)[:, 0]
+
+    def _rows(self, directions: Array, b_value: float) -> Array:
+        ones = np.ones(len(directions))
+        _, rows, weights, _ = self.objective.rows(Measurements(b_value * ones, directions, ones, self.sigma))
+        return np.asarray(rows * np.sqrt(weights)[..., None])
+
+    def _outer(self, directions: Array, b_value: float) -> Array:
+        rows = self._rows(directions, b_value)
+        return rows[..., :, None] * rows[..., None, :]
+
+    def atoms(self, directions: Array) -> Array:
+        """Information (directions, cases x p x p) if all weighted volumes took that direction."""
+        if self.frame is None:
+            outer = self._outer(directions, self.candidate.b_value)
+        else:
+            zeniths = np.arccos(np.clip(directions @ self.frame[2], -1, 1))
+            turns = 2 * np.pi * (np.arange(_AZIMUTHS) + 0.25) / _AZIMUTHS
+            rings = (from_spherical(zeniths[:, None], turns) @ self.frame).reshape(-1, 3)
+            rows = self._rows(rings, self.candidate.b_value)
+            rows = rows.reshape(self.cases, len(directions), _AZIMUTHS, -1)
+            outer = rows.mT @ rows / _AZIMUTHS
+        flat = outer.swapaxes(0, 1).reshape(len(directions), -1)
+        return np.asarray(self.candidate.weighted_volumes * flat)
+
+    def linearise(self, information: Array) -> tuple[Array, Array]:
+        """Log times, and their slopes W (cases, p, p)."""
+        covariance = invert(information.reshape(self.references.shape) + self.references)
+        log_times, by_covariance = self.objective.score(covariance)
+        return log_times, covariance @ by_covariance @ covariance
+
+    def solve(self, atoms: Array, roots: Array, sharpness: float, iterations: int) -> Array:
+        """Weights are the normalised squares of ``roots``, so they need no constraints."""
+
+        def cost(trial: Array) -> tuple[float, Array]:
+            weights = trial**2 / (trial @ trial)
+            log_times, slopes = self.linearise(weights @ atoms)
+            value, shares = soften(log_times, sharpness)
+            sensitivity = atoms @ (slopes * shares[:, None, None]).ravel()
+            return value, -2 * trial * (sensitivity - weights @ sensitivity) / (trial @ trial)
+
+        roots = descend(cost, roots, iterations)
+        return np.asarray(roots / np.linalg.norm(roots))
+
+    def sensitivity(self, slopes: Array) -> Callable[[Array], Array]:
+        """Σ share tr(W M) for a table that has only the given direction."""
+        fixed = float((slopes * self.references).sum())
+        size = max(1, 30_000 // (self.cases * (1 if self.frame is None else _AZIMUTHS)))
+
+        def along(directions: Array) -> Array:
+            parts = (directions[i : i + size] for i in range(0, len(directions), size))
+            return fixed + np.concatenate([self.atoms(part) @ slopes.ravel() for part in parts])
+
+        return along
+
+
+def _local_peaks(grid: Array, heights: Array, spacing: float) -> Array:
+    """Grid points near the top that no close neighbour exceeds."""
+    top = np.flatnonzero(heights >= 0.97 * heights.max())
+    close = np.abs(grid[top] @ grid.T) > np.cos(np.radians(1.3 * spacing))
+    return np.asarray(grid[top[heights[top] >= (close * heights).max(axis=1)]])
+
+
+def lower_bound(problem: Problem, candidate: Candidate) -> float:
+    """No table with the candidate's counts and b-value has a lower log time."""
+    prior, settings = problem.prior, problem.settings
+    symmetric = problem.single_cone and settings.worst_case and not prior.radial_split
+    frame = frame_of(prior.axis)
+    if symmetric:
+        tilts = np.radians(np.linspace(0, prior.cones[0].angle, 19))
+        tissues = tissues_at(from_spherical(tilts, 0) @ frame, eigenvalue_cases(prior, settings))
+        support = from_spherical(np.radians(np.arange(0, 90.1, 2)), 0) @ frame
+        grid, spacing = from_spherical(np.radians(np.arange(0, 90.1, 1)), 0) @ frame, 1.0
+    else:
+        tissues = tissue_cases(prior, settings, 1.0 if settings.worst_case else MEAN_REFINEMENT)
+        if settings.worst_case and len(tissues) > _MOST_CASES:  # any subset gives a true bound
+            tissues = tissues[np.random.default_rng(0).permutation(len(tissues))[:_MOST_CASES]]
+        support = np.vstack([spiral_cap(150) @ frame, candidate.directions[:150]])
+        grid, spacing = spiral_cap(2300) @ frame, 3.0
+    relaxed = _Relaxation(problem, candidate, tissues, symmetric)
+    atoms = relaxed.atoms(support)
+    roots, best = np.full(len(support), len(support) ** -0.5), -np.inf
+    for wanted in (100.0, 1000.0, 3000.0):
+        sharpness = relaxed.objective.sharpness(wanted)
+        roots = relaxed.solve(atoms, roots, sharpness, 150)
+        log_times, slopes = relaxed.linearise(roots**2 @ atoms)
+        softened, shares = soften(log_times, sharpness)
+        # For a mean, Σ share x log time less the shares' divergence from uniform is `softened`.
+        level = float(shares @ log_times) if settings.worst_case else softened
+        along = relaxed.sensitivity(slopes * shares[:, None, None])
+        peaks, heights = climb(along, _local_peaks(grid, along(grid), spacing), spacing / 2)
+        best = max(best, level - float(np.log(heights.max())) - _SAFETY)
+        peaks = peaks[np.argsort(-heights)[:40]]
+        atoms = np.vstack([atoms, relaxed.atoms(peaks)])
+        roots = np.append(np.maximum(np.abs(roots), 3e-3), np.full(len(peaks), 0.03))
+    return best

@@ -1,0 +1,60 @@
+"""What a table needs besides precision: distinct directions, and a fittable full tensor."""
+
+import numpy as np
+
+from ..geometry import Array
+from ..gradients.scheme import condition_number, quadratic_terms, smallest_separation
+from ..models.tensor import to_matrix
+from ..sphere_search import descend_on_sphere
+
+MAX_CONDITION = 15.0
+# Aim a little inside the limits, because a penalty only nears its own.
+_SEPARATION_SLACK = 1.03
+_SMALLEST_MOMENT = 0.006
+_ORTHONORMAL = np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
+
+
+def allowed_separation(count: int, wanted: float) -> float:
+    """Degrees; less than wanted when so many directions would fill the sphere."""
+    densest_packing = np.degrees(np.sqrt(4 * np.pi / (np.sqrt(3) * count)))
+    return float(min(wanted, 0.75 * densest_packing))
+
+
+def penalty(directions: Array, separation: float) -> tuple[float, Array]:
+    """Zero for a practical table, and growing smoothly as it stops being one."""
+    count = len(directions)
+    value, gradient = 0.0, np.zeros_like(directions)
+    if separation > 0:
+        limit = np.radians(separation * _SEPARATION_SLACK)
+        cosines = directions @ directions.T
+        np.fill_diagonal(cosines, 0)
+        first, second = np.nonzero(np.abs(cosines) > np.cos(limit))
+        cosine = cosines[first, second]
+        angle = np.arccos(np.minimum(np.abs(cosine), 1 - 1e-14))
+        overlap = 1 - angle / limit
+        push = 4 * overlap * np.sign(cosine) / (limit * np.sin(angle) * count)
+        value += float(overlap @ overlap) / count
+        np.add.at(gradient, first, push[:, None] * directions[second])
+    rows = quadratic_terms(directions) * _ORTHONORMAL
+    moments, modes = np.linalg.eigh(rows.T @ rows / count)
+    shortfall = np.maximum(1 - moments / _SMALLEST_MOMENT, 0)
+    if shortfall.any():
+        value += 0.1 * float(shortfall @ shortfall)
+        by_rows = rows @ (modes * shortfall) @ modes.T * (-0.4 / (_SMALLEST_MOMENT * count))
+        gradient += 2 * (to_matrix(by_rows * _ORTHONORMAL) @ directions[:, :, None])[:, :, 0]
+    return value, gradient
+
+
+def is_practical(directions: Array, separation: float) -> bool:
+    apart = smallest_separation(directions) >= separation * 1.002  # survives rounding in files
+    return apart and condition_number(directions) <= MAX_CONDITION
+
+
+def make_practical(directions: Array, separation: float, rng: np.random.Generator) -> Array:
+    """Move directions, by little, until the table meets the limits."""
+    for _ in range(5):
+        if is_practical(directions, separation):
+            break
+        nudged = directions + rng.normal(0, 1e-3, directions.shape)  # off any symmetric saddle
+        directions = descend_on_sphere(lambda d: penalty(d, separation), nudged, 300)
+    return directions

@@ -1,0 +1,64 @@
+"""A design problem, and a candidate answer to it. Optimisers see nothing else."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..geometry import Array
+from ..settings import DesignSettings
+from .cases import tissue_cases
+from .objective import Measurements, Objective
+from .prior import Prior
+from .timing import reference_b, sigma_at
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One shell. While the volume budget is being split, the counts may be fractional."""
+
+    directions: Array
+    b_value: float
+    b0_volumes: float
+    weighted_volumes: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    prior: Prior
+    settings: DesignSettings
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective(tissue_cases(self.prior, self.settings), self.settings)
+
+    @property
+    def free_b(self) -> bool:
+        return self.settings.b_value == "auto"
+
+    @property
+    def single_cone(self) -> bool:
+        return len(self.prior.cones) == 1 and self.settings.prior_shape == "cone"
+
+    @property
+    def first_b(self) -> float:
+        """The fixed b-value, or where the search for one starts."""
+        if isinstance(self.settings.b_value, int | float):
+            return float(self.settings.b_value)
+        known = reference_b(self.prior, self.settings)
+        return float(np.clip(known, *self.settings.b_range)) if self.free_b else known
+
+    def measurements(self, candidate: Candidate) -> Measurements:
+        count = len(candidate.directions)
+        return Measurements(
+            np.append(np.full(count, candidate.b_value), 0.0),
+            np.vstack([candidate.directions, np.zeros(3)]),
+            np.append(np.full(count, candidate.weighted_volumes / count), candidate.b0_volumes),
+            sigma_at(candidate.b_value, self.prior, self.settings),
+        )
+
+    def log_time(self, candidate: Candidate) -> float:
+        return self.objective.combine(self.objective.log_times(self.measurements(candidate)))
+
+    def effective_snr(self, candidate: Candidate) -> float:
+        return self.objective.effective_snr(self.measurements(candidate))

@@ -1,0 +1,51 @@
+"""Refusals. Each is one line: the file, the cause and the remedy."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class DwiplanError(ValueError):
+    """A refusal, with its exit code from the BIDS execution draft."""
+
+    exit_code = 1
+
+
+class InvalidBids(DwiplanError):
+    exit_code = 16
+
+
+class NothingMatched(DwiplanError):
+    exit_code = 18
+
+
+class UsageError(DwiplanError):
+    exit_code = 64
+
+
+class BadData(DwiplanError):
+    exit_code = 65
+
+
+class MissingInput(DwiplanError):
+    exit_code = 66
+
+
+class CannotWrite(DwiplanError):
+    exit_code = 73
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before any refusal of data that lacks it."""
+    try:
+        yield
+    except BadData as error:
+        if str(source) in str(error):
+            raise
+        raise type(error)(f"{source}: {error}") from error
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse a request that cannot be met."""
+    if not condition:
+        raise UsageError(message)

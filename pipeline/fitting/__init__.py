@@ -1,0 +1,3 @@
+"""Estimators and their compiled kernels."""
+
+__all__: list[str] = []

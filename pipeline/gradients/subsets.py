@@ -1,0 +1,77 @@
+"""Subsets of a master table, and masters designed with their subsets (Landman et al.)."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..errors import require
+from ..geometry import Array, unit
+from ..sphere_search import descend_on_sphere
+from .uniform import energy, energy_and_gradient, minimum_energy, pair_energies
+
+# Given the members and the others, the cost after each swap: (members, others).
+SwapCosts = Callable[[Array, Array], Array]
+
+
+def exchange(swap_costs: SwapCosts, members: Array, total: int) -> tuple[float, Array]:
+    """Take the best swap of a member with an outsider until none helps."""
+    members, cost = members.copy(), np.inf
+    while True:
+        others = np.setdiff1d(np.arange(total), members)
+        costs = swap_costs(members, others)
+        leaving, entering = np.unravel_index(np.argmin(costs), costs.shape)
+        if costs[leaving, entering] >= cost - 1e-12:
+            return float(cost), np.sort(members)
+        cost, members[leaving] = costs[leaving, entering], others[entering]
+
+
+def require_subset_size(size: int, total: int) -> None:
+    require(
+        6 <= size < total,
+        f"a subset of {total} directions must hold at least 6 and fewer than {total}, not {size}",
+    )
+
+
+def uniform_subset(directions: Array, size: int, seed: int = 0) -> Array:
+    """Indices of the subset of least energy, by pairwise exchange from random starts."""
+    require_subset_size(size, len(directions))
+    pairs = pair_energies(directions)[0]
+    np.fill_diagonal(pairs, 0)
+
+    def swap_costs(members: Array, others: Array) -> Array:
+        load = pairs[:, members].sum(axis=1)
+        change = load[others] - load[members, None] - pairs[np.ix_(members, others)]
+        return np.asarray(load[members].sum() + 2 * change)
+
+    rng = np.random.default_rng(seed)
+    starts = (rng.permutation(len(pairs))[:size] for _ in range(max(10, 6000 // len(pairs))))
+    return min((exchange(swap_costs, s, len(pairs)) for s in starts), key=lambda x: x[0])[1]
+
+
+def joint_design(
+    count: int, sizes: Sequence[int], subset_weight: float = 1.0, seed: int = 0
+) -> tuple[Array, list[Array]]:
+    """A master and subsets that minimise a weighted sum of their energies."""
+    require(subset_weight > 0, "--subset-weight must be above 0")
+    rng = np.random.default_rng(seed)
+
+    def attempt(start: Array) -> tuple[float, Array, list[Array]]:
+        subsets = [uniform_subset(start, size, seed) for size in sizes]
+
+        def cost(directions: Array) -> tuple[float, Array]:
+            value, gradient = energy_and_gradient(directions)
+            for members in subsets:
+                part, slope = energy_and_gradient(directions[members])
+                value += subset_weight * part
+                gradient[members] += subset_weight * slope
+            return value, gradient
+
+        master = descend_on_sphere(cost, start, 500)
+        return energy(master) + subset_weight * sum(energy(master[s]) for s in subsets), master, subsets
+
+    starts = [minimum_energy(count, seed)]
+    starts += [
+        descend_on_sphere(energy_and_gradient, unit(rng.normal(size=(count, 3))), 20)
+        for _ in range(15 if count <= 64 else 0)
+    ]
+    return min(map(attempt, starts), key=lambda result: result[0])[1:]

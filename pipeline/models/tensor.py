@@ -1,0 +1,91 @@
+"""The full tensor (DTI) and the axisymmetric one (ADTI)."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from ..geometry import Array
+from ..gradients.scheme import quadratic_terms
+from .base import Model, Response, eigenvalue_targets, identity_per_case
+
+ROWS, COLUMNS = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
+_ELEMENT_AT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+
+
+def to_matrix(elements: Array) -> Array:
+    """From (Dxx, Dyy, Dzz, Dxy, Dxz, Dyz) to symmetric matrices."""
+    return elements[..., _ELEMENT_AT]
+
+
+class _TensorModel(Model):
+    """log E = -b gᵀ D g, with D a function of the parameters."""
+
+    @abstractmethod
+    def _local(self) -> tuple[Array, Array]:
+        """Eigenvalues (cases, 3), and dD/dparameter (cases, parameters, 6) in the fibre's frame."""
+
+    @cached_property
+    def _world(self) -> tuple[Array, Array]:
+        eigenvalues, slopes = self._local()
+        frames = self.tissues.frames
+        tensors = (frames.mT * eigenvalues[:, None]) @ frames
+        turned = frames.mT[:, None] @ to_matrix(slopes) @ frames[:, None]
+        return tensors[:, ROWS, COLUMNS], np.ascontiguousarray(turned[..., ROWS, COLUMNS].mT)
+
+    def respond(self, bvals: Array, directions: Array) -> Response:
+        tensors, slopes = self._world
+        terms = -bvals[:, None] * quadratic_terms(directions)
+
+        def pull_back(by_log_signal: Array, by_jacobian: Array) -> Array:
+            by_terms = by_log_signal.T @ tensors + (by_jacobian @ slopes.mT).sum(axis=0)
+            pulled = (to_matrix(by_terms) @ directions[:, :, None])[:, :, 0]
+            return np.asarray(-2 * bvals[:, None] * pulled)
+
+        return Response(tensors @ terms.T, terms @ slopes, pull_back)
+
+
+class AxisymmetricTensor(_TensorModel):
+    """Parameters: D∥, D⊥, and small rotations of the fibre towards each tangent."""
+
+    def _local(self) -> tuple[Array, Array]:
+        axial, radial = self.tissues.axial, self.tissues.radial
+        slopes = np.zeros((len(axial), 4, 6))
+        slopes[:, 0, 2] = slopes[:, 1, 0] = slopes[:, 1, 1] = 1
+        slopes[:, 2, 4] = slopes[:, 3, 5] = axial - radial
+        return np.column_stack([radial, radial, axial]), slopes
+
+    def derivatives(self) -> dict[str, Array]:
+        eigenvalues, slopes = self._local()
+        identity = identity_per_case(len(slopes), 4)
+        frobenius = np.sqrt(slopes**2 @ [1, 1, 1, 2, 2, 2])
+        return {
+            **eigenvalue_targets(eigenvalues, slopes[:, :, :3]),
+            "all": identity,
+            "diffusivities": identity[:, :, :2],
+            "orientation": identity[:, :, 2:],
+            "error": identity * frobenius[:, None],
+        }
+
+
+class FullTensor(_TensorModel):
+    """Parameters: the six elements in the fibre's frame, regular even at equal eigenvalues."""
+
+    def _local(self) -> tuple[Array, Array]:
+        return self.tissues.eigenvalues, identity_per_case(len(self.tissues), 6)
+
+    def derivatives(self) -> dict[str, Array]:
+        eigenvalues, identity = self._local()
+        targets = eigenvalue_targets(eigenvalues, identity[:, :, :3])
+        # Two equal eigenvalues have no separate derivatives: only their mean can be a target.
+        distinct = np.all(np.abs(eigenvalues[:, 0] - eigenvalues[:, 1]) > 1e-12)
+        pair = np.concatenate([targets["axial"], targets["radial"]], axis=2)
+        gaps = eigenvalues[:, 2:] - eigenvalues[:, :2]
+        return {
+            **targets,
+            "all": identity,
+            "tensor": identity,
+            "diffusivities": identity[:, :, :3] if distinct else pair,
+            "orientation": identity[:, :, 4:] / gaps[:, None],
+            "error": identity * np.sqrt([1, 1, 1, 2, 2, 2]),
+        }

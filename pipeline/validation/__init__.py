@@ -1,0 +1,3 @@
+"""Measured precision: bootstrap, statistics, simulation and tracking."""
+
+__all__: list[str] = []
