@@ -1,0 +1,67 @@
+"""The best k of the directions already acquired, for a prior (after Yanasak et al. 2008)."""
+
+import numpy as np
+
+from ..geometry import Array
+from ..gradients.scheme import Scheme, quadratic_terms
+from ..gradients.subsets import exchange, require_subset_size, uniform_subset
+from ..settings import DesignSettings
+from .objective import Measurements, invert, moment, soften
+from .practical import MAX_CONDITION
+from .prior import Prior
+from .problem import Problem
+from .timing import sigma_at
+
+_SHARPNESS = 1000.0
+_STARTS = 3
+
+
+def with_references(scheme: Scheme, chosen: Array) -> Array:
+    """Volume indices of the chosen weighted volumes and every b=0 volume, in acquired order."""
+    weighted = np.flatnonzero(scheme.weighted)
+    return np.sort(np.concatenate([np.flatnonzero(~scheme.weighted), weighted[chosen]]))
+
+
+def uniform_volumes(scheme: Scheme, size: int, seed: int = 0) -> Array:
+    return with_references(scheme, uniform_subset(scheme.directions[scheme.weighted], size, seed))
+
+
+def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSettings) -> Array:
+    """Pairwise exchange on the design criterion, among subsets that can still fit a tensor."""
+    total = int(scheme.weighted.sum())
+    require_subset_size(size, total)
+    objective = Problem(prior, settings).objective
+    _, rows, weights, _ = objective.rows(Measurements.of(scheme, sigma_at(scheme.b_max, prior, settings)))
+    ordinary = objective.criterion.estimator == "ols"
+    # Each volume's share of the normal matrix and, for ordinary least squares, of the noise.
+    scales = np.array([np.ones_like(weights), 1 / weights] if ordinary else [weights])
+    fixed = np.array([moment(rows, scale * ~scheme.weighted) for scale in scales])
+    outer = rows[..., :, None] * rows[..., None, :]
+    shares = np.moveaxis(scales[..., None, None] * outer, 2, 0)[scheme.weighted]
+    terms = quadratic_terms(scheme.directions[scheme.weighted])
+    squares = terms[:, :, None] * terms[:, None, :]
+
+    def cost(parts: Array, normal: Array) -> float:
+        spectrum = np.linalg.eigvalsh(normal)
+        if spectrum[-1] > MAX_CONDITION**2 * spectrum[0]:
+            return 1e6 - float(spectrum[0] / spectrum[-1])
+        inverse = invert(parts[0])
+        covariance = inverse @ parts[1] @ inverse if ordinary else inverse
+        return soften(objective.score(covariance)[0], objective.sharpness(_SHARPNESS))[0]
+
+    def swap_costs(members: Array, others: Array) -> Array:
+        """Every newcomer is tried against the members that would be missed least."""
+        parts, normal = fixed + shares[members].sum(axis=0), squares[members].sum(axis=0)
+        missed = [cost(parts - shares[m], normal) for m in members]
+        costs = np.full((len(members), len(others)), np.inf)
+        for slot in np.argsort(missed)[: max(6, 400 // len(others))]:
+            rest, rest_normal = parts - shares[members[slot]], normal - squares[members[slot]]
+            costs[slot] = [cost(rest + shares[o], rest_normal + squares[o]) for o in others]
+        return costs
+
+    rng = np.random.default_rng(settings.seed)
+    uniform = uniform_subset(scheme.directions[scheme.weighted], size, settings.seed)
+    starts = [uniform, *(rng.permutation(total)[:size] for _ in range(_STARTS if total <= 40 else 0))]
+    results = [exchange(swap_costs, start, total) for start in starts]
+    results.append((cost(fixed + shares[uniform].sum(axis=0), squares[uniform].sum(axis=0)), uniform))
+    return with_references(scheme, min(results, key=lambda result: result[0])[1])

@@ -1,0 +1,87 @@
+"""Gradient files. A new format is one file and one line in ``FORMATS``."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ...errors import UsageError, naming
+from ...files import content_lines, read_text, write_atomic
+from ..scheme import Scheme
+from . import camino, fsl, ge, mrtrix, philips, siemens
+from .frames import Rendered, ScannerFrame
+
+__all__: list[str] = []
+
+
+@dataclass(frozen=True)
+class Format:
+    """``extensions`` starts with the one that we write."""
+
+    extensions: tuple[str, ...]
+    read: Callable[[Path, ScannerFrame], Scheme]
+    render: Callable[[Scheme, ScannerFrame], Rendered]
+
+
+FORMATS = {
+    "mrtrix": Format((".b", ".grad"), mrtrix.read, mrtrix.render),
+    "fsl": Format((".bvec", ".bval", ".bvecs", ".bvals"), fsl.read, fsl.render),
+    "siemens": Format((".dvs",), siemens.read, siemens.render),
+    "ge": Format((".dat",), ge.read, ge.render),
+    "philips": Format((".txt",), philips.read, philips.render),
+    "camino": Format((".scheme", ".camino"), camino.read, camino.render),
+}
+VENDORS = ("siemens", "ge", "philips")
+
+
+def format_by_name(path: Path, flag: str = "--format") -> str:
+    if path.name.lower() == "diffusionvectors.txt":
+        return "siemens"
+    if path.name.lower() in ("bvec", "bvecs", "bval", "bvals"):
+        return "fsl"
+    for name, entry in FORMATS.items():
+        if path.suffix.lower() in entry.extensions:
+            return name
+    raise UsageError(f"{path}: the extension names no format; give {flag} {{{','.join(FORMATS)}}}")
+
+
+def _format_by_content(path: Path) -> str:
+    """Philips and MRtrix rows look alike but mirror each other, so a bare .txt is never guessed."""
+    lines = [line for _, line in content_lines(read_text(path))]
+    if any(re.match(r"\[\s*directions", line, re.IGNORECASE) for line in lines):
+        return "siemens"
+    if lines and lines[0].upper().startswith("VERSION:"):
+        return "camino"
+    name = format_by_name(path, "--input-format")
+    titled = bool(lines) and not re.match(r"[-+.\d]", lines[0])
+    if name == "philips" and not titled and "dti_vectors_input" not in path.name.lower():
+        if lines and all(len(re.split(r"[\s,;]+", line)) == 3 for line in lines):
+            return "mrtrix"
+        raise UsageError(
+            f"{path}: untitled rows could be Philips (LPS) or MRtrix (RAS); "
+            "say which with --input-format"
+        )
+    return name
+
+
+def read_table(path: Path, frame: ScannerFrame | None = None, name: str | None = None) -> Scheme:
+    with naming(path):
+        return FORMATS[name or _format_by_content(path)].read(path, frame or ScannerFrame())
+
+
+def table_files(path: Path, rendered: Rendered) -> dict[Path, str]:
+    """Where each part of a rendered table goes."""
+    stem = path.with_suffix("") if path.suffix.lower() in FORMATS["fsl"].extensions else path
+    return {
+        stem.with_name(stem.name + suffix) if suffix else path: text
+        for suffix, text in rendered.texts.items()
+    }
+
+
+def write_table(
+    scheme: Scheme, path: Path, frame: ScannerFrame | None = None, name: str | None = None
+) -> Rendered:
+    """Returns the rendering, with the written files' names in place of suffixes."""
+    rendered = FORMATS[name or format_by_name(path)].render(scheme, frame or ScannerFrame())
+    files = table_files(path, rendered)
+    return replace(rendered, texts={str(write_atomic(p, text)): text for p, text in files.items()})

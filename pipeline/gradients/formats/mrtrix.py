@@ -1,0 +1,27 @@
+"""MRtrix tables: rows of x y z b in world RAS."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import BadData, UsageError
+from ...files import content_lines, parse_matrix, read_text
+from ..scheme import Scheme
+from .frames import Rendered, ScannerFrame, format_b, number_row, table_without_images
+
+
+def read(path: Path, frame: ScannerFrame) -> Scheme:
+    """Bare x y z rows, as papers print them, are one shell at the given b-value."""
+    rows = parse_matrix(content_lines(read_text(path)))
+    if rows.shape[1] == 3:
+        if frame.b_value is None:
+            raise UsageError(f"{path}: the rows hold no b-value; give one with --table-b")
+        rows = np.column_stack([rows, frame.b_value * rows.any(axis=1)])
+    if rows.shape[1] != 4:
+        raise BadData(f"rows have {rows.shape[1]} numbers; an MRtrix table has x y z b")
+    return table_without_images(rows[:, 3], rows[:, :3], frame)
+
+
+def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
+    rows = (f"{number_row(row[:3])} {format_b(row[3])}\n" for row in scheme.rows())
+    return Rendered({"": "".join(rows)})

@@ -1,0 +1,136 @@
+"""Did the scanner play this table? Sign, order, rounding and extra b=0 volumes do not matter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import permutations, product
+from typing import Any
+
+import numpy as np
+
+from ..geometry import Array, angle_between, nearest_rotation, rotation_angle, unit
+from .scheme import Scheme
+
+TOLERANCE = 2.0  # degrees; scanners report directions with imaging gradients included
+B_TOLERANCE = 0.03
+WORLD_AXES = ("left-right (x)", "anterior-posterior (y)", "head-foot (z)")
+IMAGE_AXES = ("first image (i)", "second image (j)", "third image (k)")
+
+
+@dataclass(frozen=True)
+class Match:
+    """``kind``: match, mirror, swap, rotation, b-value, count or different.
+
+    ``error`` is the largest angle, in degrees, left once the named fault is allowed for.
+    """
+
+    kind: str
+    message: str
+    error: float = np.nan
+
+    @property
+    def ok(self) -> bool:
+        return self.kind == "match"
+
+    def record(self) -> dict[str, Any]:
+        return {"Matches": self.ok, "Kind": self.kind, "Message": self.message, "LargestAngle": self.error}
+
+
+def axis_mistakes(names: tuple[str, ...]) -> Iterator[tuple[str, str, Array]]:
+    """The 23 ways to mirror and exchange axes, simplest first: kind, words and matrix."""
+    for order, flipped in product(permutations(range(3)), (None, 0, 1, 2)):
+        matrix = np.eye(3)[list(order)]
+        moved = [names[axis] for axis in range(3) if order[axis] != axis]
+        faults = [f"the {' and '.join(moved)} axes are swapped"] if moved else []
+        if flipped is not None:
+            matrix[flipped] *= -1
+            faults.append(f"the {names[flipped]} axis is mirrored (wrong sign)")
+        if faults:
+            yield "swap" if moved else "mirror", " and ".join(faults), matrix
+
+
+def _angles(first: Array, second: Array) -> Array:
+    return np.asarray(np.degrees(np.arccos(np.minimum(np.abs(first @ second.T), 1))))
+
+
+def pair_up(first: Scheme, second: Scheme) -> tuple[Array, Array]:
+    """For each volume of ``first``, its partner in ``second`` and the angle to it."""
+    from scipy.optimize import linear_sum_assignment
+
+    angles = _angles(first.directions, second.directions)
+    shells = np.abs(first.bvals[:, None] / first.b_max - second.bvals / second.b_max)
+    rows, partners = linear_sum_assignment(angles + 20 * shells)
+    return partners, angles[rows, partners]
+
+
+def _rotations(planned: Array, acquired: Array, in_order: bool) -> Iterator[Array]:
+    """Orthogonal maps that carry two planned directions onto two acquired ones, and fit the rest."""
+    angles = _angles(planned[:1], planned)[0]
+    other = int(np.abs(angles - 60).argmin())
+
+    def triad(first: Array, second: Array) -> Array:
+        normal = unit(np.cross(first, second * np.sign(first @ second)))
+        return np.array([first, np.cross(normal, first), normal])
+
+    near = np.abs(_angles(acquired, acquired) - angles[other]) < TOLERANCE
+    pairs = [(0, other)] if in_order else np.argwhere(near).tolist()
+    for (first, second), hand in product(pairs, (1, -1)):
+        target = triad(acquired[first], acquired[second]) * [[1], [1], [hand]]
+        guess = target.T @ triad(planned[0], planned[other])
+        if _angles(planned[:12] @ guess.T, acquired).min(axis=1).max() < 2 * TOLERANCE:
+            moved = planned @ guess.T
+            partners = acquired if in_order else acquired[_angles(moved, acquired).argmin(axis=1)]
+            signs = np.sign((moved * partners).sum(axis=1, keepdims=True))
+            fitted = nearest_rotation((partners * signs).T @ planned)
+            yield fitted * np.sign(np.linalg.det(fitted))
+
+
+def _explanations(
+    planned: Scheme, acquired: Scheme, axes: Array | None, in_order: bool
+) -> Iterator[tuple[str, str, Array]]:
+    yield "match", "", np.eye(3)
+    yield from axis_mistakes(WORLD_AXES)
+    if axes is not None:
+        for kind, words, matrix in axis_mistakes(IMAGE_AXES):
+            yield kind, words, axes @ matrix @ axes.T
+    for turn in sorted(_rotations(planned.directions, acquired.directions, in_order), key=rotation_angle):
+        axis = np.linalg.svd(turn - np.eye(3))[2][-1]
+        about = ", ".join(f"{value:.2f}" for value in axis)
+        yield "rotation", f"the table is rotated by {rotation_angle(turn):.1f}° about ({about}) in RAS", turn
+
+
+def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = None) -> Match:
+    """Compare in world axes. ``image_axes`` lets faults of the bvec's own frame be named."""
+    plan, played = planned[planned.weighted], acquired[acquired.weighted]
+    passes, extra = divmod(len(played), len(plan))
+    if extra:
+        return Match("count", f"{len(plan)} weighted volumes were planned, but {len(played)} acquired.")
+    once = len(plan)
+    plan = plan[np.tile(np.arange(once), passes)]
+    # A symmetric table maps onto itself when mirrored, so the order of play is heard first.
+    for in_order in (True, False):
+        for kind, words, matrix in _explanations(plan, played, image_axes, in_order):
+            turned = plan.rotated(matrix)
+            partners, angles = np.arange(len(plan)), angle_between(turned.directions, played.directions)
+            if not in_order:
+                partners, angles = pair_up(turned, played)
+            if angles.max() > TOLERANCE:
+                continue
+            wanted, got = plan.bvals, played.bvals[partners]
+            worst = int(np.abs(np.log(got / wanted)).argmax())
+            faults = [words] if words else []
+            if (np.abs(got - wanted) > B_TOLERANCE * wanted + 10).any():
+                faults.append(f"b = {wanted[worst]:g} was planned, but b = {got[worst]:g} acquired")
+                kind = "b-value" if kind == "match" else kind
+            if faults:
+                return Match(kind, f"Not the planned table: {'; '.join(faults)}.", angles.max())
+            message = f"The planned table was played: {once} directions within {angles.max():.2f}°"
+            message += f", {passes} times." if passes > 1 else "."
+            if acquired.b0_count < passes * planned.b0_count:
+                message += f" Only {acquired.b0_count} of {passes * planned.b0_count} b=0 volumes are present."
+            return Match(kind, message, angles.max())
+    typical = np.median(pair_up(plan, played)[1])
+    return Match(
+        "different",
+        f"A different table: directions lie a median {typical:.1f}° from the plan, and no mirror, "
+        "swap or rotation explains it.",
+    )
