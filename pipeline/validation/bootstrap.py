@@ -1,0 +1,141 @@
+"""Repetition and wild bootstraps, streamed: memory does not grow with the sample count."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..fitting.fit import Fit, Fitter, fit_scheme
+from ..geometry import Array, frame_of
+from ..gradients.scheme import Scheme
+from ..models.base import fractional_anisotropy
+from ..parallel import Progress, thread_map
+from ..preprocess.noise import tensor_residuals
+from ..settings import ValidationSettings
+
+# Columns of the features whose covariance is kept. Angles are radians in the tangent plane.
+FEATURES = {
+    "axial": [0],
+    "radial": [1],
+    "orientation": [2, 3],
+    "fa": [4],
+    "md": [5],
+    "diffusivities": [0, 1],
+    "tensor": [6, 7, 8, 9, 10, 11],
+}
+_CHUNK_VALUES = 2**16
+
+
+def target_columns(settings: ValidationSettings) -> list[int]:
+    if settings.target == "all":
+        return FEATURES["tensor"] if settings.model == "dti" else [0, 1, 2, 3]
+    return FEATURES[settings.target]
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """What each volume of one pass may be drawn as: (voxels, volumes, candidates).
+
+    The first ``counts`` candidates are valid. Their mean is ``centre``, and their variance is that
+    of one measurement. ``repeats`` is 1 for a wild bootstrap.
+    """
+
+    scheme: Scheme
+    centre: Array
+    candidates: Array
+    counts: Array
+    repeats: int
+    sigma: float
+
+    @property
+    def method(self) -> str:
+        return "repetition bootstrap" if self.repeats > 1 else "wild bootstrap"
+
+    def subset(self, volumes: Array) -> "Pool":
+        return replace(
+            self,
+            scheme=self.scheme[volumes],
+            centre=self.centre[:, volumes],
+            candidates=self.candidates[:, volumes],
+            counts=self.counts[:, volumes],
+        )
+
+
+def build_pool(values: Array, scheme: Scheme, sigma: float) -> Pool:
+    """From measurements (voxels, repeats, volumes), in which NaN is missing.
+
+    Drawing from R repeats shrinks the variance by (R - 1)/R, so deviations are rescaled. A volume
+    with one measurement is drawn as its fitted value plus or minus its residual.
+    """
+    present = np.isfinite(values)
+    counts = present.sum(axis=1)
+    centre = np.where(present, values, 0).sum(axis=1) / np.where(counts, counts, np.nan)
+    deviations = (values - centre[:, None]) * np.sqrt(counts / np.maximum(counts - 1, 1))[:, None]
+    deviations = np.sort(deviations.mT, axis=2)  # NaN goes last
+    deviations = np.pad(deviations, ((0, 0), (0, 0), (0, max(0, 2 - values.shape[1]))))
+    single = counts < 2
+    if single.any():
+        predicted, residuals, leverage = tensor_residuals(centre, scheme)
+        # Where the fit passes through a measurement, or there is none, only σ is left to go by.
+        informative = (leverage < 0.9) & (values.shape[1] == 1)
+        size = np.where(informative, np.abs(residuals) / np.sqrt(np.maximum(1 - leverage, 0.1)), sigma)
+        centre = np.where(single, predicted, centre)
+        deviations[single, :2] = size[single, None] * [1, -1]
+    return Pool(scheme, centre, centre[..., None] + deviations, np.maximum(counts, 2), values.shape[1], sigma)
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """Per voxel, over the fits that succeeded; ``failures`` is the share that did not."""
+
+    centre: Fit
+    means: Array
+    covariance: Array
+    failures: Array
+
+    def deviation(self, name: str) -> Array:
+        columns = FEATURES[name]
+        return np.asarray(np.sqrt(self.covariance[:, columns, columns].sum(axis=1)))
+
+    def hypervolume(self, columns: list[int]) -> Array:
+        block = np.nan_to_num(self.covariance[:, columns][:, :, columns])
+        return np.asarray(np.sqrt(np.maximum(np.linalg.det(block), 0)))
+
+
+def features(fit: Fit, frame: Array) -> Array:
+    """(samples, 12). The axis is measured in the frame's tangent plane, after aligning its sign."""
+    local = fit.axis @ frame.T
+    sine = np.hypot(local[:, 0], local[:, 1])
+    scale = np.copysign(np.arctan2(sine, np.abs(local[:, 2])) / np.maximum(sine, 1e-300), local[:, 2])
+    angles = local[:, :2] * scale[:, None]
+    return np.column_stack([fit.axial, fit.radial, angles, fractional_anisotropy(fit.eigenvalues), fit.md, fit.elements])
+
+
+def bootstrap(
+    pool: Pool, settings: ValidationSettings, stream: int = 0, threads: int | None = None, progress: Progress | None = None
+) -> Precision:
+    """Every voxel has random numbers of its own, from the seed, ``stream`` and its index."""
+    model, estimator = settings.model, settings.estimator
+    centre = fit_scheme(pool.centre, pool.scheme, model, estimator, pool.sigma, threads=threads)
+    fitter = Fitter(pool.scheme, model, estimator, settings.known_s0)
+    _, volumes, width = pool.candidates.shape
+    chunks = -(-settings.n_boot * volumes // _CHUNK_VALUES)
+    offsets = np.arange(volumes) * width
+
+    def one_voxel(voxel: int) -> tuple[Array, Array, float]:
+        rng = np.random.default_rng([settings.seed, stream, voxel])
+        frame = frame_of(centre.axis[voxel])
+        origin = features(centre[np.array([voxel])], frame)[0]
+        candidates, counts = pool.candidates[voxel].ravel(), pool.counts[voxel].astype(np.float32)
+        kept, total, squares = 0, np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
+        for chunk in range(chunks):
+            size = (settings.n_boot + chunk) // chunks
+            draws = (rng.random((size, volumes), dtype=np.float32) * counts).astype(np.intp)
+            s0 = np.full(size, centre.s0[voxel]) if settings.known_s0 else None
+            fit = fitter.solve(candidates.take(draws + offsets), np.full(size, pool.sigma), s0)
+            sound = features(fit, frame)[~fit.failed] - origin
+            kept, total, squares = kept + len(sound), total + sound.sum(axis=0), squares + sound.T @ sound
+        mean = total / (kept if kept > 1 else np.nan)
+        return origin + mean, (squares - kept * np.outer(mean, mean)) / max(kept - 1, 1), 1 - kept / settings.n_boot
+
+    results = thread_map(one_voxel, range(len(pool.centre)), threads, progress)
+    return Precision(centre, *(np.array(part) for part in zip(*results, strict=True)))

@@ -1,0 +1,84 @@
+"""Simulated fits: what an estimator really achieves, beside what the bound allows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..design.cases import tissue_cases
+from ..design.evaluate import Evaluation
+from ..errors import require
+from ..fitting.fit import fit_scheme
+from ..geometry import Array, angle_between
+from ..gradients.scheme import Scheme
+from ..models.base import Tissues
+from ..models.noise import add_rician_noise
+from ..models.tensor import COLUMNS, ROWS, FullTensor
+from .bootstrap import features
+
+
+def simulate(
+    scheme: Scheme,
+    tissues: Tissues,
+    sigma: float,
+    trials: int,
+    *,
+    model: str = "dti",
+    estimator: str = "ml",
+    noise: str = "rician",
+    known_s0: bool = False,
+    seed: int = 0,
+) -> dict[str, Array]:
+    """Statistics over the trials of each tissue. S0 is 1, and angles are in degrees.
+
+    ``SquaredError``, ``TensorSD`` and ``MeanAngularDifference`` are Gao's B(D), σ(D) and MAD;
+    ``Dispersion`` is Yanasak's angle that holds 68 % of the axes.
+    """
+    require(trials >= 10, "a simulation needs at least 10 trials")
+    rng, rows = np.random.default_rng(seed), []
+    clean = np.exp(FullTensor(tissues).respond(scheme.bvals, scheme.directions).log_signal)
+    for signal, frame, eigenvalues in zip(clean, tissues.frames, tissues.eigenvalues, strict=True):
+        signals = np.tile(signal, (trials, 1))
+        signals = add_rician_noise(signals, sigma, rng) if noise == "rician" else rng.normal(signals, sigma)
+        fit = fit_scheme(signals, scheme, model, estimator, sigma, 1.0 if known_s0 else None)
+        sound = fit[~fit.failed]
+        values, angles = features(sound, frame), angle_between(sound.axis, frame[2])
+        truth = (frame.T * eigenvalues @ frame)[ROWS, COLUMNS]
+        means, deviations = values.mean(axis=0), values.std(axis=0, ddof=1)
+        rows.append(
+            {
+                "AxialMean": means[0],
+                "RadialMean": means[1],
+                "FAMean": means[4],
+                "AxialSD": deviations[0],
+                "RadialSD": deviations[1],
+                "FASD": deviations[4],
+                "MDSD": deviations[5],
+                "AngleSD": np.degrees(np.sqrt(np.mean(deviations[2:4] ** 2))),
+                "Hypervolume": np.sqrt(np.linalg.det(np.cov(values[:, :4].T))),
+                "SquaredError": ((sound.elements - truth) ** 2).sum(axis=1).mean(),
+                "TensorSD": deviations[6:].sum(),
+                "MeanAngularDifference": angles.mean(),
+                "Dispersion": np.percentile(angles, 68),
+                "FailedFitPercent": 100 * fit.failed.mean(),
+            }
+        )
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def simulate_over_prior(evaluation: Evaluation, trials: int, estimator: str) -> dict[str, float]:
+    """The mean of each statistic over about 30 tissues of the prior."""
+    settings = replace(evaluation.settings, aggregate="mean")
+    require(settings.model_name != "quaq", "only tensors are fitted; simulate with --model adti or dti")
+    tissues = tissue_cases(evaluation.prior, settings)
+    results = simulate(
+        evaluation.scheme,
+        tissues[:: 1 + len(tissues) // 31],
+        float(evaluation.table.sigma),
+        trials,
+        model=settings.model_name,
+        estimator=estimator,
+        noise=settings.noise,
+        known_s0=settings.known_s0,
+        seed=settings.seed,
+    )
+    return {name: float(values.mean()) for name, values in results.items()}
