@@ -66,7 +66,9 @@ def parse_numbers(line: str, line_number: int) -> list[float]:
     words = [word.strip("\"'") for word in re.split(r"[\s,;]+", line) if word]
     for word in words:
         if not _NUMBER.fullmatch(word):
-            raise BadData(f"line {line_number}: {word[:30]!r} is not a number; correct or remove it")
+            raise BadData(
+                f"line {line_number}: {word[:30]!r} is not a number; correct or remove it"
+            )
     return [float(word.lower().replace("d", "e")) for word in words]
 
 
@@ -86,7 +88,9 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(read_text(path))
     except json.JSONDecodeError as error:
-        raise BadData(f"{path}: invalid JSON at line {error.lineno} ({error.msg}); fix it") from None
+        raise BadData(
+            f"{path}: invalid JSON at line {error.lineno} ({error.msg}); fix it"
+        ) from None
     if not isinstance(content, dict):
         raise BadData(f"{path}: expected a JSON object with keys and values")
     return content
@@ -124,6 +128,22 @@ def write_record(path: Path, record: dict[str, Any]) -> Path:
     return write_json(path, {"FormatVersion": FORMAT_VERSION, **record})
 
 
+def _cell(value: Any) -> str:
+    if value is None:
+        return "n/a"
+    if not isinstance(value, str):
+        return f"{value:.6g}" if isinstance(value, float) else str(value).lower()
+    text = " ".join(value.replace('"', "'").split())
+    # A spreadsheet would run this as a formula.
+    return "'" + text if text.startswith(("=", "+", "-", "@")) else text or "n/a"
+
+
+def tsv_text(rows: list[dict[str, Any]]) -> str:
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, *([_cell(row.get(key)) for key in columns] for row in plain(rows))]
+    return "".join("\t".join(line) + "\n" for line in lines)
+
+
 def write_atomic(path: Path, content: str | bytes) -> Path:
     """Readers, and a job that is killed, see the old file or the new one, never a part."""
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
@@ -135,5 +155,7 @@ def write_atomic(path: Path, content: str | bytes) -> Path:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise CannotWrite(f"{path}: cannot write ({error.strerror}); choose another place") from None
+        raise CannotWrite(
+            f"{path}: cannot write ({error.strerror}); choose another place"
+        ) from None
     return path

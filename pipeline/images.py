@@ -64,7 +64,9 @@ def open_image(path: Path) -> Any:
     affine = image.affine
     oriented = image.header["sform_code"] or image.header["qform_code"]
     if not (oriented and np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-9):
-        raise BadData(f"{path}: the header gives no usable orientation; convert it again with dcm2niix")
+        raise BadData(
+            f"{path}: the header gives no usable orientation; convert it again with dcm2niix"
+        )
     return image
 
 
@@ -119,7 +121,9 @@ class Storage:
 
     def to_stored(self, working: Array) -> Array:
         order = np.argsort(self.orientation[:, 0])
-        return np.asarray(apply_orientation(working, np.column_stack([order, self.orientation[order, 1]])))
+        return np.asarray(
+            apply_orientation(working, np.column_stack([order, self.orientation[order, 1]]))
+        )
 
     def write(self, path: Path, working: Array) -> Path:
         return write_image(path, self.to_stored(working), self.affine)
@@ -133,4 +137,6 @@ def write_image(path: Path, data: Array, affine: Array) -> Path:
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
     content = image.to_bytes()
-    return write_atomic(path, gzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)
+    return write_atomic(
+        path, gzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content
+    )

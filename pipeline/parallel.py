@@ -24,7 +24,10 @@ def available_cores() -> int:
 
 
 def thread_map(
-    work: Callable[[T], R], items: Sequence[T], threads: int | None, progress: Progress | None = None
+    work: Callable[[T], R],
+    items: Sequence[T],
+    threads: int | None,
+    progress: Progress | None = None,
 ) -> list[R]:
     """``work`` on each item, in order. It should release the GIL."""
 

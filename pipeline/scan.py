@@ -40,7 +40,9 @@ class Scan:
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[3] != len(self.scheme):
-            raise BadData(f"{self.name}: data of shape {self.data.shape} for {len(self.scheme)} volumes")
+            raise BadData(
+                f"{self.name}: data of shape {self.data.shape} for {len(self.scheme)} volumes"
+            )
 
     @cached_property
     def affine(self) -> Array:
@@ -98,10 +100,16 @@ def _resolve_blank(image: Any, bvals: Array, blank: Array, threshold: float) -> 
     levels = data[brightness >= np.percentile(brightness, 90)].mean(axis=0)
     weighted = np.median(levels[(bvals > threshold) & ~blank])
     references = levels[bvals <= threshold]
-    divide = np.sqrt(max(weighted * np.median(references), 0)) if len(references) else 1.3 * weighted
+    divide = (
+        np.sqrt(max(weighted * np.median(references), 0)) if len(references) else 1.3 * weighted
+    )
     real = blank & (levels > divide)
     parts = [f"{name_volumes(real)} as b=0 (bright)"] if real.any() else []
-    parts += [f"{name_volumes(blank & ~real)} as a computed trace image, left out"] if (blank & ~real).any() else []
+    parts += (
+        [f"{name_volumes(blank & ~real)} as a computed trace image, left out"]
+        if (blank & ~real).any()
+        else []
+    )
     return real, f"b > 0 with no direction: took {' and '.join(parts)}."
 
 
@@ -115,7 +123,8 @@ def _tensor_volumes(protocol: Scheme, max_b: float) -> Array:
         raise Unusable("it has b=0 volumes only; a tensor needs 6 directions as well")
     if not _fits_tensor(protocol.directions[protocol.weighted]):
         raise Unusable(
-            f"too few distinct directions ({protocol.describe()}); a tensor needs 6, not all in one plane"
+            f"too few distinct directions ({protocol.describe()}); a tensor needs 6, not all in "
+            "one plane"
         )
     if not protocol.b0_count:
         raise Unusable(
@@ -131,7 +140,7 @@ def _tensor_volumes(protocol: Scheme, max_b: float) -> Array:
 
 
 def read_protocol(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Array]:
-    """The run's table in world axes, and the volumes it describes. Mostly without reading voxels."""
+    """The run's table in world axes, and the volumes it describes. Seldom reads voxels."""
     image = open_image(files.image)
     count = image.shape[3] if image.ndim > 3 else 1
     if count <= 3:
@@ -152,7 +161,9 @@ def read_protocol(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Arra
         bvals, kept = np.where(blank, 0.0, bvals), real | ~blank
         notes.append(note)
     with naming(files.bvec):
-        scheme = Scheme(bvals, bvecs @ to_world(image.affine).T, settings.b0_threshold, tuple(notes))
+        scheme = Scheme(
+            bvals, bvecs @ to_world(image.affine).T, settings.b0_threshold, tuple(notes)
+        )
     return scheme[kept], np.flatnonzero(kept)
 
 
@@ -169,7 +180,9 @@ def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
     notes = list(protocol.notes)
     if len(protocol.shells()) > 1:
         used, present = (", ".join(f"{b:g}" for b in s.shell_values()) for s in (scheme, protocol))
-        notes.append(f"Of the shells at b = {present}, the tensor is fitted to b = {used} (--max-fit-b).")
+        notes.append(
+            f"Of the shells at b = {present}, the tensor is fitted to b = {used} (--max-fit-b)."
+        )
     image = open_image(files.image)
     storage = Storage.of(image.affine, image.shape, slice_axis_of(image, files.sidecar))
     stored = storage.to_working(read_values(image))
@@ -178,4 +191,6 @@ def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
         data[..., index] = stored[..., volume]
     if not (data > 0).any():
         raise BadData(f"{files.image}: the image holds no signal; convert the run again")
-    return Scan(files.image.name, data, scheme, storage, protocol, volumes, files.sidecar, tuple(notes))
+    return Scan(
+        files.image.name, data, scheme, storage, protocol, volumes, files.sidecar, tuple(notes)
+    )

@@ -18,6 +18,8 @@ TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial",
 AGGREGATES = ("worst", "mean")
 PRIOR_SHAPES = ("cone", "measured")
 VOXEL_SELECTIONS = ("pooled", "intersection")
+VENDORS = ("siemens", "ge", "philips")
+FREQUENCY_AXES = ("RL", "AP")
 
 
 def require_choice(name: str, value: str, choices: Any) -> None:
@@ -63,7 +65,13 @@ class CorrectionSettings:
     def __post_init__(self) -> None:
         require_choice("eddy correction", self.eddy_correction, EDDY_CORRECTIONS)
         require_choice("registration", self.registration, REGISTRATIONS)
-        require_choice("phase axis", self.phase_axis or "j", "ijk")
+        require_choice("phase axis", self.phase_axis or "j", ("i", "j", "k"))
+
+    def within_run(self, anatomy: str) -> str:
+        """The eddy correction, with auto resolved."""
+        if self.eddy_correction != "auto":
+            return self.eddy_correction
+        return "slicewise" if anatomy == "cord" else "affine"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +106,7 @@ class Hardware:
     excitation: float = 5.0
     refocusing: float = 4.0
     dead_times: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
-    readout_range: tuple[float, ...] = (10.0, 33.8)
+    readout_range: tuple[float, float] = (10.0, 33.8)
     readout_after_echo: float = 33.8
 
     def __post_init__(self) -> None:
@@ -124,7 +132,7 @@ class DesignSettings:
     b0_volumes: int = 5
     volumes: int | None = None
     b_value: float | str | None = None
-    b_range: tuple[float, ...] = (200.0, 4000.0)
+    b_range: tuple[float, float] = (200.0, 4000.0)
     min_esnr: float = 0.0
     target: str = "all"
     model: str = "adti"
@@ -236,6 +244,20 @@ class ValidationSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ScannerSettings:
+    """Which vendor files to write, and facts that override the sidecar's."""
+
+    vendors: tuple[str, ...] = ()
+    patient_position: str | None = None
+    frequency_axis: str | None = None
+
+    def __post_init__(self) -> None:
+        for vendor in self.vendors:
+            require_choice("scanner", vendor, VENDORS)
+        require_choice("frequency direction", self.frequency_axis or "RL", FREQUENCY_AXES)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """Everything that decides a result. ``sigma`` overrides the estimate, in image units."""
 
@@ -245,6 +267,7 @@ class Settings:
     thresholds: Thresholds | None = None
     design: DesignSettings = field(default_factory=DesignSettings)
     validation: ValidationSettings = field(default_factory=ValidationSettings)
+    scanner: ScannerSettings = field(default_factory=ScannerSettings)
     sigma: float | None = None
 
     def __post_init__(self) -> None:

@@ -50,7 +50,9 @@ def anneal(problem: Problem, start: Candidate, free_b: bool, rng: np.random.Gene
     return best[1]
 
 
-def _refine_rings(problem: Problem, start: Candidate, sizes: Array, angles: Array) -> tuple[Candidate, Array]:
+def _refine_rings(
+    problem: Problem, start: Candidate, sizes: Array, angles: Array
+) -> tuple[Candidate, Array]:
     """Minimax over each ring's zenith and azimuthal offset; ``angles`` is (2, rings)."""
     ring = np.repeat(np.arange(len(sizes)), sizes)
     spokes = np.concatenate([2 * np.pi * np.arange(size) / size for size in sizes])
@@ -59,7 +61,9 @@ def _refine_rings(problem: Problem, start: Candidate, sizes: Array, angles: Arra
 
     def place(flat: Array, zenith_shift: float = 0.0) -> Array:
         zeniths, offsets = flat.reshape(2, -1)
-        return np.asarray(from_spherical(zeniths[ring] + zenith_shift, offsets[ring] + spokes) @ frame)
+        return np.asarray(
+            from_spherical(zeniths[ring] + zenith_shift, offsets[ring] + spokes) @ frame
+        )
 
     def cost(flat: Array) -> tuple[float, Array]:
         directions = place(flat)
@@ -75,7 +79,9 @@ def _refine_rings(problem: Problem, start: Candidate, sizes: Array, angles: Arra
     return replace(start, directions=place(flat)), flat.reshape(2, -1)
 
 
-def _best_rings(problem: Problem, seed: Candidate, rings: int, rng: np.random.Generator) -> Candidate:
+def _best_rings(
+    problem: Problem, seed: Candidate, rings: int, rng: np.random.Generator
+) -> Candidate:
     """Start from the seed's zeniths, then move directions between neighbouring rings."""
     zeniths = np.sort(np.arccos(np.minimum(np.abs(seed.directions @ problem.prior.axis), 1)))
     groups = np.array_split(zeniths, rings)

@@ -30,7 +30,9 @@ _MOST_CASES = 400
 class _Relaxation:
     """With ``symmetric``, a direction stands for its whole ring around the prior's axis."""
 
-    def __init__(self, problem: Problem, candidate: Candidate, tissues: Tissues, symmetric: bool) -> None:
+    def __init__(
+        self, problem: Problem, candidate: Candidate, tissues: Tissues, symmetric: bool
+    ) -> None:
         settings = problem.settings
         if settings.criterion == "trace-ols":  # never better than weighted least squares
             settings = replace(settings, criterion="trace-wls")
@@ -42,7 +44,9 @@ class _Relaxation:
 
     def _rows(self, directions: Array, b_value: float) -> Array:
         ones = np.ones(len(directions))
-        _, rows, weights, _ = self.objective.rows(Measurements(b_value * ones, directions, ones, self.sigma))
+        _, rows, weights, _ = self.objective.rows(
+            Measurements(b_value * ones, directions, ones, self.sigma)
+        )
         return np.asarray(rows * np.sqrt(weights)[..., None])
 
     def _outer(self, directions: Array, b_value: float) -> Array:
@@ -89,7 +93,7 @@ class _Relaxation:
 
         def along(directions: Array) -> Array:
             parts = (directions[i : i + size] for i in range(0, len(directions), size))
-            return fixed + np.concatenate([self.atoms(part) @ slopes.ravel() for part in parts])
+            return np.concatenate([fixed + self.atoms(part) @ slopes.ravel() for part in parts])
 
         return along
 

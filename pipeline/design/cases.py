@@ -28,7 +28,9 @@ def eigenvalue_cases(prior: Prior, settings: DesignSettings) -> Array:
     md = float(prior.eigenvalues.mean())
     fa_low, fa_high = settings.fa_range or (prior.fa, prior.fa)
     md_low, md_high = settings.md_range or (md, md)
-    require(0.01 <= fa_low <= fa_high <= 0.999, "--fa-range takes a low and a high FA, inside 0 to 1")
+    require(
+        0.01 <= fa_low <= fa_high <= 0.999, "--fa-range takes a low and a high FA, inside 0 to 1"
+    )
     require(1e-5 <= md_low <= md_high <= 5e-3, "--md-range takes a low and a high MD in mm²/s")
     grid = product(*(np.unique(np.linspace(*r, 3)) for r in ((fa_low, fa_high), (md_low, md_high))))
     return np.array([eigenvalues_from(fa, md) for fa, md in grid])
@@ -75,7 +77,9 @@ def tissues_at(fibres: Array, eigenvalues: Array) -> Tissues:
     cos, sin = np.cos(np.pi * np.arange(rolls) / rolls), np.sin(np.pi * np.arange(rolls) / rolls)
     turns = np.array([[[c, s, 0], [-s, c, 0], [0, 0, 1]] for c, s in zip(cos, sin, strict=True)])
     frames = (turns @ frame_of(fibres)[:, None]).reshape(-1, 3, 3)
-    return Tissues(np.repeat(frames, len(eigenvalues), axis=0), np.tile(eigenvalues, (len(frames), 1)))
+    return Tissues(
+        np.repeat(frames, len(eigenvalues), axis=0), np.tile(eigenvalues, (len(frames), 1))
+    )
 
 
 def tissue_cases(prior: Prior, settings: DesignSettings, refinement: float = 1.0) -> Tissues:

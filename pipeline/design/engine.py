@@ -61,7 +61,12 @@ def _starts(problem: Problem, tailored: bool) -> list[Candidate]:
     relaxed = Candidate(spiral_cap(min(total - 1, 60)), problem.first_b, guess, total - guess)
     for stage in SCHEDULE[:2]:
         relaxed = refine(
-            problem, relaxed, stage, free_b=problem.free_b, free_split=True, free_directions=tailored
+            problem,
+            relaxed,
+            stage,
+            free_b=problem.free_b,
+            free_split=True,
+            free_directions=tailored,
         )
     near = round(relaxed.b0_volumes, 6)
     counts = sorted({int(np.floor(near)), int(np.ceil(near))})
@@ -81,7 +86,9 @@ def _affordable_b(problem: Problem, candidate: Candidate) -> Candidate:
     return replace(candidate, b_value=b_value)
 
 
-def _tailor(problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator) -> Candidate:
+def _tailor(
+    problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator
+) -> Candidate:
     optimise = OPTIMIZERS[problem.settings.optimizer]
     separation = allowed_separation(len(start.directions), problem.settings.min_separation)
     candidate = optimise(problem, start, free_b, rng)
@@ -113,7 +120,9 @@ def design_table(prior: Prior, settings: DesignSettings) -> Design:
     bound, power = lower_bound(problem, best), problem.objective.power
     count = len(best.directions)
     # Few directions have deep local minima, and are cheap to try again.
-    retries = 0 if settings.optimizer != "gradient" else 10 if count < 16 else 2 if count < 64 else 0
+    retries = (
+        0 if settings.optimizer != "gradient" else 10 if count < 16 else 2 if count < 64 else 0
+    )
     for _ in range(retries):
         if power * (problem.log_time(best) - bound) < CLOSE_ENOUGH:
             break

@@ -50,7 +50,9 @@ class Evaluation:
     def _log_times(self, fibres: Array) -> Array:
         """Per fibre, with the tensors in the prior's ranges."""
         tissues = tissues_at(fibres, self._eigenvalues)
-        values = in_chunks(lambda o: o.log_times(self.table), tissues, self.settings, len(self.scheme))
+        values = in_chunks(
+            lambda o: o.log_times(self.table), tissues, self.settings, len(self.scheme)
+        )
         return values.reshape(len(fibres), -1)
 
     def _worst_at(self, fibres: Array) -> Array:
@@ -151,7 +153,9 @@ def compare_in_trials(
     radial, axial, noise = rng.choice(levels, (3, trials))
     eigenvalues = drawn.eigenvalues * np.column_stack([radial, radial, axial])
     objective = Objective(Tissues(drawn.frames, eigenvalues), settings)
-    first, second = (e.table._replace(sigma=e.table.sigma * noise[:, None]) for e in (table, reference))
+    first, second = (
+        e.table._replace(sigma=e.table.sigma * noise[:, None]) for e in (table, reference)
+    )
     gap = objective.log_times(first) - objective.log_times(second)
     ours, theirs = objective.deviations(first), objective.deviations(second)
     ratios = {"Criterion": np.exp(objective.power * gap)}

@@ -32,7 +32,9 @@ def uniform_twin(scheme: Scheme, prior: Prior) -> Scheme:
 def compare(table: dict[str, Any], rival: dict[str, Any], power: float) -> dict[str, Any]:
     """Ratios between two evaluation records. Scan time is counted in volumes."""
     ratio, volumes = table["Value"] / rival["Value"], table["Volumes"] / rival["Volumes"]
-    by_tilt = (table["AgainstTilt"]["Worst"] / rival["AgainstTilt"]["Worst"]) ** (1 / power) * volumes
+    by_tilt = (table["AgainstTilt"]["Worst"] / rival["AgainstTilt"]["Worst"]) ** (
+        1 / power
+    ) * volumes
     tilts = table["AgainstTilt"]["Tilt"]
     return {
         "ValueRatio": ratio,
@@ -73,7 +75,9 @@ def describe_request(prior: Prior, settings: DesignSettings) -> dict[str, Any]:
     }
 
 
-def assess(scheme: Scheme, rivals: dict[str, Scheme], prior: Prior, settings: DesignSettings) -> dict[str, Any]:
+def assess(
+    scheme: Scheme, rivals: dict[str, Scheme], prior: Prior, settings: DesignSettings
+) -> dict[str, Any]:
     """A table beside its rivals."""
     evaluation = Evaluation(scheme, prior, settings)
     table = evaluation.record()
@@ -103,7 +107,9 @@ def _bound_covers(design: Design) -> str:
 
 def design_record(design: Design) -> dict[str, Any]:
     prior, settings = design.prior, design.settings
-    present = prior.protocol or spread_references(minimum_energy(30), reference_b(prior, settings), 1)
+    present = prior.protocol or spread_references(
+        minimum_energy(30), reference_b(prior, settings), 1
+    )
     record = assess(design.scheme, {"Present": present, "Uniform": design.uniform}, prior, settings)
     record["References"]["Present"]["Assumed"] = prior.protocol is None
     will_do = record["References"]["Uniform"]["ScanTimeRatio"] > 1 - WORTHWHILE_GAIN
@@ -126,7 +132,12 @@ def design_record(design: Design) -> dict[str, Any]:
         "Seed": settings.seed,
         "FreeB": settings.b_value == "auto",
         "Timing": best_timing(design.scheme.b_max, settings.hardware).record(),
-        "Certificate": {"LowerBound": design.bound, "Gap": design.gap, "Covers": _bound_covers(design)},
+        "Certificate": {
+            "LowerBound": design.bound,
+            "Gap": design.gap,
+            "UniformValue": Evaluation(uniform_twin(design.scheme, prior), prior, settings).value(),
+            "Covers": _bound_covers(design),
+        },
         "UniformWillDo": will_do,
         "Warnings": warnings,
     }

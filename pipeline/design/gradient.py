@@ -46,7 +46,9 @@ def refine(
         if free_b:
             candidate = replace(candidate, b_value=float(values[0]))
         if free_split:
-            candidate = replace(candidate, b0_volumes=values[-1], weighted_volumes=total - values[-1])
+            candidate = replace(
+                candidate, b0_volumes=values[-1], weighted_volumes=total - values[-1]
+            )
         return candidate
 
     def cost(flat: Array) -> tuple[float, Array]:
@@ -54,7 +56,9 @@ def refine(
         value, slope = objective.smooth_with_gradient(problem.measurements(candidate), sharpness)
         for index in range(size, len(flat)):
             moved = unpack(flat + _DIFFERENCE * (np.arange(len(flat)) == index))
-            gradient[index] = (objective.smooth(problem.measurements(moved), sharpness) - value) / _DIFFERENCE
+            gradient[index] = (
+                objective.smooth(problem.measurements(moved), sharpness) - value
+            ) / _DIFFERENCE
         if free_directions:
             excess, push = penalty(candidate.directions, separation)
             value += strictness * excess

@@ -35,7 +35,9 @@ def moment(rows: Array, weights: Array) -> Array:
 def invert(information: Array) -> Array:
     """A tiny ridge turns a singular table into a very bad one instead of an error."""
     size = information.shape[-1]
-    return np.asarray(np.linalg.inv(information * (1 + 1e-11 * np.eye(size)) + 1e-30 * np.eye(size)))
+    return np.asarray(
+        np.linalg.inv(information * (1 + 1e-11 * np.eye(size)) + 1e-30 * np.eye(size))
+    )
 
 
 def soften(log_times: Array, sharpness: float) -> tuple[float, Array]:

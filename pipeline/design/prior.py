@@ -71,7 +71,8 @@ class Prior:
         )
         require(
             1e-6 <= self.sigma <= 1,
-            f"sigma {self.sigma:g} must be relative to S0, above 0 and up to 1: 0.1 for an SNR of 10",
+            f"sigma {self.sigma:g} must be relative to S0, above 0 and up to 1: 0.1 for an SNR "
+            "of 10",
         )
         require(
             self.b_value is None or B0_THRESHOLD < self.b_value <= MAX_B_VALUE,
@@ -138,8 +139,7 @@ def prior_from_record(record: dict[str, Any]) -> Prior:
         usable = fibres.ndim == 2 and fibres.shape[1] == 3 and np.isfinite(fibres).all()
         require(usable and fibres.any(axis=1).all(), "FibresRAS must be rows of x, y, z")
     if "Protocol" in record:
-        rows = np.array(record["Protocol"], dtype=float).reshape(-1, 4)
-        protocol = Scheme(rows[:, 3], rows[:, :3], record.get("B0Threshold", B0_THRESHOLD))
+        protocol = Scheme.from_rows(record["Protocol"], record.get("B0Threshold", B0_THRESHOLD))
     return Prior(
         cones=tuple(Cone(cone["AxisRAS"], float(cone["ConeAngle"])) for cone in cones),
         axial=float(record["AxialDiffusivity"]),

@@ -31,7 +31,9 @@ def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSe
     total = int(scheme.weighted.sum())
     require_subset_size(size, total)
     objective = Problem(prior, settings).objective
-    _, rows, weights, _ = objective.rows(Measurements.of(scheme, sigma_at(scheme.b_max, prior, settings)))
+    _, rows, weights, _ = objective.rows(
+        Measurements.of(scheme, sigma_at(scheme.b_max, prior, settings))
+    )
     ordinary = objective.criterion.estimator == "ols"
     # Each volume's share of the normal matrix and, for ordinary least squares, of the noise.
     scales = np.array([np.ones_like(weights), 1 / weights] if ordinary else [weights])
@@ -61,7 +63,12 @@ def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSe
 
     rng = np.random.default_rng(settings.seed)
     uniform = uniform_subset(scheme.directions[scheme.weighted], size, settings.seed)
-    starts = [uniform, *(rng.permutation(total)[:size] for _ in range(_STARTS if total <= 40 else 0))]
+    starts = [
+        uniform,
+        *(rng.permutation(total)[:size] for _ in range(_STARTS if total <= 40 else 0)),
+    ]
     results = [exchange(swap_costs, start, total) for start in starts]
-    results.append((cost(fixed + shares[uniform].sum(axis=0), squares[uniform].sum(axis=0)), uniform))
+    results.append(
+        (cost(fixed + shares[uniform].sum(axis=0), squares[uniform].sum(axis=0)), uniform)
+    )
     return with_references(scheme, min(results, key=lambda result: result[0])[1])

@@ -11,7 +11,11 @@ from .timing import reference_b
 
 
 def sweep_point(
-    prior: Prior, settings: DesignSettings, b_value: float | str | None, directions: int, cone: float
+    prior: Prior,
+    settings: DesignSettings,
+    b_value: float | str | None,
+    directions: int,
+    cone: float,
 ) -> dict[str, Any]:
     """One design beside the uniform table that has the same freedom."""
     cones = tuple(Cone(each.axis, cone) for each in prior.cones)

@@ -41,7 +41,9 @@ def best_timing(b_value: float, hardware: Hardware) -> Timing:
     after_90, before_180, after_180, before_readout = hardware.dead_times
     lead = hardware.excitation / 2 + after_90
     balanced = np.clip(lead + before_180 - after_180 - before_readout, *hardware.readout_range)
-    readout = np.append(np.linspace(hardware.readout_range[0], hardware.readout_range[1], 200), balanced)
+    readout = np.append(
+        np.linspace(hardware.readout_range[0], hardware.readout_range[1], 200), balanced
+    )
     tail = before_readout + readout
     idle = hardware.refocusing / 2 + np.maximum(lead + before_180, after_180 + tail)
     gap = 2 * idle - lead - tail  # Δ - δ

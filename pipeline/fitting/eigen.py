@@ -15,7 +15,9 @@ def decompose(parameters: Array, eigenvalues: Array, axes: Array) -> None:
         xx, yy, zz, xy, xz, yz = row[1] - mean, row[2] - mean, row[3] - mean, row[4], row[5], row[6]
         spread = math.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
         determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-        cosine = math.cos(math.acos(min(max(determinant / (2 * spread**3 + 1e-300), -1.0), 1.0)) / 3)
+        cosine = math.cos(
+            math.acos(min(max(determinant / (2 * spread**3 + 1e-300), -1.0), 1.0)) / 3
+        )
         top = 2 * spread * cosine
         gap = spread * math.sqrt(3 * max(1 - cosine * cosine, 0.0))
         eigenvalues[voxel, 0] = mean + top

@@ -100,7 +100,9 @@ class Fitter:
         weights, log_linear = present.astype(float), _LOSSES[self.estimator] == LOG_LINEAR
         # A logarithm has no use for zeros; as a mere start, it is also kept off the noise floor.
         log_weights = (data > 0).astype(float) if log_linear else weights.copy()
-        logs = np.maximum(data, 1e-30 if log_linear else np.minimum(0.3, 0.01 * peak / scale)[:, None])
+        logs = np.maximum(
+            data, 1e-30 if log_linear else np.minimum(0.3, 0.01 * peak / scale)[:, None]
+        )
         states = np.zeros((len(data), 7))
         if s0 is not None:
             states[:, 0] = np.log(np.maximum(s0 / scale, 1e-30))
@@ -111,11 +113,13 @@ class Fitter:
         converged = np.ones(len(data), dtype=bool)
         if self.axisymmetric:
             decompose(states, eigenvalues, axes)
-            states[:, 1], states[:, 2] = eigenvalues[:, 0], (eigenvalues[:, 1] + eigenvalues[:, 2]) / 2
+            states[:, 1] = eigenvalues[:, 0]
+            states[:, 2] = (eigenvalues[:, 1] + eigenvalues[:, 2]) / 2
             states[:, 3:6] = axes
         if self.axisymmetric or not log_linear:
-            given = (logs, log_weights) if log_linear else (data, weights)
-            minimise(*given, *table, _LOSSES[self.estimator], self.axisymmetric, states, converged)
+            values, used = (logs, log_weights) if log_linear else (data, weights)
+            loss = _LOSSES[self.estimator]
+            minimise(values, used, *table, loss, self.axisymmetric, states, converged)
         states[~(peak > 0)] = np.nan
         if self.axisymmetric:
             eigenvalues, axes = states[:, [1, 2, 2]], states[:, 3:6]
@@ -151,7 +155,9 @@ def fit_scheme(
 ) -> Fit:
     """``fit_signals`` for a table that is already checked."""
     if signals.shape[-1:] != (len(scheme),):
-        raise BadData(f"signals of shape {signals.shape} need {len(scheme)} volumes on the last axis")
+        raise BadData(
+            f"signals of shape {signals.shape} need {len(scheme)} volumes on the last axis"
+        )
     fitter = Fitter(scheme, model, estimator, s0 is not None)
     require(
         sigma is not None or estimator not in ("ml", "lsc"),

@@ -32,8 +32,10 @@ def predict(design: Array, parameters: Array, log_signal: Array) -> None:
 
 
 @kernel
-def score(loss: int, data: Array, weights: Array, slope: Array, curvature: Array, cost: Array) -> None:
-    """The cost, with its exact derivatives by each log signal. ``slope`` enters as the log signal."""
+def score(
+    loss: int, data: Array, weights: Array, slope: Array, curvature: Array, cost: Array
+) -> None:
+    """The cost and its exact derivatives by each log signal. ``slope`` enters as the log signal."""
     for lane in range(LANES):
         cost[lane] = 0.0
     for volume in range(len(data)):
@@ -45,7 +47,9 @@ def score(loss: int, data: Array, weights: Array, slope: Array, curvature: Array
                 shortfall, scaled = bessel_terms(z)
                 cost[lane] += 0.5 * weight * (residual * residual - fast_log(scaled))
                 slope[volume, lane] = weight * (signal * residual + z * shortfall)
-                curvature[volume, lane] = weight * (2 * signal * signal - z * z * shortfall * (2 - shortfall))
+                curvature[volume, lane] = weight * (
+                    2 * signal * signal - z * z * shortfall * (2 - shortfall)
+                )
         elif loss == GAUSSIAN:
             for lane in range(LANES):
                 weight, signal = weights[volume, lane], fast_exp(slope[volume, lane])
@@ -75,7 +79,9 @@ def weighted_sum(values: Array, factors: Array, total: Array) -> None:
 
 
 @kernel
-def accumulate(products: Array, slope: Array, curvature: Array, gradient: Array, hessian: Array) -> None:
+def accumulate(
+    products: Array, slope: Array, curvature: Array, gradient: Array, hessian: Array
+) -> None:
     """``products[i, j]`` is column i of the design times column j; column 0 is 1 on real rows."""
     for i in range(7):
         weighted_sum(slope, products[i, 0], gradient[i])
@@ -103,13 +109,16 @@ def axisymmetric_tensor(state: Array, parameters: Array, jacobian: Array, tangen
         diagonal = 1.0 if i == j else 0.0
         for lane in range(LANES):
             outer = state[3 + i, lane] * state[3 + j, lane]
-            parameters[element + 1, lane] = state[2, lane] * (diagonal - outer) + state[1, lane] * outer
+            parameters[element + 1, lane] = (
+                state[2, lane] * (diagonal - outer) + state[1, lane] * outer
+            )
             jacobian[1, element + 1, lane] = outer
             jacobian[2, element + 1, lane] = diagonal - outer
         for turn in range(2):
             for lane in range(LANES):
                 jacobian[3 + turn, element + 1, lane] = (state[1, lane] - state[2, lane]) * (
-                    tangents[turn, i, lane] * state[3 + j, lane] + tangents[turn, j, lane] * state[3 + i, lane]
+                    tangents[turn, i, lane] * state[3 + j, lane]
+                    + tangents[turn, j, lane] * state[3 + i, lane]
                 )
 
 
@@ -127,7 +136,9 @@ def to_axisymmetric(
             for lane in range(LANES):
                 total = 0.0
                 for j in range(7):
-                    total += (hessian[i, j, lane] if i < 7 else gradient[j, lane]) * jacobian[k, j, lane]
+                    total += (hessian[i, j, lane] if i < 7 else gradient[j, lane]) * jacobian[
+                        k, j, lane
+                    ]
                 scratch[k, i, lane] = total
     for k in range(5):
         for m in range(k + 1):
@@ -143,7 +154,12 @@ def to_axisymmetric(
                 ax, ay, az = tangents[a, 0, lane], tangents[a, 1, lane], tangents[a, 2, lane]
                 bx, by, bz = tangents[b, 0, lane], tangents[b, 1, lane], tangents[b, 2, lane]
                 bend = (
-                    2 * (gradient[1, lane] * ax * bx + gradient[2, lane] * ay * by + gradient[3, lane] * az * bz)
+                    2
+                    * (
+                        gradient[1, lane] * ax * bx
+                        + gradient[2, lane] * ay * by
+                        + gradient[3, lane] * az * bz
+                    )
                     + gradient[4, lane] * (ax * by + ay * bx)
                     + gradient[5, lane] * (ax * bz + az * bx)
                     + gradient[6, lane] * (ay * bz + az * by)
@@ -162,7 +178,14 @@ def to_axisymmetric(
 
 @kernel
 def newton_step(
-    first: int, size: int, gradient: Array, hessian: Array, damping: Array, factor: Array, step: Array, gain: Array
+    first: int,
+    size: int,
+    gradient: Array,
+    hessian: Array,
+    damping: Array,
+    factor: Array,
+    step: Array,
+    gain: Array,
 ) -> None:
     """Solve (H + damping |diag H|) step = gradient for parameters ``first`` to ``size``.
 

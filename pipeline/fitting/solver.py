@@ -28,7 +28,13 @@ TOLERANCE = 1e-5
 
 @kernel
 def fit_log_linear(
-    data: Array, weights: Array, design: Array, products: Array, first: int, reweight: bool, parameters: Array
+    data: Array,
+    weights: Array,
+    design: Array,
+    products: Array,
+    first: int,
+    reweight: bool,
+    parameters: Array,
 ) -> None:
     """Ordinary least squares, then one pass weighted by its predicted signal² (Salvador 2005).
 
@@ -58,9 +64,10 @@ def fit_log_linear(
                 for volume in range(volumes):
                     for lane in range(LANES):
                         used[volume, lane] *= fast_exp(2 * slope[volume, lane])
-            score(np.int64(LOG_LINEAR), logs, used, slope, curvature, cost)
+            # As plain literals, these two integers would each compile a second kernel.
+            score(np.int64(LOG_LINEAR), logs, used, slope, curvature, cost)  # type: ignore[arg-type]
             accumulate(products, slope, curvature, gradient, hessian)
-            newton_step(first, np.int64(7), gradient, hessian, damping, factor, step, gain)
+            newton_step(first, np.int64(7), gradient, hessian, damping, factor, step, gain)  # type: ignore[arg-type]
             for k in range(7):
                 for lane in range(LANES):
                     current[k, lane] -= step[k, lane]
@@ -116,9 +123,18 @@ def minimise(
     state, best, tensor = np.zeros((7, LANES)), np.zeros((7, LANES)), np.zeros((7, LANES))
     gradient, best_gradient, step = np.zeros((7, LANES)), np.zeros((7, LANES)), np.zeros((7, LANES))
     hessian, best_hessian = np.zeros((7, 7, LANES)), np.zeros((7, 7, LANES))
-    factor, jacobian, scratch = np.zeros((7, 7, LANES)), np.zeros((5, 7, LANES)), np.zeros((5, 8, LANES))
+    factor, jacobian, scratch = (
+        np.zeros((7, 7, LANES)),
+        np.zeros((5, 7, LANES)),
+        np.zeros((5, 8, LANES)),
+    )
     tangents, best_tangents = np.zeros((2, 3, LANES)), np.zeros((2, 3, LANES))
-    cost, best_cost, damping, gain = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
+    cost, best_cost, damping, gain = (
+        np.zeros(LANES),
+        np.zeros(LANES),
+        np.zeros(LANES),
+        np.zeros(LANES),
+    )
     voxel_of, iterations, better = np.full(LANES, -1), np.full(LANES, 0), np.full(LANES, 0)
     for lane in range(LANES):
         jacobian[0, 0, lane] = 1.0
@@ -167,7 +183,9 @@ def minimise(
             voxel = voxel_of[lane]
             iterations[lane] += 1
             done = gain[lane] < TOLERANCE and damping[lane] < 1e-3
-            if voxel >= 0 and (done or iterations[lane] >= MAX_ITERATIONS or math.isnan(best_cost[lane])):
+            if voxel >= 0 and (
+                done or iterations[lane] >= MAX_ITERATIONS or math.isnan(best_cost[lane])
+            ):
                 for k in range(7):
                     states[voxel, k] = state[k, lane] if done else best[k, lane]
                 converged[voxel], voxel_of[lane] = done, -1

@@ -32,7 +32,12 @@ class Match:
         return self.kind == "match"
 
     def record(self) -> dict[str, Any]:
-        return {"Matches": self.ok, "Kind": self.kind, "Message": self.message, "LargestAngle": self.error}
+        return {
+            "Matches": self.ok,
+            "Kind": self.kind,
+            "Message": self.message,
+            "LargestAngle": self.error,
+        }
 
 
 def axis_mistakes(names: tuple[str, ...]) -> Iterator[tuple[str, str, Array]]:
@@ -63,7 +68,7 @@ def pair_up(first: Scheme, second: Scheme) -> tuple[Array, Array]:
 
 
 def _rotations(planned: Array, acquired: Array, in_order: bool) -> Iterator[Array]:
-    """Orthogonal maps that carry two planned directions onto two acquired ones, and fit the rest."""
+    """Orthogonal maps that carry two planned directions onto acquired ones, and fit the rest."""
     angles = _angles(planned[:1], planned)[0]
     other = int(np.abs(angles - 60).argmin())
 
@@ -92,10 +97,16 @@ def _explanations(
     if axes is not None:
         for kind, words, matrix in axis_mistakes(IMAGE_AXES):
             yield kind, words, axes @ matrix @ axes.T
-    for turn in sorted(_rotations(planned.directions, acquired.directions, in_order), key=rotation_angle):
+    for turn in sorted(
+        _rotations(planned.directions, acquired.directions, in_order), key=rotation_angle
+    ):
         axis = np.linalg.svd(turn - np.eye(3))[2][-1]
         about = ", ".join(f"{value:.2f}" for value in axis)
-        yield "rotation", f"the table is rotated by {rotation_angle(turn):.1f}° about ({about}) in RAS", turn
+        yield (
+            "rotation",
+            f"the table is rotated by {rotation_angle(turn):.1f}° about ({about}) in RAS",
+            turn,
+        )
 
 
 def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = None) -> Match:
@@ -103,14 +114,19 @@ def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = N
     plan, played = planned[planned.weighted], acquired[acquired.weighted]
     passes, extra = divmod(len(played), len(plan))
     if extra:
-        return Match("count", f"{len(plan)} weighted volumes were planned, but {len(played)} acquired.")
+        return Match(
+            "count", f"{len(plan)} weighted volumes were planned, but {len(played)} acquired."
+        )
     once = len(plan)
     plan = plan[np.tile(np.arange(once), passes)]
     # A symmetric table maps onto itself when mirrored, so the order of play is heard first.
     for in_order in (True, False):
         for kind, words, matrix in _explanations(plan, played, image_axes, in_order):
             turned = plan.rotated(matrix)
-            partners, angles = np.arange(len(plan)), angle_between(turned.directions, played.directions)
+            partners, angles = (
+                np.arange(len(plan)),
+                angle_between(turned.directions, played.directions),
+            )
             if not in_order:
                 partners, angles = pair_up(turned, played)
             if angles.max() > TOLERANCE:
@@ -126,7 +142,10 @@ def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = N
             message = f"The planned table was played: {once} directions within {angles.max():.2f}°"
             message += f", {passes} times." if passes > 1 else "."
             if acquired.b0_count < passes * planned.b0_count:
-                message += f" Only {acquired.b0_count} of {passes * planned.b0_count} b=0 volumes are present."
+                message += (
+                    f" Only {acquired.b0_count} of {passes * planned.b0_count} b=0 volumes are "
+                    "present."
+                )
             return Match(kind, message, angles.max())
     typical = np.median(pair_up(plan, played)[1])
     return Match(

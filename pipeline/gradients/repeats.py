@@ -8,7 +8,8 @@ from ..geometry import Array
 from .matching import B_TOLERANCE, pair_up
 from .scheme import Scheme
 
-SAME_DIRECTION = 1.0  # degrees, within a run
+# Degrees, within a run. The second allows for directions that preprocessing has rotated.
+SAME_DIRECTION = (1.0, 3.0)
 # Between runs, preprocessing or a new slice tilt may have turned the same table a little.
 SAME_TABLE_MEDIAN, SAME_TABLE_WORST = 4.0, 7.0
 
@@ -17,15 +18,19 @@ def _same_b(first: Array, second: Array) -> Array:
     return np.asarray(np.abs(first - second) <= B_TOLERANCE * first + 20)
 
 
-def passes_within(scheme: Scheme) -> Array:
-    """Weighted volumes as (passes, entries): each column repeats one direction and b."""
+def _passes(scheme: Scheme, tolerance: float) -> Array:
     volumes = np.flatnonzero(scheme.weighted)
     table = scheme[volumes]
-    alike = np.abs(table.directions @ table.directions.T) > np.cos(np.radians(SAME_DIRECTION))
+    alike = np.abs(table.directions @ table.directions.T) > np.cos(np.radians(tolerance))
     leaders = (alike & _same_b(table.bvals[:, None], table.bvals)).argmax(axis=1)
     clusters = [volumes[leaders == leader] for leader in np.unique(leaders)]
     passes = math.gcd(*map(len, clusters))
     return np.hstack([cluster.reshape(passes, -1) for cluster in clusters])
+
+
+def passes_within(scheme: Scheme) -> Array:
+    """Weighted volumes as (passes, entries): each column repeats one direction and b."""
+    return max((_passes(scheme, tolerance) for tolerance in SAME_DIRECTION), key=len)
 
 
 def _partners(first: Scheme, second: Scheme) -> Array | None:

@@ -58,6 +58,12 @@ class Scheme:
         rows = np.vstack([np.zeros((b0_volumes, 3)), unit(directions)])
         return cls(np.where(np.arange(len(rows)) < b0_volumes, 0.0, b_value), rows)
 
+    @classmethod
+    def from_rows(cls, rows: ArrayLike, b0_threshold: float = B0_THRESHOLD) -> Self:
+        """The inverse of ``rows``."""
+        values = np.array(rows, dtype=float).reshape(-1, 4)
+        return cls(values[:, 3], values[:, :3], b0_threshold)
+
     def __len__(self) -> int:
         return len(self.bvals)
 
@@ -102,7 +108,7 @@ class Scheme:
 
 def concatenate(schemes: list[Scheme]) -> Scheme:
     rows = np.vstack([scheme.rows() for scheme in schemes])
-    return Scheme(rows[:, 3], rows[:, :3], schemes[0].b0_threshold)
+    return Scheme.from_rows(rows, schemes[0].b0_threshold)
 
 
 def name_volumes(chosen: Array) -> str:

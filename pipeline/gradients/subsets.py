@@ -67,7 +67,11 @@ def joint_design(
             return value, gradient
 
         master = descend_on_sphere(cost, start, 500)
-        return energy(master) + subset_weight * sum(energy(master[s]) for s in subsets), master, subsets
+        return (
+            energy(master) + subset_weight * sum(energy(master[s]) for s in subsets),
+            master,
+            subsets,
+        )
 
     starts = [minimum_energy(count, seed)]
     starts += [

@@ -55,7 +55,9 @@ def radius_for(diffusivity: float, radial: float, time: float) -> float:
     )
     length = np.sqrt(diffusivity * time)
     low, high = np.sqrt(radial * time), 8 * length
-    return float(brentq(lambda a: apparent_radial(diffusivity, a, time) - radial, low, high, xtol=1e-15))
+    return float(
+        brentq(lambda a: apparent_radial(diffusivity, a, time) - radial, low, high, xtol=1e-15)
+    )
 
 
 @lru_cache(maxsize=4096)
@@ -75,7 +77,11 @@ def _profiles(diffusivity: float, radial: float, time: float, b_value: float) ->
     up, down = 1 + _STEP, 1 - _STEP
     by_d = log_signal(diffusivity * up, radius) - log_signal(diffusivity * down, radius)
     by_a = log_signal(diffusivity, radius * up) - log_signal(diffusivity, radius * down)
-    samples = [log_signal(diffusivity, radius), by_d / (2 * _STEP * diffusivity), by_a / (2 * _STEP * radius)]
+    samples = [
+        log_signal(diffusivity, radius),
+        by_d / (2 * _STEP * diffusivity),
+        by_a / (2 * _STEP * radius),
+    ]
     series = chebyshev.chebfit(nodes, np.column_stack(samples), _DEGREE)
 
     def slope(columns: Array) -> Array:
@@ -102,7 +108,9 @@ class RestrictedCylinder(Model):
         for b_value in np.unique(bvals[bvals > 0]):
             series = np.array([_profiles(d, r, time, b_value) for d, r in kinds])[kind_of]
             shell = bvals == b_value
-            values[:, shell] = chebyshev.chebvander(2 * cosine[:, shell, 0] ** 2 - 1, _DEGREE) @ series
+            values[:, shell] = (
+                chebyshev.chebvander(2 * cosine[:, shell, 0] ** 2 - 1, _DEGREE) @ series
+            )
         slope, curvature = values[..., 3:4], values[..., 6:]
         jacobian = np.concatenate([values[..., 1:3], 2 * slope * cosine * across], axis=2)
 

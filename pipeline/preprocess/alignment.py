@@ -1,4 +1,4 @@
-"""Align one image to a target given at a warp's points, under a Gaussian prior on the parameters."""
+"""Align one image to a target given at a warp's points, under a Gaussian prior."""
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -39,7 +39,9 @@ def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Arra
 
     total = np.maximum(weights.sum(axis=(1, 2, 3), keepdims=True), 1e-12)
     variance = (correlate(values**2, weights) - correlate(values, weights) ** 2 / total).sum(axis=0)
-    match = correlate(values, pattern).sum(axis=0) / np.sqrt(np.maximum(variance, 1e-9 * variance.max() + 1e-30))
+    match = correlate(values, pattern).sum(axis=0) / np.sqrt(
+        np.maximum(variance, 1e-9 * variance.max() + 1e-30)
+    )
     if not match.max() > 0:
         return warp.shifted(np.zeros(3))
     best = np.array(np.unravel_index(match.argmax(), match.shape))
@@ -47,7 +49,12 @@ def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Arra
 
 
 def align_alike(
-    warp: Warp, moving: Array, target: Array, start: Array, variances: Array, trust: Array | float = 1.0
+    warp: Warp,
+    moving: Array,
+    target: Array,
+    start: Array,
+    variances: Array,
+    trust: Array | float = 1.0,
 ) -> tuple[Array, Array]:
     """Gauss-Newton for images whose intensities differ by a gain and an offset in each group.
 

@@ -91,8 +91,14 @@ def _outline(image: Array, distance: Array, sizes: Array) -> tuple[Array, float]
         above = ndimage.binary_opening(above)
     labels = ndimage.label(above)[0]
     near = labels[(distance <= 3.0) & above]
-    blob = ndimage.binary_fill_holes(labels == np.bincount(near).argmax()) if len(near) else above & False
-    return blob, float((core - ground) / (1.48 * np.median(np.abs(around - ground)) + 1e-6 * abs(core) + 1e-30))
+    blob = (
+        ndimage.binary_fill_holes(labels == np.bincount(near).argmax())
+        if len(near)
+        else above & False
+    )
+    return blob, float(
+        (core - ground) / (1.48 * np.median(np.abs(around - ground)) + 1e-6 * abs(core) + 1e-30)
+    )
 
 
 def _search(mean: Array, variation: Array, sizes: Array, allowed: Array) -> _Search:
@@ -116,9 +122,15 @@ def _search(mean: Array, variation: Array, sizes: Array, allowed: Array) -> _Sea
         if is_strong and contrast >= MIN_CONTRAST and AREA_RANGE[0] <= area <= AREA_RANGE[1]:
             mask[..., depth] = blob & allowed[..., depth]
             contrasts.append(contrast)
-            anisotropies.append(np.linalg.norm(variation[:, blob, depth].mean(axis=1)) / mean[blob, depth].mean())
+            anisotropies.append(
+                np.linalg.norm(variation[:, blob, depth].mean(axis=1)) / mean[blob, depth].mean()
+            )
     if len(contrasts) < max(0.6 * strong.sum(), 1):
-        return _Search(mask, f"only {len(contrasts)} of {strong.sum()} slices show a blob of a cord's size and contrast")
+        return _Search(
+            mask,
+            f"only {len(contrasts)} of {strong.sum()} slices show a blob of a cord's size and "
+            "contrast",
+        )
     if np.median(anisotropies) < MIN_ANISOTROPY:
         return _Search(mask, "the best candidate is hardly anisotropic")
     if elsewhere.any():

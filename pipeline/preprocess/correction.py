@@ -6,11 +6,32 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Array, rotation_angle, transform_points
-from ..gradients.scheme import name_volumes
+from ..gradients.scheme import Scheme, name_volumes
 from ..scan import Scan
 from .motion import Motion, nearest_signals, resample
 from .noise import RAISED_FLOOR, Noise, estimate_noise, interior
 from .outliers import find_outliers
+
+CONFOUND_COLUMNS: dict[str, dict[str, str]] = {
+    "run": {"Description": "The image file"},
+    "volume": {"Description": "Index in that file, from 0"},
+    "b_value": {"Description": "Diffusion weighting", "Units": "s/mm^2"},
+    **{
+        f"trans_{axis}": {
+            "Description": f"Mean shift of the region along RAS {axis}",
+            "Units": "mm",
+        }
+        for axis in "xyz"
+    },
+    **{f"rot_{axis}": {"Description": f"Turn about RAS {axis}", "Units": "rad"} for axis in "xyz"},
+    "rotation": {"Description": "Angle by which the direction was rotated", "Units": "degrees"},
+    "strain": {"Description": "Largest relative stretch"},
+    "displacement": {"Description": "Mean distance of the region from its place", "Units": "mm"},
+    "framewise_displacement": {"Description": "Mean move since the volume before", "Units": "mm"},
+    "transform_rejected": {"Description": "1 if the transform was implausible, and not applied"},
+    "outlier_slices": {"Description": "Slices left out of the fits"},
+    "outlier_volume": {"Description": "1 if the whole volume was left out"},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +45,22 @@ class Corrected:
     confounds: dict[str, Array]
 
     @property
+    def acquired(self) -> Scheme:
+        """The table as the scanner played it, before its directions were rotated."""
+        return self.scan.scheme.rotated(self.motion.rotations)
+
+    @property
     def warnings(self) -> list[str]:
         found = list(self.scan.notes)
         if self.motion.rejected.any():
             found.append(
-                f"{self.scan.name}: the {self.motion.method} transforms of {self.motion.rejected.sum()} of "
-                f"{len(self.motion.rejected)} volumes were implausible or untrusted; those volumes were left uncorrected."
+                f"{self.scan.name}: the {self.motion.method} transforms of "
+                f"{self.motion.rejected.sum()} of "
+                f"{len(self.motion.rejected)} volumes were implausible or untrusted; those "
+                "volumes were left uncorrected."
             )
-        if self.outliers.all(axis=0).any():
-            found.append(f"{self.scan.name}: left out {name_volumes(self.outliers.all(axis=0))} as corrupt.")
+        if (corrupt := np.asarray(self.outliers.all(axis=0))).any():
+            found.append(f"{self.scan.name}: left out {name_volumes(corrupt)} as corrupt.")
         if self.noise.coils > RAISED_FLOOR:
             found.append(
                 f"{self.scan.name}: the noise floor is that of {self.noise.coils:.1f} coils, above "
@@ -103,7 +131,9 @@ def correct(
 
 def _in_scan(region: Array, reference: Scan, scan: Scan) -> Array:
     """Roughly, by the headers alone."""
-    voxels = np.rint(transform_points(np.linalg.inv(scan.affine) @ reference.affine, np.argwhere(region)))
+    voxels = np.rint(
+        transform_points(np.linalg.inv(scan.affine) @ reference.affine, np.argwhere(region))
+    )
     mask = np.zeros(scan.shape, dtype=bool)
     mask[tuple(np.clip(voxels.astype(int), 0, np.array(scan.shape) - 1).T)] = True
     return mask

@@ -38,7 +38,10 @@ def _coherence(maps: Maps, fibres: Array, scan: Scan) -> float:
     for sign in (1, -1):
         landed = np.rint(voxels + sign * step).astype(int)
         inside = ((landed >= 0) & (landed < scan.shape)).all(axis=1)
-        total += float((((field[tuple(landed[inside].T)] * fibres[inside]).sum(axis=1)) ** 4).sum() / max(inside.mean(), 0.1))
+        total += float(
+            (((field[tuple(landed[inside].T)] * fibres[inside]).sum(axis=1)) ** 4).sum()
+            / max(inside.mean(), 0.1)
+        )
     return total
 
 
@@ -55,11 +58,17 @@ def course_warning(scan: Scan, structure: Maps, anatomy: str) -> str | None:
         best = int(np.argmax(angles <= angles.min() + 1.0))  # the simplest that does as well
         found = f"The fitted fibres disagree with the cord's own course by {given:.0f}°"
         if angles[best] < min(given - _CLEARLY_BETTER, 0.6 * given):
-            return f"{found}, and would by {angles[best]:.0f}° if, in the bvec, {mistakes[best][0]}. {advice}"
+            return (
+                f"{found}, and would by {angles[best]:.0f}° if, in the bvec, "
+                f"{mistakes[best][0]}. {advice}"
+            )
         return f"{found}. {advice}" if given > _OFF_COURSE else None
     if len(fibres) < 500:
         return None
     scores = np.array([_coherence(structure, fibres @ undo.T, scan) for _, undo in mistakes])
     if scores.max() > _MORE_COHERENT * _coherence(structure, fibres, scan):
-        return f"The fitted fibres disagree with the tracts' own course, as if in the bvec {mistakes[scores.argmax()][0]}. {advice}"
+        return (
+            "The fitted fibres disagree with the tracts' own course, as if in the bvec "
+            f"{mistakes[scores.argmax()][0]}. {advice}"
+        )
     return None

@@ -56,7 +56,9 @@ def sample_linear(volume: Array, points: Array) -> Array:
 
 
 @kernel
-def _pass(lines: Array, start: float, by_a: float, by_b: float, by_n: float, table: Array, out: Array) -> None:
+def _pass(
+    lines: Array, start: float, by_a: float, by_b: float, by_n: float, table: Array, out: Array
+) -> None:
     """out[a, b, n] = line [a, b] at start + a by_a + b by_b + n by_n, mirrored at its ends."""
     size = lines.shape[2]
     for a in range(out.shape[0]):
@@ -90,7 +92,15 @@ def sample_plane(volume: Array, plane: Array, shape: tuple[int, ...]) -> Array:
     _pass(volume, z0, z_by_x, z_by_y, 0.0, SINC, sheet)
     columns = np.empty((1, volume.shape[0], shape[1]), dtype=np.float32)
     lean = yi / xi
-    _pass(sheet.reshape(1, *volume.shape[:2]), y0 - lean * x0, 0.0, lean, yj - lean * xj, SINC, columns)
+    _pass(
+        sheet.reshape(1, *volume.shape[:2]),
+        y0 - lean * x0,
+        0.0,
+        lean,
+        yj - lean * xj,
+        SINC,
+        columns,
+    )
     rows = np.empty((1, shape[1], shape[0]), dtype=np.float32)
     _pass(np.ascontiguousarray(columns.mT), x0, 0.0, xj, xi, SINC, rows)
     return np.asarray(rows[0].T)

@@ -36,7 +36,9 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _uncertainty(fibres: Array, groups: Array, selection: Selection, percentile: float, rng: np.random.Generator) -> dict[str, Any]:
+def _uncertainty(
+    fibres: Array, groups: Array, selection: Selection, percentile: float, rng: np.random.Generator
+) -> dict[str, Any]:
     """Resample whole slabs, since neighbouring voxels are not independent."""
     members = [fibres[groups == group][:: 1 + len(fibres) // 5000] for group in np.unique(groups)]
     turns, cones = np.empty((2, _RESAMPLES))
@@ -45,15 +47,24 @@ def _uncertainty(fibres: Array, groups: Array, selection: Selection, percentile:
         axis = mean_axis(drawn)
         turns[sample] = angle_between(axis, selection.axis)
         cones[sample] = np.percentile(angle_between(drawn, axis), percentile)
-    return {"AxisUncertainty": np.percentile(turns, 95), "ConeAngleCI": np.percentile(cones, [2.5, 97.5])}
+    return {
+        "AxisUncertainty": np.percentile(turns, 95),
+        "ConeAngleCI": np.percentile(cones, [2.5, 97.5]),
+    }
 
 
-def _cone_from_noise(structure: Maps, axis: Array, run: Corrected, percentile: float, rng: np.random.Generator) -> float:
+def _cone_from_noise(
+    structure: Maps, axis: Array, run: Corrected, percentile: float, rng: np.random.Generator
+) -> float:
     """The cone that would be measured if every fibre lay on the axis."""
     fit, scheme = structure.axisymmetric, run.scan.scheme
     fit = fit[np.linspace(0, len(fit.s0) - 1, 4000).astype(int)]
-    diffusivity = fit.radial[:, None] + (fit.axial - fit.radial)[:, None] * (scheme.directions @ axis) ** 2
-    signals = add_rician_noise(fit.s0[:, None] * np.exp(-scheme.bvals * diffusivity), run.noise.sigma, rng)
+    diffusivity = (
+        fit.radial[:, None] + (fit.axial - fit.radial)[:, None] * (scheme.directions @ axis) ** 2
+    )
+    signals = add_rician_noise(
+        fit.s0[:, None] * np.exp(-scheme.bvals * diffusivity), run.noise.sigma, rng
+    )
     again = fit_scheme(signals, scheme, "dti", "ml", run.noise.sigma, threads=1)
     return float(np.percentile(angle_between(again.axis[~again.failed], axis), percentile))
 
@@ -65,11 +76,16 @@ def _representative(fibres: Array, angles: Array, axis: Array) -> Array:
     return np.asarray(np.round(chosen * np.where(chosen @ axis < 0, -1, 1)[:, None], 5))
 
 
-def measure_prior(run: Corrected, region: Region, maps: Maps, thresholds: Thresholds, anatomy: str, seed: int = 0) -> MeasuredPrior:
+def measure_prior(
+    run: Corrected, region: Region, maps: Maps, thresholds: Thresholds, anatomy: str, seed: int = 0
+) -> MeasuredPrior:
     scan, rng, maps = run.scan, np.random.default_rng(seed), maps.within(region.mask)
     with naming(scan.name):
         selection = select_tract(maps, run.noise.sigma, thresholds)
-    structure, tract = maps.within(maps.volume(selection.structure)), maps.axisymmetric[selection.tract]
+    structure, tract = (
+        maps.within(maps.volume(selection.structure)),
+        maps.axisymmetric[selection.tract],
+    )
     strong = selection.structure & (maps.tensor.fa > thresholds.tract_fa)
     s0 = float(np.median(tract.s0))
     try:
@@ -79,11 +95,16 @@ def measure_prior(run: Corrected, region: Region, maps: Maps, thresholds: Thresh
             radial=_rounded(tract.radial.mean()),
             sigma=_rounded(run.noise.sigma / s0),
             b_value=float(np.round(np.median(scan.scheme.bvals[scan.main_shell]))),
-            fibres=_representative(maps.tensor.axis[strong], selection.angles[strong], selection.axis),
+            fibres=_representative(
+                maps.tensor.axis[strong], selection.angles[strong], selection.axis
+            ),
             protocol=scan.protocol,
         )
     except UsageError as error:
-        raise BadData(f"{scan.name}: the fitted tissue is implausible ({error}); check the b-values and the region") from None
+        raise BadData(
+            f"{scan.name}: the fitted tissue is implausible ({error}); check the b-values and "
+            "the region"
+        ) from None
 
     percentile = thresholds.cone_percentile
     noise_cone = _cone_from_noise(structure, selection.axis, run, percentile, rng)
@@ -96,14 +117,23 @@ def measure_prior(run: Corrected, region: Region, maps: Maps, thresholds: Thresh
         "B0Threshold": scan.scheme.b0_threshold,
         "FA": prior.fa,
         "S0": s0,
-        **_uncertainty(structure.tensor.axis, slabs(structure.mask, scan.affine), selection, percentile, rng),
+        **_uncertainty(
+            structure.tensor.axis, slabs(structure.mask, scan.affine), selection, percentile, rng
+        ),
         "ConeAngleFromNoise": noise_cone,
         "ConeAngleWithoutNoise": np.sqrt(max(selection.cone**2 - noise_cone**2, 0)),
         "Region": region.source,
         "VoxelCounts": selection.counts,
         "FailedFits": (maps.tensor.failed | maps.axisymmetric.failed).sum(),
-        "Thresholds": {"FA": thresholds.fa, "MD": thresholds.md, "TractFA": thresholds.tract_fa, "ConePercentile": percentile},
+        "Thresholds": {
+            "FA": thresholds.fa,
+            "MD": thresholds.md,
+            "TractFA": thresholds.tract_fa,
+            "ConePercentile": percentile,
+        },
         "Correction": run.record(),
         "Warnings": [warning for warning in warnings if warning],
     }
-    return MeasuredPrior(prior, maps.volume(selection.tract), selection.angles[selection.structure], record)
+    return MeasuredPrior(
+        prior, maps.volume(selection.tract), selection.angles[selection.structure], record
+    )

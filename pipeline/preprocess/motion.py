@@ -23,7 +23,11 @@ class Limits:
 
 
 WITHIN_RUN = {"cord": Limits(10.0, 10.0), "brain": Limits(25.0, 15.0), "muscle": Limits(20.0, 15.0)}
-BETWEEN_RUNS = {"cord": Limits(20.0, 15.0), "brain": Limits(50.0, 30.0), "muscle": Limits(40.0, 25.0)}
+BETWEEN_RUNS = {
+    "cord": Limits(20.0, 15.0),
+    "brain": Limits(50.0, 30.0),
+    "muscle": Limits(40.0, 25.0),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +49,9 @@ class Motion:
         return cls(matrices, matrices[:, 0, :3, :3].copy(), np.zeros(volumes, dtype=bool), "none")
 
     @classmethod
-    def of_affines(cls, affines: Array, slices: int, method: str, phase: Array | None = None) -> Self:
+    def of_affines(
+        cls, affines: Array, slices: int, method: str, phase: Array | None = None
+    ) -> Self:
         rotations = np.array([tissue_rotation(affine[:3, :3], phase) for affine in affines])
         matrices = np.repeat(affines[:, None], slices, axis=1)
         return cls(matrices, rotations, np.zeros(len(affines), dtype=bool), method)
@@ -72,7 +78,7 @@ def tissue_rotation(linear: Array, phase: Array | None) -> Array:
 
 def reject_implausible(motion: Motion, affine: Array, region: Array, limits: Limits) -> Motion:
     """If most of a run's transforms fail, the rest are not trusted either."""
-    usable = np.isfinite(motion.matrices).all(axis=(1, 2, 3))
+    usable = np.asarray(np.isfinite(motion.matrices).all(axis=(1, 2, 3)))
     motion = _reset(motion, ~usable)
     linear = motion.matrices[..., :3, :3]
     stretches = np.linalg.svd(linear, compute_uv=False)
@@ -108,8 +114,12 @@ def centred(motion: Motion, volumes: Array) -> Motion:
 def compose(within: Motion, between: Motion, scan: Scan, reference: Scan) -> Motion:
     """From the reference run, through this run's mean position, to each of its volumes."""
     slices = reference.shape[2]
-    middles = np.column_stack([np.tile((np.array(reference.shape[:2]) - 1) / 2, (slices, 1)), np.arange(slices)])
-    landed = transform_points(np.linalg.inv(scan.affine) @ between.matrices[0] @ reference.affine, middles)
+    middles = np.column_stack(
+        [np.tile((np.array(reference.shape[:2]) - 1) / 2, (slices, 1)), np.arange(slices)]
+    )
+    landed = transform_points(
+        np.linalg.inv(scan.affine) @ between.matrices[0] @ reference.affine, middles
+    )
     nearest = np.clip(np.rint(landed[:, 2]).astype(int), 0, scan.shape[2] - 1)
     return replace(
         within,
@@ -121,7 +131,7 @@ def compose(within: Motion, between: Motion, scan: Scan, reference: Scan) -> Mot
 def _nearest(volume: Array, maps: Array, voxels: Array) -> Array:
     """Values at the nearest source voxels, and NaN outside the image."""
     index = np.rint(transform_points(maps[voxels[:, 2]], voxels)).astype(int)
-    inside = ((index >= 0) & (index < volume.shape)).all(axis=1)
+    inside = np.asarray(((index >= 0) & (index < volume.shape)).all(axis=1))
     return np.where(inside, volume[tuple((index * inside[:, None]).T)], np.nan)
 
 
@@ -136,17 +146,21 @@ def _resample_volume(volume: Array, maps: Array, shape: tuple[int, ...], filler:
         return volume
     missing = ~np.isfinite(volume)
     order = closest_world_axes(maps[len(maps) // 2])  # the source axis along each target axis
-    source = np.ascontiguousarray(np.where(missing, filler, volume).transpose(order), dtype=np.float32)
-    missing = missing.transpose(order) if missing.any() else None
+    source = np.ascontiguousarray(
+        np.where(missing, filler, volume).transpose(order), dtype=np.float32
+    )
+    missing, gaps = missing.transpose(order), missing.any()
     pixels = np.indices(shape[:2]).reshape(2, -1)
     result = np.empty(shape, dtype=np.float32, order="F")
     for depth, matrix in enumerate(maps[:, list(order)]):
         plane = np.column_stack([matrix[:, :2], matrix[:, 2] * depth + matrix[:, 3]])
         index = np.rint(plane[:, :2] @ pixels + plane[:, 2:]).astype(int)
         lost = ((index < 0) | (index >= np.array(source.shape)[:, None])).any(axis=0)
-        if missing is not None:
+        if gaps:
             lost |= missing[tuple(index * ~lost)]
-        result[..., depth] = np.where(lost.reshape(shape[:2]), np.nan, sample_plane(source, plane, shape))
+        result[..., depth] = np.where(
+            lost.reshape(shape[:2]), np.nan, sample_plane(source, plane, shape)
+        )
     return result
 
 
@@ -158,7 +172,9 @@ def resample(scan: Scan, motion: Motion, reference: Scan, threads: int | None = 
 
     def one(volume: int) -> None:
         filler = fillers[bool(scan.scheme.weighted[volume])]
-        data[..., volume] = _resample_volume(scan.data[..., volume], maps[volume], reference.shape, filler)
+        data[..., volume] = _resample_volume(
+            scan.data[..., volume], maps[volume], reference.shape, filler
+        )
 
     thread_map(one, range(len(maps)), threads)
     return replace(scan, data=data, scheme=motion.rotate(scan.scheme), storage=reference.storage)

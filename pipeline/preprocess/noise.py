@@ -34,7 +34,12 @@ class Noise:
     coils: float = 1.0
 
     def record(self) -> dict[str, Any]:
-        return {"Sigma": self.sigma, "Method": self.method, "Floor": self.floor, "EffectiveCoils": self.coils}
+        return {
+            "Sigma": self.sigma,
+            "Method": self.method,
+            "Floor": self.floor,
+            "EffectiveCoils": self.coils,
+        }
 
 
 def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
@@ -45,8 +50,10 @@ def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
     return np.asarray(np.interp(mean_over_sigma, means, 2 * coils + snr**2 - means**2))
 
 
-def tensor_residuals(signals: Array, scheme: Scheme, threads: int | None = 1) -> tuple[Array, Array, Array]:
-    """A least-squares tensor's prediction, residuals and leverages; NaN where a value is missing."""
+def tensor_residuals(
+    signals: Array, scheme: Scheme, threads: int | None = 1
+) -> tuple[Array, Array, Array]:
+    """A least-squares tensor's prediction, residuals and leverages; NaN where missing."""
     predicted = predict_signals(fit_scheme(signals, scheme, "dti", "nls", threads=threads), scheme)
     present = np.isfinite(signals) & np.isfinite(predicted)
     rows = np.where(present, predicted, 0)[..., None] * log_design(scheme)
@@ -69,7 +76,11 @@ def _background(scan: Scan, region: Array) -> tuple[float | None, float]:
     """The floor and the effective coil count, from the darkest unmasked voxels near the region."""
     near = ndimage.maximum_filter(region, size=2 * np.ceil(20 / scan.sizes).astype(int) + 1)
     b0 = ndimage.uniform_filter(scan.mean(~scan.scheme.weighted), (3, 3, 1))
-    candidates = near & ~region & ndimage.binary_erosion(scan.mean(scan.scheme.weighted) > 0, np.ones((3, 3, 1)))
+    candidates = (
+        near
+        & ~region
+        & ndimage.binary_erosion(scan.mean(scan.scheme.weighted) > 0, np.ones((3, 3, 1)))
+    )
     if candidates.sum() < 200:
         return None, 1.0
     dark = candidates & (b0 <= np.percentile(b0[candidates], 15))
@@ -79,7 +90,9 @@ def _background(scan: Scan, region: Array) -> tuple[float | None, float]:
     if not len(values) or b0[dark].mean() > 1.15 * values.mean() or not values.std(axis=1).all():
         return None, 1.0
     squares = values**2
-    coils = (squares.mean(axis=1) ** 2).mean() / squares.var(axis=1, ddof=1).mean() - 1 / squares.shape[1]
+    coils = (squares.mean(axis=1) ** 2).mean() / squares.var(
+        axis=1, ddof=1
+    ).mean() - 1 / squares.shape[1]
     return float(values.mean()), float(np.clip(coils, 1, 32))
 
 
@@ -104,8 +117,13 @@ def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) ->
     squares, degrees = np.nansum(residuals**2, axis=1), np.nansum(1 - leverage, axis=1)
     usable = (degrees >= 2) & (squares > 0)
     if not usable.any():
-        raise BadData(f"{scan.name}: the region holds no signal to measure noise in; check the region, or give --noise-sigma")
-    predicted, squares, degrees, leverage = (x[usable] for x in (predicted, squares, degrees, leverage))
+        raise BadData(
+            f"{scan.name}: the region holds no signal to measure noise in; check the region, or "
+            "give --noise-sigma"
+        )
+    predicted, squares, degrees, leverage = (
+        x[usable] for x in (predicted, squares, degrees, leverage)
+    )
     # The median over voxels ignores those that the model does not fit.
     typical = stats.chi2.median(degrees) / degrees
     sigma = float(np.sqrt(np.median(squares / degrees / typical)))

@@ -26,7 +26,9 @@ class Region:
 def _otsu(values: Array) -> float:
     counts, edges = np.histogram(values, 128)
     weight, moment = np.cumsum(counts)[:-1], np.cumsum(counts * edges[1:])
-    between = (moment[-1] * weight / len(values) - moment[:-1]) ** 2 / np.maximum(weight * (len(values) - weight), 1)
+    between = (moment[-1] * weight / len(values) - moment[:-1]) ** 2 / np.maximum(
+        weight * (len(values) - weight), 1
+    )
     return float(edges[1:][between.argmax()])
 
 
@@ -51,7 +53,9 @@ def _read_mask(path: Path, scan: Scan, labels: tuple[int, ...]) -> Region:
     image = open_image(path)
     values, notes = np.nan_to_num(read_values(image)), []
     if values.shape[3] != 1:
-        raise BadData(f"{path}: a mask has one volume, not {values.shape[3]}; extract the right one")
+        raise BadData(
+            f"{path}: a mask has one volume, not {values.shape[3]}; extract the right one"
+        )
     values = values[..., 0]
     present = np.unique(values[values > 0])
     if not len(present):
@@ -61,11 +65,15 @@ def _read_mask(path: Path, scan: Scan, labels: tuple[int, ...]) -> Region:
         inside = np.isin(np.rint(values), labels)
         if not inside.any():
             listed = ", ".join(f"{label:g}" for label in present[:12])
-            raise BadData(f"{path}: the region is empty, as the mask has labels {listed}; change --roi-label")
+            raise BadData(
+                f"{path}: the region is empty, as the mask has labels {listed}; change --roi-label"
+            )
     elif whole and len(present) <= 100:
         inside = values > 0
         if len(present) > 1:
-            notes.append(f"The mask has {len(present)} labels and all are used; --roi-label picks some.")
+            notes.append(
+                f"The mask has {len(present)} labels and all are used; --roi-label picks some."
+            )
     else:
         inside = values >= present[-1] / 2
         notes.append(f"The mask is soft; it is thresholded at {present[-1] / 2:.3g}.")
@@ -74,16 +82,29 @@ def _read_mask(path: Path, scan: Scan, labels: tuple[int, ...]) -> Region:
     # Average over each scan voxel, which may be far larger than the mask's.
     widths = np.maximum(np.rint(np.abs(to_mask[:3, :3]).max(axis=1)).astype(int), 1)
     finer = voxel_sizes(image.affine) < scan.sizes.max()
-    share = ndimage.uniform_filter(inside.astype(np.float32), np.where(finer, widths - 1 + widths % 2, 1), mode="nearest")
-    mask = ndimage.affine_transform(share, to_mask, output_shape=scan.shape, order=1, mode="grid-constant") >= 0.499
+    share = ndimage.uniform_filter(
+        inside.astype(np.float32), np.where(finer, widths - 1 + widths % 2, 1), mode="nearest"
+    )
+    mask = (
+        ndimage.affine_transform(
+            share, to_mask, output_shape=scan.shape, order=1, mode="grid-constant"
+        )
+        >= 0.499
+    )
     if not mask.any():
-        raise BadData(f"{path}: the region is empty, as the mask lies outside {scan.name}; check its affine")
+        raise BadData(
+            f"{path}: the region is empty, as the mask lies outside {scan.name}; check its affine"
+        )
     return Region(mask, f"mask {path.name}", tuple(notes))
 
 
 def _box_mask(scan: Scan, box: tuple[int, ...]) -> Array:
     stored = np.zeros(scan.storage.shape, dtype=bool)
-    stored[tuple(slice(max(low, 0), max(high, 0)) for low, high in zip(box[::2], box[1::2], strict=True))] = True
+    stored[
+        tuple(
+            slice(max(low, 0), max(high, 0)) for low, high in zip(box[::2], box[1::2], strict=True)
+        )
+    ] = True
     if not stored.any():
         raise BadData(
             f"{scan.name}: the region is empty; --roi-box takes I0 I1 J0 J1 K0 K1, each pair "
@@ -98,7 +119,11 @@ def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) 
         region = _read_mask(mask_file, scan, settings.labels)
         if box is not None and not (region.mask & box).any():
             raise BadData(f"{mask_file}: the region is empty, as the mask lies outside --roi-box")
-        return region if box is None else Region(region.mask & box, f"{region.source}, in a box", region.notes)
+        return (
+            region
+            if box is None
+            else Region(region.mask & box, f"{region.source}, in a box", region.notes)
+        )
     if settings.anatomy != "cord":
         if box is not None:
             return Region(box, "box")

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..errors import BadData
 from ..geometry import Array, transform_points
-from ..gradients.scheme import quadratic_terms
 from ..gradients.formats.frames import phase_voxel_axis
+from ..gradients.scheme import quadratic_terms
 from ..parallel import thread_map
 from ..scan import Scan
 from .alignment import align_alike, coarse_shift
@@ -20,13 +21,17 @@ _RIDGE = 0.3
 _LINK_BIAS = 0.25  # voxels
 
 
-def build_warp(scan: Scan, region: Array, anatomy: str, slicewise: bool, phase_axis: str | None = None) -> Warp:
+def build_warp(
+    scan: Scan, region: Array, anatomy: str, slicewise: bool, phase_axis: str | None = None
+) -> Warp:
     """A cord is followed by itself; a head or limb moves as a whole."""
     phase = scan.phase_axis(phase_axis)
     if slicewise:
         return slicewise_warp(scan.affine, region, phase)
     known = phase_axis is not None or phase_voxel_axis(scan.sidecar) is not None
-    return affine_warp(scan.affine, region if anatomy == "cord" else foreground(scan) | region, phase, known)
+    return affine_warp(
+        scan.affine, region if anatomy == "cord" else foreground(scan) | region, phase, known
+    )
 
 
 def _prediction_weights(directions: Array, directional: bool) -> Array:
@@ -56,13 +61,18 @@ def _align_shell(
     parameters, priors = np.zeros((count, len(variances))), np.tile(variances, (count, 1))
 
     def stack() -> Array:
-        return np.array([sample_linear(i, warp.moved(p)) for i, p in zip(images, parameters, strict=True)], dtype=np.float32)
+        return np.array(
+            [sample_linear(i, warp.moved(p)) for i, p in zip(images, parameters, strict=True)],
+            dtype=np.float32,
+        )
 
     if count == 1:
         return parameters, variances
     # The median volume is sharp however far the others moved; a mean would not be.
     template = np.median(stack(), axis=0)
-    parameters = np.array(thread_map(lambda image: coarse_shift(warp, image, template, reach), images, threads))
+    parameters = np.array(
+        thread_map(lambda image: coarse_shift(warp, image, template, reach), images, threads)
+    )
     parameters -= parameters.mean(axis=0)
     weighted = bool(scan.scheme.weighted[volumes[0]])
     for round_number in range(ROUNDS):
@@ -75,7 +85,9 @@ def _align_shell(
         directional = weighted and round_number >= 2 and count >= 12
         mix = _prediction_weights(scan.scheme.directions[volumes], directional).astype(np.float32)
         targets = np.tensordot(mix, aligned, 1)
-        jobs = [(warp, *job, trust) for job in zip(images, targets, parameters, priors, strict=True)]
+        jobs = [
+            (warp, *job, trust) for job in zip(images, targets, parameters, priors, strict=True)
+        ]
         results = thread_map(lambda job: align_alike(*job), jobs, threads)
         found, uncertainty = (np.array(part) for part in zip(*results, strict=True))
         # Each moved towards the others' old positions, which overshoots when they are few.
@@ -91,7 +103,12 @@ def _align_shell(
 
 
 def estimate_motion(
-    scan: Scan, region: Array, anatomy: str, slicewise: bool, phase_axis: str | None = None, threads: int | None = None
+    scan: Scan,
+    region: Array,
+    anatomy: str,
+    slicewise: bool,
+    phase_axis: str | None = None,
+    threads: int | None = None,
 ) -> Motion:
     """Each shell is aligned within itself, then joined to the main one."""
     warp, limits = build_warp(scan, region, anatomy, slicewise, phase_axis), WITHIN_RUN[anatomy]
@@ -100,7 +117,9 @@ def estimate_motion(
 
     def align(volumes: Array, variances: Array) -> tuple[Array, Array]:
         parameters[volumes], learnt = _align_shell(warp, scan, volumes, variances, reach, threads)
-        return aligned_mean(scan, volumes, warp.motion(parameters[volumes], eddy=True).matrices), learnt
+        return aligned_mean(
+            scan, volumes, warp.motion(parameters[volumes], eddy=True).matrices
+        ), learnt
 
     template, learnt = align(main, warp.broad)
     # The subject may have moved just before or after the main shell, however still in it.
@@ -109,7 +128,9 @@ def estimate_motion(
         if volumes[0] != main[0]:
             image = warp.blurred(align(volumes, allowed)[0])
             target = sample_linear(warp.blurred(template), warp.points)
-            parameters[volumes] += align_alike(warp, image, target, coarse_shift(warp, image, target, reach), allowed)[0]
+            parameters[volumes] += align_alike(
+                warp, image, target, coarse_shift(warp, image, target, reach), allowed
+            )[0]
     references = np.flatnonzero(~scan.scheme.weighted)
     b0 = align(references, learnt + warp.broad / 30)[0]
     if anatomy == "cord":
@@ -118,7 +139,9 @@ def estimate_motion(
         link = link_tissue(warp, b0, template, allowed, reach, -1 if anatomy == "brain" else 1)
     # Unlike contrasts bias the link a little, so a small one counts only if the subject moves.
     seen, size = warp.typical_move(np.sqrt(learnt)) ** 2, max(warp.typical_move(link), 1e-9)
-    parameters[references] += link * max(seen / (seen + _LINK_BIAS**2), 1 - (2 * _LINK_BIAS / size) ** 4)
+    parameters[references] += link * max(
+        seen / (seen + _LINK_BIAS**2), 1 - (2 * _LINK_BIAS / size) ** 4
+    )
     motion = reject_implausible(warp.motion(parameters, eddy=True), scan.affine, region, limits)
     return centred(motion, scan.scheme.weighted)
 
@@ -127,20 +150,30 @@ def _pull(image: Array, maps: Array, shape: tuple[int, ...]) -> Array:
     """Linear resampling by one voxel map per slice. For targets and masks, never for data."""
     pixels = np.moveaxis(np.indices((*shape[:2], 1)), 0, -1)[:, :, 0]
     image = np.ascontiguousarray(np.nan_to_num(image), dtype=np.float32)
-    planes = (transform_points(matrix, pixels + np.array([0, 0, depth])) for depth, matrix in enumerate(maps))
+    planes = (
+        transform_points(matrix, pixels + np.array([0, 0, depth]))
+        for depth, matrix in enumerate(maps)
+    )
     return np.stack([sample_linear(image, plane) for plane in planes], axis=2)
 
 
 def aligned_mean(scan: Scan, volumes: Array, matrices: Array) -> Array:
     """``matrices`` are those of the given volumes."""
     total = np.zeros(scan.shape)
-    for volume, maps in zip(volumes, np.linalg.inv(scan.affine) @ matrices @ scan.affine, strict=True):
+    for volume, maps in zip(
+        volumes, np.linalg.inv(scan.affine) @ matrices @ scan.affine, strict=True
+    ):
         total += _pull(scan.data[..., volume], maps, scan.shape)
     return total / len(volumes)
 
 
 def align_run(
-    template: Array, affine: Array, reference_template: Array, warp: Warp, region: Array, anatomy: str
+    template: Array,
+    affine: Array,
+    reference_template: Array,
+    warp: Warp,
+    region: Array,
+    anatomy: str,
 ) -> Motion:
     """From the reference's mean weighted image to another run's, on any grid."""
     limits = BETWEEN_RUNS[anatomy]
@@ -151,16 +184,26 @@ def align_run(
         variances[:6] *= 10
     parameters = None
     for blur in (3.0, 1.7, 1.0, 1.0):
-        image, target = warp.blurred(moving, blur), sample_linear(warp.blurred(reference_template, blur), warp.points)
+        image, target = (
+            warp.blurred(moving, blur),
+            sample_linear(warp.blurred(reference_template, blur), warp.points),
+        )
         if parameters is None:
             parameters = coarse_shift(warp, image, target, 0.6 * limits.shift)
         parameters, _ = align_alike(warp, image, target, parameters, variances)
     assert parameters is not None
-    return reject_implausible(warp.motion(parameters[None], eddy=False), warp.affine, region, limits)
+    return reject_implausible(
+        warp.motion(parameters[None], eddy=False), warp.affine, region, limits
+    )
 
 
 def carry_region(region: Array, reference: Scan, scan: Scan, between: Motion) -> Array:
     """The reference's region, where it lies in another run."""
     middle = int(np.median(np.argwhere(region)[:, 2]))
     back = np.linalg.inv(between.matrices[0, middle] @ reference.affine) @ scan.affine
-    return _pull(region, np.tile(back, (scan.shape[2], 1, 1)), scan.shape) > 0.5
+    carried = _pull(region, np.tile(back, (scan.shape[2], 1, 1)), scan.shape) > 0.5
+    if not carried.any():
+        raise BadData(
+            f"{scan.name}: it does not cover the region of {reference.name}; leave it out"
+        )
+    return carried

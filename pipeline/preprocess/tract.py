@@ -41,7 +41,13 @@ def fit_maps(scan: Scan, region: Array, sigma: float, threads: int | None = None
     """Rician maximum likelihood, in the region and all tissue around."""
     mask = ndimage.binary_dilation(region | foreground(scan), np.ones((3, 3, 1)), iterations=2)
     signals = scan.data[mask]
-    return Maps(mask, *(fit_scheme(signals, scan.scheme, m, "ml", sigma, threads=threads) for m in ("dti", "adti")))
+    return Maps(
+        mask,
+        *(
+            fit_scheme(signals, scan.scheme, m, "ml", sigma, threads=threads)
+            for m in ("dti", "adti")
+        ),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +74,12 @@ def select_tract(maps: Maps, sigma: float, thresholds: Thresholds) -> Selection:
         return np.asarray(kept & passing)
 
     sound = ~fit.failed & ~maps.axisymmetric.failed
-    kept = narrow(sound, fit.s0 > MIN_SNR * sigma, "with signal and a sound fit", "check the region")
-    kept = narrow(kept, fit.fa > thresholds.fa, f"with FA > {thresholds.fa:g}", "lower --fa-threshold")
+    kept = narrow(
+        sound, fit.s0 > MIN_SNR * sigma, "with signal and a sound fit", "check the region"
+    )
+    kept = narrow(
+        kept, fit.fa > thresholds.fa, f"with FA > {thresholds.fa:g}", "lower --fa-threshold"
+    )
     low_md = (fit.md < thresholds.md) & (fit.md > 0)
     structure = narrow(kept, low_md, f"with MD < {thresholds.md:g}", "raise --md-threshold")
     axis = mean_axis(fit.axis[structure])

@@ -65,7 +65,9 @@ class Warp:
 
     def _local(self, parameters: Array) -> Array:
         """(G, 3, 4): from offsets to displacements in voxels."""
-        return np.asarray(np.tensordot(self.mixing @ parameters, self.generators, 1) / self.sizes[:, None])
+        return np.asarray(
+            np.tensordot(self.mixing @ parameters, self.generators, 1) / self.sizes[:, None]
+        )
 
     def moved(self, parameters: Array) -> Array:
         return np.asarray(self.points + self.offsets @ self._local(parameters).mT)
@@ -89,7 +91,9 @@ class Warp:
         """Change of an image, given at the points, with each local term: (G, P, T)."""
         boxes = values.reshape(-1, *self.box)
         gradients = [
-            np.gradient(boxes, self.stride[axis] * self.sizes[axis], axis=axis + 1).reshape(values.shape)
+            np.gradient(boxes, self.stride[axis] * self.sizes[axis], axis=axis + 1).reshape(
+                values.shape
+            )
             if self.box[axis] > 1
             else np.zeros(values.shape)
             for axis in range(3)
@@ -108,7 +112,7 @@ class Warp:
         return parameters
 
     def motion(self, parameters: Array, eddy: bool) -> Motion:
-        """For parameters (volumes, K). With ``eddy``, terms along the phase axis are no rotation."""
+        """Parameters are (volumes, K). With ``eddy``, phase-axis terms are no rotation."""
         maps = np.tile(np.eye(4), (len(parameters), len(self.points), 1, 1))
         for volume, row in enumerate(parameters):
             local = self._local(row)
@@ -122,7 +126,9 @@ class Warp:
         # Shifts that grow along the cord are a tilt of the cord.
         axes, seen = image_axes(self.affine), self.weights.any(axis=1)
         depth = (np.flatnonzero(seen) - np.flatnonzero(seen).mean()) * self.sizes[2]
-        tilts = np.einsum("g,gtk,vk->vt", depth / max(depth @ depth, 1.0), self.mixing[seen, :2], parameters)
+        tilts = np.einsum(
+            "g,gtk,vk->vt", depth / max(depth @ depth, 1.0), self.mixing[seen, :2], parameters
+        )
         if eddy:
             tilts[:, self.phase] = 0
         rotations = []
@@ -149,7 +155,7 @@ def _within_image(points: Array, shape: tuple[int, ...], border: Array) -> Array
 
 
 def slicewise_warp(affine: Array, region: Array, phase: int) -> Warp:
-    """In-plane shifts: common, sloping, bending and per slice. Rotation and eddy terms are common."""
+    """In-plane shifts: common, sloping, bending and per slice. The other terms are common."""
     sizes, slices = voxel_sizes(affine), region.shape[2]
     seen = np.flatnonzero(region.any(axis=(0, 1)))
     middles = np.array([np.argwhere(region[..., depth]).mean(axis=0) for depth in seen])
@@ -162,9 +168,13 @@ def slicewise_warp(affine: Array, region: Array, phase: int) -> Warp:
     points = np.rint(centres)[:, None] + _box_points(2 * half + 1, stride) - half
     distance = np.full(region.shape, 1e6)
     for depth in seen:
-        distance[..., depth] = ndimage.distance_transform_edt(~region[..., depth], sampling=sizes[:2])
+        distance[..., depth] = ndimage.distance_transform_edt(
+            ~region[..., depth], sampling=sizes[:2]
+        )
     nearby = ndimage.map_coordinates(distance, np.moveaxis(points, 2, 0), order=0, mode="nearest")
-    weights = np.clip((_CORD_MARGIN + 1 - nearby) / 2, 0, 1) * _within_image(points, region.shape, np.zeros(3))
+    weights = np.clip((_CORD_MARGIN + 1 - nearby) / 2, 0, 1) * _within_image(
+        points, region.shape, np.zeros(3)
+    )
 
     other = 1 - phase
     generators = [
@@ -185,7 +195,21 @@ def slicewise_warp(affine: Array, region: Array, phase: int) -> Warp:
     spreads = np.array([3, 3, 1, 1, 0.4, 0.4, 0.3, 0.3, 0.015, 0.02, 0.02, 0.003])
     blur = np.array([*np.maximum(_CORD_BLUR / sizes[:2], 0.8), 0])
     box = tuple(2 * half + 1)
-    return Warp(affine, region.shape, box, stride, points, weights, centres, np.array(generators), mixing, kinds, spreads, blur, phase)
+    return Warp(
+        affine,
+        region.shape,
+        box,
+        stride,
+        points,
+        weights,
+        centres,
+        np.array(generators),
+        mixing,
+        kinds,
+        spreads,
+        blur,
+        phase,
+    )
 
 
 def affine_warp(affine: Array, region: Array, phase: int, phase_known: bool) -> Warp:
@@ -203,7 +227,9 @@ def affine_warp(affine: Array, region: Array, phase: int, phase_known: bool) -> 
     points = (low + _box_points(box, stride))[None]
     # What lies at the image's edge moves in and out of view.
     border = np.where(np.array(region.shape) >= 12, 2.0, 0.0)
-    inside = padded[tuple(np.rint(points[0]).astype(int).T)] & _within_image(points, region.shape, border)
+    inside = padded[tuple(np.rint(points[0]).astype(int).T)] & _within_image(
+        points, region.shape, border
+    )
 
     a, b = (axis for axis in range(3) if axis != phase)
     generators = [_term((axis, 3, 1)) for axis in range(3)]

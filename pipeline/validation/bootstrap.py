@@ -77,10 +77,19 @@ def build_pool(values: Array, scheme: Scheme, sigma: float) -> Pool:
         predicted, residuals, leverage = tensor_residuals(centre, scheme)
         # Where the fit passes through a measurement, or there is none, only σ is left to go by.
         informative = (leverage < 0.9) & (values.shape[1] == 1)
-        size = np.where(informative, np.abs(residuals) / np.sqrt(np.maximum(1 - leverage, 0.1)), sigma)
+        size = np.where(
+            informative, np.abs(residuals) / np.sqrt(np.maximum(1 - leverage, 0.1)), sigma
+        )
         centre = np.where(single, predicted, centre)
         deviations[single, :2] = size[single, None] * [1, -1]
-    return Pool(scheme, centre, centre[..., None] + deviations, np.maximum(counts, 2), values.shape[1], sigma)
+    return Pool(
+        scheme,
+        centre,
+        centre[..., None] + deviations,
+        np.maximum(counts, 2),
+        values.shape[1],
+        sigma,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,13 +114,28 @@ def features(fit: Fit, frame: Array) -> Array:
     """(samples, 12). The axis is measured in the frame's tangent plane, after aligning its sign."""
     local = fit.axis @ frame.T
     sine = np.hypot(local[:, 0], local[:, 1])
-    scale = np.copysign(np.arctan2(sine, np.abs(local[:, 2])) / np.maximum(sine, 1e-300), local[:, 2])
+    scale = np.copysign(
+        np.arctan2(sine, np.abs(local[:, 2])) / np.maximum(sine, 1e-300), local[:, 2]
+    )
     angles = local[:, :2] * scale[:, None]
-    return np.column_stack([fit.axial, fit.radial, angles, fractional_anisotropy(fit.eigenvalues), fit.md, fit.elements])
+    return np.column_stack(
+        [
+            fit.axial,
+            fit.radial,
+            angles,
+            fractional_anisotropy(fit.eigenvalues),
+            fit.md,
+            fit.elements,
+        ]
+    )
 
 
 def bootstrap(
-    pool: Pool, settings: ValidationSettings, stream: int = 0, threads: int | None = None, progress: Progress | None = None
+    pool: Pool,
+    settings: ValidationSettings,
+    stream: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
 ) -> Precision:
     """Every voxel has random numbers of its own, from the seed, ``stream`` and its index."""
     model, estimator = settings.model, settings.estimator
@@ -133,9 +157,17 @@ def bootstrap(
             s0 = np.full(size, centre.s0[voxel]) if settings.known_s0 else None
             fit = fitter.solve(candidates.take(draws + offsets), np.full(size, pool.sigma), s0)
             sound = features(fit, frame)[~fit.failed] - origin
-            kept, total, squares = kept + len(sound), total + sound.sum(axis=0), squares + sound.T @ sound
+            kept, total, squares = (
+                kept + len(sound),
+                total + sound.sum(axis=0),
+                squares + sound.T @ sound,
+            )
         mean = total / (kept if kept > 1 else np.nan)
-        return origin + mean, (squares - kept * np.outer(mean, mean)) / max(kept - 1, 1), 1 - kept / settings.n_boot
+        return (
+            origin + mean,
+            (squares - kept * np.outer(mean, mean)) / max(kept - 1, 1),
+            1 - kept / settings.n_boot,
+        )
 
     results = thread_map(one_voxel, range(len(pool.centre)), threads, progress)
     return Precision(centre, *(np.array(part) for part in zip(*results, strict=True)))

@@ -11,7 +11,15 @@ from ..parallel import Progress
 from ..preprocess.tract import slabs
 from ..settings import ValidationSettings
 from .bootstrap import bootstrap
-from .statistics import SAME_NOISE, Measured, common_voxels, compare, measure, model_agreement, voxel_ratios
+from .statistics import (
+    SAME_NOISE,
+    Measured,
+    common_voxels,
+    compare,
+    measure,
+    model_agreement,
+    voxel_ratios,
+)
 from .study import Study, cone_check, pick_optimised, table_checks
 
 _FAILURES_WORTH_A_WARNING = 0.01
@@ -30,7 +38,10 @@ class Validation:
 
 
 def measure_study(
-    study: Study, settings: ValidationSettings, threads: int | None = None, progress: Progress | None = None
+    study: Study,
+    settings: ValidationSettings,
+    threads: int | None = None,
+    progress: Progress | None = None,
 ) -> list[Measured]:
     tissue = study.maps.within(study.scored).axisymmetric
     sigmas = {name: study.scales[name] * group.sigma for name, group in study.groups.items()}
@@ -47,7 +58,16 @@ def measure_study(
                 progress(before * total + done, len(sigmas) * total)
 
         precision = bootstrap(pool, settings, stream, threads, report)
-        measured.append(measure(name, pool, precision, tissue, common if shared and one_b else sigmas[name], settings))
+        measured.append(
+            measure(
+                name,
+                pool,
+                precision,
+                tissue,
+                common if shared and one_b else sigmas[name],
+                settings,
+            )
+        )
     return measured
 
 
@@ -61,14 +81,19 @@ def _scheme_warnings(schemes: list[Measured]) -> list[str]:
             )
         if scheme.precision.failures.mean() > _FAILURES_WORTH_A_WARNING:
             warnings.append(
-                f"{scheme.precision.failures.mean():.1%} of the fits of {scheme.name} failed and are "
+                f"{scheme.precision.failures.mean():.1%} of the fits of {scheme.name} failed and "
+                "are "
                 "left out of its covariances, which therefore understate its error."
             )
     return warnings
 
 
 def summarise(
-    study: Study, schemes: list[Measured], settings: ValidationSettings, plan: dict[str, Any] | None, percentile: float
+    study: Study,
+    schemes: list[Measured],
+    settings: ValidationSettings,
+    plan: dict[str, Any] | None,
+    percentile: float,
 ) -> Validation:
     """``plan`` is the record of the planned table, if there is one."""
     voxels, runs = common_voxels(schemes), [run for g in study.groups.values() for run in g.runs]
@@ -76,7 +101,11 @@ def summarise(
     warnings = [*_scheme_warnings(schemes), *(warning for run in runs for warning in run.warnings)]
     record: dict[str, Any] = {
         "Schemes": {
-            s.name: {**s.record(voxels), "Runs": [run.scan.name for run in study.groups[s.name].runs]} for s in schemes
+            s.name: {
+                **s.record(voxels),
+                "Runs": [run.scan.name for run in study.groups[s.name].runs],
+            }
+            for s in schemes
         },
         "VoxelCount": voxels.sum(),
         "TractVoxelCount": study.tract.sum(),
@@ -90,8 +119,7 @@ def summarise(
         "ModelAgreement": model_agreement(tract.tensor, tract.axisymmetric),
         "Corrections": [run.record() for run in runs],
     }
-    rows = np.array(plan["TableRAS"]) if plan else None
-    table = None if rows is None else Scheme(rows[:, 3], rows[:, :3], runs[0].scan.scheme.b0_threshold)
+    table = Scheme.from_rows(plan["TableRAS"], runs[0].scan.scheme.b0_threshold) if plan else None
     name, doubt = pick_optimised(study.groups, table)
     warnings += [doubt] if doubt else []
     ratios = None
@@ -99,7 +127,9 @@ def summarise(
         optimised = next(s for s in schemes if s.name == name)
         others = sorted((s for s in schemes if s is not optimised), key=lambda s: -s.pool.repeats)
         groups = slabs(study.scored, runs[0].scan.affine)
-        record["Comparison"], *further = (compare(optimised, other, voxels, groups) for other in others)
+        record["Comparison"], *further = (
+            compare(optimised, other, voxels, groups) for other in others
+        )
         record |= {"FurtherComparisons": further} if further else {}
         ratios = voxel_ratios(optimised, others[0], voxels)
     if name and plan and table:
@@ -107,12 +137,15 @@ def summarise(
         wrong = [check for check in record["TableCheck"] if not check["Matches"]]
         warnings[:0] = [f"{check['Run']}: {check['Message']}" for check in wrong[:1]]
     if name and plan and "Prior" in plan:
-        check = record["ConeCheck"] = cone_check(study, study.groups[name], plan["Prior"], percentile)
+        check = record["ConeCheck"] = cone_check(
+            study, study.groups[name], plan["Prior"], percentile
+        )
         if not check["StayedInside"]:
             warnings.insert(
                 0,
                 f"Only {check['PercentInside']:.0f} % of the fibres stayed inside the planned cone "
-                f"(the axis moved by {check['AxisOffset']:.1f}°); plan again, or raise --cone-margin.",
+                f"(the axis moved by {check['AxisOffset']:.1f}°); plan again, or raise "
+                "--cone-margin.",
             )
     mask = study.scored.copy()
     mask[study.scored] = voxels

@@ -28,7 +28,7 @@ _EDGE = 0.12  # voxels; about the blur of averaging over a voxel
 
 @dataclass(frozen=True, kw_only=True)
 class Phantom:
-    """``bend`` is the turn of the cord from end to end, and ``tilt`` that of the slices, in degrees.
+    """``bend`` is the cord's turn from end to end, and ``tilt`` that of the slices, in degrees.
 
     ``motion`` is the standard deviation of shifts in mm, and ``eddy`` the strain at b = 1000.
     """
@@ -44,8 +44,14 @@ class Phantom:
 
     def __post_init__(self) -> None:
         require(self.snr >= 1, "--snr must be at least 1")
-        require(min(self.shape) >= 3 and min(self.voxel_size) > 0, "--shape needs 3 or more voxels a side")
-        require(self.motion >= 0 and 0 <= self.eddy < 0.2, "--motion must be 0 or more, and --eddy from 0 to 0.2")
+        require(
+            min(self.shape) >= 3 and min(self.voxel_size) > 0,
+            "--shape needs 3 or more voxels a side",
+        )
+        require(
+            self.motion >= 0 and 0 <= self.eddy < 0.2,
+            "--motion must be 0 or more, and --eddy from 0 to 0.2",
+        )
         require(abs(self.bend) <= 60, "--bend is limited to 60°")
 
     @property
@@ -69,7 +75,10 @@ class Phantom:
         length = self.shape[2] * self.voxel_size[2]
         curvature, lean = np.radians(self.bend) / length, 0.06
         across, forward = x - lean * z, y - curvature * (z**2 - length**2 / 12) / 2
-        fibres = unit(np.stack([np.full_like(z, lean), curvature * z, np.ones_like(z)], axis=-1)) @ axes.T
+        fibres = (
+            unit(np.stack([np.full_like(z, lean), curvature * z, np.ones_like(z)], axis=-1))
+            @ axes.T
+        )
 
         def ellipse(semi: tuple[float, float], centre: tuple[float, float] = (0, 0)) -> Array:
             u, v = (np.abs(across) - centre[0]) / semi[0], (forward - centre[1]) / semi[1]
@@ -80,7 +89,12 @@ class Phantom:
         cord = ellipse(_CORD)
         grey = np.maximum(ellipse((1.0, 2.4), (1.7, 0)), ellipse((1.8, 0.6)))
         fat = ellipse((2.5, 2.5), (15.5, -10)) * self.fat * (across > 0)
-        return {"white": cord - cord * grey, "grey": cord * grey, "fluid": ellipse(_CANAL) - cord, "fat": fat}, fibres
+        return {
+            "white": cord - cord * grey,
+            "grey": cord * grey,
+            "fluid": ellipse(_CANAL) - cord,
+            "fat": fat,
+        }, fibres
 
     def cord_mask(self) -> Array:
         fractions = self.anatomy(self._points())[0]
@@ -98,8 +112,10 @@ class Phantom:
             "S0": S0,
         }
 
-    def movements(self, scheme: Scheme, rng: np.random.Generator, between_runs: bool) -> tuple[Array, Array]:
-        """World maps from the rest position to each slice (volumes, slices, 4, 4), and the rotations."""
+    def movements(
+        self, scheme: Scheme, rng: np.random.Generator, between_runs: bool
+    ) -> tuple[Array, Array]:
+        """World maps from rest to each slice (volumes, slices, 4, 4), and the rotations."""
         axes, slices = image_axes(self.affine), self.shape[2]
         place = rng.normal(0, 2 * self.motion, 2) * between_runs
         turn = np.radians(rng.normal(0, 2 * self.motion)) * between_runs
@@ -118,15 +134,25 @@ class Phantom:
         to_world[:3, :3] = axes
         return to_world @ eddy @ local @ to_world.T, rotations
 
-    def scan(self, scheme: Scheme, rng: np.random.Generator, between_runs: bool = False) -> tuple[Array, Array]:
+    def scan(
+        self, scheme: Scheme, rng: np.random.Generator, between_runs: bool = False
+    ) -> tuple[Array, Array]:
         """Magnitude data (x, y, slices, volumes) as stored, and the true maps of ``movements``."""
         matrices, rotations = self.movements(scheme, rng, between_runs)
         points, data = self._points(), np.zeros((*self.shape, len(scheme)), dtype=np.float32)
-        for volume, (b_value, direction) in enumerate(zip(scheme.bvals, scheme.directions, strict=True)):
-            fractions, fibres = self.anatomy(transform_points(np.linalg.inv(matrices[volume]), points))
+        for volume, (b_value, direction) in enumerate(
+            zip(scheme.bvals, scheme.directions, strict=True)
+        ):
+            fractions, fibres = self.anatomy(
+                transform_points(np.linalg.inv(matrices[volume]), points)
+            )
             along = (fibres @ (direction @ rotations[volume])) ** 2
             signal = np.zeros(self.shape)
             for name, (density, axial, radial) in TISSUES.items():
-                signal += fractions[name] * density * np.exp(-b_value * (radial + (axial - radial) * along))
+                signal += (
+                    fractions[name]
+                    * density
+                    * np.exp(-b_value * (radial + (axial - radial) * along))
+                )
             data[..., volume] = add_rician_noise(S0 * signal, S0 / self.snr, rng)
         return data, matrices

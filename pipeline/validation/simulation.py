@@ -38,7 +38,11 @@ def simulate(
     clean = np.exp(FullTensor(tissues).respond(scheme.bvals, scheme.directions).log_signal)
     for signal, frame, eigenvalues in zip(clean, tissues.frames, tissues.eigenvalues, strict=True):
         signals = np.tile(signal, (trials, 1))
-        signals = add_rician_noise(signals, sigma, rng) if noise == "rician" else rng.normal(signals, sigma)
+        signals = (
+            add_rician_noise(signals, sigma, rng)
+            if noise == "rician"
+            else rng.normal(signals, sigma)
+        )
         fit = fit_scheme(signals, scheme, model, estimator, sigma, 1.0 if known_s0 else None)
         sound = fit[~fit.failed]
         values, angles = features(sound, frame), angle_between(sound.axis, frame[2])
@@ -68,7 +72,9 @@ def simulate(
 def simulate_over_prior(evaluation: Evaluation, trials: int, estimator: str) -> dict[str, float]:
     """The mean of each statistic over about 30 tissues of the prior."""
     settings = replace(evaluation.settings, aggregate="mean")
-    require(settings.model_name != "quaq", "only tensors are fitted; simulate with --model adti or dti")
+    require(
+        settings.model_name != "quaq", "only tensors are fitted; simulate with --model adti or dti"
+    )
     tissues = tissue_cases(evaluation.prior, settings)
     results = simulate(
         evaluation.scheme,

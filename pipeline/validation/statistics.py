@@ -35,11 +35,18 @@ def mean_interval(values: Array, groups: Array | None = None) -> tuple[float, fl
 def _objective(tissue: Fit, settings: ValidationSettings) -> Objective:
     axial = np.maximum(np.nan_to_num(tissue.axial), 1e-4)
     radial = np.clip(np.nan_to_num(tissue.radial), 0.01 * axial, 0.95 * axial)
-    tissues = Tissues(frame_of(np.nan_to_num(tissue.axis, nan=1.0)), np.column_stack([radial, radial, axial]))
-    return Objective(tissues, DesignSettings(model=settings.model, target=settings.target, known_s0=settings.known_s0))
+    tissues = Tissues(
+        frame_of(np.nan_to_num(tissue.axis, nan=1.0)), np.column_stack([radial, radial, axial])
+    )
+    return Objective(
+        tissues,
+        DesignSettings(model=settings.model, target=settings.target, known_s0=settings.known_s0),
+    )
 
 
-def _small_sample_bias(objective: Objective, table: Measurements, repeats: int) -> tuple[float, float]:
+def _small_sample_bias(
+    objective: Objective, table: Measurements, repeats: int
+) -> tuple[float, float]:
     """Factors by which few repeats shrink the geometric mean, and the RMS, of hypervolumes.
 
     Each variance is unbiased, but a determinant of noisy variances is not: it comes out low, and
@@ -50,9 +57,14 @@ def _small_sample_bias(objective: Objective, table: Measurements, repeats: int) 
     rows = (rows * np.sqrt(weights)[..., None])[::step]
     influence = rows @ invert(rows.mT @ rows) @ objective.target[::step]
     freedom = max(repeats - 1, 1)
-    variances = np.random.default_rng(0).chisquare(freedom, (_BIAS_DRAWS, *rows.shape[:2])) / freedom
+    variances = (
+        np.random.default_rng(0).chisquare(freedom, (_BIAS_DRAWS, *rows.shape[:2])) / freedom
+    )
     variances /= variances.mean(axis=0)
-    shrunk = np.linalg.slogdet(moment(influence, variances))[1] - np.linalg.slogdet(influence.mT @ influence)[1]
+    shrunk = (
+        np.linalg.slogdet(moment(influence, variances))[1]
+        - np.linalg.slogdet(influence.mT @ influence)[1]
+    )
     return float(np.exp(shrunk.mean() / 2)), float(np.sqrt(np.exp(shrunk).mean()))
 
 
@@ -93,7 +105,12 @@ class Measured:
             "Method": self.pool.method,
             "Description": scheme.describe(),
             "Volumes": len(scheme),
-            **rms({"Hypervolume": self.hypervolume / self.bias[1], "PredictedHypervolume": self.predicted}),
+            **rms(
+                {
+                    "Hypervolume": self.hypervolume / self.bias[1],
+                    "PredictedHypervolume": self.predicted,
+                }
+            ),
             "SD": rms(self.deviations),
             "PredictedSD": rms(self.predicted_deviations),
             "Mean": {name: values[voxels].mean() for name, values in self.means.items()},
@@ -105,10 +122,19 @@ class Measured:
         }
 
 
-def measure(name: str, pool: Pool, precision: Precision, tissue: Fit, sigma: float, settings: ValidationSettings) -> Measured:
-    """``tissue`` and ``sigma`` are what the prediction assumes; schemes that are compared share them."""
+def measure(
+    name: str,
+    pool: Pool,
+    precision: Precision,
+    tissue: Fit,
+    sigma: float,
+    settings: ValidationSettings,
+) -> Measured:
+    """``tissue`` and ``sigma`` are what the prediction assumes; compared schemes share them."""
     objective = _objective(tissue, settings)
-    table = Measurements.of(pool.scheme, sigma / np.maximum(np.nan_to_num(tissue.s0), sigma)[:, None])
+    table = Measurements.of(
+        pool.scheme, sigma / np.maximum(np.nan_to_num(tissue.s0), sigma)[:, None]
+    )
     return Measured(
         name,
         pool,
@@ -126,7 +152,8 @@ def common_voxels(schemes: list[Measured]) -> Array:
     if voxels.sum() < 2:
         raise BadData(
             "the bootstrap gave no usable covariance: the repeats are identical, or over "
-            f"{MOST_FAILURES:.0%} of fits failed in every voxel; check the runs, or try --estimator wls"
+            f"{MOST_FAILURES:.0%} of fits failed in every voxel; check the runs, or try "
+            "--estimator wls"
         )
     return np.asarray(voxels)
 
@@ -136,7 +163,9 @@ def voxel_ratios(optimised: Measured, reference: Measured, voxels: Array) -> Arr
     return np.asarray(first / second)
 
 
-def compare(optimised: Measured, reference: Measured, voxels: Array, groups: Array) -> dict[str, Any]:
+def compare(
+    optimised: Measured, reference: Measured, voxels: Array, groups: Array
+) -> dict[str, Any]:
     """Ratios are optimised / reference. ``groups`` are the voxels' slabs."""
     groups = groups[voxels]
     ratios = voxel_ratios(optimised, reference, voxels)

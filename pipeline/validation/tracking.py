@@ -22,15 +22,19 @@ class Tracts:
     metrics: dict[str, float]
 
 
-def _march(seeds: Array, sign: int, axes: Array, allowed: Array, affine: Array, turn: float) -> tuple[Array, Array, Array]:
-    """Cross voxel after voxel along each one's own axis. Returns fibre, voxel and exit point per step."""
+def _march(
+    seeds: Array, sign: int, axes: Array, allowed: Array, affine: Array, turn: float
+) -> tuple[Array, Array, Array]:
+    """Cross each voxel along its own axis. Returns fibre, voxel and exit point per step."""
     to_voxels = np.linalg.inv(affine[:3, :3])
     fibre, voxel, point = np.arange(len(seeds)), seeds, seeds.astype(float)
     heading = sign * axes[tuple(seeds.T)]
     steps = []
     for _ in range(2 * sum(allowed.shape)):
         velocity = heading @ to_voxels.T
-        to_face = (voxel + np.copysign(0.5, velocity) - point) / np.copysign(np.abs(velocity) + 1e-30, velocity)
+        to_face = (voxel + np.copysign(0.5, velocity) - point) / np.copysign(
+            np.abs(velocity) + 1e-30, velocity
+        )
         rows, face = np.arange(len(fibre)), to_face.argmin(axis=1)
         point = point + to_face[rows, face, None] * velocity
         steps.append((fibre, voxel, point))
@@ -40,10 +44,13 @@ def _march(seeds: Array, sign: int, axes: Array, allowed: Array, affine: Array, 
         cosine = (axes[at] * heading).sum(axis=1)
         heading = axes[at] * np.sign(cosine)[:, None]
         go = inside & allowed[at] & (np.abs(cosine) >= np.cos(np.radians(turn)))
-        # Two voxels that point at their shared face would pass the fibre back and forth: slide along it.
+        # Two voxels that point at their shared face would pass the fibre back and forth: slide
+        # along it.
         returning = (heading @ to_voxels.T)[rows, face] * velocity[rows, face] < 0
         normal = to_voxels[face] / np.linalg.norm(to_voxels[face], axis=1, keepdims=True)
-        heading = heading - returning[:, None] * normal * (heading * normal).sum(axis=1, keepdims=True) * (1 + 1e-6)
+        heading = heading - returning[:, None] * normal * (heading * normal).sum(
+            axis=1, keepdims=True
+        ) * (1 + 1e-6)
         fibre, voxel, point, heading = fibre[go], voxel[go], point[go], heading[go]
         if not len(fibre):
             break
@@ -51,7 +58,14 @@ def _march(seeds: Array, sign: int, axes: Array, allowed: Array, affine: Array, 
     return fibres, voxels, points
 
 
-def track(fa: Array, axes: Array, affine: Array, through: Array, threshold: float = 0.6, turn: float = 40.0) -> Tracts:
+def track(
+    fa: Array,
+    axes: Array,
+    affine: Array,
+    through: Array,
+    threshold: float = 0.6,
+    turn: float = 40.0,
+) -> Tracts:
     """Seed every voxel above the FA threshold, and keep the fibres that pass ``through``."""
     allowed = fa >= threshold
     seeds = np.argwhere(allowed)
@@ -60,49 +74,87 @@ def track(fa: Array, axes: Array, affine: Array, through: Array, threshold: floa
     if not len(seeds):
         return empty
     back, forth = (_march(seeds, sign, axes, allowed, affine, turn) for sign in (-1, 1))
-    fibres, voxels, points = (np.concatenate([b[::-1], f]) for b, f in zip(back, forth, strict=True))
+    fibres, voxels, points = (
+        np.concatenate([b[::-1], f]) for b, f in zip(back, forth, strict=True)
+    )
     order = np.argsort(fibres, kind="stable")
     order = order[np.isin(fibres[order], fibres[through[tuple(voxels.T)]])]
     if not len(order):
         return empty
-    streamlines = np.split(transform_points(affine, points[order]), np.flatnonzero(np.diff(fibres[order])) + 1)
+    streamlines = np.split(
+        transform_points(affine, points[order]), np.flatnonzero(np.diff(fibres[order])) + 1
+    )
     flat = np.ravel_multi_index(tuple(voxels[order].T), fa.shape)
     visits = np.unique(fibres[order] * fa.size + flat)
     lengths = [np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in streamlines]
-    metrics = {"FibreCount": len(streamlines), "FibresPerVoxel": len(visits) / len(np.unique(flat)), "MeanLength": float(np.mean(lengths))}
+    metrics = {
+        "FibreCount": len(streamlines),
+        "FibresPerVoxel": len(visits) / len(np.unique(flat)),
+        "MeanLength": float(np.mean(lengths)),
+    }
     return Tracts(streamlines, metrics)
 
 
-def track_study(study: Study, anatomy: str, settings: ValidationSettings, threads: int | None = None) -> dict[str, list[Tracts]]:
+def track_study(
+    study: Study, anatomy: str, settings: ValidationSettings, threads: int | None = None
+) -> dict[str, list[Tracts]]:
     """Each pass through each table by itself. A cord's fibres must reach its lowest slice."""
     maps, through = study.maps, study.maps.mask
     affine = next(iter(study.groups.values())).runs[0].scan.affine
     if anatomy == "cord":
         upright = int(np.abs(affine[2, :3] / np.linalg.norm(affine[:3, :3], axis=0)).argmax())
-        through = through & (np.indices(through.shape)[upright] == np.argwhere(study.tract)[:, upright].min())
+        through = through & (
+            np.indices(through.shape)[upright] == np.argwhere(study.tract)[:, upright].min()
+        )
     found: dict[str, list[Tracts]] = {}
     for name, group in study.groups.items():
         signals, found[name] = group.signals(maps.mask), []
         for volumes in np.where(group.index < 0, group.index[0], group.index):
-            fit = fit_scheme(signals[:, volumes], group.scheme[volumes], "dti", settings.estimator, group.sigma, threads=threads)
+            fit = fit_scheme(
+                signals[:, volumes],
+                group.scheme[volumes],
+                "dti",
+                settings.estimator,
+                group.sigma,
+                threads=threads,
+            )
             fa = maps.volume(np.where(fit.failed, 0, fit.fa))
-            found[name].append(track(fa, maps.volume(fit.axis), affine, through, max(settings.tracking_fa, 1e-6), settings.tracking_angle))
+            found[name].append(
+                track(
+                    fa,
+                    maps.volume(fit.axis),
+                    affine,
+                    through,
+                    max(settings.tracking_fa, 1e-6),
+                    settings.tracking_angle,
+                )
+            )
     return found
 
 
-def tracking_record(tracts: dict[str, list[Tracts]], comparison: dict[str, Any] | None) -> dict[str, Any]:
-    """Mean and deviation over passes, and a one-sided Welch test that the optimised scheme gives more."""
-    values = {name: {key: np.array([t.metrics[key] for t in passes]) for key in passes[0].metrics} for name, passes in tracts.items()}
+def tracking_record(
+    tracts: dict[str, list[Tracts]], comparison: dict[str, Any] | None
+) -> dict[str, Any]:
+    """Mean and deviation over passes, and a one-sided Welch test for a rise."""
+    values = {
+        name: {key: np.array([t.metrics[key] for t in passes]) for key in passes[0].metrics}
+        for name, passes in tracts.items()
+    }
     record: dict[str, Any] = {
         "Schemes": {
-            name: {key: {"Mean": v.mean(), "SD": v.std(ddof=1) if len(v) > 1 else None, "Values": v} for key, v in metrics.items()}
+            name: {
+                key: {"Mean": v.mean(), "SD": v.std(ddof=1) if len(v) > 1 else None, "Values": v}
+                for key, v in metrics.items()
+            }
             for name, metrics in values.items()
         }
     }
     if comparison:
         ours, theirs = values[comparison["Optimized"]], values[comparison["Reference"]]
         record["WelchP"] = {
-            key: stats.ttest_ind(ours[key], theirs[key], equal_var=False, alternative="greater").pvalue
+            key: stats.ttest_ind(
+                ours[key], theirs[key], equal_var=False, alternative="greater"
+            ).pvalue
             if min(np.ptp(ours[key]), np.ptp(theirs[key])) > 0
             else None
             for key in ours

@@ -31,7 +31,6 @@ FORMATS = {
     "philips": Format((".txt",), philips.read, philips.render),
     "camino": Format((".scheme", ".camino"), camino.read, camino.render),
 }
-VENDORS = ("siemens", "ge", "philips")
 
 
 def format_by_name(path: Path, flag: str = "--format") -> str:

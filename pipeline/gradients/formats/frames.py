@@ -1,18 +1,16 @@
 """What a gradient file needs from the scan it is for, and what reading or writing one yields."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ...errors import BadData, UsageError
 from ...geometry import Array, nearest_rotation, unit
-from ...settings import B0_THRESHOLD
+from ...settings import B0_THRESHOLD, ScannerSettings
 from ..scheme import Scheme, name_volumes
-
-FREQUENCY_AXES = ("RL", "AP")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +28,30 @@ class ScannerFrame:
     b_value: float | None = None
     count: int | None = None
     b0_threshold: float = B0_THRESHOLD
+
+    def overridden(self, settings: ScannerSettings) -> Self:
+        return replace(
+            self,
+            patient_position=settings.patient_position or self.patient_position,
+            frequency_axis=settings.frequency_axis or self.frequency_axis,
+        )
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "Affine": self.affine,
+            "SliceAxis": self.slice_axis,
+            "PatientPosition": self.patient_position,
+            "FrequencyDirection": self.frequency_axis,
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        return cls(
+            affine=None if record["Affine"] is None else np.array(record["Affine"], dtype=float),
+            slice_axis=record["SliceAxis"],
+            patient_position=record["PatientPosition"],
+            frequency_axis=record["FrequencyDirection"],
+        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +81,9 @@ def phase_voxel_axis(sidecar: dict[str, Any]) -> int | None:
 
 def frame_from_scan(affine: Array, slice_axis: int, sidecar: dict[str, Any]) -> ScannerFrame:
     phase = phase_voxel_axis(sidecar)
-    frequency = {"COL": "RL", "ROW": "AP"}.get(str(sidecar.get("InPlanePhaseEncodingDirectionDICOM")))
+    frequency = {"COL": "RL", "ROW": "AP"}.get(
+        str(sidecar.get("InPlanePhaseEncodingDirectionDICOM"))
+    )
     if phase is not None:
         frequency = {1: "RL", 0: "AP"}.get(closest_world_axes(affine)[phase])
     position = sidecar.get("PatientPosition")
@@ -79,8 +103,10 @@ def format_b(b_value: float) -> str:
     return f"{b_value:.10g}"
 
 
-def table_without_images(bvals: Array, directions: Array, frame: ScannerFrame, notes: tuple[str, ...] = ()) -> Scheme:
-    """A weighted row with no direction can only be told from a b=0 by its image, so it is dropped."""
+def table_without_images(
+    bvals: Array, directions: Array, frame: ScannerFrame, notes: tuple[str, ...] = ()
+) -> Scheme:
+    """Only its image can tell a weighted row with no direction from a b=0, so it is dropped."""
     blank = (bvals > frame.b0_threshold) & ~directions.any(axis=1)
     if blank.any():
         notes += (f"Left out {name_volumes(blank)}: b > 0 with no direction.",)
@@ -94,7 +120,9 @@ def scaled_vectors(scheme: Scheme) -> Array:
     return np.asarray(scheme.directions * np.sqrt(scheme.bvals / scheme.b_max)[:, None])
 
 
-def from_scaled_vectors(vectors: Array, b_value: float | None, frame: ScannerFrame, notes: tuple[str, ...]) -> Scheme:
+def from_scaled_vectors(
+    vectors: Array, b_value: float | None, frame: ScannerFrame, notes: tuple[str, ...]
+) -> Scheme:
     if b_value is None:
         raise UsageError("this file holds no b-values; give the console's b-value with --table-b")
     squares = (vectors**2).sum(axis=1)

@@ -32,8 +32,10 @@ def read_bvecs(path: Path) -> Array:
     with naming(path):
         matrix = parse_matrix(content_lines(read_text(path)))
         if 3 not in matrix.shape:
-            raise BadData(f"it has {len(matrix)} rows of {matrix.shape[1]}; expected 3 x N or N x 3")
-        return np.nan_to_num(matrix.T if len(matrix) == 3 else matrix, posinf=np.inf)
+            raise BadData(
+                f"it has {len(matrix)} rows of {matrix.shape[1]}; expected 3 x N or N x 3"
+            )
+        return np.asarray(np.nan_to_num(matrix.T if len(matrix) == 3 else matrix, posinf=np.inf))
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:

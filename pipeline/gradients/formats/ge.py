@@ -72,17 +72,17 @@ def _blocks(text: str) -> list[Array]:
 
 
 def _with_stated_geometry(text: str, frame: ScannerFrame) -> ScannerFrame:
-    """Our own files say which slices they were made for; the caller's facts come first."""
+    """Our own files say which slices they were made for, which fixes what their rows mean."""
     axes = re.search(r"#\s*slice axes \(RAS\):(.*)", text)
-    if frame.affine is None and axes:
+    if axes:
         values = parse_numbers(axes[1].strip(), text.count("\n", 0, axes.start()) + 1)
         if len(values) != 9:
-            raise BadData("the comment on slice axes needs nine numbers; give --image instead")
+            raise BadData("the comment on slice axes needs nine numbers; correct or remove it")
         affine = np.eye(4)
         affine[:3, :3] = np.reshape(values, (3, 3)).T
         frame = replace(frame, affine=affine, slice_axis=2)
     frequency = re.search(r"#\s*frequency direction:\s*(RL|AP)", text)
-    return replace(frame, frequency_axis=frame.frequency_axis or (frequency[1] if frequency else None))
+    return replace(frame, frequency_axis=frequency[1] if frequency else frame.frequency_axis)
 
 
 def read(path: Path, frame: ScannerFrame) -> Scheme:
@@ -100,7 +100,9 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     matrix, assumptions = _to_logical(frame)
     if not FEWEST_ROWS <= len(scheme) <= MOST_ROWS:
-        assumptions += (f"GE's own files hold {FEWEST_ROWS} to {MOST_ROWS} rows; this may not load.",)
+        assumptions += (
+            f"GE's own files hold {FEWEST_ROWS} to {MOST_ROWS} rows; this may not load.",
+        )
     frequency, axes = frame.frequency_axis or "RL", _slice_axes(frame)
     lines = [
         "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",

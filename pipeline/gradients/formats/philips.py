@@ -25,9 +25,14 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
 
 
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
-    assumptions = ["Patient axes were measured head-first supine; gradient overplus is assumed not to turn them."]
+    assumptions = [
+        "Patient axes were measured head-first supine; gradient overplus is assumed not to turn "
+        "them."
+    ]
     if frame.patient_position not in (None, "HFS"):
-        assumptions.append("The patient is not head-first supine; patient axes are assumed to hold.")
+        assumptions.append(
+            "The patient is not head-first supine; patient axes are assumed to hold."
+        )
     if scheme.b0_count and scheme.weighted[0]:
         first = int(np.argmin(scheme.weighted))
         scheme = scheme[[first, *np.delete(np.arange(len(scheme)), first)]]

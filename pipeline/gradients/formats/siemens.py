@@ -51,7 +51,9 @@ def _parse(text: str) -> list[Array]:
             sets.append((int(header[1]), {}, {}))
         elif not sets or "=" not in line:
             raise BadData(f"line {number}: expected [directions=N], a key or a vector; correct it")
-        elif vector := re.fullmatch(r"vector\s*\[\s*(\d+)\s*\]\s*=\s*\((.*)\)", line, re.IGNORECASE):
+        elif vector := re.fullmatch(
+            r"vector\s*\[\s*(\d+)\s*\]\s*=\s*\((.*)\)", line, re.IGNORECASE
+        ):
             values = parse_numbers(vector[2].replace(",", " "), number)
             if len(values) != 3 or int(vector[1]) in sets[-1][1]:
                 raise BadData(f"line {number}: a vector has three numbers and an index of its own")
@@ -78,7 +80,7 @@ def _vectors(count: int, vectors: dict[int, list[float]], keys: dict[str, str]) 
 def read(path: Path, frame: ScannerFrame) -> Scheme:
     text = read_text(path)
     stated = re.search(r"#\s*patient position:\s*(\w+)", text, re.IGNORECASE)
-    matrix, notes = _to_world(frame.patient_position or (stated[1].upper() if stated else None))
+    matrix, notes = _to_world(stated[1].upper() if stated else frame.patient_position)
     vectors = pick_block(_parse(text), frame.count) @ matrix.T
     return from_scaled_vectors(vectors, frame.b_value or stated_b_value(text), frame, notes)
 
