@@ -36,10 +36,10 @@ class CannotWrite(DwiplanError):
 
 @contextmanager
 def naming(source: object) -> Iterator[None]:
-    """Put a file's name before any refusal of data that lacks it."""
+    """Put a file's name before any refusal that lacks it."""
     try:
         yield
-    except BadData as error:
+    except (BadData, UsageError) as error:
         if str(source) in str(error):
             raise
         raise type(error)(f"{source}: {error}") from error

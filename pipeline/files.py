@@ -120,8 +120,14 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+def json_text(content: dict[str, Any]) -> str:
+    """Indented, with each list of numbers on one line."""
+    text = json.dumps(plain(content), indent=2, ensure_ascii=False)
+    return re.sub(r"\[\n[-+\d.e,\s]+\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n"
+
+
 def write_json(path: Path, content: dict[str, Any]) -> Path:
-    return write_atomic(path, json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n")
+    return write_atomic(path, json_text(content))
 
 
 def write_record(path: Path, record: dict[str, Any]) -> Path:
@@ -144,13 +150,22 @@ def tsv_text(rows: list[dict[str, Any]]) -> str:
     return "".join("\t".join(line) + "\n" for line in lines)
 
 
+def update_file(path: Path, content: str | bytes) -> Path:
+    """An unchanged file keeps its time stamp."""
+    data = content.encode(errors="replace") if isinstance(content, str) else content
+    same = path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data
+    return path if same else write_atomic(path, data)
+
+
 def write_atomic(path: Path, content: str | bytes) -> Path:
     """Readers, and a job that is killed, see the old file or the new one, never a part."""
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            partial.write_bytes(
+                content.encode(errors="replace") if isinstance(content, str) else content
+            )
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)

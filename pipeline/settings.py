@@ -1,10 +1,11 @@
 """Frozen settings. Each stage receives only its own part, so caches depend on nothing else."""
 
 import math
+import shutil
 from dataclasses import dataclass, field
 from typing import Any
 
-from .errors import require
+from .errors import MissingInput, require
 
 B0_THRESHOLD = 50.0
 MAX_DIRECTIONS = 1000
@@ -66,6 +67,16 @@ class CorrectionSettings:
         require_choice("eddy correction", self.eddy_correction, EDDY_CORRECTIONS)
         require_choice("registration", self.registration, REGISTRATIONS)
         require_choice("phase axis", self.phase_axis or "j", ("i", "j", "k"))
+
+    def require_programs(self) -> None:
+        """Refuse a method whose program is absent, before any work is done."""
+        asked = {"--eddy-correction": self.eddy_correction, "--registration": self.registration}
+        for flag, method in asked.items():
+            if method in ("fsl", "flirt") and shutil.which("flirt") is None:
+                raise MissingInput(
+                    f"{flag} {method} needs FSL, but flirt is not on the PATH; install FSL, or "
+                    f"use {flag} auto"
+                )
 
     def within_run(self, anatomy: str) -> str:
         """The eddy correction, with auto resolved."""

@@ -1,12 +1,11 @@
 """Transforms from FSL's FLIRT. Its matrix convention exists only here."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..pipeline.errors import DwiplanError, MissingInput
+from ..pipeline.errors import DwiplanError
 from ..pipeline.geometry import Array
 from ..pipeline.images import write_image
 from ..pipeline.parallel import Progress, thread_map
@@ -18,17 +17,6 @@ from ..pipeline.preprocess.motion import (
     reject_implausible,
 )
 from ..pipeline.scan import Scan
-from ..pipeline.settings import CorrectionSettings
-
-
-def require_flirt(settings: CorrectionSettings) -> None:
-    asked = {"--eddy-correction": settings.eddy_correction, "--registration": settings.registration}
-    for flag, method in asked.items():
-        if method in ("fsl", "flirt") and shutil.which("flirt") is None:
-            raise MissingInput(
-                f"{flag} {method} needs FSL, but flirt is not on the PATH; install FSL, or use "
-                f"{flag} auto"
-            )
 
 
 def _image(name: str, values: Array, affine: Array) -> Path:

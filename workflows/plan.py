@@ -14,7 +14,6 @@ from ..pipeline.preprocess.region import Region
 from ..pipeline.preprocess.tract import Maps, fit_maps
 from ..pipeline.settings import DesignSettings, Settings
 from .export import export_maps, export_prior, export_table
-from .fsl import require_flirt
 from .preprocess import align_volumes, correct_run, find_region, read_run
 from .stage import Nodes, only, same_names
 
@@ -74,7 +73,7 @@ def init_plan_wf(
         Motion and outliers of each volume.
     """
     settings = settings or Settings()
-    require_flirt(only(settings.correction, "eddy_correction"))
+    only(settings.correction, "eddy_correction").require_programs()
     node, anatomy = Nodes(omp_nthreads, image_gb), settings.region.anatomy
 
     inputnode = Node(IdentityInterface([*_RUN, "mask_file"], mandatory_inputs=False), "inputnode")

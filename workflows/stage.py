@@ -153,7 +153,9 @@ class Nodes:
         stage.inputs.trait_set(num_threads=threads, **inputs)
         node = MapNode(stage, list(each), **options) if each else Node(stage, **options)
         # Nipype's Slurm plugins do not read n_procs or mem_gb.
-        node.plugin_args = {"sbatch_args": f"--cpus-per-task={threads} --mem={int(1024 * memory)}M"}
+        node.plugin_args = {
+            "sbatch_args": f" --cpus-per-task={threads} --mem={int(1024 * memory)}M"
+        }
         node.config = {"execution": {"remove_unnecessary_outputs": False}}
         return node
 

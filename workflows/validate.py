@@ -10,6 +10,7 @@ from nipype.pipeline.engine import Node, Workflow
 
 from ..pipeline.errors import BadData, naming, require
 from ..pipeline.files import read_record
+from ..pipeline.gradients.repeats import group_runs
 from ..pipeline.preprocess.correction import Corrected
 from ..pipeline.preprocess.region import Region
 from ..pipeline.scan import Scan
@@ -17,10 +18,9 @@ from ..pipeline.settings import ReadSettings, Settings, Thresholds, ValidationSe
 from ..pipeline.validation.comparison import Validation, measure_study, summarise
 from ..pipeline.validation.retrospective import retrospective
 from ..pipeline.validation.statistics import Measured
-from ..pipeline.validation.study import Study, build_group, build_study, group_runs
+from ..pipeline.validation.study import Study, build_group, build_study
 from ..pipeline.validation.tracking import Tracts, track_study, tracking_record
 from .export import export_validation
-from .fsl import require_flirt
 from .preprocess import align_volumes, correct_onto_reference, find_region, read_run
 from .stage import Nodes, only, same_names
 
@@ -140,7 +140,7 @@ def init_validate_wf(
         One ``.tck`` file for each pass through each table.
     """
     settings = settings or Settings()
-    require_flirt(settings.correction)
+    settings.correction.require_programs()
     node, anatomy = Nodes(omp_nthreads, image_gb), settings.region.anatomy
     wanted, thresholds = settings.validation, settings.tract_thresholds
     sampling, percentile, all_runs = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import BadData
-from ..geometry import Array, frame_of, from_spherical, spiral_cap, unit
+from ..geometry import Array, frame_of, from_spherical, unit
 from ..gradients.scheme import Scheme, condition_number, smallest_separation
 from ..gradients.uniform import energy
 from ..models.base import Tissues
@@ -26,7 +26,6 @@ from .prior import Cone, Prior
 from .timing import sigma_at
 
 TILTS = np.arange(0.0, 90.1, 2.5)
-SPHERE_POINTS = 600
 TRIAL_SPREAD = 0.05
 
 
@@ -91,10 +90,6 @@ class Evaluation:
         fibres = from_spherical(np.radians(TILTS)[:, None], azimuths) @ frame_of(self.prior.axis)
         values = self.at(fibres.reshape(-1, 3)).reshape(len(TILTS), -1)
         return {"Tilt": TILTS, "Worst": values.max(axis=1), "Best": values.min(axis=1)}
-
-    def over_sphere(self) -> dict[str, Array]:
-        fibres = spiral_cap(SPHERE_POINTS) @ frame_of(self.prior.axis)
-        return {"FibresRAS": np.round(fibres, 4), "Values": self.at(fibres)}
 
     def _typical(self) -> Objective:
         settings = replace(self.settings, aggregate="mean")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import frame_of
+from ..geometry import frame_of, spiral_cap
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme
 from ..gradients.uniform import minimum_energy
@@ -17,6 +17,7 @@ from .prior import Prior
 from .timing import best_timing, reference_b
 
 WORTHWHILE_GAIN = 0.02
+SPHERE_POINTS = 600
 
 
 def uniform_twin(scheme: Scheme, prior: Prior) -> Scheme:
@@ -81,6 +82,10 @@ def assess(
     """A table beside its rivals."""
     evaluation = Evaluation(scheme, prior, settings)
     table = evaluation.record()
+    fibres = spiral_cap(SPHERE_POINTS) @ frame_of(prior.axis)
+    twin = Evaluation(uniform_twin(scheme, prior), prior, settings)
+    values = evaluation.at(fibres)
+    times = (values / twin.at(fibres)) ** (1 / evaluation.power)
     return {
         **describe_request(prior, settings),
         "BValue": scheme.b_max,
@@ -88,6 +93,11 @@ def assess(
         "B0Volumes": scheme.b0_count,
         "TableRAS": np.round(scheme.rows(), 6),
         "Table": table,
+        "OverSphere": {
+            "FibresRAS": np.round(fibres, 4),
+            "Values": values,
+            "ScanTimeRatio": np.round(times, 4),
+        },
         "References": {
             name: compare(table, Evaluation(rival, prior, settings).record(), evaluation.power)
             for name, rival in rivals.items()
@@ -118,6 +128,11 @@ def design_record(design: Design) -> dict[str, Any]:
         warnings.append(
             f"Tailoring the directions saves under {WORTHWHILE_GAIN:.0%} of scan time: "
             f"a uniform table will do ({design.uniform.describe()})."
+        )
+    if record["References"]["Present"]["ScanTimeRatio"] > 1 + WORTHWHILE_GAIN:
+        warnings.append(
+            "For its scan time, the present protocol is the more precise; let the optimiser "
+            "choose the b=0 count and b, with --volumes N --b-value auto."
         )
     if not settings.te_cost and design.scheme.b_max > reference_b(prior, settings):
         warnings.append(

@@ -111,6 +111,8 @@ def _explanations(
 
 def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = None) -> Match:
     """Compare in world axes. ``image_axes`` lets faults of the bvec's own frame be named."""
+    if not (planned.weighted.any() and acquired.weighted.any()):
+        return Match("count", "One of the two tables has no weighted volume.")
     plan, played = planned[planned.weighted], acquired[acquired.weighted]
     passes, extra = divmod(len(played), len(plan))
     if extra:

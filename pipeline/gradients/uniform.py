@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 
 from ..errors import require
-from ..geometry import GOLDEN_ANGLE, Array, frame_of, from_spherical, spiral_cap, unit
+from ..geometry import GOLDEN_ANGLE, Array, from_spherical, spiral_cap, unit
 from ..settings import MAX_DIRECTIONS
 from ..sphere_search import descend_on_sphere
 
@@ -74,8 +74,8 @@ def icosahedral(count: int) -> Array:
     return next(union for union in unions if len(union) == count)
 
 
-def band(count: int, axis: Array, elevation: float, width: float) -> Array:
-    """Directions spread evenly over a band above the plane across ``axis`` (Yanasak et al.)."""
+def band(count: int, elevation: float, width: float) -> Array:
+    """Directions spread evenly over a band above the x-y plane (Yanasak et al.)."""
     require_count(count)
     low, high = elevation - width / 2, elevation + width / 2
     require(
@@ -85,4 +85,4 @@ def band(count: int, axis: Array, elevation: float, width: float) -> Array:
     )
     index = np.arange(count)
     heights = np.interp((index + 0.5) / count, [0, 1], np.sin(np.radians([low, high])))
-    return np.asarray(from_spherical(np.arccos(heights), index * GOLDEN_ANGLE) @ frame_of(axis))
+    return from_spherical(np.arccos(heights), index * GOLDEN_ANGLE)

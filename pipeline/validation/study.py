@@ -11,35 +11,13 @@ from ..fitting.fit import fit_scheme, predict_signals
 from ..geometry import Array, angle_between, mean_axis, nearest_rotation, unit
 from ..gradients.formats.frames import image_axes
 from ..gradients.matching import match_tables
-from ..gradients.repeats import repeat_index, same_table
+from ..gradients.repeats import OPTIMISED_LABEL, repeat_index
 from ..gradients.scheme import Scheme, concatenate
 from ..gradients.uniform import energy
 from ..preprocess.correction import Corrected
 from ..preprocess.tract import FEWEST_VOXELS, Maps, select_tract
 from ..settings import Thresholds, ValidationSettings
 from .bootstrap import Pool, build_pool
-
-OPTIMISED_LABEL = "opt"
-UNLABELLED = "unlabelled"
-
-
-def group_runs(schemes: list[Scheme], labels: list[str | None]) -> dict[str, list[int]]:
-    """Runs by gradient table, named by label. Runs labelled opt never join others."""
-    groups: list[list[int]] = []
-    for run, scheme in enumerate(schemes):
-        for group in groups:
-            alike = (labels[run] == OPTIMISED_LABEL) == (labels[group[0]] == OPTIMISED_LABEL)
-            if alike and same_table(schemes[group[0]], scheme):
-                group.append(run)
-                break
-        else:
-            groups.append([run])
-    named: dict[str, list[int]] = {}
-    for group in groups:
-        base = "+".join(dict.fromkeys(labels[run] or UNLABELLED for run in group))
-        candidates = (base, *(f"{base}{n}" for n in range(2, len(groups) + 1)))
-        named[next(name for name in candidates if name not in named)] = group
-    return named
 
 
 @dataclass(frozen=True, eq=False)

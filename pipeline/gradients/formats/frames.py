@@ -13,6 +13,10 @@ from ...settings import B0_THRESHOLD, ScannerSettings
 from ..scheme import Scheme, name_volumes
 
 
+class NoBValue(UsageError):
+    """The file leaves b to the console."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScannerFrame:
     """None means unknown: a format that needs the fact then states its assumption, or refuses.
@@ -124,7 +128,7 @@ def from_scaled_vectors(
     vectors: Array, b_value: float | None, frame: ScannerFrame, notes: tuple[str, ...]
 ) -> Scheme:
     if b_value is None:
-        raise UsageError("this file holds no b-values; give the console's b-value with --table-b")
+        raise NoBValue("it holds no b-values; give the console's b-value with --table-b")
     squares = (vectors**2).sum(axis=1)
     if not abs(squares.max() - 1) <= 0.01:
         notes += (

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import BadData, UsageError
+from ...errors import BadData
 from ...files import content_lines, parse_matrix, read_text
 from ..scheme import Scheme
-from .frames import Rendered, ScannerFrame, format_b, number_row, table_without_images
+from .frames import NoBValue, Rendered, ScannerFrame, format_b, number_row, table_without_images
 
 
 def read(path: Path, frame: ScannerFrame) -> Scheme:
@@ -15,7 +15,7 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
     rows = parse_matrix(content_lines(read_text(path)))
     if rows.shape[1] == 3:
         if frame.b_value is None:
-            raise UsageError(f"{path}: the rows hold no b-value; give one with --table-b")
+            raise NoBValue("the rows hold no b-value; give one with --table-b")
         rows = np.column_stack([rows, frame.b_value * rows.any(axis=1)])
     if rows.shape[1] != 4:
         raise BadData(f"rows have {rows.shape[1]} numbers; an MRtrix table has x y z b")

@@ -1,0 +1,318 @@
+"""The flags of the BIDS App."""
+
+import argparse
+import re
+from pathlib import Path
+
+from ...pipeline.settings import (
+    ANATOMIES,
+    EDDY_CORRECTIONS,
+    ESTIMATORS,
+    REGISTRATIONS,
+    VENDORS,
+    VOXEL_SELECTIONS,
+)
+from .design_flags import add_criterion_flags, add_frame_flags, add_table_flags
+from .parsing import Parser, count, number
+
+
+def gigabytes(text: str) -> float:
+    """A bare number is megabytes, as in fMRIPrep."""
+    size = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT]?)(I?B)?", text.upper())
+    if not size or not float(size[1]):
+        raise argparse.ArgumentTypeError("give megabytes, or a size such as 8G")
+    return float(size[1]) * {"K": 1e-6, "M": 1e-3, "": 1e-3, "G": 1.0, "T": 1e3}[size[2]]
+
+
+def derivatives_path(text: str) -> Path:
+    """fMRIPrep also takes NAME=PATH."""
+    return Path(text if Path(text).exists() else re.sub(r"^[\w-]+=", "", text))
+
+
+def _add_selection(parser: Parser) -> None:
+    add = parser.add_argument_group("what to process").add_argument
+    add(
+        "--stage",
+        choices=("auto", "plan", "validate"),
+        default="auto",
+        help="plan a table from a preliminary scan, validate with repeated scans, or each that "
+        "the data allow (default: auto)",
+    )
+    add(
+        "--participant-label",
+        "--participant_label",
+        nargs="+",
+        action="extend",
+        metavar="LABEL",
+        help="with or without sub- (default: all)",
+    )
+    add(
+        "--session-label",
+        "--session_label",
+        nargs="+",
+        action="extend",
+        metavar="LABEL",
+        help="with or without ses- (default: all)",
+    )
+    add(
+        "--bids-filter-file",
+        type=Path,
+        metavar="FILE",
+        help="JSON of pybids queries: dwi limits the runs, and prelim picks the preliminary one",
+    )
+    add(
+        "--bids-database-dir",
+        type=Path,
+        metavar="DIR",
+        help="a pybids index to reuse; it is created if absent",
+    )
+    add(
+        "--skip-bids-validation",
+        "--skip_bids_validation",
+        action="store_true",
+        help="do not run the BIDS validator",
+    )
+    add(
+        "--b0-threshold",
+        type=number,
+        metavar="B",
+        help="volumes up to this b are references (default: 50)",
+    )
+    add(
+        "--max-fit-b",
+        dest="max_b",
+        type=number,
+        metavar="B",
+        help="higher shells are left out, if a tensor can do without them (default: 1500)",
+    )
+
+
+def _add_region(parser: Parser) -> None:
+    add = parser.add_argument_group("region and thresholds").add_argument
+    add(
+        "--anatomy",
+        choices=ANATOMIES,
+        default="cord",
+        help="presets for thresholds and correction (default: cord)",
+    )
+    add(
+        "--roi-mask",
+        type=Path,
+        metavar="FILE",
+        help="the structure, on any grid; with no region, a cord is found automatically",
+    )
+    add(
+        "--derivatives",
+        "-d",
+        type=derivatives_path,
+        nargs="+",
+        action="extend",
+        metavar="DIR",
+        help="folders with masks (Spinal Cord Toolbox) or preprocessed scans (QSIPrep)",
+    )
+    add(
+        "--roi-box",
+        dest="box",
+        type=int,
+        nargs=6,
+        metavar=("I0", "I1", "J0", "J1", "K0", "K1"),
+        help="voxels of the stored image, from 0; each upper end is excluded",
+    )
+    add(
+        "--roi-label",
+        dest="labels",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="labels of the mask to use (default: all)",
+    )
+    add(
+        "--fa-threshold",
+        dest="fa",
+        type=number,
+        metavar="FA",
+        help="lowest FA of the voxels that give the cone (cord 0.35, brain 0.3, muscle 0.1)",
+    )
+    add(
+        "--md-threshold",
+        dest="md",
+        type=number,
+        metavar="MD",
+        help="their highest MD in mm²/s (cord 2.5e-3, brain 1.5e-3, muscle 2.2e-3)",
+    )
+    add(
+        "--tract-fa-threshold",
+        dest="tract_fa",
+        type=number,
+        metavar="FA",
+        help="lowest FA of tract voxels (cord 0.6, brain 0.45, muscle 0.15)",
+    )
+    add(
+        "--cone-percentile",
+        type=number,
+        metavar="P",
+        help="percentage of the fibres inside the cone (default: 80)",
+    )
+
+
+def _add_correction(parser: Parser) -> None:
+    add = parser.add_argument_group("correction").add_argument
+    add(
+        "--eddy-correction",
+        choices=EDDY_CORRECTIONS,
+        help="within a run (default: auto, which is slicewise for a cord, else affine)",
+    )
+    add(
+        "--registration",
+        choices=REGISTRATIONS,
+        help="between runs (default: auto, which is builtin)",
+    )
+    add(
+        "--phase-axis",
+        choices=("i", "j", "k"),
+        help="of the stored image (default: the sidecar's, else anterior-posterior)",
+    )
+    add("--keep-outliers", action="store_true", help="fit outlier slices and volumes too")
+    add("--noise-sigma", type=number, metavar="SIGMA", help="in image units (default: estimated)")
+
+
+def _add_validation(parser: Parser) -> None:
+    add = parser.add_argument_group("validation").add_argument
+    add("--n-boot", type=int, metavar="N", help="bootstrap samples (default: 6000)")
+    add(
+        "--estimator",
+        choices=ESTIMATORS,
+        help="Rician maximum likelihood, or least squares: nonlinear, bias-corrected, weighted "
+        "or ordinary (default: ml)",
+    )
+    add(
+        "--voxel-selection",
+        choices=VOXEL_SELECTIONS,
+        help="threshold one fit of all runs, or each run's own (default: pooled)",
+    )
+    add(
+        "--max-voxels",
+        type=int,
+        metavar="N",
+        help="a larger tract is sampled evenly (default: 5000)",
+    )
+    add(
+        "--retrospective",
+        type=int,
+        nargs="?",
+        const=0,
+        metavar="K",
+        help="compare a tailored with a uniform subset of K acquired directions (K by default: "
+        "half)",
+    )
+    add(
+        "--tracking-fa",
+        type=number,
+        metavar="FA",
+        help="fibres end below this FA (default: the tract FA threshold)",
+    )
+    add(
+        "--tracking-angle",
+        type=number,
+        metavar="DEG",
+        help="fibres end at a sharper turn (default: 40)",
+    )
+
+
+def _add_running(parser: Parser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--nprocs",
+        "--nthreads",
+        "--n-cpus",
+        "--n_cpus",
+        type=count,
+        metavar="N",
+        help="cores for all processes and threads (default: those that this job may use)",
+    )
+    add(
+        "--omp-nthreads",
+        type=count,
+        metavar="N",
+        help="most threads for one step (default: the cores per subject, up to 8)",
+    )
+    add(
+        "--mem",
+        "--mem-mb",
+        "--mem_mb",
+        type=gigabytes,
+        metavar="SIZE",
+        help="memory for all steps that run at once, in MB or such as 8G",
+    )
+    add(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="keeps every step's result, for later runs (default: OUTPUT_DIR/.work, removed on "
+        "success)",
+    )
+    add(
+        "--use-plugin",
+        "--nipype-plugin-file",
+        type=Path,
+        metavar="FILE",
+        help="YAML with a Nipype plugin and its plugin_args",
+    )
+    add(
+        "--write-graph",
+        action="store_true",
+        help="write each subject's workflow graph to the work folder",
+    )
+    add(
+        "--stop-on-first-crash",
+        action="store_true",
+        help="do not go on with other steps and subjects",
+    )
+    add(
+        "--reports-only", action="store_true", help="only rebuild the reports from existing outputs"
+    )
+    add("--notrack", action="store_true", help="changes nothing: dwiplan never uses the network")
+    add(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="show Nipype's log; twice for its debug log",
+    )
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="dwiplan",
+        usage="dwiplan BIDS_DIR OUTPUT_DIR {participant,group} [flags]",
+        description="Tailor a diffusion gradient table to the subject's fibres, and measure what "
+        "that gains.",
+    )
+    parser.add_argument(
+        "bids_dir", type=Path, metavar="BIDS_DIR", help="the data set; it is never changed"
+    )
+    parser.add_argument(
+        "output_dir", type=Path, metavar="OUTPUT_DIR", help="for derivatives and reports"
+    )
+    parser.add_argument(
+        "analysis_level",
+        choices=("participant", "group"),
+        help="group summarises the participants in OUTPUT_DIR",
+    )
+    parser.add_version()
+    for add in (_add_selection, _add_region, _add_correction, add_table_flags, add_criterion_flags):
+        add(parser)
+    scanner = parser.add_argument_group("scanner files")
+    scanner.add_argument(
+        "--scanner",
+        dest="vendors",
+        choices=VENDORS,
+        nargs="+",
+        action="extend",
+        help="default: from the sidecar's Manufacturer",
+    )
+    add_frame_flags(scanner)
+    _add_validation(parser)
+    _add_running(parser)
+    return parser

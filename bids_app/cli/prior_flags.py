@@ -1,0 +1,85 @@
+"""A prior from a file, from flags, or from both."""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...pipeline.design.prior import Cone, Prior, read_prior
+from ...pipeline.errors import require
+from ...pipeline.models.quaq import apparent_radial
+from ...pipeline.settings import DesignSettings
+
+_TYPICAL: dict[str, Any] = {
+    "axial_diffusivity": 1.7e-3,
+    "radial_diffusivity": 0.3e-3,
+    "axis": [[0, 0, 1]],
+    "cone_angle": [20],
+    "sigma": 0.1,
+}
+
+
+def has_prior(arguments: argparse.Namespace) -> bool:
+    return any(
+        getattr(arguments, name) is not None for name in ("prior", "cylinder_radius", *_TYPICAL)
+    )
+
+
+def _cones(axes: list[Any], angles: list[float]) -> tuple[Cone, ...]:
+    require(len(angles) in (1, len(axes)), "give --cone-angle once, or once for each --axis")
+    return tuple(
+        Cone(np.array(axis), angle) for axis, angle in zip(axes, angles * len(axes), strict=False)
+    )
+
+
+def prior_from_flags(
+    arguments: argparse.Namespace, settings: DesignSettings
+) -> tuple[Prior, list[str]]:
+    """The prior of the main scan, and a warning of what had to be assumed."""
+    flags = {
+        name: getattr(arguments, name) for name in _TYPICAL if getattr(arguments, name) is not None
+    }
+    stored = read_prior(arguments.prior).widened(settings.cone_margin) if arguments.prior else None
+    values = {**_TYPICAL, **flags}
+    if stored:
+        known = (
+            stored.axial,
+            stored.radial,
+            [c.axis for c in stored.cones],
+            [c.angle for c in stored.cones],
+            stored.sigma,
+        )
+        values = {**dict(zip(_TYPICAL, known, strict=True)), **flags}
+    if arguments.cylinder_radius is not None:
+        require(
+            0.1 <= arguments.cylinder_radius <= 100, "--cylinder-radius is in µm, for example 5"
+        )
+        require(
+            "radial_diffusivity" not in flags,
+            "give --cylinder-radius or --radial-diffusivity, not both",
+        )
+        radial = apparent_radial(
+            values["axial_diffusivity"],
+            1e-3 * arguments.cylinder_radius,
+            1e-3 * settings.diffusion_time,
+        )
+        flags["radial_diffusivity"] = values["radial_diffusivity"] = radial
+    split = arguments.radial_split
+    prior = Prior(
+        cones=_cones(values["axis"], values["cone_angle"]),
+        axial=values["axial_diffusivity"],
+        radial=values["radial_diffusivity"],
+        sigma=values["sigma"],
+        b_value=arguments.sigma_b or (stored.b_value if stored else None),
+        radial_split=(stored.radial_split if stored else 0.0) if split is None else split,
+        fibres=stored.fibres if stored and "axis" not in flags else None,
+        protocol=stored.protocol if stored else None,
+    )
+    assumed = [
+        f"--{name.replace('_', '-')} {' '.join(f'{value:g}' for value in np.ravel(typical))}"
+        for name, typical in _TYPICAL.items()
+        if not stored and name not in flags
+    ]
+    warnings = [f"Assumed, as not given: {', '.join(assumed)}."] if assumed else []
+    return prior.for_main_scan(replace(settings, cone_margin=0)), warnings

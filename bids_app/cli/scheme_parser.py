@@ -1,0 +1,264 @@
+"""The flags of ``dwiplan-scheme``."""
+
+from pathlib import Path
+from typing import Any
+
+from ...pipeline.settings import ESTIMATORS
+from .design_flags import add_criterion_flags, add_frame_flags, add_table_flags, b_value
+from .parsing import Parser, count, number
+
+
+def _add_prior(parser: Parser) -> None:
+    add = parser.add_argument_group("prior").add_argument
+    add(
+        "--prior",
+        type=Path,
+        metavar="FILE",
+        help="a _prior.json; the flags below override its values",
+    )
+    add("--axial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 1.7e-3)")
+    add("--radial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 0.3e-3)")
+    add(
+        "--radial-split",
+        type=number,
+        metavar="D",
+        help="second minus third eigenvalue, for --model dti (default: 0)",
+    )
+    add(
+        "--cylinder-radius",
+        type=number,
+        metavar="UM",
+        help="in µm, for --model quaq, in place of the radial diffusivity",
+    )
+    add(
+        "--axis",
+        type=number,
+        nargs=3,
+        action="append",
+        metavar=("R", "A", "S"),
+        help="in world RAS; repeat it for several cones (default: 0 0 1)",
+    )
+    add(
+        "--cone-angle",
+        type=number,
+        action="append",
+        metavar="DEG",
+        help="half-angle, once or for each axis; 90 is a uniform prior (default: 20)",
+    )
+    add("--sigma", type=number, metavar="S", help="noise level relative to S0 (default: 0.1)")
+    add(
+        "--sigma-b",
+        type=number,
+        metavar="B",
+        help="the b-value at whose echo time σ holds (default: the table's, or 1000 if b is free)",
+    )
+
+
+def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
+    from ...pipeline.gradients.formats import FORMATS
+
+    group = parser.add_argument_group("files and frames")
+    add = group.add_argument
+    if writes:
+        add(
+            "-o",
+            "--output",
+            type=Path,
+            metavar="FILE",
+            help=".b, .bvec, .dvs, .dat (GE), .txt (Philips) or .scheme (default: print the table)",
+        )
+        add("--format", choices=list(FORMATS), help="overrides the extension")
+    if reads:
+        add("--input-format", choices=list(FORMATS), help="default: by content and extension")
+        add(
+            "--table-b",
+            type=number,
+            metavar="B",
+            help="the console's b-value, for a file that holds none",
+        )
+        add(
+            "--table-rows",
+            type=count,
+            metavar="N",
+            help="picks one of a file's several tables, by its length",
+        )
+        add(
+            "--b0-threshold",
+            type=number,
+            metavar="B",
+            help="volumes up to this b are references (default: 50)",
+        )
+    add(
+        "--image",
+        type=Path,
+        metavar="FILE",
+        help="a NIfTI image with the scan's slices, for FSL, Camino and GE files (default: the "
+        "one beside the input)",
+    )
+    add_frame_flags(group)
+    return group
+
+
+def _add_results(parser: Parser) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("--report", type=Path, metavar="FILE", help="write an HTML report with figures")
+    add("--json", type=Path, metavar="FILE", help="write every number")
+
+
+def _add_simulation(parser: Parser) -> None:
+    add = parser.add_argument_group("simulation").add_argument
+    add(
+        "--simulate",
+        type=count,
+        metavar="TRIALS",
+        help="also fit this many simulated signals for each tissue",
+    )
+    add("--estimator", choices=ESTIMATORS, default="ml", help="for those fits (default: ml)")
+
+
+def _add_uniform(parser: Parser) -> None:
+    add = parser.add_argument
+    add(
+        "--kind",
+        choices=("energy", "icosahedral", "band"),
+        default="energy",
+        help="default: energy",
+    )
+    add("--directions", type=int, metavar="N", help="default: 30")
+    add("--b0-volumes", type=int, default=5, metavar="M", help="default: 5")
+    add("--b-value", type=number, default=1000.0, metavar="B", help="in s/mm² (default: 1000)")
+    add(
+        "--axis",
+        type=number,
+        nargs=3,
+        default=[0, 0, 1],
+        metavar=("R", "A", "S"),
+        help="the table's z is turned onto this (default: 0 0 1)",
+    )
+    add(
+        "--elevation",
+        type=number,
+        default=30.0,
+        metavar="DEG",
+        help="of a band's middle, above the plane across the axis (default: 30)",
+    )
+    add("--band-width", type=number, default=10.0, metavar="DEG", help="default: 10")
+    add(
+        "--subsets",
+        type=int,
+        nargs="+",
+        metavar="K",
+        help="design the table together with subsets of these sizes, written beside it",
+    )
+    add(
+        "--subset-weight",
+        type=number,
+        default=1.0,
+        metavar="W",
+        help="of the subsets' energies against the table's (default: 1)",
+    )
+    add("--random-seed", type=int, dest="seed", default=0, metavar="N", help="default: 0")
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="dwiplan-scheme",
+        description="Design, judge and convert gradient tables; no images are needed.",
+    )
+    parser.add_version()
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, *tables: str) -> Parser:
+        usage = " ".join(["dwiplan-scheme", name, *tables, "[flags]"])
+        child = commands.add_parser(
+            name, help=summary, description=summary.capitalize() + ".", usage=usage
+        )
+        if tables:
+            child.add_argument(
+                "table", type=Path, metavar=tables[0], help="a gradient file of any known format"
+            )
+        return child
+
+    design = command("design", "find the best table for a prior")
+    _add_files(design, reads=True, writes=True).add_argument(
+        "--present",
+        type=Path,
+        metavar="TABLE",
+        help="the protocol to compare with (default: the prior's, else 30 uniform directions + 1 "
+        "b=0)",
+    )
+    evaluate = command("evaluate", "predict the precision of any table", "TABLE")
+    _add_files(evaluate, reads=True, writes=False).add_argument(
+        "--reference",
+        type=Path,
+        metavar="TABLE",
+        help="compare with this too, besides uniform directions",
+    )
+    uniform = command("uniform", "make a table that needs no prior")
+    _add_uniform(uniform)
+    _add_files(uniform, reads=False, writes=True)
+    subset = command(
+        "subset",
+        "pick some of a table's directions: the best for a prior, else the most uniform",
+        "TABLE",
+    )
+    subset.add_argument(
+        "--directions",
+        "-k",
+        dest="size",
+        type=int,
+        required=True,
+        metavar="K",
+        help="how many to keep",
+    )
+    _add_files(subset, reads=True, writes=True)
+    convert = command("convert", "write a table in another format", "TABLE")
+    _add_files(convert, reads=True, writes=True).add_argument(
+        "--output-image",
+        type=Path,
+        metavar="FILE",
+        help="the slices that the output is for, if not those of --image",
+    )
+    sweep = command("sweep", "design over several b-values, direction counts and cones")
+    sweep.add_argument(
+        "--b-values",
+        type=b_value,
+        nargs="+",
+        metavar="B",
+        help="default, if nothing is swept: 500 to 2500 in steps of 500",
+    )
+    sweep.add_argument(
+        "--direction-counts", type=int, nargs="+", metavar="N", help="values of --directions"
+    )
+    sweep.add_argument(
+        "--cone-angles", type=number, nargs="+", metavar="DEG", help="values of --cone-angle"
+    )
+    sweep.add_argument("-o", "--output", type=Path, metavar="FILE", help="write the rows as TSV")
+    verify = command(
+        "verify",
+        "check that the scanner played a table; exit code 65 if not",
+        "PLANNED",
+        "ACQUIRED_DWI",
+    )
+    verify.add_argument(
+        "acquired",
+        type=Path,
+        metavar="ACQUIRED_DWI",
+        help="a NIfTI image with its bval and bvec, or a gradient file",
+    )
+    _add_files(verify, reads=True, writes=False)
+
+    for child in (evaluate, subset, convert):
+        child.add_argument(
+            "--b-value", dest="table_b", type=number, metavar="B", help="the same as --table-b"
+        )
+    for child in (design, evaluate, subset, sweep):
+        _add_prior(child)
+        if child in (design, sweep):
+            add_table_flags(child)
+        add_criterion_flags(child)
+    for child in (design, evaluate):
+        _add_simulation(child)
+    for child in (design, evaluate, sweep):
+        _add_results(child)
+    return parser

@@ -1,0 +1,150 @@
+"""Figures of a table, drawn from its record alone."""
+
+from typing import Any
+
+import numpy as np
+
+from ...pipeline.design.prior import Prior, prior_from_record
+from ...pipeline.geometry import Array, frame_of, from_spherical
+from ...pipeline.gradients.scheme import Scheme
+from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
+from .summary import REFERENCE_NAMES, criterion_label
+
+
+def _project(directions: Array, frame: Array) -> Array:
+    """Equal-area (x, y) of axes around the frame's last row; the rim, at radius 1, is 90°."""
+    local = directions @ frame.T
+    local = local * np.where(local[:, 2:] < 0, -1, 1)
+    return np.asarray((local[:, :2] / np.sqrt(1 + local[:, 2:])).T)
+
+
+def _dress_disc(panel: Any, prior: Prior, colour: str) -> None:
+    frame, turns = frame_of(prior.axis), np.linspace(0, 2 * np.pi, 241)
+    for zenith in (30, 60, 90):
+        radius = np.sqrt(1 - np.cos(np.radians(zenith)))
+        panel.plot(radius * np.cos(turns), radius * np.sin(turns), color=GREY, linewidth=0.5)
+        panel.text(0.72 * radius, -0.72 * radius, f"{zenith}°", color="#222", fontsize=8, va="top")
+    for cone in prior.cones:
+        rim = from_spherical(np.radians(cone.angle), turns) @ frame_of(cone.axis)
+        panel.plot(*_project(rim, frame), ".", color=colour, markersize=2)
+    for letter, direction in zip("RAS", np.eye(3), strict=True):
+        towards = (direction @ frame.T)[:2]
+        if np.hypot(*towards) > 0.6:
+            panel.text(*(1.09 * towards / np.hypot(*towards)), letter, ha="center", va="center")
+    panel.set(aspect="equal", xlim=(-1.15, 1.15), ylim=(-1.15, 1.15))
+    panel.axis("off")
+
+
+def _sphere(record: dict[str, Any], prior: Prior) -> bytes:
+    figure, (left, right) = new_figure(4.1, 2)
+    scheme, frame = Scheme.from_rows(record["TableRAS"]), frame_of(prior.axis)
+    radii, turns = np.meshgrid(np.linspace(0, 1, 40), np.linspace(0, 2 * np.pi, 91))
+    signal = np.exp(
+        -scheme.b_max * (prior.radial + (prior.axial - prior.radial) * (1 - radii**2) ** 2)
+    )
+    shading = left.contourf(
+        radii * np.cos(turns), radii * np.sin(turns), signal, 12, cmap="YlGnBu_r", alpha=0.75
+    )
+    figure.colorbar(
+        shading, label=f"Signal / S0 at b = {scheme.b_max:g} s/mm²", shrink=0.8, format="%.2f"
+    )
+    directions = scheme.directions[scheme.weighted]
+    size = min(36, 2000 / len(directions))
+    fills = np.where(directions @ prior.axis < 0, "white", "black")
+    left.scatter(*_project(directions, frame), s=size, c=fills, edgecolors="black", zorder=3)
+    left.set_title("Gradient directions")
+    over = record["OverSphere"]
+    shading = right.tricontourf(
+        *_project(np.array(over["FibresRAS"]), frame), over["ScanTimeRatio"], 12, cmap="cividis"
+    )
+    figure.colorbar(shading, label="Scan time / uniform directions'", shrink=0.8, format="%.2f")
+    right.set_title("Cost, by where the fibre really lies")
+    for panel in (left, right):
+        _dress_disc(panel, prior, RED)
+    return to_png(figure)
+
+
+def _tilt(record: dict[str, Any], prior: Prior) -> bytes:
+    figure, (panel,) = new_figure(3.4)
+    tables = {"This table": record["Table"]} | {
+        REFERENCE_NAMES[name].capitalize(): r for name, r in record["References"].items()
+    }
+    for (name, table), colour in zip(tables.items(), COLOURS, strict=False):
+        curve = table["AgainstTilt"]
+        panel.fill_between(
+            curve["Tilt"], curve["Best"], curve["Worst"], color=colour, alpha=0.2, linewidth=0
+        )
+        panel.plot(
+            curve["Tilt"], curve["Worst"], color=colour, label=f"{name}: {table['Description']}"
+        )
+    panel.axvspan(
+        0, prior.cones[0].angle, color=GREY, alpha=0.12, linewidth=0, label="Planned cone"
+    )
+    panel.set(
+        xlabel="Tilt of the fibre from the planned axis (°)",
+        ylabel=criterion_label(record),
+        xlim=(0, 90),
+    )
+    panel.legend(frameon=False, fontsize=9)
+    return to_png(figure)
+
+
+def _bound(record: dict[str, Any]) -> bytes:
+    figure, (panel,) = new_figure(1.6)
+    certificate = record["Certificate"]
+    excess = 100 * (
+        np.array([certificate["UniformValue"], record["Table"]["Value"]])
+        / certificate["LowerBound"]
+        - 1
+    )
+    bars = panel.barh(["Uniform directions", "This table"], excess, color=[GREEN, BLUE], height=0.6)
+    panel.bar_label(bars, fmt=" %.2f %%")
+    panel.set(
+        xlabel=f"{record['Criterion'].capitalize()} above the lower bound (%)",
+        xlim=(0, 1.15 * max(*excess, 0.1)),
+    )
+    return to_png(figure)
+
+
+def draw_design(record: dict[str, Any]) -> dict[str, bytes]:
+    prior = prior_from_record(record["Prior"])
+    figures = {"Sphere": _sphere(record, prior), "Tilt": _tilt(record, prior)}
+    return figures | ({"Bound": _bound(record)} if "Certificate" in record else {})
+
+
+_SWEPT = {"b_value": "b (s/mm²)", "directions": "Directions", "cone_angle": "Cone half-angle (°)"}
+
+
+def draw_sweep(rows: list[dict[str, Any]], swept: list[str], label: str) -> dict[str, bytes]:
+    """One row of panels for each quantity that varies."""
+    figure, axes = new_figure(2.9 * len(swept), 3, len(swept))
+    for key, panels in zip(swept, axes.reshape(-1, 3), strict=True):
+        series: dict[str, list[dict[str, Any]]] = {}
+        for row in rows:
+            name = ", ".join(f"{_SWEPT[other]} {row[other]:g}" for other in swept if other != key)
+            series.setdefault(name, []).append(row)
+        for index, (name, points) in enumerate(series.items()):
+            colour, x = COLOURS[index % len(COLOURS)], [point[key] for point in points]
+            for panel, column in zip(panels, ("value", "scan_time_ratio", "esnr"), strict=True):
+                panel.plot(
+                    x,
+                    [point[column] for point in points],
+                    "o-",
+                    color=colour,
+                    markersize=4,
+                    label=name,
+                )
+                if f"uniform_{column}" in points[0]:
+                    panel.plot(
+                        x,
+                        [point[f"uniform_{column}"] for point in points],
+                        "--",
+                        color=colour if name else ORANGE,
+                    )
+        for panel, title in zip(
+            panels, (label, "Scan time / uniform table's", "Effective SNR"), strict=True
+        ):
+            panel.set(xlabel=_SWEPT[key], ylabel=title)
+        if 1 < len(series) <= len(COLOURS):
+            panels[1].legend(frameon=False, fontsize=7)
+    return {"Sweep": to_png(figure)}
