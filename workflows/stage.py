@@ -56,10 +56,17 @@ def _load(value: Any) -> Any:
 
 @contextmanager
 def _progress_bar(label: str) -> Iterator[Progress]:
-    interval = 0.2 if sys.stderr.isatty() else 10.0
-    layout = "{desc} {percentage:3.0f} % |{bar:20}| {remaining} left"
+    """A bar in a terminal; in a log, a line now and then."""
+    live, layout = sys.stdout.isatty(), "{desc} {percentage:3.0f} % |{bar:20}| {remaining} left"
+    pause = 0.2 if live else 5.0
     with tqdm(
-        desc=label, total=1, delay=interval, mininterval=interval, leave=False, bar_format=layout
+        desc=label,
+        total=1,
+        file=sys.stdout,
+        delay=pause,
+        mininterval=pause,
+        leave=False,
+        bar_format=layout if live else layout + "\n",
     ) as bar:
         yield lambda done, total: bar.update(min(done / total, 1) - bar.n)
 

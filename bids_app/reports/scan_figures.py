@@ -11,7 +11,7 @@ from ...pipeline.preprocess.measure import MeasuredPrior
 from ...pipeline.preprocess.region import Region
 from ...pipeline.preprocess.tract import Maps
 from ...pipeline.scan import Scan
-from .drawing import BLUE, COLOURS, GREY, ORANGE, RED, new_figure, to_png
+from .drawing import BLUE, COLOURS, ORANGE, RED, new_figure, to_png
 
 _MARGIN = 7.0  # mm around the region
 _MOST_SLICES = 7
@@ -152,7 +152,7 @@ def _region(scan: Scan, region: Array, maps: Maps, tract: Array, sigma: float) -
 def _angles(measured: MeasuredPrior) -> bytes:
     figure, (panel,) = new_figure(2.7)
     record, top = measured.record, min(90.0, max(30.0, 1.2 * np.percentile(measured.angles, 99)))
-    panel.hist(measured.angles, np.arange(0, top + 1), color=BLUE)
+    panel.hist(measured.angles, np.arange(0, top + 1), color=BLUE, alpha=0.5)
     panel.axvspan(
         *record["ConeAngleCI"],
         color=RED,
@@ -163,7 +163,7 @@ def _angles(measured: MeasuredPrior) -> bytes:
     panel.axvline(record["ConeAngle"], color=RED, label=f"Cone: {record['ConeAngle']:.1f}°")
     panel.axvline(
         record["ConeAngleFromNoise"],
-        color=GREY,
+        color="black",
         linestyle="--",
         label=f"From noise alone: {record['ConeAngleFromNoise']:.1f}°",
     )

@@ -99,9 +99,9 @@ def loss_lines(record: Record) -> list[str]:
     lines = []
     if rival["BreakEvenTilt"] is not None:
         lines.append(
-            f"For fibres tilted {rival['BreakEvenTilt']:g}° or more, the {REFERENCE_NAMES[name]} "
-            "is better; at worst "
-            f"this one needs {percent(rival['WorstScanTimeRatioAtAnyTilt'])} of its time."
+            f"From a tilt of {rival['BreakEvenTilt']:g}°, the {REFERENCE_NAMES[name]} can be "
+            f"better; at worst this one needs {percent(rival['WorstScanTimeRatioAtAnyTilt'])} of "
+            "its time."
         )
     by_quantity = rival["ScanTimeRatioByQuantity"].items()
     if worse := [
@@ -190,7 +190,7 @@ def validation_lines(record: Record) -> list[str]:
     ]
     for name, scheme in record["Schemes"].items():
         lines.append(
-            f"{name}: {scheme['Description']}, {scheme['Repeats']} pass(es), {scheme['Method']}; "
+            f"{name}: {scheme['Description']}, repeats: {scheme['Repeats']}, {scheme['Method']}; "
             f"SD of FA {number(scheme['SD']['FA'])}, of the angle {number(scheme['SD']['Angle'])}°."
         )
     if subsets := record.get("Retrospective"):

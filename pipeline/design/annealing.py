@@ -4,7 +4,6 @@ At a fixed b: anneal for a fibre on the axis, gather the result into rings, and 
 for the worst case. With b free, or a prior that has no single axis: anneal everything together.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,34 +19,39 @@ _TEMPERATURES = 40
 _STRICTNESS = 0.3
 
 
-def _penalised(problem: Problem, count: int) -> Callable[[Candidate], float]:
-    separation = allowed_separation(count, problem.settings.min_separation)
-    return lambda c: problem.log_time(c) + _STRICTNESS * penalty(c.directions, separation)[0]
+def _penalised(problem: Problem, candidate: Candidate, sharpness: float = 1e5) -> float:
+    directions = candidate.directions
+    separation = allowed_separation(len(directions), problem.settings.min_separation)
+    value = problem.objective.smooth(problem.measurements(candidate), sharpness)
+    return value + _STRICTNESS * penalty(directions, separation)[0]
 
 
 def anneal(problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator) -> Candidate:
-    """Metropolis moves of one direction, or of b. The step shrinks when too few are accepted."""
-    count = len(start.directions)
-    cost = _penalised(problem, count)
-    trials = int(np.clip(8 * count, 120, 600))
-    current, value, step = start, cost(start), 0.4
-    best = (value, current)
-    for temperature in np.geomspace(3e-2, 3e-5, _TEMPERATURES) / count:
-        accepted = 0
+    """Metropolis moves of one direction, or of b. The step shrinks when too few are accepted.
+
+    No single move can lower a hard maximum that several fibres share, so it hardens as it cools.
+    """
+    count, (low, high) = len(start.directions), problem.settings.b_range
+    trials, current, step = int(np.clip(12 * count, 120, 600)), start, 0.4
+    temperatures = np.geomspace(1e-2, 3e-5, _TEMPERATURES) / count
+    for temperature, sharpness in zip(
+        temperatures, np.geomspace(5, 1000, _TEMPERATURES), strict=True
+    ):
+        value, accepted = _penalised(problem, current, sharpness), 0
         for _ in range(trials):
             if free_b and rng.random() < 0.1:
-                b_value = current.b_value * np.exp(rng.normal(0, step / 4))
-                trial = replace(current, b_value=float(np.clip(b_value, *problem.settings.b_range)))
+                b_value = current.b_value * np.exp(rng.normal(0, 0.03))
+                trial = replace(current, b_value=float(np.clip(b_value, low, high)))
             else:
                 directions, moved = current.directions.copy(), rng.integers(count)
-                directions[moved] = unit(directions[moved] + rng.normal(0, step, 3))
+                reach = 1.0 if rng.random() < 0.1 else step  # a leap can reach another ring
+                directions[moved] = unit(directions[moved] + rng.normal(0, reach, 3))
                 trial = replace(current, directions=directions)
-            trial_value = cost(trial)
+            trial_value = _penalised(problem, trial, sharpness)
             if trial_value - value < temperature * rng.exponential():
                 current, value, accepted = trial, trial_value, accepted + 1
-                best = min(best, (value, current), key=lambda pair: pair[0])
         step = min(0.6, step * (0.8 if accepted < 0.25 * trials else 1.1))
-    return best[1]
+    return current
 
 
 def _refine_rings(
@@ -87,7 +91,6 @@ def _best_rings(
     groups = np.array_split(zeniths, rings)
     sizes = np.array([len(group) for group in groups])
     angles = np.array([[group.mean() for group in groups], rng.uniform(0, 2 * np.pi, rings)])
-    cost = _penalised(problem, len(zeniths))
     best, angles = _refine_rings(problem, seed, sizes, angles)
     for ring in range(rings - 1):
         for sign in (1, -1):
@@ -97,7 +100,7 @@ def _best_rings(
                 if moved.min() < 1:
                     break
                 trial, trial_angles = _refine_rings(problem, seed, moved, angles)
-                if cost(trial) >= cost(best):
+                if _penalised(problem, trial) >= _penalised(problem, best):
                     break
                 best, sizes, angles = trial, moved, trial_angles
     return best
@@ -112,4 +115,4 @@ def optimise_by_annealing(
     seed = anneal(Problem(on_axis, replace(problem.settings, aggregate="worst")), start, False, rng)
     count = len(seed.directions)
     tables = [_best_rings(problem, seed, rings, rng) for rings in RING_COUNTS if rings <= count]
-    return min(tables, key=_penalised(problem, count))
+    return min(tables, key=lambda table: _penalised(problem, table))

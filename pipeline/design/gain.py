@@ -117,9 +117,9 @@ def _bound_covers(design: Design) -> str:
 
 def design_record(design: Design) -> dict[str, Any]:
     prior, settings = design.prior, design.settings
-    present = prior.protocol or spread_references(
-        minimum_energy(30), reference_b(prior, settings), 1
-    )
+    references = design.scheme.b0_count if settings.known_s0 else 1  # else they are idle time
+    usual = spread_references(minimum_energy(30), reference_b(prior, settings), references)
+    present = prior.protocol or usual
     record = assess(design.scheme, {"Present": present, "Uniform": design.uniform}, prior, settings)
     record["References"]["Present"]["Assumed"] = prior.protocol is None
     will_do = record["References"]["Uniform"]["ScanTimeRatio"] > 1 - WORTHWHILE_GAIN

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.stats import trim_mean
 
 from ..design.prior import Cone, Prior
 from ..errors import BadData, UsageError, naming
@@ -29,6 +30,11 @@ class MeasuredPrior:
     tract: Array
     angles: Array
     record: dict[str, Any]
+
+
+def _typical(values: Array) -> float:
+    """The mean of the middle half: rim voxels hold some fluid, and would raise a plain mean."""
+    return float(trim_mean(values, 0.25))
 
 
 def _rounded(value: float) -> float:
@@ -91,8 +97,8 @@ def measure_prior(
     try:
         prior = Prior(
             cones=(Cone(selection.axis, round(selection.cone, 1)),),
-            axial=_rounded(tract.axial.mean()),
-            radial=_rounded(tract.radial.mean()),
+            axial=_rounded(_typical(tract.axial)),
+            radial=_rounded(_typical(tract.radial)),
             sigma=_rounded(run.noise.sigma / s0),
             b_value=float(np.round(np.median(scan.scheme.bvals[scan.main_shell]))),
             fibres=_representative(
