@@ -73,7 +73,9 @@ def open_image(path: Path) -> Any:
 def read_values(image: Any) -> Array:
     """Scaled values as (x, y, z, volumes). Infinities become NaN, which means missing."""
     try:
-        data = np.array(image.dataobj, dtype=np.float32).reshape((*image.shape[:3], -1), order="F")
+        data = np.array(np.asanyarray(image.dataobj), dtype=np.float32).reshape(
+            (*image.shape[:3], -1), order="F"
+        )
     except _READ_ERRORS:
         raise BadData(f"{image.get_filename()}: the image is damaged; copy it again") from None
     data[np.isinf(data)] = np.nan

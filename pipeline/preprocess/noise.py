@@ -97,13 +97,24 @@ def _background(scan: Scan, region: Array) -> tuple[float | None, float]:
 
 
 def _from_neighbours(scan: Scan, region: Array) -> tuple[Array, Array, Array]:
-    """With no spare volumes: differences between voxels two apart, less their mean over volumes."""
-    weighted = scan.data[..., scan.scheme.weighted]
-    pairs = region & np.roll(region, 2, axis=0)
-    first, second = weighted[pairs], np.roll(weighted, 2, axis=0)[pairs]
-    residuals = (first - second) / np.sqrt(2)
-    residuals -= residuals.mean(axis=1, keepdims=True)
-    return (first + second) / 2, residuals, np.full(residuals.shape, 1 / residuals.shape[1])
+    """With no spare volumes: differences between nearby voxels, less their mean over volumes.
+
+    Anatomy only adds to them, so the axis along which they are smallest is taken. In a slice,
+    next neighbours may share noise, so voxels two apart are compared.
+    """
+    voxels, found = np.argwhere(interior(region)), []
+    for step in np.diag([2, 2, 1]):
+        near = voxels[(voxels >= step).all(axis=1)]
+        near = near[region[tuple((near - step).T)]]
+        first, second = (
+            scan.data[tuple(at.T)][:, scan.scheme.weighted] for at in (near, near - step)
+        )
+        residuals = (first - second) / np.sqrt(2)
+        residuals -= residuals.mean(axis=1, keepdims=True)
+        size = np.median(np.nansum(residuals**2, axis=1)) if len(near) >= 10 else np.inf
+        found.append((size, (first + second) / 2, residuals))
+    _, means, residuals = min(found, key=lambda entry: entry[0])
+    return means, residuals, np.full(residuals.shape, 1 / residuals.shape[1])
 
 
 def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) -> Noise:

@@ -1,0 +1,116 @@
+"""The Boutiques descriptor and the flag reference, generated from the parsers.
+
+python -m dwiplan.bids_app.cli.describe {boutiques,flags}
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from ...pipeline.version import VERSION
+from . import app_parser, phantom, scheme_parser
+from .parsing import count, number
+
+_NO_INPUT = ("help", "version", "command")
+_WRITTEN = (
+    "output_dir",
+    "work_dir",
+    "bids_database_dir",
+)  # need not exist, so not files to Boutiques
+
+
+def _input(action: argparse.Action) -> dict[str, Any]:
+    flag = next((name for name in action.option_strings if name.startswith("--")), None)
+    name = flag[2:].replace("-", "_") if flag else action.dest
+    kind = (
+        "Flag"
+        if action.nargs == 0
+        else "Number"
+        if action.type in (int, count, number)
+        else "String"
+    )
+    if action.type in (Path, app_parser.derivatives_path) and name not in _WRITTEN:
+        kind = "File"
+    entry: dict[str, Any] = {
+        "id": name,
+        "name": name,
+        "description": action.help,
+        "type": kind,
+        "optional": bool(flag),
+        "value-key": f"[{name.upper()}]",
+    }
+    entry |= {"command-line-flag": flag} if flag else {}
+    entry |= {"integer": True} if action.type in (int, count) else {}
+    entry |= {"value-choices": list(action.choices)} if action.choices else {}
+    if action.nargs not in (None, 0, "?"):
+        entry["list"] = True
+        entry |= (
+            dict.fromkeys(("min-list-entries", "max-list-entries"), action.nargs)
+            if action.nargs != "+"
+            else {}
+        )
+    return entry
+
+
+def boutiques_text() -> str:
+    parser = app_parser.build_parser()
+    inputs = [_input(action) for action in parser._actions if action.dest not in _NO_INPUT]
+    descriptor = {
+        "name": "dwiplan",
+        "description": parser.description,
+        "tool-version": VERSION,
+        "schema-version": "0.5",
+        "command-line": " ".join(["dwiplan", *(entry["value-key"] for entry in inputs)]),
+        "inputs": inputs,
+        "output-files": [
+            {
+                "id": "results",
+                "name": "Derivatives and reports",
+                "path-template": "[OUTPUT_DIR]",
+            }
+        ],
+    }
+    return json.dumps(descriptor, indent=2) + "\n"
+
+
+def _section(parser: argparse.ArgumentParser, shown: dict[str, str]) -> list[str]:
+    """A group of flags that an earlier command has too is only pointed to."""
+    lines = [f"## {parser.prog}", "", str(parser.description), "", f"    {parser.usage}", ""]
+    formatter = parser._get_formatter()
+    for group in parser._action_groups:
+        rows = []
+        for action in (action for action in group._group_actions if action.dest not in _NO_INPUT):
+            values = (
+                formatter._format_args(action, action.dest.upper()) if action.nargs != 0 else ""
+            )
+            rows.append(
+                f"| `{' '.join(filter(None, [', '.join(action.option_strings), values]))}` | "
+                f"{action.help} |"
+            )
+        title, table = (
+            str(group.title).capitalize(),
+            "\n".join(["| Flag | Meaning |", "|---|---|", *rows]),
+        )
+        if rows and len(rows) > 2 and table in shown:
+            lines += [f"**{title}**: as for `{shown[table]}`.", ""]
+        elif rows:
+            lines += [f"**{title}**", "", table, ""]
+            shown[table] = parser.prog
+    return lines
+
+
+def flag_reference() -> str:
+    actions = scheme_parser.build_parser()._actions
+    commands = next(
+        action.choices for action in actions if isinstance(action, argparse._SubParsersAction)
+    )
+    shown: dict[str, str] = {}
+    parsers = (app_parser.build_parser(), *commands.values(), phantom.build_parser())
+    lines = ["# Flags", "", "Generated from the parsers by `make generated`.", ""]
+    return "\n".join(lines + [line for parser in parsers for line in _section(parser, shown)])
+
+
+if __name__ == "__main__":
+    sys.stdout.write({"boutiques": boutiques_text, "flags": flag_reference}[sys.argv[1]]())

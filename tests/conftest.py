@@ -1,0 +1,91 @@
+import os
+import shutil
+
+os.environ.update(NO_ET="1", OPENBLAS_NUM_THREADS="1")
+
+import pytest
+from hypothesis import settings
+
+from .support import DATA, SMALL, plan, write_phantom_run
+
+settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def unavailable(reason):
+    """CI installs everything, so there a skip would hide a fault."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        unavailable(f"real data are absent from {DATA}")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def program():
+    def find(*names):
+        paths = [path for name in names if (path := shutil.which(name))]
+        return paths[0] if paths else unavailable(f"{names[0]} is not installed")
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def clean_run(tmp_path_factory):
+    """A small data set with one run, which no test may change."""
+    root = tmp_path_factory.mktemp("clean") / "bids"
+    write_phantom_run(root, "sub-01", SMALL)
+    return root
+
+
+@pytest.fixture(scope="session")
+def clean_plan(clean_run):
+    return plan(clean_run, clean_run.with_name("out"))
+
+
+@pytest.fixture
+def bids(clean_run, tmp_path):
+    """A copy to spoil."""
+    return shutil.copytree(clean_run, tmp_path / "bids")
+
+
+@pytest.fixture
+def browse(program):
+    """Opens a report in headless Chromium, and checks what every report must satisfy."""
+    from playwright.sync_api import sync_playwright
+
+    executable = program("chromium", "chromium-browser", "google-chrome")
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=quiet)
+
+        def visit(path, figures):
+            page, problems, requests = (
+                browser.new_page(viewport={"width": 1280, "height": 720}, offline=True),
+                [],
+                [],
+            )
+            page.on("pageerror", problems.append)
+            page.on("console", lambda message: problems.append(message.text))
+            page.on("request", lambda request: requests.append(request.url))
+            page.goto(path.as_uri())
+            assert problems == []
+            assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+            assert (
+                page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
+                == [True] * figures
+            )
+            assert page.locator("figure > figcaption").count() == figures
+            assert page.locator("script").count() == 0
+            return page
+
+        yield visit
+        browser.close()

@@ -1,0 +1,147 @@
+"""Data sets and commands for tests and benchmarks."""
+
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from dwiplan.bids_app.cli import app, scheme
+from dwiplan.pipeline.gradients.ordering import arrange
+from dwiplan.pipeline.gradients.uniform import minimum_energy
+from dwiplan.pipeline.images import Storage
+from dwiplan.pipeline.scan import RunFiles, Scan, read_scan
+from dwiplan.pipeline.settings import ReadSettings
+from dwiplan.pipeline.validation.phantom import Phantom
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("DWIPLAN_TEST_DATA", ROOT.parent / "shared" / "data"))
+BIN = Path(sys.executable).parent
+SMALL = Phantom(shape=(36, 30, 6), motion=0.3)
+UNIFORM = arrange(minimum_energy(30), 1000, 5)
+BRAINS = {
+    "oblique": [f"sub-oblique_acq-{name}" for name in ("ortho", "pitch", "twoaxis")],
+    "sagittal": ["sub-sagittal_run-1", "sub-sagittal_run-2"],
+}
+
+
+def angle(first, second):
+    """Degrees between axes."""
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    sine = np.linalg.norm(np.cross(first, second), axis=-1)
+    return np.degrees(np.arctan2(sine, np.abs((first * second).sum(axis=-1))))
+
+
+def bvec_axes(affine):
+    """From a bvec to world RAS, as the BIDS specification defines it."""
+    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    return axes @ np.diag([-1 if np.linalg.det(axes) > 0 else 1, 1, 1])
+
+
+def save_image(path, values, affine):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(nib.Nifti1Image(np.asarray(values, np.float32), affine), path)
+    return path
+
+
+def write_run(root, name, values, affine, bvals, directions, **sidecar):
+    """Returns the path without its extension."""
+    folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
+    stem = root.joinpath(*folders, "dwi", f"{name}_dwi")
+    save_image(stem.with_suffix(".nii.gz"), values, affine)
+    np.savetxt(stem.with_suffix(".bval"), [bvals], "%.10g")
+    np.savetxt(stem.with_suffix(".bvec"), np.linalg.solve(bvec_axes(affine), directions.T), "%.8f")
+    stem.with_suffix(".json").write_text(json.dumps(sidecar))
+    (root / "dataset_description.json").write_text('{"Name": "test", "BIDSVersion": "1.10.0"}')
+    return stem
+
+
+def write_phantom_run(root, name, phantom=SMALL, table=UNIFORM, seed=0, **sidecar):
+    values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=seed > 0)
+    return write_run(root, name, values, phantom.affine, table.bvals, table.directions, **sidecar)
+
+
+def read_run(stem, **settings):
+    sidecar = stem.with_suffix(".json")
+    paths = (stem.with_suffix(extension) for extension in (".nii.gz", ".bval", ".bvec"))
+    files = RunFiles(*paths, json.loads(sidecar.read_text()) if sidecar.exists() else {})
+    return read_scan(files, ReadSettings(**settings))
+
+
+def as_scan(values, affine, table):
+    storage = Storage.of(affine, values.shape, 2)
+    working = np.asfortranarray(storage.to_working(values), dtype=np.float32)
+    return Scan("simulated", working, table, storage, table, np.arange(len(table)))
+
+
+def real_stem(name):
+    subject = name.partition("_")[0]
+    return DATA / ("cord" if subject[4:].isdigit() else "brain") / subject / "dwi" / f"{name}_dwi"
+
+
+def rough_mask_file(subject):
+    return DATA / "cord/derivatives/roi" / subject / "dwi" / f"{subject}_label-SC_mask.nii.gz"
+
+
+def real_cord(subject):
+    scan = read_run(real_stem(subject))
+    return scan, scan.storage.to_working(nib.load(rough_mask_file(subject)).get_fdata() > 0)
+
+
+def dwiplan(*arguments):
+    return app.main(list(map(str, arguments)))
+
+
+def dwiplan_scheme(*arguments):
+    return scheme.main(list(map(str, arguments)))
+
+
+@dataclass
+class Outputs:
+    folder: Path
+
+    def path(self, ending):
+        (found,) = self.folder.glob(f"sub-*/**/dwi/*{ending}")
+        return found
+
+    def record(self, ending):
+        return json.loads(self.path(ending).read_text())
+
+    @property
+    def prior(self):
+        return self.record("_prior.json")
+
+    @property
+    def table(self):
+        return np.loadtxt(self.path("_scheme.b"))
+
+    def contents(self):
+        """Every result by its name; logs differ from run to run."""
+        files = (path for path in self.folder.rglob("*") if path.is_file())
+        named = {path.relative_to(self.folder): path for path in files}
+        return {
+            str(name): path.read_bytes()
+            for name, path in named.items()
+            if not {"log", ".work"} & set(name.parts)
+        }
+
+
+def run_app(root, output, *flags):
+    assert (
+        dwiplan(root, output, "participant", "--skip-bids-validation", "--nprocs", 1, *flags) == 0
+    )
+    return Outputs(output)
+
+
+def plan(root, output, *flags):
+    return run_app(root, output, "--stage", "plan", *flags)
+
+
+def refusal(capsys, code, expected):
+    """The one line of a refusal."""
+    lines = capsys.readouterr().err.splitlines()
+    assert (code, len(lines)) == (expected, 1), lines
+    return lines[0]

@@ -1,0 +1,97 @@
+"""Finding the cord with no mask."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from dwiplan.pipeline import DwiplanError, Thresholds
+from dwiplan.pipeline.geometry import transform_points
+from dwiplan.pipeline.preprocess.cord import find_cord
+from dwiplan.pipeline.preprocess.tract import fit_maps, select_tract
+from dwiplan.pipeline.validation.phantom import Phantom
+
+from .support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
+from .test_correction import STILL, scanned
+
+SIGMA = {"sub-01": 270, "sub-02": 60}
+
+
+def altered(scan, sigma, change):
+    values, affine, rng = scan.data, scan.affine, np.random.default_rng(0)
+    voxel_map = np.eye(4)
+    if change in ("coarser", "finer"):
+        step = 1.6 if change == "coarser" else 0.6
+        voxel_map[0, 0] = voxel_map[1, 1] = step
+        shape = (int(values.shape[0] / step), int(values.shape[1] / step), *values.shape[2:])
+        values = ndimage.affine_transform(values, [step, step, 1, 1], output_shape=shape, order=1)
+    elif change == "shifted":
+        start = np.array(values.shape[:2]) // 5
+        values, voxel_map[:2, 3] = values[start[0] :, start[1] :], start
+    elif change.startswith("padded"):
+        inside = np.pad(values, ((70, 20), (15, 90), (0, 0), (0, 0)))
+        air = np.hypot(*rng.normal(0, sigma, (2, *inside.shape))) * (change == "padded with noise")
+        values, voxel_map[:2, 3] = np.where(inside > 0, inside, air), (-70, -15)
+    elif change == "noisier":
+        values = np.hypot(
+            values + rng.normal(0, sigma, values.shape), rng.normal(0, sigma, values.shape)
+        )
+        sigma *= np.sqrt(2)
+    elif change == "dimmer":
+        values, sigma = values / 5000, sigma / 5000
+    return as_scan(values, affine @ voxel_map, scan.scheme), sigma
+
+
+def tract_of(scan, region, sigma):
+    maps = fit_maps(scan, region, sigma).within(region)
+    selection = select_tract(maps, sigma, Thresholds())
+    return selection.axis, maps.volume(selection.tract)
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["none", "coarser", "finer", "shifted", "padded", "padded with noise", "noisier", "dimmer"],
+)
+@pytest.mark.parametrize("subject", SIGMA)
+def test_real_cords(data, subject, change):
+    original, mask = real_cord(subject)
+    scan, sigma = altered(original, SIGMA[subject], change)
+    axis, tract = tract_of(scan, find_cord(scan), sigma)
+    assert angle(axis, tract_of(original, mask, SIGMA[subject])[0]) < 3
+    voxels = np.rint(
+        transform_points(np.linalg.inv(original.affine) @ scan.affine, np.argwhere(tract))
+    ).astype(int)
+    assert ndimage.binary_dilation(mask, np.ones((3, 3, 1)))[tuple(voxels.T)].mean() >= 0.95
+
+
+@pytest.mark.parametrize(
+    "phantom",
+    [
+        Phantom(snr=6),
+        Phantom(bend=45, tilt=25, motion=1),
+        Phantom(shape=(128, 128, 8), voxel_size=(1.5, 1.5, 4)),
+        Phantom(shape=(30, 24, 3)),
+        Phantom(shape=(24, 24, 30), voxel_size=(2, 2, 2)),
+    ],
+)
+def test_phantoms(phantom):
+    scan, cord, _ = scanned(phantom)
+    found = find_cord(scan)
+    assert 2 * (found & cord).sum() / (found.sum() + cord.sum()) > 0.8
+
+
+@pytest.mark.parametrize("case", ["noise", "isotropic", "two cords", "brain"])
+def test_refuses_when_unsure(request, case):
+    scan, rng = scanned(STILL)[0], np.random.default_rng(0)
+    noise = rng.normal(0, 50, (2, *scan.data.shape))
+    if case == "brain":
+        request.getfixturevalue("data")
+        scan = read_run(real_stem("sub-oblique_acq-ortho"))
+    elif case == "two cords":
+        scan = as_scan(np.concatenate([scan.data, scan.data]), scan.affine, UNIFORM)
+    else:
+        level = scan.mean(scan.scheme.weighted)[..., None] * (case == "isotropic")
+        scan = replace(scan, data=np.hypot(level + noise[0], noise[1]).astype(np.float32))
+    with pytest.raises(DwiplanError, match=r"no cord found.*--roi-mask"):
+        find_cord(scan)

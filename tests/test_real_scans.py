@@ -1,0 +1,179 @@
+"""Public scans, against MRtrix3 and against one another."""
+
+import json
+import shutil
+import subprocess
+from itertools import combinations
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.processing import resample_from_to
+
+from dwiplan.pipeline.gradients.ordering import arrange
+from dwiplan.pipeline.gradients.uniform import minimum_energy
+
+from . import reference
+from .support import BRAINS, angle, dwiplan, plan, real_stem, run_app
+
+# From MRtrix3's dwi2tensor in the rough masks, without correction.
+CORDS = {"sub-01": ([-0.010, 0.150, 0.989], 12.6), "sub-02": ([0.038, 0.042, 0.998], 16.5)}
+
+
+def prior_of(output, subject):
+    return json.loads((output / subject / "dwi" / f"{subject}_prior.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def cords(data, tmp_path_factory):
+    output = tmp_path_factory.mktemp("cords")
+    assert (
+        dwiplan(
+            data / "cord",
+            output,
+            "participant",
+            "--derivatives",
+            data / "cord/derivatives/roi",
+            "--nprocs",
+            1,
+        )
+        == 0
+    )
+    return output
+
+
+@pytest.mark.parametrize("subject", CORDS)
+def test_axis_and_cone_with_and_without_a_mask(data, cords, tmp_path, subject):
+    masked, (axis, cone) = prior_of(cords, subject), CORDS[subject]
+    assert angle(masked["AxisRAS"], axis) < 3
+    assert masked["ConeAngle"] == pytest.approx(cone, abs=5)
+    found = plan(data / "cord", tmp_path, "--participant-label", subject).prior
+    assert found["Region"] == "found automatically"
+    assert angle(found["AxisRAS"], masked["AxisRAS"]) < 3
+    assert masked["Warnings"] == found["Warnings"] == []
+
+
+def test_the_table_beats_a_uniform_one(cords):
+    prior = prior_of(cords, "sub-01")
+    tissue = [
+        prior[key]
+        for key in ("AxisRAS", "ConeAngle", "AxialDiffusivity", "RadialDiffusivity", "Sigma")
+    ]
+    tables = (
+        np.loadtxt(cords / "sub-01/dwi/sub-01_desc-optimized_scheme.b"),
+        arrange(minimum_energy(30), 800, 5).rows(),
+    )
+    ours, uniform = (reference.worst(rows, *tissue, known_s0=False) for rows in tables)
+    assert ours / uniform <= 0.93
+
+
+def test_repeats_within_one_run_are_validated(cords):
+    (path,) = cords.rglob("*_validation.json")
+    (scheme,) = json.loads(path.read_text())["Schemes"].values()
+    assert (path.name, scheme["Repeats"], scheme["Volumes"]) == ("sub-02_validation.json", 4, 13)
+    assert 0.5 < scheme["SD"]["FA"] / scheme["PredictedSD"]["FA"] < 2
+
+
+def test_cord_reports_in_chromium(cords, browse):
+    browse(cords / "sub-01.html", figures=7)
+    browse(cords / "sub-02.html", figures=10)
+
+
+def brain_fibres(name, folder):
+    """Our FA and world directions, with correction off."""
+    stem, root = real_stem(name), folder / name
+    for path in stem.parent.glob(f"{stem.name}.*"):
+        (root / stem.parts[-3] / "dwi").mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, root / stem.parts[-3] / "dwi" / path.name)
+    outputs = plan(root, folder / f"{name}-out", "--anatomy", "brain", "--eddy-correction", "none")
+    assert not any("disagree" in warning for warning in outputs.prior["Warnings"])
+    fa, s0, direction = (
+        nib.load(outputs.path(f"tensor_param-{key}_dwimap.nii.gz"))
+        for key in ("fa", "s0", "direction")
+    )
+    white = (
+        (fa.get_fdata() > 0.5)
+        & (fa.get_fdata() < 0.95)
+        & (s0.get_fdata() > 0.5 * outputs.prior["S0"])
+    )
+    return nib.Nifti1Image(direction.get_fdata() * white[..., None], fa.affine)
+
+
+def mrtrix_fibres(name, folder):
+    stem = real_stem(name)
+    table = ["-fslgrad", stem.with_suffix(".bvec"), stem.with_suffix(".bval")]
+    subprocess.run(
+        ["dwi2tensor", "-quiet", "-force", stem.with_suffix(".nii.gz"), folder / "dt.nii", *table],
+        check=True,
+    )
+    subprocess.run(
+        [
+            "tensor2metric",
+            "-quiet",
+            "-force",
+            folder / "dt.nii",
+            "-vector",
+            folder / "v.nii",
+            "-modulate",
+            "none",
+        ],
+        check=True,
+    )
+    return nib.load(folder / "v.nii")
+
+
+def median_angle(first, second):
+    moved = np.stack(
+        [
+            resample_from_to(
+                second.slicer[..., k], (first.shape[:3], first.affine), order=0
+            ).get_fdata()
+            for k in range(3)
+        ],
+        axis=-1,
+    )
+    both = first.get_fdata().any(axis=3) & np.nan_to_num(moved).any(axis=3)
+    assert both.sum() > 1000
+    return np.median(angle(first.get_fdata()[both], moved[both]))
+
+
+@pytest.mark.parametrize("head", BRAINS)
+def test_brain_fibres_in_world_axes(data, program, tmp_path, head):
+    program("dwi2tensor")
+    ours = {name: brain_fibres(name, tmp_path) for name in BRAINS[head]}
+    for name, fibres in ours.items():
+        assert median_angle(fibres, mrtrix_fibres(name, tmp_path)) < 3
+    # Noise and unlike voxels leave about 8°; a mirrored axis would leave over 30°.
+    assert all(median_angle(*pair) < 12 for pair in combinations(ours.values(), 2))
+
+
+def test_a_flipped_brain_bvec_is_noticed(data, tmp_path):
+    folder = shutil.copytree(
+        data / "brain/sub-philips", tmp_path / "bids/sub-philips", copy_function=shutil.copyfile
+    )
+    bvec = folder / "dwi/sub-philips_dwi.bvec"
+    np.savetxt(bvec, np.loadtxt(bvec) * [[-1], [1], [1]])
+    warning = plan(
+        folder.parent, tmp_path / "out", "--anatomy", "brain", "--eddy-correction", "none"
+    ).prior["Warnings"][0]
+    assert "first image (i) axis is mirrored" in warning
+
+
+def test_runs_on_different_grids_are_validated_together(data, tmp_path):
+    flags = (
+        "--participant-label",
+        "sagittal",
+        "--anatomy",
+        "brain",
+        "--stage",
+        "validate",
+        "--n-boot",
+        100,
+        "--max-voxels",
+        300,
+    )
+    (scheme,) = (
+        run_app(data / "brain", tmp_path, *flags).record("_validation.json")["Schemes"].values()
+    )
+    assert scheme["Repeats"] == 2
+    assert 0.7 < scheme["SD"]["Angle"] / scheme["PredictedSD"]["Angle"] < 1.6

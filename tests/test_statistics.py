@@ -1,0 +1,146 @@
+"""The bootstrap and its interval, against simulated truth."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from dwiplan.pipeline import ValidationSettings, fit_signals
+from dwiplan.pipeline.preprocess.tract import slabs
+from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
+from dwiplan.pipeline.validation.group import population_prior, ratio_across_subjects
+from dwiplan.pipeline.validation.statistics import common_voxels, compare, measure
+from dwiplan.pipeline.validation.tracking import track
+
+from .support import UNIFORM, angle
+from .test_fitting import signal
+from .test_models import cone_prior
+
+TENSOR = np.diag([3e-4, 3e-4, 1.7e-3])
+
+
+def repeats(rng, shape, count, sigma, table=UNIFORM, blur=0):
+    """(voxels, repeats, volumes)"""
+    noise = rng.normal(size=(*shape, 2, count, len(table)))
+    if blur:
+        noise = ndimage.gaussian_filter(noise, blur, axes=(0, 1, 2), mode="wrap")
+        noise /= noise.std()
+    real, imaginary = np.moveaxis(sigma * noise.reshape(-1, 2, count, len(table)), 1, 0)
+    return np.hypot(signal(TENSOR, table) + real, imaginary)
+
+
+def measured(values, sigma, settings, table=UNIFORM, stream=0):
+    pool = build_pool(values, table, sigma)
+    truth = fit_signals(
+        np.tile(signal(TENSOR, table), (len(values), 1)),
+        table.bvals,
+        table.directions,
+        "adti",
+        "wls",
+    )
+    return measure("", pool, bootstrap(pool, settings, stream, threads=1), truth, sigma, settings)
+
+
+def deviation_ratios(count, sigma):
+    """Bootstrap over true deviations."""
+    rng = np.random.default_rng(count)
+    true = fit_signals(
+        repeats(rng, (50_000,), 1, sigma)[:, 0],
+        UNIFORM.bvals,
+        UNIFORM.directions,
+        "adti",
+        "ml",
+        sigma,
+    )
+    expected = [
+        true.axial.std(),
+        true.radial.std(),
+        true.fa.std(),
+        true.md.std(),
+        np.sqrt(np.mean(angle(true.axis, [0, 0, 1]) ** 2)),
+    ]
+    result = measured(repeats(rng, (1000,), count, sigma), sigma, ValidationSettings(n_boot=300))
+    return np.array(list(result.record(result.sound)["SD"].values())) / expected
+
+
+@pytest.mark.parametrize("sigma", [50, 100])
+@pytest.mark.parametrize("count", [1, 2, 4, 6])
+def test_bootstrap_deviations_are_the_true_ones(count, sigma):
+    assert deviation_ratios(count, sigma) == pytest.approx(np.ones(5), rel=0.05)
+
+
+def coverage(blur, studies=200):
+    rng, settings, shape = np.random.default_rng(0), ValidationSettings(n_boot=60), (3, 3, 8)
+    groups, covered = slabs(np.ones(shape, bool), np.diag([1, 1, 5, 1])), 0
+    for _ in range(studies):
+        pair = [
+            measured(repeats(rng, shape, 4, 60, blur=blur), 60, settings, stream=stream)
+            for stream in (0, 1)
+        ]
+        low, high = compare(*pair, common_voxels(pair), groups)["HypervolumeRatioCI"]
+        covered += low <= 1 <= high
+    return covered / studies
+
+
+@pytest.mark.parametrize("blur", [0, (1.0, 1.0, 0.4)])
+def test_the_interval_covers_one_for_identical_schemes(blur):
+    assert 0.90 <= coverage(blur) <= 0.99
+
+
+def test_twice_the_volumes_is_no_gain_per_scan_time():
+    """Nor do unequal repeat counts pass for one."""
+    rng, settings, double = (
+        np.random.default_rng(0),
+        ValidationSettings(n_boot=300),
+        UNIFORM[np.tile(np.arange(35), 2)],
+    )
+    pair = [
+        measured(repeats(rng, (800,), count, 40, table), 40, settings, table)
+        for table, count in ((double, 5), (UNIFORM, 2))
+    ]
+    result = compare(*pair, common_voxels(pair), np.arange(800) // 100)
+    assert result["HypervolumeRatio"] == pytest.approx(0.25, rel=0.06)
+    assert result["ScanTimeRatio"] == pytest.approx(1, rel=0.03)
+
+
+def test_bootstrap_ignores_the_thread_count():
+    pool = build_pool(repeats(np.random.default_rng(0), (20,), 3, 60), UNIFORM, 60)
+    one, three = (bootstrap(pool, ValidationSettings(n_boot=2500), threads=n) for n in (1, 3))
+    assert np.array_equal(one.covariance, three.covariance)
+
+
+def test_failed_fits_are_counted():
+    values = repeats(np.random.default_rng(0), (30,), 3, 220)
+    result = measured(values, 220, ValidationSettings(n_boot=200))
+    assert result.record(result.sound)["FailedFitPercent"] > 1
+    assert np.isfinite(result.hypervolume).all()
+
+
+def test_fact_follows_a_bundle_and_stops_at_a_turn_or_low_fa():
+    fa, axes, affine = (
+        np.full((3, 3, 10), 0.8),
+        np.zeros((3, 3, 10, 3)) + np.array([0, 0, 1]),
+        np.diag([1, 1, 2, 1]),
+    )
+    bottom = np.zeros(fa.shape, bool)
+    bottom[..., 0] = True
+    assert track(fa, axes, affine, bottom).metrics == pytest.approx(
+        {"FibreCount": 90, "FibresPerVoxel": 10, "MeanLength": 20}
+    )
+    axes[:, :, 6:] = [np.sin(np.radians(50)), 0, np.cos(np.radians(50))]
+    assert track(fa, axes, affine, bottom).metrics["MeanLength"] == pytest.approx(12)
+    fa[:, :, 4] = 0.5
+    assert track(fa, axes, affine, bottom).metrics["MeanLength"] == pytest.approx(8)
+
+
+def test_the_subject_is_the_unit():
+    result = ratio_across_subjects({"a": [0.5] * 9, "b": [2.0]})
+    assert (result["Subjects"], result["GeometricMean"]) == (2, pytest.approx(1))
+    assert np.log(result["CI"][1]) == pytest.approx(
+        12.706 * np.log(2), rel=1e-3
+    )  # Student's t, 1 degree
+    leaning = {
+        name: [cone_prior(cone=10, axis=(0, side * np.tan(np.radians(8)), 1))]
+        for name, side in (("a", 1), ("b", -1))
+    }
+    prior = population_prior(leaning)
+    assert (angle(prior.axis, [0, 0, 1]), prior.cones[0].angle) == pytest.approx((0, 18))

@@ -1,0 +1,60 @@
+"""The layers, the public names, and files that are generated from the parsers."""
+
+import ast
+import subprocess
+import sys
+
+import pytest
+
+import dwiplan.pipeline
+import dwiplan.workflows
+from dwiplan.bids_app.cli.describe import boutiques_text, flag_reference
+
+from .support import BIN, ROOT
+
+FORBIDDEN = {
+    "pipeline": {"workflows", "bids_app", "nipype", "bids", "matplotlib", "tqdm"},
+    "workflows": {"bids_app", "bids"},
+    "bids_app": set(),
+}
+NETWORK = {"socket", "urllib", "http", "requests"}
+
+
+@pytest.mark.parametrize("layer", FORBIDDEN)
+def test_imports_run_one_way_and_are_relative(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            names += [node.module or ""] if isinstance(node, ast.ImportFrom) else []
+            assert not {name.partition(".")[0] for name in names} & (
+                FORBIDDEN[layer] | NETWORK | {"dwiplan"}
+            ), path
+            assert not (
+                layer == "pipeline" and isinstance(node, ast.Name) and node.id == "print"
+            ), path
+
+
+@pytest.mark.parametrize("package", [dwiplan.pipeline, dwiplan.workflows])
+def test_public_names_exist(package):
+    assert all(callable(getattr(package, name)) for name in package.__all__)
+
+
+def test_help_loads_no_heavy_library():
+    code = (
+        "import sys; from dwiplan.bids_app.cli import app, phantom, scheme\n"
+        "for command in (app, phantom, scheme): command.build_parser().format_help()\n"
+        "print(*{'nipype', 'bids', 'numba', 'scipy', 'matplotlib', 'nibabel'} & set(sys.modules))"
+    )
+    assert not subprocess.check_output([sys.executable, "-c", code]).strip()
+
+
+def test_generated_files_are_current():
+    assert (ROOT / "docs/flags.md").read_text() == flag_reference(), "run make generated"
+    assert (ROOT / "deploy/boutiques.json").read_text() == boutiques_text(), "run make generated"
+
+
+def test_boutiques_accepts_the_descriptor():
+    result = subprocess.run(
+        [BIN / "bosh", "validate", ROOT / "deploy/boutiques.json"], capture_output=True, text=True
+    )
+    assert (result.returncode, result.stdout.strip()) == (0, "OK"), result.stdout
