@@ -17,6 +17,7 @@ GENERATED_BY = [{"Name": "dwiplan", "Version": VERSION}]
 _IGNORED = (
     "*.html", "logs", "log", "figures", "group*", "*_dwimap.*", "*_prior.json", "*_scheme*",
     "*_validation.json", "*_timeseries.*", "*_tractography.*", "*_hypervolume.*", "*_ratio.*",
+    "*_desc-corrected_dwi.bv*",
 )  # fmt: skip
 _RECORDS = ("prior.json", PLAN, "validation.json")
 

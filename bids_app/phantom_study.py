@@ -95,6 +95,7 @@ def write_study(folder: Path, study: PhantomStudy, table: Scheme | None) -> int:
         (folder / _TRUTH).with_name("dataset_description.json"),
         {**about, "DatasetType": "derivative"},
     )
+    write_atomic((folder / _TRUTH).with_name(".bidsignore"), "/truth.json\n")
     write_atomic(folder / "README", _README)
     uniform = arrange(minimum_energy(30), DEFAULT_B_VALUE, 5)
     tables = {"uniform": uniform, **({"opt": table} if table else {})}

@@ -233,6 +233,7 @@ class ValidationSettings:
     target: str = "all"
     known_s0: bool = False
     voxel_selection: str = "pooled"
+    score_rim: bool = False
     max_voxels: int = 5000
     retrospective: int | None = None
     tracking_fa: float = 0.6

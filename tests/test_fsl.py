@@ -1,4 +1,4 @@
-"""The FSL path: with a stand-in that writes known matrices, and with FLIRT where it is installed."""
+"""The FSL path: with a stand-in that writes known matrices, and with FLIRT if it is installed."""
 
 import os
 import shutil

@@ -45,7 +45,7 @@ def wait_for(folder, pattern, process):
 
 
 def test_only_what_depends_on_a_change_is_recomputed(bids, tmp_path):
-    work, always = tmp_path / "work", {"publish_plan", "report"}
+    work, always = tmp_path / "work", {"publish_plan", "results", "report"}
 
     def recomputed(*flags):
         before = {path: path.stat().st_mtime_ns for path in work.rglob("result_*.pklz")}
@@ -71,7 +71,7 @@ def test_only_what_depends_on_a_change_is_recomputed(bids, tmp_path):
     }
     bval = bids / "sub-01/dwi/sub-01_dwi.bval"
     bval.write_text(bval.read_text().replace("1000", "1100"))
-    assert recomputed("--cone-percentile", 70) >= everything - {"results"}
+    assert recomputed("--cone-percentile", 70) >= everything
 
 
 def test_killed_at_several_points_and_started_again(tmp_path):

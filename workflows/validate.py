@@ -176,7 +176,7 @@ def init_validate_wf(
         "study",
         3 * all_runs + 2,
         thresholds=thresholds,
-        settings=only(wanted, "voxel_selection", "max_voxels"),
+        settings=only(wanted, "voxel_selection", "score_rim", "max_voxels"),
     )
     bootstrap = node(measure_study, "bootstrap", all_runs + 2, settings=sampling)
     tracking = node(

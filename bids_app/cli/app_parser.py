@@ -191,6 +191,11 @@ def _add_validation(parser: Parser) -> None:
         help="threshold one fit of all runs, or each run's own (default: pooled)",
     )
     add(
+        "--score-rim",
+        action="store_true",
+        help="also score the structure's outermost voxels, where misregistration adds to the noise",
+    )
+    add(
         "--max-voxels",
         type=int,
         metavar="N",

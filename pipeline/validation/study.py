@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ..design.prior import prior_from_record
 from ..errors import BadData
@@ -18,6 +19,8 @@ from ..preprocess.correction import Corrected
 from ..preprocess.tract import FEWEST_VOXELS, Maps, select_tract
 from ..settings import Thresholds, ValidationSettings
 from .bootstrap import Pool, build_pool
+
+_FEWEST_INNER = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,19 @@ def _fit_both(
     )
 
 
+def _inside_rim(structure: Array) -> Array:
+    """At the rim, a tenth of a voxel of misregistration is as large as the noise.
+
+    That error is no property of a table, and all slabs share it, so no interval would cover it.
+    """
+    in_plane = np.ones((3, 3, 1))
+    return np.asarray(
+        ndimage.binary_erosion(
+            ndimage.binary_fill_holes(structure, in_plane), in_plane, border_value=1
+        )
+    )
+
+
 def build_study(
     groups: dict[str, Group],
     region: Array,
@@ -130,7 +146,9 @@ def build_study(
             "same place, or use --voxel-selection pooled"
         )
     scored = np.zeros_like(tract)
-    voxels = np.flatnonzero(tract)
+    inner = tract & _inside_rim(maps.volume(selection.structure))[region]
+    enough = inner.sum() >= max(_FEWEST_INNER, tract.sum() / 3)
+    voxels = np.flatnonzero(inner if enough and not settings.score_rim else tract)
     scored[
         voxels[np.linspace(0, len(voxels) - 1, min(len(voxels), settings.max_voxels)).astype(int)]
     ] = True
