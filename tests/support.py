@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,10 +23,19 @@ DATA = Path(os.environ.get("DWIPLAN_TEST_DATA", ROOT.parent / "shared" / "data")
 BIN = Path(sys.executable).parent
 SMALL = Phantom(shape=(36, 30, 6), motion=0.3)
 UNIFORM = arrange(minimum_energy(30), 1000, 5)
+# From MRtrix3's dwi2tensor in the rough masks, without correction.
+CORDS = {"sub-01": ([-0.010, 0.150, 0.989], 12.6), "sub-02": ([0.038, 0.042, 0.998], 16.5)}
 BRAINS = {
     "oblique": [f"sub-oblique_acq-{name}" for name in ("ortho", "pitch", "twoaxis")],
     "sagittal": ["sub-sagittal_run-1", "sub-sagittal_run-2"],
 }
+
+
+def run(*command, **options):
+    """The output of a program that must succeed."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, f"{command}:\n{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
+    return done.stdout
 
 
 def angle(first, second):

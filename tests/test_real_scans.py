@@ -14,10 +14,7 @@ from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 
 from . import reference
-from .support import BRAINS, angle, dwiplan, plan, real_stem, run_app
-
-# From MRtrix3's dwi2tensor in the rough masks, without correction.
-CORDS = {"sub-01": ([-0.010, 0.150, 0.989], 12.6), "sub-02": ([0.038, 0.042, 0.998], 16.5)}
+from .support import BRAINS, CORDS, angle, dwiplan, plan, real_stem, run_app
 
 
 def prior_of(output, subject):

@@ -1,0 +1,38 @@
+# Any Debian-like base whose python3 is 3.11 or newer.
+ARG BASE_IMAGE=debian:bookworm-slim
+FROM ${BASE_IMAGE}
+
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+        ca-certificates python3 python3-venv \
+    && rm -rf /var/lib/apt/lists/*
+
+# Singularity mounts the user's home, whose Python packages must stay out.
+ENV PATH=/opt/dwiplan/bin:${PATH} \
+    DWIPLAN_KERNELS=/opt/dwiplan/kernels \
+    LANG=C.UTF-8 \
+    NO_ET=1 \
+    PYTHONNOUSERSITE=1
+
+COPY requirements.txt /opt/source/
+RUN python3 -m venv /opt/dwiplan \
+    && pip install --no-cache-dir --requirement /opt/source/requirements.txt
+
+# One small plan compiles every kernel, so that no later run has to.
+COPY . /opt/source/
+RUN pip install --no-cache-dir --no-deps /opt/source \
+    && dwiplan-phantom /tmp/warm/bids --repeats 0 --shape 36 30 6 \
+    && NUMBA_CACHE_DIR=${DWIPLAN_KERNELS} dwiplan /tmp/warm/bids /tmp/warm/out participant \
+    && chmod -R a+rX ${DWIPLAN_KERNELS} \
+    && rm -rf /tmp/warm /opt/source
+
+ARG VERSION=0.1.0
+ARG REVISION=unknown
+LABEL org.opencontainers.image.title="dwiplan" \
+      org.opencontainers.image.description="Tailors diffusion MRI gradient tables to the person in the scanner" \
+      org.opencontainers.image.licenses="MIT" \
+      org.opencontainers.image.version="${VERSION}" \
+      org.opencontainers.image.revision="${REVISION}"
+
+ENTRYPOINT ["dwiplan"]
+CMD ["--help"]

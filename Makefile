@@ -1,0 +1,60 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCE := pipeline workflows bids_app
+
+.PHONY: install demo test test-deployment lint generated picture papers benchmarks pins
+
+install: $(VENV)/installed
+
+$(VENV)/installed: requirements.txt pyproject.toml
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("dwiplan needs Python 3.11 or newer; name one, as in: make demo PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --requirement requirements.txt
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+$(VENV)/installed-dev: requirements-dev.txt $(VENV)/installed
+	$(BIN)/pip install --quiet --requirement requirements-dev.txt
+	touch $@
+
+demo: install
+	rm -rf demo/bids demo/out
+	$(BIN)/dwiplan-phantom demo/bids --repeats 0
+	$(BIN)/dwiplan demo/bids demo/out participant --stage plan
+	$(BIN)/dwiplan-phantom demo/bids --repeats 4 --table demo/out/sub-01/dwi/*_scheme.dvs
+	$(BIN)/dwiplan demo/bids demo/out participant --stage validate
+
+# With DEPLOYMENT=1, the tests of test-deployment run too.
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile $(if $(DEPLOYMENT),-m '')
+
+test-deployment: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m deployment
+
+# mypy finds the package by the name of its folder, hence the links.
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typing/dwiplan
+	for part in $(SOURCE); do ln -sfn ../../../$$part build/typing/dwiplan/$$part; done
+	$(BIN)/mypy -p dwiplan
+
+generated: install
+	$(BIN)/python -m dwiplan.bids_app.cli.describe flags > docs/flags.md
+	$(BIN)/python -m dwiplan.bids_app.cli.describe boutiques > deploy/boutiques.json
+
+picture: demo
+	cp demo/out/sub-01/figures/*planSphere_figure.png docs/table.png
+
+papers: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.papers docs/papers.md
+
+benchmarks: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+# Needs uv.
+PIN := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+pins:
+	$(PIN) pyproject.toml --output-file requirements.txt
+	$(PIN) pyproject.toml --extra dev --constraint requirements.txt --output-file requirements-dev.txt

@@ -1,0 +1,47 @@
+"""A wheel and a git URL, each in an environment of its own and outside the checkout."""
+
+import json
+import shutil
+import sys
+
+import pytest
+
+from ..support import CORDS, ROOT, angle, run
+
+pytestmark = pytest.mark.deployment
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory, program):
+    """The working tree, committed to a repository of its own."""
+    git, copy = program("git"), tmp_path_factory.mktemp("repository")
+    listed = run(git, "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT)
+    for name in filter(lambda name: (ROOT / name).is_file(), listed.split("\0")):
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, copy / name)
+    run(git, "init", cwd=copy)
+    run(git, "add", ".", cwd=copy)
+    run(git, "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m.", cwd=copy)
+    return copy
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_real_data_command(source, repository, data, tmp_path):
+    package = f"git+{repository.as_uri()}"
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--outdir", tmp_path, repository)
+        (package,) = tmp_path.glob("*.whl")
+    run(sys.executable, "-m", "venv", tmp_path / "venv")
+    programs = tmp_path / "venv/bin"
+    run(programs / "pip", "install", "--no-compile", "-c", ROOT / "requirements.txt", package)
+    (tmp_path / "workflows").mkdir()  # a study's own, which must not get in the way
+    (tmp_path / "workflows/__init__.py").write_text("raise SystemExit(1)")
+    masks = "--derivatives", data / "cord/derivatives/roi"
+    run(programs / "dwiplan", data / "cord", "out", "participant", *masks, cwd=tmp_path)
+    for subject, (axis, _) in CORDS.items():
+        prior = tmp_path / f"out/{subject}/dwi/{subject}_prior.json"
+        assert angle(json.loads(prior.read_text())["AxisRAS"], axis) < 3
+        assert "data:image/png" in (tmp_path / f"out/{subject}.html").read_text()
+    assert (tmp_path / "out/sub-02/dwi/sub-02_validation.json").exists()
+    location = "import dwiplan.workflows as w; print(w.__file__)"
+    assert run(programs / "python", "-c", location, cwd=tmp_path).startswith(str(tmp_path))
