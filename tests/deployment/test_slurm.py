@@ -72,18 +72,19 @@ def slurm(root_user, program):
         )
 
         def start(name, *flags):
-            # Slurm binds to the address of the host's name, so the daemons get a name of their own.
-            named = "unshare", "--uts", "sh", "-c", 'hostname localhost && exec "$@"', "-"
-            process = subprocess.Popen([*named, program(name), *flags])
+            # Slurm binds to the address of the host's name, and signals processes by ancestry.
+            # In namespaces of its own it stays on loopback, and its jobs end with it.
+            apart = "unshare", "--uts", "--pid", "--mount-proc", "--kill-child"
+            command = "sh", "-c", 'hostname localhost && "$@" & wait', "-", program(name), *flags
+            process = subprocess.Popen([*apart, *command], start_new_session=True)
             stack.callback(process.wait)
-            stack.callback(process.terminate)
+            stack.callback(process.kill)
 
         files = (f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed"))
         start("munged", "--foreground", f"--socket={folder}/munge.socket", *files)
         wait_until((folder / "munge.socket").exists, 20)
         start("slurmctld", "-D")
         start("slurmd", "-D")
-        stack.callback(run, "scancel", "--partition=main")
         wait_until(lambda: run("sinfo", "-h", "-o", "%T").strip() == "idle", 60)
         sockets = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
         assert {f"0100007F:{port:04X}" for port in ports} <= {entry[1] for entry in sockets}
