@@ -16,6 +16,7 @@ from .support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
 from .test_correction import STILL, scanned
 
 SIGMA = {"sub-01": 270, "sub-02": 60}
+CHANGES = "none", "coarser", "finer", "shifted", "padded", "padded with noise", "noisier", "dimmer"
 
 
 def altered(scan, sigma, change):
@@ -49,20 +50,22 @@ def tract_of(scan, region, sigma):
     return selection.axis, maps.volume(selection.tract)
 
 
-@pytest.mark.parametrize(
-    "change",
-    ["none", "coarser", "finer", "shifted", "padded", "padded with noise", "noisier", "dimmer"],
-)
-@pytest.mark.parametrize("subject", SIGMA)
-def test_real_cords(data, subject, change):
+def found_and_masked(subject, change):
+    """The angle between their axes, and the share of the found tract within a voxel of the mask."""
     original, mask = real_cord(subject)
     scan, sigma = altered(original, SIGMA[subject], change)
     axis, tract = tract_of(scan, find_cord(scan), sigma)
-    assert angle(axis, tract_of(original, mask, SIGMA[subject])[0]) < 3
-    voxels = np.rint(
-        transform_points(np.linalg.inv(original.affine) @ scan.affine, np.argwhere(tract))
-    ).astype(int)
-    assert ndimage.binary_dilation(mask, np.ones((3, 3, 1)))[tuple(voxels.T)].mean() >= 0.95
+    to_original = np.linalg.inv(original.affine) @ scan.affine
+    voxels = np.rint(transform_points(to_original, np.argwhere(tract))).astype(int)
+    near = ndimage.binary_dilation(mask, np.ones((3, 3, 1)))[tuple(voxels.T)]
+    return angle(axis, tract_of(original, mask, SIGMA[subject])[0]), near.mean()
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("subject", SIGMA)
+def test_real_cords(data, subject, change):
+    apart, share = found_and_masked(subject, change)
+    assert apart < 3 and share >= 0.95
 
 
 @pytest.mark.parametrize(

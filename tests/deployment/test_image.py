@@ -84,7 +84,10 @@ def test_a_real_cord_as_a_stranger_on_a_read_only_root(image, data, program):
     inside(*image.config["Entrypoint"], "/media", "/mnt/out", "participant", *flags)
     assert angle(Outputs(mine / "out").prior["AxisRAS"], CORDS["sub-01"][0]) < 3
     inside("dwiplan", "/media", "/mnt/out", "group")
-    inside("dwiplan-scheme", "design", "--report", "/mnt/design.html", "-o", "/mnt/table.dvs")
+    prior = "--prior", "/mnt/out/group_prior.json"
+    inside(
+        "dwiplan-scheme", "design", *prior, "--report", "/mnt/design.html", "-o", "/mnt/table.dvs"
+    )
     assert (mine / "out/group.html").exists() and (mine / "design.html").exists()
 
     def kernels(folder):

@@ -1,0 +1,41 @@
+"""Run the benchmarks that are named, or all, and print their tables."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from . import accuracy, design, fitting, planning, registration, studies
+from .markdown import table
+from .measure import ROW_HEADER
+
+WITH_TARGETS = {
+    "design": design.rows,
+    "fit": fitting.fit_rows,
+    "bootstrap": fitting.bootstrap_rows,
+    "plan": planning.rows,
+    "studies": studies.rows,
+}
+COMPARISONS = {"registration": registration.comparison, "accuracy": accuracy.figures}
+
+
+def main(names):
+    known = [*WITH_TARGETS, *COMPARISONS]
+    if not set(names) <= set(known):
+        return f"choose from: {' '.join(known)}"
+    os.environ["NO_ET"] = "1"
+    missed = []
+    for name in names or known:
+        with tempfile.TemporaryDirectory(prefix="dwiplan-benchmark-") as folder:
+            if name in COMPARISONS:
+                text = COMPARISONS[name](Path(folder))
+            else:
+                rows = list(WITH_TARGETS[name](Path(folder)))
+                missed += [row.what for row in rows if row.missed]
+                text = table(ROW_HEADER, [row.cells() for row in rows])
+        print(f"## {name}\n\n{text}\n", flush=True)
+    return f"Missed: {'; '.join(missed)}" if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
