@@ -23,7 +23,7 @@ def main(names):
     known = [*WITH_TARGETS, *COMPARISONS]
     if not set(names) <= set(known):
         return f"choose from: {' '.join(known)}"
-    os.environ["NO_ET"] = "1"
+    os.environ.update(NO_ET="1", FSLOUTPUTTYPE="NIFTI")
     missed = []
     for name in names or known:
         with tempfile.TemporaryDirectory(prefix="dwiplan-benchmark-") as folder:

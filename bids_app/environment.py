@@ -24,6 +24,11 @@ def limit_libraries() -> None:
     os.environ.update(dict.fromkeys((*_THREAD_VARIABLES, "NO_ET", "NIPYPE_NO_ET"), "1"))
 
 
+def reuse_memory() -> None:
+    """Once glibc has freed a large block, it keeps smaller ones instead of mapping each anew."""
+    bytes(2**24)
+
+
 def require_writable(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)

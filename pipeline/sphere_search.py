@@ -5,19 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .geometry import Array, frame_of, unit
-
-Cost = Callable[[Array], tuple[float, Array]]
-
-
-def descend(
-    cost: Cost, start: Array, iterations: int, bounds: list[tuple[float | None, ...]] | None = None
-) -> Array:
-    """L-BFGS on a flat vector, for a cost that returns its value and gradient."""
-    from scipy.optimize import minimize
-
-    options = {"maxiter": iterations, "ftol": 1e-13, "gtol": 1e-9, "maxcor": 20}
-    result = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return np.asarray(result.x)
+from .lbfgs import Cost, descend
 
 
 def through_normalisation(vectors: Array, gradient: Array) -> Array:

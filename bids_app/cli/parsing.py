@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar
 
 from ...pipeline.errors import CannotWrite, DwiplanError, UsageError
 from ...pipeline.version import VERSION
-from ..environment import limit_libraries
+from ..environment import limit_libraries, reuse_memory
 
 S = TypeVar("S")
 
@@ -65,6 +65,7 @@ def run_command(
     argv: Sequence[str] | None,
 ) -> int:
     limit_libraries()
+    reuse_memory()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal without Greek letters is no reason to fail
             stream.reconfigure(errors="replace")

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry import Array, frame_of, from_spherical, unit
-from ..sphere_search import descend
+from ..lbfgs import descend
 from .practical import allowed_separation, penalty
 from .prior import Cone
 from .problem import Candidate, Problem

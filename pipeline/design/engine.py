@@ -25,6 +25,7 @@ OPTIMIZERS: dict[str, Optimiser] = {
     "annealing": optimise_by_annealing,
 }
 CLOSE_ENOUGH = 0.004  # of the criterion, above the bound
+_STARTS_PER_RETRY = 5
 B_STEP = 10.0  # consoles take round b-values
 
 
@@ -99,6 +100,21 @@ def _tailor(
     return _affordable_b(problem, replace(candidate, directions=directions))
 
 
+def _retries(settings: DesignSettings, count: int) -> int:
+    """Few directions have deep local minima, and are cheap to try again."""
+    if settings.optimizer != "gradient" or count >= 64:
+        return 0
+    return 4 if count < 16 else 2
+
+
+def _promising_start(problem: Problem, like: Candidate, rng: np.random.Generator) -> Candidate:
+    """The first stage settles how many directions each ring gets, so it is tried several times."""
+    uniform = minimum_energy(len(like.directions))
+    turned = (uniform @ frame_of(rng.normal(size=3)) for _ in range(_STARTS_PER_RETRY))
+    starts = (refine(problem, replace(like, directions=d), SCHEDULE[0]) for d in turned)
+    return min(starts, key=problem.log_time)
+
+
 def _best_uniform(problem: Problem) -> Candidate:
     tuned = (
         refine(problem, start, SCHEDULE[1], free_b=problem.free_b, free_directions=False)
@@ -118,16 +134,10 @@ def design_table(prior: Prior, settings: DesignSettings) -> Design:
     starts = _starts(problem, tailored=True)
     best = min((_tailor(problem, s, problem.free_b, rng) for s in starts), key=problem.log_time)
     bound, power = lower_bound(problem, best), problem.objective.power
-    count = len(best.directions)
-    # Few directions have deep local minima, and are cheap to try again.
-    retries = (
-        0 if settings.optimizer != "gradient" else 10 if count < 16 else 2 if count < 64 else 0
-    )
-    for _ in range(retries):
+    for _ in range(_retries(settings, len(best.directions))):
         if power * (problem.log_time(best) - bound) < CLOSE_ENOUGH:
             break
-        turned = minimum_energy(count) @ frame_of(rng.normal(size=3))
-        again = _tailor(problem, replace(best, directions=turned), False, rng)
+        again = _tailor(problem, _promising_start(problem, best, rng), False, rng)
         if again.b_value == best.b_value:
             best = min(best, again, key=problem.log_time)
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry import Array, unit
-from ..sphere_search import descend, through_normalisation
+from ..lbfgs import descend
+from ..sphere_search import through_normalisation
 from .practical import allowed_separation, penalty
 from .problem import Candidate, Problem
 
@@ -69,9 +70,8 @@ def refine(
     flat = np.concatenate([start.directions.ravel()[:size], scale * np.log(scalars)])
     if not len(flat):
         return start
-    bounds: list[tuple[float | None, ...]] = [(None, None)] * size
-    bounds += [tuple(scale * np.log(limit)) for limit in limits]
-    return unpack(descend(cost, flat, iterations, bounds if scalars else None))
+    box = np.array([(-np.inf, np.inf)] * size + [scale * np.log(limit) for limit in limits])
+    return unpack(descend(cost, flat, iterations, box.T))
 
 
 def optimise_by_gradient(

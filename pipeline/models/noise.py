@@ -10,18 +10,25 @@ from ..geometry import Array
 _LOW, _HIGH, _KNOTS = -7.0, 5.0, 361  # of log SNR
 
 
+def _scaled_bessels(z: Array) -> tuple[Array, Array]:
+    """exp(-z) I0(z) and exp(-z) I1(z) by their integrals, which is quicker than loading SciPy."""
+    reach = np.minimum(10 / np.sqrt(z), np.pi)[..., None]
+    cosine = np.cos(reach * (np.arange(16) + 0.5) / 16)
+    terms = np.exp(z[..., None] * (cosine - 1)) * reach / np.pi
+    return terms.mean(axis=-1), (terms * cosine).mean(axis=-1)
+
+
 @cache
 def _rician_spline() -> Array:
     """Cubic pieces of log w against log SNR: smooth, so the optimiser's gradients are exact."""
-    from scipy.special import i0e, i1e
-
     snr = np.exp(np.linspace(_LOW, _HIGH, _KNOTS))[:, None]
     nodes, weights = np.polynomial.legendre.leggauss(48)
     low = np.maximum(snr - 8, 0)
     half = (snr + 8 - low) / 2
     x = low + half * (nodes + 1)
-    density = x * np.exp(-((x - snr) ** 2) / 2) * i0e(snr * x)
-    score = x * i1e(snr * x) / i0e(snr * x) - snr
+    i0, i1 = _scaled_bessels(snr * x)
+    density = x * np.exp(-((x - snr) ** 2) / 2) * i0
+    score = x * i1 / i0 - snr
     values = np.log((score**2 * density * half) @ weights)
     slopes, rise = np.gradient(values), np.diff(values)
     start, end = slopes[:-1], slopes[1:]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..geometry import Array
-from ..sphere_search import descend
+from ..lbfgs import descend
 from .alignment import align_alike, coarse_shift
 from .interpolation import sample_linear
 from .region import tissue_mask
