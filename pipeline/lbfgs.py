@@ -47,13 +47,22 @@ def _line_search(
     return found
 
 
-def descend(cost: Cost, start: Array, iterations: int, limits: Array | None = None) -> Array:
-    """Minimise a cost that returns its value and gradient. ``limits`` are rows of low and high."""
+def descend(
+    cost: Cost, start: Array, iterations: int, limits: Array | None = None, slight: float = 0.0
+) -> Array:
+    """Minimise a cost that returns its value and gradient.
+
+    ``limits`` are rows of low and high. The search ends once ten steps gain less than ``slight``.
+    """
     limits = np.array([-np.inf, np.inf]) if limits is None else limits
     point = start.clip(*limits)
     value, gradient = cost(point)
     moves = changes = np.empty((0, len(point)))
+    values = [np.inf] * 10
     for _ in range(iterations):
+        if values[-10] - value < slight:
+            break
+        values.append(value)
         free = point != np.where(gradient > 0, *limits)
         if not np.abs(gradient * free).max() > _FLAT:
             break

@@ -51,7 +51,8 @@ and ICOSA6min are the icosahedral table, turned to be worst and best for a fibre
 {table(header, rows)}
 
 The paper's opening angle of 30° is our 15° cone, where our largest fall is a few points below
-theirs. Our table stays fit for a full tensor (condition number at most 15), which theirs need
-not. Their subject's figures are the spread of FA across one region, so they include anatomy and
+theirs. A maximum over noisy estimates is inflated: with their 1,024 trials per fibre instead of
+our 8,000, ours rises by one or two points. We cannot explain the rest.
+Their subject's figures are the spread of FA across one region, so they include anatomy and
 cover only that region's fibres; we do not reproduce their 24 % against ICOSA6min.
 """

@@ -25,6 +25,7 @@ from .problem import Candidate, Problem
 
 _AZIMUTHS = 24
 _SAFETY = 2e-5  # log time; covers what the search for the highest sensitivity can leave
+_SLIGHT_GAIN = 1e-6
 _MOST_CASES = 400
 
 
@@ -84,7 +85,7 @@ class _Relaxation:
             sensitivity = atoms @ (slopes * shares[:, None, None]).ravel()
             return value, -2 * trial * (sensitivity - weights @ sensitivity) / (trial @ trial)
 
-        roots = descend(cost, roots, iterations)
+        roots = descend(cost, roots, iterations, slight=_SLIGHT_GAIN)
         return np.asarray(roots / np.linalg.norm(roots))
 
     def sensitivity(self, slopes: Array) -> Callable[[Array], Array]:

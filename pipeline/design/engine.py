@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -40,12 +41,11 @@ class Design:
     uniform: Scheme
     prior: Prior
     settings: DesignSettings
-    value: float
     bound: float
 
-    @property
-    def gap(self) -> float:
-        return self.value / self.bound - 1
+    @cached_property
+    def value(self) -> float:
+        return Evaluation(self.scheme, self.prior, self.settings).value()
 
 
 def _uniform(count: int, b_value: float, b0_volumes: int) -> Candidate:
@@ -111,7 +111,7 @@ def _promising_start(problem: Problem, like: Candidate, rng: np.random.Generator
     """The first stage settles how many directions each ring gets, so it is tried several times."""
     uniform = minimum_energy(len(like.directions))
     turned = (uniform @ frame_of(rng.normal(size=3)) for _ in range(_STARTS_PER_RETRY))
-    starts = (refine(problem, replace(like, directions=d), SCHEDULE[0]) for d in turned)
+    starts = (refine(problem.coarse, replace(like, directions=d), SCHEDULE[0]) for d in turned)
     return min(starts, key=problem.log_time)
 
 
@@ -158,6 +158,4 @@ def design_table(prior: Prior, settings: DesignSettings) -> Design:
         table = arrange(candidate.directions, candidate.b_value, int(candidate.b0_volumes))
         return table.rotated(frame.T)
 
-    scheme = played(best)
-    value = Evaluation(scheme, prior, settings).value()
-    return Design(scheme, played(uniform), prior, settings, value, float(np.exp(power * bound)))
+    return Design(played(best), played(uniform), prior, settings, float(np.exp(power * bound)))

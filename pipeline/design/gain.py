@@ -122,6 +122,9 @@ def design_record(design: Design) -> dict[str, Any]:
     present = prior.protocol or usual
     record = assess(design.scheme, {"Present": present, "Uniform": design.uniform}, prior, settings)
     record["References"]["Present"]["Assumed"] = prior.protocol is None
+    twin_value = record["References"]["Uniform"]["Value"]
+    if design.uniform.describe() != design.scheme.describe():
+        twin_value = Evaluation(uniform_twin(design.scheme, prior), prior, settings).value()
     will_do = record["References"]["Uniform"]["ScanTimeRatio"] > 1 - WORTHWHILE_GAIN
     warnings = []
     if will_do:
@@ -149,8 +152,8 @@ def design_record(design: Design) -> dict[str, Any]:
         "Timing": best_timing(design.scheme.b_max, settings.hardware).record(),
         "Certificate": {
             "LowerBound": design.bound,
-            "Gap": design.gap,
-            "UniformValue": Evaluation(uniform_twin(design.scheme, prior), prior, settings).value(),
+            "Gap": record["Table"]["Value"] / design.bound - 1,
+            "UniformValue": twin_value,
             "Covers": _bound_covers(design),
         },
         "UniformWillDo": will_do,

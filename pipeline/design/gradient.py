@@ -12,6 +12,7 @@ from .problem import Candidate, Problem
 
 # Sharpness of the soft maximum, weight of the penalty, iterations.
 SCHEDULE = ((30.0, 0.02, 60), (300.0, 0.2, 100), (3000.0, 3.0, 200))
+_SLIGHT_GAIN = 1e-5  # of log time
 _DIFFERENCE = 1e-6
 
 
@@ -71,7 +72,7 @@ def refine(
     if not len(flat):
         return start
     box = np.array([(-np.inf, np.inf)] * size + [scale * np.log(limit) for limit in limits])
-    return unpack(descend(cost, flat, iterations, box.T))
+    return unpack(descend(cost, flat, iterations, box.T, _SLIGHT_GAIN))
 
 
 def optimise_by_gradient(
@@ -80,5 +81,7 @@ def optimise_by_gradient(
     jitter = rng.normal(0, 0.3 / np.sqrt(len(start.directions)), start.directions.shape)
     candidate = replace(start, directions=unit(start.directions + jitter))
     for stage in SCHEDULE:
-        candidate = refine(problem, candidate, stage, free_b=free_b)
+        candidate = refine(
+            problem if stage is SCHEDULE[-1] else problem.coarse, candidate, stage, free_b=free_b
+        )
     return candidate

@@ -1,6 +1,6 @@
 """A design problem, and a candidate answer to it. Optimisers see nothing else."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,10 +27,16 @@ class Candidate:
 class Problem:
     prior: Prior
     settings: DesignSettings
+    refinement: float = 1.0
 
     @cached_property
     def objective(self) -> Objective:
-        return Objective(tissue_cases(self.prior, self.settings), self.settings)
+        return Objective(tissue_cases(self.prior, self.settings, self.refinement), self.settings)
+
+    @cached_property
+    def coarse(self) -> "Problem":
+        """With fewer fibres, for the early stages of a search."""
+        return replace(self, refinement=0.5)
 
     @property
     def free_b(self) -> bool:

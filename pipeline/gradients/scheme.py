@@ -1,6 +1,7 @@
 """A gradient table in world RAS."""
 
 from dataclasses import dataclass, replace
+from statistics import median
 from typing import Any, Self
 
 import numpy as np
@@ -90,7 +91,7 @@ class Scheme:
         return [np.sort(shell) for shell in np.split(order, gaps) if len(shell)]
 
     def shell_values(self) -> list[float]:
-        return [float(np.round(np.median(self.bvals[shell]))) for shell in self.shells()]
+        return [float(round(median(self.bvals[shell]))) for shell in self.shells()]
 
     def describe(self) -> str:
         shells = zip(self.shells(), self.shell_values(), strict=True)
