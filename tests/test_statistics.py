@@ -109,10 +109,15 @@ def test_bootstrap_ignores_the_thread_count():
 
 
 def test_failed_fits_are_counted():
-    values = repeats(np.random.default_rng(0), (30,), 3, 220)
-    result = measured(values, 220, ValidationSettings(n_boot=200))
-    assert result.record(result.sound)["FailedFitPercent"] > 1
-    assert np.isfinite(result.hypervolume).all()
+    """At σ = 300 the signal along the fibre (183) is under the noise, and some fits run away."""
+    clear, drowned = (
+        measured(repeats(np.random.default_rng(0), (30,), 3, s), s, ValidationSettings(n_boot=200))
+        for s in (60, 300)
+    )
+    assert clear.record(clear.sound)["FailedFitPercent"] == 0
+    assert drowned.record(drowned.sound)["FailedFitPercent"] > 1
+    assert 0 < drowned.sound.sum() < 30
+    assert np.isfinite(drowned.hypervolume).all()
 
 
 def test_fact_follows_a_bundle_and_stops_at_a_turn_or_low_fa():
