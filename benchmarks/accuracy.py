@@ -1,6 +1,7 @@
 """The figures behind the accuracy tests, on the real scans and the phantom."""
 
 import json
+from contextlib import redirect_stdout
 from itertools import combinations
 
 import numpy as np
@@ -68,7 +69,8 @@ def _retrospective(folder):
 
 def _brains(folder):
     for head, names in BRAINS.items():
-        ours = [brain_fibres(name, folder) for name in names]
+        with redirect_stdout(None):
+            ours = [brain_fibres(name, folder) for name in names]
         theirs = (
             median_angle(f, mrtrix_fibres(n, folder)) for f, n in zip(ours, names, strict=True)
         )

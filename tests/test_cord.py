@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dwiplan.pipeline import DwiplanError, Thresholds
+from dwiplan.pipeline import DesignSettings, DwiplanError, Thresholds
+from dwiplan.pipeline.design.engine import design_table
 from dwiplan.pipeline.geometry import transform_points
 from dwiplan.pipeline.preprocess.cord import find_cord
 from dwiplan.pipeline.preprocess.tract import fit_maps, select_tract
@@ -14,6 +15,7 @@ from dwiplan.pipeline.validation.phantom import Phantom
 
 from .support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
 from .test_correction import STILL, scanned
+from .test_models import cone_prior
 
 SIGMA = {"sub-01": 270, "sub-02": 60}
 CHANGES = "none", "coarser", "finer", "shifted", "padded", "padded with noise", "noisier", "dimmer"
@@ -82,6 +84,17 @@ def test_phantoms(phantom):
     scan, cord, _ = scanned(phantom)
     found = find_cord(scan)
     assert 2 * (found & cord).sum() / (found.sum() + cord.sum()) > 0.8
+
+
+def test_moving_fat_is_no_rival_under_a_tailored_table():
+    """Such a table shows less of the cord's anisotropy, and moving edges mimic some."""
+    phantom = Phantom(motion=1, snr=10)
+    prior = cone_prior(1.7e-3, 0.3e-3, 14, phantom.truth()["AxisRAS"], sigma=0.05)
+    table = design_table(prior, DesignSettings(target="orientation")).scheme
+    for seed in range(15):
+        values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=True)
+        found = find_cord(as_scan(values, phantom.affine, table))
+        assert found.sum() == pytest.approx(phantom.cord_mask().sum(), rel=0.3)
 
 
 @pytest.mark.parametrize("case", ["noise", "isotropic", "two cords", "brain"])

@@ -24,6 +24,10 @@ REFERENCES = (
     "noisy magnitude MR signals. J Magn Reson 179, 317-322.",
     "Mori S, Crain BJ, Chacko VP, van Zijl PCM (1999). Three-dimensional tracking of axonal "
     "projections in the brain by magnetic resonance imaging. Ann Neurol 45, 265-269.",
+    "Gudbjartsson H, Patz S (1995). The Rician distribution of noisy MRI data. Magn Reson Med 34, "
+    "910-914.",
+    "Salvador R et al. (2005). Formal characterization and extension of the linearized diffusion "
+    "tensor model. Hum Brain Mapp 24, 144-155.",
     "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging "
     "data processing framework in Python. Front Neuroinform 5, 13.",
     "Jenkinson M, Bannister P, Brady M, Smith S (2002). Improved optimization for the robust and "
@@ -52,8 +56,8 @@ _MODELS = {
 _ESTIMATORS = {
     "ml": "Rician maximum likelihood",
     "nls": "nonlinear least squares",
-    "lsc": "bias-corrected least squares",
-    "wls": "weighted log-linear least squares",
+    "lsc": "bias-corrected least squares (Gudbjartsson and Patz 1995)",
+    "wls": "weighted log-linear least squares (Salvador et al. 2005)",
     "ols": "ordinary log-linear least squares",
 }
 

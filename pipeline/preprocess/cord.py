@@ -5,7 +5,9 @@ weighted image and anisotropic. Fat and discs are not anisotropic; nerve roots a
 not run on from slice to slice.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy import ndimage
@@ -23,12 +25,25 @@ MIN_CONTRAST = 2.0  # cord above its surroundings, in their standard deviations
 MIN_ANISOTROPY = 0.1  # directional scatter of the signal, over its mean
 MAX_BRIGHT_SURROUNDINGS = 0.15
 RIVAL_SHARE = 0.7
+_MOST_COLUMNS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _Column:
+    """A run of blobs through the slices. ``mask`` holds those of a cord's size and contrast."""
+
     mask: Array
-    doubt: str | None
+    strengths: Array
+    strong: Array
+    anisotropy: float
+
+    @property
+    def slices(self) -> int:
+        return int(self.mask.any(axis=(0, 1)).sum())
+
+    @property
+    def isotropic(self) -> bool:
+        return self.anisotropy < MIN_ANISOTROPY
 
 
 def _signal_maps(scan: Scan) -> tuple[Array, Array]:
@@ -101,43 +116,49 @@ def _outline(image: Array, distance: Array, sizes: Array) -> tuple[Array, float]
     )
 
 
-def _search(mean: Array, variation: Array, sizes: Array, allowed: Array) -> _Search:
-    """Along the last axis."""
-    mask = np.zeros(mean.shape, dtype=bool)
+def _columns(mean: Array, variation: Array, sizes: Array, allowed: Array) -> Iterator[_Column]:
+    """Along the last axis, the likeliest first."""
     filled = _fill_blank(mean)
     score = _cordness(filled, variation, sizes) * allowed
-    if not score.any():
-        return _Search(mask, "nothing is both bright and anisotropic")
-    path = _best_path(score, sizes)
-    strengths = score[tuple(path.T)]
     smooth = ndimage.gaussian_filter(filled, (*(0.6 / sizes[:2]), 0), mode="nearest")
     pixels = np.moveaxis(np.indices(mean.shape[:2]), 0, -1)
-    elsewhere, contrasts, anisotropies = score.copy(), [], []
-    strong = strengths > 0.35 * np.percentile(strengths[strengths > 0], 75)
-    for (*centre, depth), is_strong in zip(path, strong, strict=True):
-        distance = np.linalg.norm((pixels - centre) * sizes[:2], axis=2)
-        elsewhere[distance < 1.2 * MAX_RADIUS, depth] = 0
-        blob, contrast = _outline(smooth[..., depth], distance, sizes)
-        area = blob.sum() * sizes[0] * sizes[1]
-        if is_strong and contrast >= MIN_CONTRAST and AREA_RANGE[0] <= area <= AREA_RANGE[1]:
-            mask[..., depth] = blob & allowed[..., depth]
-            contrasts.append(contrast)
-            anisotropies.append(
-                np.linalg.norm(variation[:, blob, depth].mean(axis=1)) / mean[blob, depth].mean()
-            )
-    if len(contrasts) < max(0.6 * strong.sum(), 1):
-        return _Search(
-            mask,
-            f"only {len(contrasts)} of {strong.sum()} slices show a blob of a cord's size and "
-            "contrast",
+    while score.any():
+        path = _best_path(score, sizes)
+        strengths = score[tuple(path.T)]
+        strong = strengths > 0.35 * np.percentile(strengths[strengths > 0], 75)
+        mask, anisotropies = np.zeros(mean.shape, dtype=bool), []
+        for *centre, depth in path:
+            distance = np.linalg.norm((pixels - centre) * sizes[:2], axis=2)
+            score[distance < 1.2 * MAX_RADIUS, depth] = 0
+            blob, contrast = _outline(smooth[..., depth], distance, sizes)
+            if not (strong[depth] and contrast >= MIN_CONTRAST and blob.any()):
+                continue
+            # A moving edge varies too, but that cancels over the whole blob.
+            scatter = np.linalg.norm(variation[:, blob, depth].mean(axis=1))
+            anisotropies.append(scatter / mean[blob, depth].mean())
+            if AREA_RANGE[0] <= blob.sum() * sizes[0] * sizes[1] <= AREA_RANGE[1]:
+                mask[..., depth] = blob & allowed[..., depth]
+        yield _Column(mask, strengths, strong, float(np.median(anisotropies or [np.nan])))
+
+
+def _search(columns: Iterator[_Column]) -> Array | str:
+    """The cord's mask, or the reason for doubt."""
+    candidates = (c for c in islice(columns, _MOST_COLUMNS) if not c.isotropic)
+    best = next(candidates, None)
+    if best is None:
+        return "nothing is both bright and anisotropic"
+    if best.slices < max(0.6 * best.strong.sum(), 1):
+        return (
+            f"only {best.slices} of {best.strong.sum()} slices show a blob of a cord's size and "
+            "contrast"
         )
-    if np.median(anisotropies) < MIN_ANISOTROPY:
-        return _Search(mask, "the best candidate is hardly anisotropic")
-    if elsewhere.any():
-        rival = elsewhere[tuple(_best_path(elsewhere, sizes).T)]
-        if np.median(rival[strong]) > RIVAL_SHARE * np.median(strengths[strong]):
-            return _Search(mask, "several structures look equally like a cord")
-    return _Search(mask, None)
+    level = RIVAL_SHARE * np.median(best.strengths[best.strong])
+    for rival in candidates:
+        if np.median(rival.strengths[best.strong]) <= level:
+            break
+        if rival.slices > best.slices / 4:
+            return "several structures look equally like a cord"
+    return best.mask
 
 
 def find_cord(scan: Scan, allowed: Array | None = None) -> Array:
@@ -150,10 +171,12 @@ def find_cord(scan: Scan, allowed: Array | None = None) -> Array:
     for axis in dict.fromkeys([upright, 2]):
         order = [other for other in range(3) if other != axis] + [axis]
         turned = variation.transpose(0, *(1 + a for a in order))
-        found = _search(mean.transpose(order), turned, scan.sizes[order], allowed.transpose(order))
-        if found.doubt is None:
-            return found.mask.transpose(np.argsort(order))
-        doubts.append(found.doubt)
+        found = _search(
+            _columns(mean.transpose(order), turned, scan.sizes[order], allowed.transpose(order))
+        )
+        if not isinstance(found, str):
+            return found.transpose(np.argsort(order))
+        doubts.append(found)
     raise BadData(
         f"{scan.name}: no cord found with confidence ({doubts[0]}); give a region with "
         "--roi-mask, --roi-box or --derivatives"
