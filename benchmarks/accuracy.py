@@ -2,6 +2,7 @@
 
 import json
 from contextlib import redirect_stdout
+from io import StringIO
 from itertools import combinations
 
 import numpy as np
@@ -69,7 +70,7 @@ def _retrospective(folder):
 
 def _brains(folder):
     for head, names in BRAINS.items():
-        with redirect_stdout(None):
+        with redirect_stdout(StringIO()):
             ours = [brain_fibres(name, folder) for name in names]
         theirs = (
             median_angle(f, mrtrix_fibres(n, folder)) for f, n in zip(ours, names, strict=True)

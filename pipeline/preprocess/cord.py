@@ -156,7 +156,7 @@ def _search(columns: Iterator[_Column]) -> Array | str:
     for rival in candidates:
         if np.median(rival.strengths[best.strong]) <= level:
             break
-        if rival.slices > best.slices / 4:
+        if rival.slices > best.slices / 4 and rival.anisotropy > RIVAL_SHARE * best.anisotropy:
             return "several structures look equally like a cord"
     return best.mask
 
