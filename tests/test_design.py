@@ -15,7 +15,7 @@ from dwiplan.pipeline.gradients.scheme import Scheme, condition_number, smallest
 from dwiplan.pipeline.gradients.subsets import joint_design, uniform_subset
 from dwiplan.pipeline.gradients.uniform import energy, icosahedral, minimum_energy
 from dwiplan.pipeline.settings import DesignSettings
-from dwiplan.pipeline.validation.simulation import simulate_over_prior
+from dwiplan.pipeline.validation.simulation import check_by_fits, simulate_over_prior
 
 from . import reference
 from .support import UNIFORM
@@ -75,6 +75,21 @@ def test_fa_budget_halves_the_scan_time_in_simulated_fits():
         for t in (design.scheme, usual)
     )
     assert (ours["FASD"] / theirs["FASD"]) ** 2 <= 0.5
+
+
+@pytest.mark.parametrize(("sigma", "reached"), [(0.05, True), (0.22, False)])
+def test_a_gain_that_fits_cannot_reach_is_named(sigma, reached):
+    """Fits attain the bound at high SNR. At low SNR the tailored table loses the axis at times."""
+    prior = cone_prior(1.95e-3, 0.27e-3, 17, sigma=sigma)
+    settings = DesignSettings(target="orientation", b_value=800)
+    design = design_table(prior, settings)
+    tables = {"Table": design.scheme, "Uniform": design.uniform}
+    judged = {name: Evaluation(table, prior, settings) for name, table in tables.items()}
+    record = check_by_fits({"Warnings": []}, judged, 1000)
+    gain = record["SimulatedGain"]
+    assert gain["PredictedScanTimeRatio"] < 0.85
+    assert (abs(gain["ScanTimeRatio"] - gain["PredictedScanTimeRatio"]) < 0.02) == reached
+    assert bool(record["Warnings"]) == judged["Table"].too_noisy_for_the_bound() == (not reached)
 
 
 TWO_CONES = replace(

@@ -6,6 +6,7 @@ from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
 from ..pipeline.design.engine import design_table
+from ..pipeline.design.evaluate import Evaluation
 from ..pipeline.design.gain import design_record
 from ..pipeline.files import plain
 from ..pipeline.preprocess.correction import Corrected
@@ -13,10 +14,12 @@ from ..pipeline.preprocess.measure import MeasuredPrior, measure_prior
 from ..pipeline.preprocess.region import Region
 from ..pipeline.preprocess.tract import Maps, fit_maps
 from ..pipeline.settings import DesignSettings, Settings
+from ..pipeline.validation.simulation import check_by_fits
 from .export import export_maps, export_prior, export_table
 from .preprocess import align_volumes, correct_run, find_region, read_run
 from .stage import Nodes, only, same_names
 
+_TRIALS = 1000  # simulated fits of each tissue
 _RUN = ["dwi_file", "bval_file", "bvec_file", "metadata"]
 _MAPS = ["confounds_file"]
 _PRIOR = ["prior_file", "tract_mask"]
@@ -28,7 +31,12 @@ def fit_run(run: Corrected, region: Region, threads: int) -> Maps:
 
 
 def design_for(measured: MeasuredPrior, settings: DesignSettings) -> dict[str, Any]:
-    record = design_record(design_table(measured.prior.for_main_scan(settings), settings))
+    design = design_table(measured.prior.for_main_scan(settings), settings)
+    record = design_record(design)
+    if settings.model_name != "quaq":
+        tables = {"Table": design.scheme, "Uniform": design.uniform}
+        judged = {name: Evaluation(t, design.prior, settings) for name, t in tables.items()}
+        record = check_by_fits(record, judged, _TRIALS)
     return dict(
         plain({**record, "ConeMargin": settings.cone_margin, "Averages": settings.averages})
     )

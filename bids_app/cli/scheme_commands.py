@@ -69,20 +69,27 @@ def _write_report(
     return [f"Report: {write_atomic(arguments.report, page)}"]
 
 
-def _trials(
-    arguments: Namespace, tables: dict[str, Scheme], prior: Prior, settings: DesignSettings
+def _with_trials(
+    record: dict[str, Any],
+    arguments: Namespace,
+    tables: dict[str, Scheme],
+    prior: Prior,
+    settings: DesignSettings,
 ) -> dict[str, Any]:
     """The first table against the last."""
     evaluations = {name: Evaluation(table, prior, settings) for name, table in tables.items()}
     first, *_, last = evaluations.values()
-    record: dict[str, Any] = {"Trials": compare_in_trials(first, last)}
+    record = {**record, "Trials": compare_in_trials(first, last)}
     if arguments.simulate:
-        from ...pipeline.validation.simulation import simulate_over_prior
+        from ...pipeline.validation.simulation import check_by_fits
 
-        record["Simulation"] = {
-            name: simulate_over_prior(each, arguments.simulate, arguments.estimator)
-            for name, each in evaluations.items()
-        }
+        return check_by_fits(record, evaluations, arguments.simulate, arguments.estimator)
+    if first.too_noisy_for_the_bound():
+        record["Warnings"] = [
+            *record["Warnings"],
+            "At this noise level fits scatter more than the bound, and may not reach the "
+            "predicted gain; check it with --simulate 1000.",
+        ]
     return record
 
 
@@ -95,7 +102,8 @@ def _present(
     report = _write_report(
         arguments, "design", lambda figures: figures.draw_design(record), design=record, files=files
     )
-    _tell(arguments, [*summary.design_lines(record), *lines, *report], record["Warnings"])
+    lines = [*summary.design_lines(record), *summary.simulation_lines(record), *lines]
+    _tell(arguments, [*lines, *report], record["Warnings"])
     return 0
 
 
@@ -113,8 +121,8 @@ def design(arguments: Namespace) -> int:
         )
         prior = replace(prior, protocol=present, b_value=prior.b_value or present.b_max)
     found = design_table(prior, settings)
-    record = design_record(found)
-    record |= _trials(arguments, {"Table": found.scheme, "Uniform": found.uniform}, prior, settings)
+    tables = {"Table": found.scheme, "Uniform": found.uniform}
+    record = _with_trials(design_record(found), arguments, tables, prior, settings)
     saved = save_table(found.scheme, arguments.output, frame, arguments.format)
     record["Warnings"] += [*warnings, *saved.assumptions]
     return _present(arguments, record, [*saved.texts, *saved.console], _saved_lines(saved))
@@ -139,9 +147,10 @@ def evaluate(arguments: Namespace) -> int:
     with naming(arguments.table):
         rivals = {"Twin": uniform_twin(scheme, prior), **rivals}
         record = assess(scheme, rivals, prior, settings)
-    record |= _trials(arguments, {"Table": scheme, **rivals}, prior, settings)
     warnings += [note for table in (scheme, *rivals.values()) for note in table.notes]
-    return _present(arguments, {**record, "Warnings": warnings}, [str(arguments.table)], [])
+    tables = {"Table": scheme, **rivals}
+    record = _with_trials({**record, "Warnings": warnings}, arguments, tables, prior, settings)
+    return _present(arguments, record, [str(arguments.table)], [])
 
 
 def _evenness(scheme: Scheme) -> str:

@@ -93,6 +93,16 @@ def reference_name(name: str, reference: Record) -> str:
     return f"{kind} ({reference['Description']})"
 
 
+def fit_lines(record: Record) -> list[str]:
+    if not (gain := record.get("SimulatedGain")):
+        return []
+    return [
+        f"On average over the prior, simulated fits need {percent(gain['ScanTimeRatio'])} of the "
+        f"{REFERENCE_NAMES[gain['Reference']]}'s time; the bound predicts "
+        f"{percent(gain['PredictedScanTimeRatio'])}."
+    ]
+
+
 def loss_lines(record: Record) -> list[str]:
     """What tailoring costs, against the last reference: the uniform one."""
     name, rival = list(record["References"].items())[-1]
@@ -132,6 +142,14 @@ def hardware_line(record: Record) -> str:
     return line + "."
 
 
+def simulation_lines(record: Record) -> list[str]:
+    return [
+        f"Simulated fits, {name}: "
+        + ", ".join(f"{key} {number(value)}" for key, value in result.items())
+        for name, result in record.get("Simulation", {}).items()
+    ]
+
+
 def design_lines(record: Record) -> list[str]:
     table = record["Table"]
     lines = [
@@ -149,6 +167,7 @@ def design_lines(record: Record) -> list[str]:
             f"  {percent(r['ScanTimeRatio'])} of the {reference_name(name, r)}"
             for name, r in record["References"].items()
         ),
+        *fit_lines(record),
         *loss_lines(record),
     ]
     if trials := record.get("Trials"):
@@ -156,11 +175,6 @@ def design_lines(record: Record) -> list[str]:
         lines.append(
             f"Over the prior: P_S {success['SuccessRate']:.1f} %, μ_r1 "
             f"{number(success['MeanSuccessRatio'])}"
-        )
-    for name, result in record.get("Simulation", {}).items():
-        lines.append(
-            f"Simulated fits, {name}: "
-            + ", ".join(f"{key} {number(value)}" for key, value in result.items())
         )
     if certificate := record.get("Certificate"):
         lines.append(

@@ -27,6 +27,7 @@ from .timing import sigma_at
 
 TILTS = np.arange(0.0, 90.1, 2.5)
 TRIAL_SPREAD = 0.05
+_LINEAR_ANGLE, _LINEAR_AXIAL = 6.0, 0.15  # degrees, and relative
 
 
 class Evaluation:
@@ -101,6 +102,12 @@ class Evaluation:
 
     def effective_snr(self) -> float:
         return self._typical().effective_snr(self.table)
+
+    def too_noisy_for_the_bound(self) -> bool:
+        """The bound is reached only while errors are small enough for the model to be linear."""
+        spread = root_mean_squares(self._on_axis.deviations(self.table))
+        axial = spread["AxialDiffusivity"] / self.prior.axial
+        return spread["Angle"] > _LINEAR_ANGLE or axial > _LINEAR_AXIAL
 
     def record(self) -> dict[str, Any]:
         directions = self.scheme.directions[self.scheme.weighted]
