@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..pipeline.errors import DwiplanError, InvalidBids
+from ..pipeline.files import read_text, write_atomic
 
 # Errors that leave in doubt which file is what. Tables, sidecars and images are judged by our own
 # reader, which mends what it can: the subject is waiting.
@@ -62,7 +63,10 @@ def _link_view(root: Path, subjects: list[str], view: Path) -> None:
     for file in filter(Path.exists, files):
         link = view / file.relative_to(root)
         link.parent.mkdir(parents=True, exist_ok=True)
-        link.symlink_to(file)
+        if link == view / _DESCRIPTION:  # with a byte-order mark, the validator sees no keys
+            write_atomic(link, read_text(file))
+        else:
+            link.symlink_to(file)
 
 
 @dataclass(frozen=True)

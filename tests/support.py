@@ -11,7 +11,9 @@ import nibabel as nib
 import numpy as np
 
 from dwiplan.bids_app.cli import app, scheme
+from dwiplan.pipeline.geometry import unit
 from dwiplan.pipeline.gradients.ordering import arrange
+from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.images import Storage
 from dwiplan.pipeline.scan import RunFiles, Scan, read_scan
@@ -36,6 +38,11 @@ def run(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert done.returncode == 0, f"{command}:\n{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
     return done.stdout
+
+
+def single_shell(directions, b_value, b0_volumes=0):
+    rows = np.vstack([np.zeros((b0_volumes, 3)), unit(directions)])
+    return Scheme(np.where(np.arange(len(rows)) < b0_volumes, 0.0, b_value), rows)
 
 
 def angle(first, second):

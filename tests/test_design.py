@@ -11,14 +11,14 @@ from dwiplan.pipeline.design.gain import design_record
 from dwiplan.pipeline.design.prior import Cone
 from dwiplan.pipeline.design.subset import tailored_volumes, uniform_volumes
 from dwiplan.pipeline.gradients.ordering import spread_references
-from dwiplan.pipeline.gradients.scheme import Scheme, condition_number, smallest_separation
+from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from dwiplan.pipeline.gradients.subsets import joint_design, uniform_subset
 from dwiplan.pipeline.gradients.uniform import energy, icosahedral, minimum_energy
 from dwiplan.pipeline.settings import DesignSettings
 from dwiplan.pipeline.validation.simulation import check_by_fits, simulate_over_prior
 
 from . import reference
-from .support import UNIFORM
+from .support import UNIFORM, single_shell
 from .test_models import APPENDIX, PUBLISHED, cone_prior
 
 # Bounds from a separate prototype, at cones of 15° and 35°.
@@ -116,7 +116,7 @@ def test_any_combination_is_certified_and_practical(prior, choices):
     rng, table = np.random.default_rng(0), design.scheme
     directions = table.directions[table.weighted]
     for _ in range(5):  # the bound also covers tables that are not practical
-        moved = Scheme.single_shell(
+        moved = single_shell(
             directions + rng.normal(0, 0.03, directions.shape), table.b_max, table.b0_count
         )
         assert Evaluation(moved, prior, settings).value() >= design.bound

@@ -9,14 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DwiplanError, fit_signals
 from dwiplan.pipeline.design.cases import tissues_at
-from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.settings import ESTIMATORS
 from dwiplan.pipeline.validation.simulation import simulate
 
 from .reference import anisotropy
-from .support import UNIFORM, angle, real_cord
+from .support import UNIFORM, angle, real_cord, single_shell
 
 TABLE = UNIFORM.bvals, UNIFORM.directions
 
@@ -98,7 +97,7 @@ def test_maximum_likelihood_agrees_with_scipy_on_real_voxels(data, model):
 )
 def test_the_dissertations_simulations(estimator, noise, expected):
     table, tissue = (
-        Scheme.single_shell(minimum_energy(30), 1000),
+        single_shell(minimum_energy(30), 1000),
         tissues_at(np.eye(3)[2:], np.array([[0.148e-3, 0.148e-3, 1.62e-3]])),
     )
     found = simulate(

@@ -17,7 +17,7 @@ from dwiplan.pipeline.gradients.formats.frames import ScannerFrame
 from dwiplan.pipeline.gradients.matching import match_tables
 from dwiplan.pipeline.gradients.scheme import Scheme
 
-from .support import UNIFORM, angle, dwiplan_scheme, real_stem, save_image
+from .support import UNIFORM, angle, dwiplan_scheme, real_stem, save_image, single_shell
 
 SHELLS = Scheme(UNIFORM.bvals * np.where(np.arange(35) % 3, 1, 2.5), UNIFORM.directions)
 SEEDS = st.integers(0, 10**6)
@@ -80,7 +80,7 @@ def test_round_trip(name, seed, position, frequency):
 def test_documented_signs(name, facts, row):
     text = (
         FORMATS[name]
-        .render(Scheme.single_shell([[0.48, 0.6, 0.64]], 1000), ScannerFrame(**facts))
+        .render(single_shell([[0.48, 0.6, 0.64]], 1000), ScannerFrame(**facts))
         .texts[""]
     )
     assert text.splitlines()[-1].rpartition("( ")[2].removesuffix(" )") == row

@@ -28,6 +28,7 @@ from .support import (
     refusal,
     run_app,
     save_image,
+    single_shell,
     write_phantom_run,
     write_run,
 )
@@ -116,7 +117,7 @@ def test_low_references_and_jitter(bids, stem, tmp_path, clean_plan):
 
 
 def test_several_shells(bids, tmp_path, clean_plan):
-    shells = [UNIFORM, *(Scheme.single_shell(minimum_energy(10), b) for b in (500, 3000))]
+    shells = [UNIFORM, *(single_shell(minimum_energy(10), b) for b in (500, 3000))]
     write_phantom_run(bids, "sub-01", table=concatenate(shells))
     prior = plan(bids, tmp_path / "out").prior
     assert "fitted to b = 500, 1000 " in prior["Warnings"][0]
@@ -189,7 +190,7 @@ def test_unusable_runs_are_skipped(bids, stem, tmp_path, clean_plan, refuse):
     tables = {
         "b0": UNIFORM[~UNIFORM.weighted],
         "short": UNIFORM[:3],
-        "flat": Scheme.single_shell(flat, 1000, 1),
+        "flat": single_shell(flat, 1000, 1),
     }
     for label, table in tables.items():
         write_run(
@@ -360,6 +361,15 @@ def test_invalid_bids(bids, stem, refuse):
     stray.unlink()
     (bids / "dataset_description.json").unlink()
     assert "dataset_description.json" in refuse(16)
+
+
+def test_json_files_saved_on_windows(bids, stem, tmp_path):
+    for path, encoding in (
+        (bids / "dataset_description.json", "utf-8-sig"),
+        (stem.with_suffix(".json"), "utf-16"),
+    ):
+        path.write_text(path.read_text(), encoding=encoding)
+    assert dwiplan(bids, tmp_path / "out", "participant", "--nprocs", 1) == 0
 
 
 def test_a_scanner_file_that_cannot_be_made(bids, stem, tmp_path, refuse):

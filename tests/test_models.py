@@ -14,12 +14,12 @@ from dwiplan.pipeline.design.prior import Cone, Prior
 from dwiplan.pipeline.design.timing import GYROMAGNETIC_RATIO, best_timing
 from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.models import MODELS
-from dwiplan.pipeline.models.noise import rician_weight
+from dwiplan.pipeline.models.noise import rician_information
 from dwiplan.pipeline.models.quaq import apparent_radial, cylinder_attenuation
 from dwiplan.pipeline.settings import DesignSettings, Hardware
 
 from . import reference
-from .support import ROOT, UNIFORM
+from .support import ROOT, UNIFORM, single_shell
 
 # Majumdar 2011, Appendix B: axial, radial, cone; then the table on the axis, at worst, and the
 # bound.
@@ -42,13 +42,14 @@ def cone_prior(axial=1.62e-3, radial=0.148e-3, cone=35, axis=(0, 0, 1), sigma=0.
 
 def test_rician_weights():
     expected = [0.2017, 0.5214, 0.8526, 0.9402, 0.9796, 0.9950]
-    assert rician_weight(np.array([0.5, 1, 2, 3, 5, 10])) == pytest.approx(expected, rel=1e-3)
+    snr = np.array([0.5, 1, 2, 3, 5, 10])
+    assert rician_information(np.log(snr))[0] / snr**2 == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("number", APPENDIX)
 def test_published_tables(number):
     *tissue, on_axis, worst, _ = APPENDIX[number]
-    table = Scheme.single_shell(np.loadtxt(ROOT / f"tests/data/appendix-b{number}.txt"), 1000)
+    table = single_shell(np.loadtxt(ROOT / f"tests/data/appendix-b{number}.txt"), 1000)
     record = Evaluation(table, cone_prior(*tissue), PUBLISHED).record()
     assert (record["OnAxis"], record["Value"]) == pytest.approx((on_axis, worst), rel=5e-3, abs=0)
 

@@ -65,7 +65,7 @@ def _progress_bar(label: str) -> Iterator[Progress]:
         file=sys.stdout,
         delay=pause,
         mininterval=pause,
-        leave=False,
+        leave=not live,
         bar_format=layout if live else layout + "\n",
     ) as bar:
         yield lambda done, total: bar.update(min(done / total, 1) - bar.n)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dwiplan.pipeline.design.prior import Cone, Prior
-from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import minimum_energy
+from tests.support import single_shell
 
 Z = np.array([0.0, 0.0, 1.0])
 
@@ -16,4 +16,4 @@ def prior_of(axial, radial, cone, sigma, axes=(Z,), **more):
 
 
 def uniform(directions, b_value, b0_volumes):
-    return Scheme.single_shell(minimum_energy(directions), b_value, b0_volumes)
+    return single_shell(minimum_energy(directions), b_value, b0_volumes)

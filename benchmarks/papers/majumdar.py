@@ -10,10 +10,9 @@ from dwiplan.pipeline import DesignSettings, fit_signals
 from dwiplan.pipeline.design import cases
 from dwiplan.pipeline.design.engine import design_table
 from dwiplan.pipeline.design.evaluate import Evaluation, compare_in_trials
-from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.validation.tracking import track
-from tests.support import ROOT
+from tests.support import ROOT, single_shell
 
 from ..markdown import percent, table
 from .common import prior_of, uniform
@@ -92,7 +91,7 @@ def _bundle_metrics(scheme, rng):
 
 
 def bundle():
-    appendix = Scheme.single_shell(np.loadtxt(ROOT / "tests/data/appendix-b4.txt"), 1000, 5)
+    appendix = single_shell(np.loadtxt(ROOT / "tests/data/appendix-b4.txt"), 1000, 5)
     schemes = MF30, design_table(PRIORS["adti"], SETTINGS).scheme, appendix
     rng = np.random.default_rng(0)
     published = {

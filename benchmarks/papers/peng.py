@@ -7,9 +7,9 @@ from dwiplan.pipeline.design.cases import tissues_at
 from dwiplan.pipeline.design.engine import design_table
 from dwiplan.pipeline.design.evaluate import Evaluation
 from dwiplan.pipeline.geometry import frame_of, spiral_cap
-from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import icosahedral
 from dwiplan.pipeline.validation.simulation import simulate
+from tests.support import single_shell
 
 from ..markdown import percent, table
 from .common import prior_of
@@ -31,7 +31,7 @@ def _deviations(scheme, prior):
 
 
 def fa_reduction():
-    icosahedron, sphere = Scheme.single_shell(icosahedral(6), 900, 1), spiral_cap(3000)
+    icosahedron, sphere = single_shell(icosahedral(6), 900, 1), spiral_cap(3000)
     by_fibre = Evaluation(icosahedron, prior_of(1.7, 0.2, 0, 0.03), SETTINGS).at(sphere)
     turned = [icosahedron.rotated(frame_of(sphere[i])) for i in np.argsort(by_fibre)[[-1, 0]]]
     rows = [("paper, simulated", "48 %", "", ""), ("paper, one subject", "", "47 %", "24 %")]

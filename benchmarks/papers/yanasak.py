@@ -5,9 +5,9 @@ import numpy as np
 from dwiplan.pipeline import DesignSettings
 from dwiplan.pipeline.design.cases import tissues_at
 from dwiplan.pipeline.design.engine import design_table
-from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import band
 from dwiplan.pipeline.validation.simulation import simulate
+from tests.support import single_shell
 
 from ..markdown import percent, table
 from .common import Z, prior_of, uniform
@@ -21,7 +21,7 @@ def _dispersion(scheme):
 
 
 def _band(elevation, width):
-    return _dispersion(Scheme.single_shell(band(36, elevation, width), 1000, 3))
+    return _dispersion(single_shell(band(36, elevation, width), 1000, 3))
 
 
 def bands():

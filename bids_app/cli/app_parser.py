@@ -12,7 +12,7 @@ from ...pipeline.settings import (
     VENDORS,
     VOXEL_SELECTIONS,
 )
-from .design_flags import add_criterion_flags, add_frame_flags, add_table_flags
+from .design_flags import add_b0_threshold, add_criterion_flags, add_frame_flags, add_table_flags
 from .parsing import Parser, count, number
 
 
@@ -72,12 +72,7 @@ def _add_selection(parser: Parser) -> None:
         action="store_true",
         help="do not run the BIDS validator",
     )
-    add(
-        "--b0-threshold",
-        type=number,
-        metavar="B",
-        help="volumes up to this b are references (default: 50)",
-    )
+    add_b0_threshold(add)
     add(
         "--max-fit-b",
         dest="max_b",

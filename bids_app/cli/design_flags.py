@@ -1,6 +1,7 @@
 """The design and scanner flags, which dwiplan and dwiplan-scheme share."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from ...pipeline.errors import require
@@ -142,6 +143,15 @@ def add_criterion_flags(parser: Parser) -> None:
         type=number,
         metavar="MS",
         help="read-out after the echo (default: 33.8)",
+    )
+
+
+def add_b0_threshold(add: Callable[..., object]) -> None:
+    add(
+        "--b0-threshold",
+        type=number,
+        metavar="B",
+        help="volumes up to this b are references (default: 50)",
     )
 
 

@@ -4,7 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from ...pipeline.settings import ESTIMATORS
-from .design_flags import add_criterion_flags, add_frame_flags, add_table_flags, b_value
+from .design_flags import (
+    add_b0_threshold,
+    add_criterion_flags,
+    add_frame_flags,
+    add_table_flags,
+    b_value,
+)
 from .parsing import Parser, count, number
 
 
@@ -82,12 +88,7 @@ def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
             metavar="N",
             help="picks one of a file's several tables, by its length",
         )
-        add(
-            "--b0-threshold",
-            type=number,
-            metavar="B",
-            help="volumes up to this b are references (default: 50)",
-        )
+        add_b0_threshold(add)
     add(
         "--image",
         type=Path,

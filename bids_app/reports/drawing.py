@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ...pipeline.files import write_atomic
 
 # Okabe and Ito's colours stay distinct to colour-blind readers.
-BLUE, ORANGE, GREEN, GREY, RED, PURPLE = COLOURS = (
+BLUE, ORANGE, GREEN, GREY, RED, _ = COLOURS = (
     "#0072b2",
     "#e69f00",
     "#009e73",

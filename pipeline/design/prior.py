@@ -139,7 +139,8 @@ def prior_from_record(record: dict[str, Any]) -> Prior:
         usable = fibres.ndim == 2 and fibres.shape[1] == 3 and np.isfinite(fibres).all()
         require(usable and fibres.any(axis=1).all(), "FibresRAS must be rows of x, y, z")
     if "Protocol" in record:
-        protocol = Scheme.from_rows(record["Protocol"], record.get("B0Threshold", B0_THRESHOLD))
+        threshold = float(record.get("B0Threshold", B0_THRESHOLD))
+        protocol = Scheme.from_rows(record["Protocol"], threshold)
     return Prior(
         cones=tuple(Cone(cone["AxisRAS"], float(cone["ConeAngle"])) for cone in cones),
         axial=float(record["AxialDiffusivity"]),

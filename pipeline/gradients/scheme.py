@@ -55,11 +55,6 @@ class Scheme:
             object.__setattr__(self, name, values)
 
     @classmethod
-    def single_shell(cls, directions: ArrayLike, b_value: float, b0_volumes: int = 0) -> Self:
-        rows = np.vstack([np.zeros((b0_volumes, 3)), unit(directions)])
-        return cls(np.where(np.arange(len(rows)) < b0_volumes, 0.0, b_value), rows)
-
-    @classmethod
     def from_rows(cls, rows: ArrayLike, b0_threshold: float = B0_THRESHOLD) -> Self:
         """The inverse of ``rows``."""
         values = np.array(rows, dtype=float).reshape(-1, 4)

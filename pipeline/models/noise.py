@@ -50,11 +50,6 @@ def gaussian_information(log_snr: Array) -> tuple[Array, Array]:
     return np.exp(2 * log_snr), np.full_like(log_snr, 2.0)
 
 
-def rician_weight(snr: Array) -> Array:
-    """w(a): Rician information as a fraction of Gaussian information."""
-    return np.asarray(rician_information(np.log(snr))[0] / snr**2)
-
-
 def add_rician_noise(signal: Array, sigma: float, rng: np.random.Generator) -> Array:
     real, imaginary = rng.normal(0, sigma, (2, *signal.shape))
     return np.asarray(np.hypot(signal + real, imaginary))
