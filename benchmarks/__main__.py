@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import accuracy, design, fitting, planning, registration, studies
+from . import accuracy, design, fitting, gain, planning, registration, studies
 from .markdown import table
 from .measure import ROW_HEADER
 
@@ -16,7 +16,11 @@ WITH_TARGETS = {
     "plan": planning.rows,
     "studies": studies.rows,
 }
-COMPARISONS = {"registration": registration.comparison, "accuracy": accuracy.figures}
+COMPARISONS = {
+    "registration": registration.comparison,
+    "accuracy": accuracy.figures,
+    "gain": gain.figures,
+}
 
 
 def main(names):

@@ -22,21 +22,15 @@ from .markdown import percent, table
 MASKS = "--derivatives", DATA / "cord/derivatives/roi"
 
 
-def _app(root, output, *flags):
+def run_app(root, output, *flags):
     run(BIN / "dwiplan", root, output, "participant", *flags)
     return Outputs(output)
-
-
-def _ratio(comparison):
-    low, high = comparison["HypervolumeRatioCI"]
-    measured, predicted = comparison["HypervolumeRatio"], comparison["PredictedHypervolumeRatio"]
-    return f"{measured:.3f} ({low:.3f} to {high:.3f}); predicted {predicted:.3f}"
 
 
 def _cords(folder):
     for subject, (axis, cone) in CORDS.items():
         flags = "--participant-label", subject, "--stage", "plan", *MASKS
-        outputs = _app(DATA / "cord", folder / subject, *flags)
+        outputs = run_app(DATA / "cord", folder / subject, *flags)
         prior, rows = outputs.prior, outputs.table
         yield f"{subject}: axis, from MRtrix3's", f"{angle(prior['AxisRAS'], axis):.1f}°"
         yield f"{subject}: cone", f"{prior['ConeAngle']:.1f}° (MRtrix3: {cone}°)"
@@ -59,15 +53,6 @@ def _cords(folder):
     yield "sub-02: scatter between repeats, corrected over uncorrected", f"{after / before:.3f}"
 
 
-def _retrospective(folder):
-    for target in ("all", "orientation", "fa"):
-        flags = "--participant-label", "01", "--stage", "validate", "--target", target, *MASKS
-        record = _app(DATA / "cord", folder / target, *flags).record("_validation.json")
-        found = record["Retrospective"]
-        what = f"{found['SubsetSize']} of {found['OfDirections']} directions, `--target {target}`"
-        yield f"sub-01: {what}", f"{_ratio(found['Comparison'])}; {found['VoxelCount']} voxels"
-
-
 def _brains(folder):
     for head, names in BRAINS.items():
         with redirect_stdout(StringIO()):
@@ -85,7 +70,7 @@ def _phantom(folder, seeds=8):
     for seed in range(seeds):
         root, output = folder / f"phantom{seed}", folder / f"phantom{seed}-out"
         run(BIN / "dwiplan-phantom", root, "--repeats", 0, "--random-seed", seed)
-        outputs = _app(root, output, "--stage", "plan")
+        outputs = run_app(root, output, "--stage", "plan")
         prior, truth = (
             outputs.prior,
             json.loads((root / "derivatives/truth/truth.json").read_text()),
@@ -94,7 +79,7 @@ def _phantom(folder, seeds=8):
         errors.append([angle(prior["AxisRAS"], truth["AxisRAS"])])
         errors[-1] += [abs(prior[key] / truth[key] - 1) for key in keys]
         run(BIN / "dwiplan-phantom", root, "--repeats", 4, "--table", outputs.path(".dvs"))
-        _app(root, output, "--stage", "validate", "--n-boot", 1000)
+        run_app(root, output, "--stage", "validate", "--n-boot", 1000)
         found = outputs.record("_validation.json")["Comparison"]
         ratios.append([found["HypervolumeRatio"], found["PredictedHypervolumeRatio"]])
         covered += found["HypervolumeRatioCI"][0] < ratios[-1][1] < found["HypervolumeRatioCI"][1]
@@ -118,5 +103,5 @@ def _statistics(_):
 
 
 def figures(folder):
-    parts = _cords, _retrospective, _brains, _phantom, _statistics
+    parts = _cords, _brains, _phantom, _statistics
     return table(["Measure", "Result"], [row for part in parts for row in part(folder)])

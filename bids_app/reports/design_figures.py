@@ -54,9 +54,12 @@ def _sphere(record: dict[str, Any], prior: Prior) -> bytes:
     left.scatter(*_project(directions, frame), s=size, c=fills, edgecolors="black", zorder=3)
     left.set_title("Gradient directions")
     over = record["OverSphere"]
-    shading = right.tricontourf(
-        *_project(np.array(over["FibresRAS"]), frame), over["ScanTimeRatio"], 12, cmap="cividis"
-    )
+    fibres, ratios = np.array(over["FibresRAS"]), np.array(over["ScanTimeRatio"])
+    rim = from_spherical(np.pi / 2, turns[:-1, 0]) @ frame  # or the shading ends in a polygon
+    nearest = np.abs(rim @ fibres.T).argmax(axis=1)
+    x, y = _project(fibres, frame)
+    x, y = np.append(x, np.cos(turns[:-1, 0])), np.append(y, np.sin(turns[:-1, 0]))
+    shading = right.tricontourf(x, y, np.append(ratios, ratios[nearest]), 12, cmap="cividis")
     figure.colorbar(shading, label="Scan time / uniform directions'", shrink=0.8, format="%.2f")
     right.set_title("Cost, by where the fibre really lies")
     for panel in (left, right):

@@ -19,7 +19,7 @@ from ..models.tensor import COLUMNS, ROWS, FullTensor
 from ..settings import ValidationSettings
 from .bootstrap import features, target_columns
 
-_SHORTFALL = 1.02  # of the predicted scan time
+_SHORTFALL = 0.03  # of the predicted scan time
 
 
 def simulate(
@@ -119,7 +119,7 @@ def check_by_fits(
         float(np.exp(first[key] - last[key])) for key in ("LogTime", "PredictedLogTime")
     )
     warnings = list(record["Warnings"])
-    if fitted > predicted * (_SHORTFALL + 1 / np.sqrt(trials)):  # the second term is chance
+    if fitted > predicted * (1 + max(_SHORTFALL, 1 / np.sqrt(trials))):  # beyond chance
         warnings.append(
             f"Fits do not reach the predicted gain: simulated ones need {fitted:.0%} of the "
             f"rival table's scan time, not {predicted:.0%}. Average more, add directions, or "

@@ -1,4 +1,4 @@
-"""A wheel and a git URL, each in an environment of its own and outside the checkout."""
+"""A wheel and a git URL, installed in a new environment and run outside the checkout."""
 
 import json
 import shutil
@@ -25,23 +25,29 @@ def repository(tmp_path_factory, program):
     return copy
 
 
+@pytest.fixture(scope="module")
+def programs(tmp_path_factory):
+    venv = tmp_path_factory.mktemp("venv")
+    run(sys.executable, "-m", "venv", venv)
+    return venv / "bin"
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_real_data_command(source, repository, data, tmp_path):
+def test_the_real_data_command(source, repository, programs, data, tmp_path):
     package = f"git+{repository.as_uri()}"
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", tmp_path, repository)
         (package,) = tmp_path.glob("*.whl")
-    run(sys.executable, "-m", "venv", tmp_path / "venv")
-    programs = tmp_path / "venv/bin"
+    run(programs / "pip", "uninstall", "--yes", "dwiplan")
     run(programs / "pip", "install", "--no-compile", "-c", ROOT / "requirements.txt", package)
     (tmp_path / "workflows").mkdir()  # a study's own, which must not get in the way
     (tmp_path / "workflows/__init__.py").write_text("raise SystemExit(1)")
-    masks = "--derivatives", data / "cord/derivatives/roi"
-    run(programs / "dwiplan", data / "cord", "out", "participant", *masks, cwd=tmp_path)
+    flags = "--derivatives", data / "cord/derivatives/roi", "--n-boot", 500
+    run(programs / "dwiplan", data / "cord", "out", "participant", *flags, cwd=tmp_path)
     for subject, (axis, _) in CORDS.items():
         prior = tmp_path / f"out/{subject}/dwi/{subject}_prior.json"
         assert angle(json.loads(prior.read_text())["AxisRAS"], axis) < 3
         assert "data:image/png" in (tmp_path / f"out/{subject}.html").read_text()
     assert (tmp_path / "out/sub-02/dwi/sub-02_validation.json").exists()
     location = "import dwiplan.workflows as w; print(w.__file__)"
-    assert run(programs / "python", "-c", location, cwd=tmp_path).startswith(str(tmp_path))
+    assert run(programs / "python", "-c", location, cwd=tmp_path).startswith(str(programs.parent))
