@@ -7,4 +7,4 @@ def table(header, rows):
 
 
 def percent(fraction, digits=0):
-    return f"{100 * fraction:.{digits}f} %".replace("-", "−")
+    return f"{100 * fraction:z.{digits}f} %".replace("-", "−")

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DesignSettings, Hardware
 from dwiplan.pipeline.design.engine import design_table
@@ -68,30 +69,33 @@ def reductions():
         (12, 2): ("40 to 60 %", "20 to 30 %", "less than with 6", "30 %"),
         (30, 5): ("40 to 60 %", "20 to 30 %", "less than with 12", "30 %"),
     }
-    rows = []
+    rows, turns = [], Rotation.random(24, rng=0).as_matrix()
     for (count, references), paper in published.items():
         settings = replace(SETTINGS, directions=count, b0_volumes=references, b_value=1200)
+        usual = uniform(count, 1200, references)
         rows.append((count, "paper", *paper))
         for cone in (20, 10):
             prior = prior_of(1.7, 0.2, cone, 1 / 30, b_value=1000)
-            ours, theirs = (
-                simulate_over_prior(Evaluation(scheme, prior, settings), 2000, "ols")
-                for scheme in (
-                    design_table(prior, settings).scheme,
-                    uniform(count, 1200, references),
-                )
+            tables = design_table(prior, settings).scheme, *map(usual.rotated, turns)
+            ours, *theirs = (
+                simulate_over_prior(Evaluation(t, prior, settings), 1000, "ols") for t in tables
             )
-            falls = (percent(1 - ours[error] / theirs[error]) for error in errors)
-            rows.append((count, f"ours, {cone}° cone", *falls))
+            rivals = {"": theirs}
+            if (count, cone) == (6, 10):
+                rivals[", worst turn for FA"] = [max(theirs, key=lambda fits: fits["FASD"])]
+            for label, fits in rivals.items():
+                falls = (percent(1 - ours[e] / np.mean([f[e] for f in fits])) for e in errors)
+                rows.append((count, f"ours, {cone}° cone{label}", *falls))
     return f"""\
 ## Gao et al.: error reductions in one cone
 
 Simulated ordinary least-squares fits at b = 1200 and an SNR near 30, against the minimum-energy
-table. B(D) is the squared error of the tensor elements, σ(D) their summed deviation, and MAD the
-mean angular difference.
+table, averaged over 24 ways to turn it. B(D) is the squared error of the tensor elements, σ(D)
+their summed deviation, and MAD the mean angular difference.
 
 {table(["Directions", "Source", "B(D)", "σ(D)", "σ(FA)", "MAD"], rows)}
 
-Read as the full angle (our 10° rows), the paper's cone gives all its reductions. Read as a
-half-angle, FA gains less. The six-direction rows depend on how the uniform table is turned.
+Read as the full angle (our 10° rows), the paper's cone gives its ranges for B(D) and σ(D), and its
+MAD with 12 and 30 directions. With six, the result depends on how the uniform table is turned: we
+come near the paper's σ(FA) and MAD only against a badly turned one.
 """
