@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -39,7 +40,10 @@ def start(root, output, *flags, **options):
 
 
 def wait_for(folder, pattern, process):
-    while not any(folder.glob(pattern)):
+    while True:
+        with suppress(FileNotFoundError):  # Nipype removes a node's folder before it runs
+            if any(folder.glob(pattern)):
+                return
         assert process.poll() is None, f"it ended before {pattern}"
         time.sleep(0.002)
 
