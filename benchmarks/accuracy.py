@@ -7,9 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
+from dwiplan.pipeline.correction.registration import estimate_motion
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.uniform import minimum_energy
-from dwiplan.pipeline.preprocess.registration import estimate_motion
 from tests import reference
 from tests.support import BIN, BRAINS, CORDS, DATA, Outputs, angle, real_cord, run
 from tests.test_cord import CHANGES, found_and_masked

@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 
 from dwiplan.pipeline import ValidationSettings, fit_signals
+from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.models.noise import add_rician_noise
-from dwiplan.pipeline.parallel import available_cores
 from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
 from tests.support import ROOT, UNIFORM, run, save_image
 

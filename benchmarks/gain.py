@@ -7,11 +7,11 @@ import numpy as np
 from dwiplan.pipeline import DesignSettings
 from dwiplan.pipeline.design.engine import design_table
 from dwiplan.pipeline.design.evaluate import Evaluation
-from dwiplan.pipeline.design.prior import prior_from_record
+from dwiplan.pipeline.design.fit_check import check_by_fits, simulate_over_prior
 from dwiplan.pipeline.gradients.ordering import spread_references
 from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import minimum_energy
-from dwiplan.pipeline.validation.simulation import check_by_fits, simulate_over_prior
+from dwiplan.pipeline.models.prior import prior_from_record
 from tests import reference
 from tests.support import CORDS, DATA
 from tests.test_design import CASES

@@ -5,8 +5,8 @@ import shutil
 from contextlib import chdir
 from itertools import count
 
-from dwiplan.pipeline.parallel import available_cores
-from dwiplan.workflows.fsl import flirt_within_run
+from dwiplan.pipeline.core.parallel import available_cores
+from dwiplan.pipeline.correction.flirt import flirt_within_run
 from tests.support import BIN, DATA, real_cord, run
 
 from .measure import Row, median_seconds, peak_megabytes, runner, timed

@@ -6,10 +6,10 @@ from contextlib import chdir
 import numpy as np
 from scipy import ndimage
 
-from dwiplan.pipeline.parallel import available_cores, thread_map
-from dwiplan.pipeline.preprocess.registration import estimate_motion
-from dwiplan.pipeline.validation.phantom import Phantom
-from dwiplan.workflows.fsl import flirt_within_run
+from dwiplan.pipeline.core.parallel import available_cores, thread_map
+from dwiplan.pipeline.correction.flirt import flirt_within_run
+from dwiplan.pipeline.correction.registration import estimate_motion
+from dwiplan.pipeline.simulation.phantom import Phantom
 from tests.known_motion import add_motion, mean_error
 from tests.test_correction import real_scan, scanned
 

@@ -7,9 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .errors import DwiplanError
-    from .fitting.fit import Fit, fit_signals
-    from .settings import (
+    from .core.errors import DwiplanError
+    from .core.settings import (
         CorrectionSettings,
         DesignSettings,
         Hardware,
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
         Thresholds,
         ValidationSettings,
     )
+    from .fitting.fit import Fit, fit_signals
 
 __all__ = [
     "CorrectionSettings",
@@ -36,10 +36,10 @@ __all__ = [
     "fit_signals",
 ]
 
-_HOMES = {"DwiplanError": ".errors", "Fit": ".fitting.fit", "fit_signals": ".fitting.fit"}
+_HOMES = {"DwiplanError": ".core.errors", "Fit": ".fitting.fit", "fit_signals": ".fitting.fit"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, ".settings"), __name__), name)
+    return getattr(import_module(_HOMES.get(name, ".core.settings"), __name__), name)

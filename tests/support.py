@@ -11,14 +11,14 @@ import nibabel as nib
 import numpy as np
 
 from dwiplan.bids_app.cli import app, scheme
-from dwiplan.pipeline.geometry import unit
+from dwiplan.pipeline.core.geometry import unit
+from dwiplan.pipeline.core.settings import ReadSettings
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import minimum_energy
-from dwiplan.pipeline.images import Storage
-from dwiplan.pipeline.scan import RunFiles, Scan, read_scan
-from dwiplan.pipeline.settings import ReadSettings
-from dwiplan.pipeline.validation.phantom import Phantom
+from dwiplan.pipeline.scans.images import Storage
+from dwiplan.pipeline.scans.scan import RunFiles, Scan, read_scan
+from dwiplan.pipeline.simulation.phantom import Phantom
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("DWIPLAN_TEST_DATA", ROOT.parent / "shared" / "data"))

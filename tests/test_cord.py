@@ -7,11 +7,11 @@ import pytest
 from scipy import ndimage
 
 from dwiplan.pipeline import DesignSettings, DwiplanError, Thresholds
+from dwiplan.pipeline.anatomy.cord import find_cord
+from dwiplan.pipeline.anatomy.tract import fit_maps, select_tract
+from dwiplan.pipeline.core.geometry import transform_points
 from dwiplan.pipeline.design.engine import design_table
-from dwiplan.pipeline.geometry import transform_points
-from dwiplan.pipeline.preprocess.cord import find_cord
-from dwiplan.pipeline.preprocess.tract import fit_maps, select_tract
-from dwiplan.pipeline.validation.phantom import Phantom
+from dwiplan.pipeline.simulation.phantom import Phantom
 
 from .support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
 from .test_correction import STILL, scanned

@@ -7,14 +7,14 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import fit_signals
+from dwiplan.pipeline.anatomy.region import foreground
+from dwiplan.pipeline.correction.corrected import correct
+from dwiplan.pipeline.correction.motion import WITHIN_RUN, Motion, reject_implausible, resample
+from dwiplan.pipeline.correction.registration import estimate_motion
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.repeats import passes_within
 from dwiplan.pipeline.gradients.uniform import minimum_energy
-from dwiplan.pipeline.preprocess.correction import correct
-from dwiplan.pipeline.preprocess.motion import WITHIN_RUN, Motion, reject_implausible, resample
-from dwiplan.pipeline.preprocess.region import foreground
-from dwiplan.pipeline.preprocess.registration import estimate_motion
-from dwiplan.pipeline.validation.phantom import Phantom
+from dwiplan.pipeline.simulation.phantom import Phantom
 
 from .known_motion import add_motion, mean_error
 from .support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dwiplan.pipeline.core.settings import DesignSettings
 from dwiplan.pipeline.design.engine import design_table
 from dwiplan.pipeline.design.evaluate import Evaluation
+from dwiplan.pipeline.design.fit_check import check_by_fits, simulate_over_prior
 from dwiplan.pipeline.design.gain import design_record
-from dwiplan.pipeline.design.prior import Cone
 from dwiplan.pipeline.design.subset import tailored_volumes, uniform_volumes
 from dwiplan.pipeline.gradients.ordering import spread_references
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from dwiplan.pipeline.gradients.subsets import joint_design, uniform_subset
 from dwiplan.pipeline.gradients.uniform import energy, icosahedral, minimum_energy
-from dwiplan.pipeline.settings import DesignSettings
-from dwiplan.pipeline.validation.simulation import check_by_fits, simulate_over_prior
+from dwiplan.pipeline.models.prior import Cone
 
 from . import reference
 from .support import UNIFORM, single_shell

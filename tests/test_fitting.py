@@ -8,11 +8,11 @@ from scipy import optimize, special
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DwiplanError, fit_signals
+from dwiplan.pipeline.core.settings import ESTIMATORS
 from dwiplan.pipeline.design.cases import tissues_at
+from dwiplan.pipeline.design.fit_check import simulate
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.models.noise import add_rician_noise
-from dwiplan.pipeline.settings import ESTIMATORS
-from dwiplan.pipeline.validation.simulation import simulate
 
 from .reference import anisotropy
 from .support import UNIFORM, angle, real_cord, single_shell

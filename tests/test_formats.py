@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from dwiplan.pipeline.errors import DwiplanError
+from dwiplan.pipeline.core.errors import DwiplanError
 from dwiplan.pipeline.gradients.formats import FORMATS, read_table, write_table
 from dwiplan.pipeline.gradients.formats.frames import ScannerFrame
 from dwiplan.pipeline.gradients.matching import match_tables

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dwiplan.pipeline.preprocess.region import foreground
-from dwiplan.workflows.fsl import flirt_between_runs, flirt_within_run
+from dwiplan.pipeline.anatomy.region import foreground
+from dwiplan.pipeline.correction.flirt import flirt_between_runs, flirt_within_run
 
 from .known_motion import add_motion, mean_error
 from .support import SMALL, dwiplan, plan, read_run, real_stem, refusal, run_app, write_phantom_run

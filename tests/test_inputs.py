@@ -13,10 +13,10 @@ from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from scipy import ndimage
 
 from dwiplan.pipeline import DwiplanError, RegionSettings
+from dwiplan.pipeline.anatomy.region import locate_region
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.scheme import Scheme, concatenate
 from dwiplan.pipeline.gradients.uniform import minimum_energy
-from dwiplan.pipeline.preprocess.region import locate_region
 
 from .support import (
     SMALL,

@@ -6,17 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from dwiplan.pipeline.core.settings import DesignSettings, Hardware
 from dwiplan.pipeline.design.cases import tissue_cases
 from dwiplan.pipeline.design.criteria import CRITERIA
 from dwiplan.pipeline.design.evaluate import Evaluation
 from dwiplan.pipeline.design.objective import Measurements, Objective
-from dwiplan.pipeline.design.prior import Cone, Prior
-from dwiplan.pipeline.design.timing import GYROMAGNETIC_RATIO, best_timing
 from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.models import MODELS
 from dwiplan.pipeline.models.noise import rician_information
+from dwiplan.pipeline.models.prior import Cone, Prior
 from dwiplan.pipeline.models.quaq import apparent_radial, cylinder_attenuation
-from dwiplan.pipeline.settings import DesignSettings, Hardware
+from dwiplan.pipeline.models.timing import GYROMAGNETIC_RATIO, best_timing
 
 from . import reference
 from .support import ROOT, UNIFORM, single_shell

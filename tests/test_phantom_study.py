@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from dwiplan.bids_app.cli import phantom
-from dwiplan.bids_app.validator import validator_command
+from dwiplan.bids_app.reading.validator import validator_command
 
 from .support import Outputs, angle, dwiplan, dwiplan_scheme, plan, run_app
 

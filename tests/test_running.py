@@ -15,9 +15,9 @@ import pytest
 
 from dwiplan.bids_app.cli.app import _options
 from dwiplan.bids_app.cli.app_parser import build_parser
-from dwiplan.bids_app.dataset import Dataset
-from dwiplan.bids_app.execution import choose_plugin
-from dwiplan.pipeline.parallel import available_cores
+from dwiplan.bids_app.reading.dataset import Dataset
+from dwiplan.bids_app.running.execution import choose_plugin
+from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.workflows import init_plan_wf
 
 from .support import (

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from dwiplan.pipeline import ValidationSettings, fit_signals
-from dwiplan.pipeline.preprocess.tract import slabs
+from dwiplan.pipeline.anatomy.tract import slabs
 from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
 from dwiplan.pipeline.validation.group import population_prior, ratio_across_subjects
 from dwiplan.pipeline.validation.statistics import common_voxels, compare, measure

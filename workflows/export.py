@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..pipeline.files import tsv_text, write_atomic, write_json, write_record
-from ..pipeline.geometry import Array
+from ..pipeline.anatomy.measure import MeasuredPrior
+from ..pipeline.anatomy.region import Region
+from ..pipeline.anatomy.tract import Maps
+from ..pipeline.core.files import tsv_text, write_atomic, write_json, write_record
+from ..pipeline.core.geometry import Array
+from ..pipeline.core.settings import ScannerSettings
+from ..pipeline.correction.corrected import CONFOUND_COLUMNS, Corrected
 from ..pipeline.gradients.formats import write_table
 from ..pipeline.gradients.formats.vendors import render_for_scanner
 from ..pipeline.gradients.scheme import Scheme
-from ..pipeline.preprocess.correction import CONFOUND_COLUMNS, Corrected
-from ..pipeline.preprocess.measure import MeasuredPrior
-from ..pipeline.preprocess.region import Region
-from ..pipeline.preprocess.tract import Maps
-from ..pipeline.scan import Scan
-from ..pipeline.settings import ScannerSettings
+from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation
 from ..pipeline.validation.study import Study
 from ..pipeline.validation.tracking import Tracts

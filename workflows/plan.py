@@ -5,16 +5,16 @@ from typing import Any
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
+from ..pipeline.anatomy.measure import MeasuredPrior, measure_prior
+from ..pipeline.anatomy.region import Region
+from ..pipeline.anatomy.tract import Maps, fit_maps
+from ..pipeline.core.files import plain
+from ..pipeline.core.settings import DesignSettings, Settings
+from ..pipeline.correction.corrected import Corrected
 from ..pipeline.design.engine import design_table
 from ..pipeline.design.evaluate import Evaluation
+from ..pipeline.design.fit_check import check_by_fits
 from ..pipeline.design.gain import design_record
-from ..pipeline.files import plain
-from ..pipeline.preprocess.correction import Corrected
-from ..pipeline.preprocess.measure import MeasuredPrior, measure_prior
-from ..pipeline.preprocess.region import Region
-from ..pipeline.preprocess.tract import Maps, fit_maps
-from ..pipeline.settings import DesignSettings, Settings
-from ..pipeline.validation.simulation import check_by_fits
 from .export import export_maps, export_prior, export_table
 from .preprocess import align_volumes, correct_run, find_region, read_run
 from .stage import Nodes, only, same_names

@@ -4,21 +4,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..pipeline.geometry import Array
-from ..pipeline.parallel import Progress
-from ..pipeline.preprocess.correction import Corrected, correct
-from ..pipeline.preprocess.motion import Motion, compose
-from ..pipeline.preprocess.region import Region, locate_region
-from ..pipeline.preprocess.registration import (
+from ..pipeline.anatomy.region import Region, locate_region
+from ..pipeline.core.geometry import Array
+from ..pipeline.core.parallel import Progress
+from ..pipeline.core.settings import CorrectionSettings, ReadSettings, RegionSettings
+from ..pipeline.correction.corrected import Corrected, correct
+from ..pipeline.correction.flirt import flirt_between_runs, flirt_within_run
+from ..pipeline.correction.motion import Motion, compose
+from ..pipeline.correction.registration import (
     align_run,
     aligned_mean,
     build_warp,
     carry_region,
     estimate_motion,
 )
-from ..pipeline.scan import RunFiles, Scan, read_scan
-from ..pipeline.settings import CorrectionSettings, ReadSettings, RegionSettings
-from .fsl import flirt_between_runs, flirt_within_run
+from ..pipeline.scans.scan import RunFiles, Scan, read_scan
 
 
 @dataclass(frozen=True, eq=False)

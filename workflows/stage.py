@@ -22,10 +22,10 @@ from nipype.pipeline.engine import MapNode, Node
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ..pipeline.errors import CannotWrite, DwiplanError
-from ..pipeline.files import plain, read_json, write_json
-from ..pipeline.parallel import Progress
-from ..pipeline.version import VERSION
+from ..pipeline.core.errors import CannotWrite, DwiplanError
+from ..pipeline.core.files import plain, read_json, write_json
+from ..pipeline.core.parallel import Progress
+from ..pipeline.core.version import VERSION
 
 S = TypeVar("S")
 _VALUE_FILE, _REFUSAL_FILE = "value.pickle", "refusal.json"

@@ -8,13 +8,13 @@ from typing import Any
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
-from ..pipeline.errors import BadData, naming, require
-from ..pipeline.files import read_record
+from ..pipeline.anatomy.region import Region
+from ..pipeline.core.errors import BadData, naming, require
+from ..pipeline.core.files import read_record
+from ..pipeline.core.settings import ReadSettings, Settings, Thresholds, ValidationSettings
+from ..pipeline.correction.corrected import Corrected
 from ..pipeline.gradients.repeats import group_runs
-from ..pipeline.preprocess.correction import Corrected
-from ..pipeline.preprocess.region import Region
-from ..pipeline.scan import Scan
-from ..pipeline.settings import ReadSettings, Settings, Thresholds, ValidationSettings
+from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, measure_study, summarise
 from ..pipeline.validation.retrospective import retrospective
 from ..pipeline.validation.statistics import Measured

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from operator import call
 from pathlib import Path
 
-from dwiplan.pipeline.parallel import available_cores
+from dwiplan.pipeline.core.parallel import available_cores
 
 from . import gao, landman, majumdar, peng, yanasak
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dwiplan.pipeline.design.prior import Cone, Prior
 from dwiplan.pipeline.gradients.uniform import minimum_energy
+from dwiplan.pipeline.models.prior import Cone, Prior
 from tests.support import single_shell
 
 Z = np.array([0.0, 0.0, 1.0])

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from dwiplan.pipeline import DesignSettings, Hardware
 from dwiplan.pipeline.design.engine import design_table
 from dwiplan.pipeline.design.evaluate import Evaluation
+from dwiplan.pipeline.design.fit_check import simulate_over_prior
 from dwiplan.pipeline.design.gradient import SCHEDULE, refine
 from dwiplan.pipeline.design.problem import Candidate, Problem
-from dwiplan.pipeline.validation.simulation import simulate_over_prior
 
 from ..markdown import percent, table
 from .common import prior_of, uniform

@@ -5,8 +5,8 @@ import numpy as np
 from dwiplan.pipeline import DesignSettings
 from dwiplan.pipeline.design.cases import tissues_at
 from dwiplan.pipeline.design.engine import design_table
+from dwiplan.pipeline.design.fit_check import simulate
 from dwiplan.pipeline.gradients.uniform import band
-from dwiplan.pipeline.validation.simulation import simulate
 from tests.support import single_shell
 
 from ..markdown import percent, table

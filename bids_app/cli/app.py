@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...pipeline.errors import require
-from ...pipeline.parallel import available_cores
-from ...pipeline.settings import (
+from ...pipeline.core.errors import require
+from ...pipeline.core.parallel import available_cores
+from ...pipeline.core.settings import (
     T2_PRESETS,
     THRESHOLD_PRESETS,
     CorrectionSettings,
@@ -20,8 +20,8 @@ from ...pipeline.settings import (
     Thresholds,
     ValidationSettings,
 )
-from ..environment import require_writable
-from ..options import Options
+from ..running.environment import require_writable
+from ..running.options import Options
 from .app_parser import build_parser
 from .design_flags import design_settings
 from .parsing import from_flags, given, run_command
@@ -55,7 +55,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
 
 def _filters(path: Path | None) -> dict[str, dict[str, Any]]:
     """Keys for other programs, such as bold, are ignored, so that one file serves all."""
-    from ...pipeline.files import read_json
+    from ...pipeline.core.files import read_json
 
     content = read_json(path) if path else {}
     filters: dict[str, Any] = {key: content[key] for key in ("dwi", "prelim") if key in content}
@@ -112,13 +112,13 @@ def _options(arguments: argparse.Namespace) -> Options:
 def _run(arguments: argparse.Namespace) -> int:
     options = _options(arguments)
 
-    from ..dataset import require_dataset
-    from ..derivatives import require_own_folder
-    from ..participant import rebuild_reports, run_participants
+    from ..derivatives.publish import require_own_folder
+    from ..reading.dataset import require_dataset
+    from ..running.participant import rebuild_reports, run_participants
 
     require_own_folder(options.output_dir)
     if arguments.analysis_level == "group":
-        from ..group import run_group
+        from ..running.group import run_group
 
         return run_group(options)
     if arguments.reports_only:

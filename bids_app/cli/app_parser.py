@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from ...pipeline.settings import (
+from ...pipeline.core.settings import (
     ANATOMIES,
     EDDY_CORRECTIONS,
     ESTIMATORS,

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ...pipeline.version import VERSION
+from ...pipeline.core.version import VERSION
 from . import app_parser, phantom, scheme_parser
 from .parsing import count, number
 

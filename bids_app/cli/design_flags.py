@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from ...pipeline.errors import require
-from ...pipeline.settings import (
+from ...pipeline.core.errors import require
+from ...pipeline.core.settings import (
     AGGREGATES,
     FREQUENCY_AXES,
     PRIOR_SHAPES,

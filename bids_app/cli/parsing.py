@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, NoReturn, TypeVar
 
-from ...pipeline.errors import CannotWrite, DwiplanError, UsageError
-from ...pipeline.version import VERSION
-from ..environment import limit_libraries, reuse_memory
+from ...pipeline.core.errors import CannotWrite, DwiplanError, UsageError
+from ...pipeline.core.version import VERSION
+from ..running.environment import limit_libraries, reuse_memory
 
 S = TypeVar("S")
 

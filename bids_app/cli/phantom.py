@@ -61,7 +61,7 @@ def build_parser() -> Parser:
 
 def _run(arguments: argparse.Namespace) -> int:
     from ...pipeline.gradients.formats.frames import ScannerFrame
-    from ..phantom_study import PhantomStudy, stored_study, write_study
+    from ..derivatives.phantom_study import PhantomStudy, stored_study, write_study
     from .table_files import load_table
 
     study = PhantomStudy(**{**stored_study(arguments.output_dir), **given(arguments, PhantomStudy)})

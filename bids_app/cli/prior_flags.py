@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...pipeline.design.prior import Cone, Prior, read_prior
-from ...pipeline.errors import require
+from ...pipeline.core.errors import require
+from ...pipeline.core.settings import DesignSettings
+from ...pipeline.models.prior import Cone, Prior, read_prior
 from ...pipeline.models.quaq import apparent_radial
-from ...pipeline.settings import DesignSettings
 
 _TYPICAL: dict[str, Any] = {
     "axial_diffusivity": 1.7e-3,

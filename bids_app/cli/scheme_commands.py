@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from ...pipeline.core.errors import BadData, naming, require
+from ...pipeline.core.files import plain, tsv_text, write_atomic, write_record
+from ...pipeline.core.geometry import Array, frame_of
+from ...pipeline.core.settings import DesignSettings
 from ...pipeline.design.engine import design_table
 from ...pipeline.design.evaluate import Evaluation, compare_in_trials
 from ...pipeline.design.gain import assess, describe_request, design_record, uniform_twin
-from ...pipeline.design.prior import Cone, Prior
 from ...pipeline.design.subset import tailored_volumes, uniform_volumes
 from ...pipeline.design.sweep import sweep_point
-from ...pipeline.errors import BadData, naming, require
-from ...pipeline.files import plain, tsv_text, write_atomic, write_record
-from ...pipeline.geometry import Array, frame_of
 from ...pipeline.gradients.formats.frames import NoBValue, Rendered, image_axes
 from ...pipeline.gradients.matching import match_tables
 from ...pipeline.gradients.ordering import arrange
 from ...pipeline.gradients.scheme import Scheme, smallest_separation
 from ...pipeline.gradients.subsets import joint_design
 from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_energy
-from ...pipeline.settings import DesignSettings
-from ..names import is_nifti
+from ...pipeline.models.prior import Cone, Prior
+from ..reading.names import is_nifti
 from ..reports import summary
 from .design_flags import design_settings
 from .prior_flags import has_prior, prior_from_flags
@@ -60,7 +60,7 @@ def _write_report(
 ) -> list[str]:
     if not arguments.report:
         return []
-    from ..environment import scratch_folder
+    from ..running.environment import scratch_folder
 
     with scratch_folder(arguments.report.absolute().parent):
         from ..reports import design_figures, pages
@@ -81,7 +81,7 @@ def _with_trials(
     first, *_, last = evaluations.values()
     record = {**record, "Trials": compare_in_trials(first, last)}
     if arguments.simulate:
-        from ...pipeline.validation.simulation import check_by_fits
+        from ...pipeline.design.fit_check import check_by_fits
 
         return check_by_fits(record, evaluations, arguments.simulate, arguments.estimator)
     if first.too_noisy_for_the_bound():

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ...pipeline.settings import ESTIMATORS
+from ...pipeline.core.settings import ESTIMATORS
 from .design_flags import (
     add_b0_threshold,
     add_criterion_flags,

@@ -5,8 +5,9 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from ...pipeline.errors import require
-from ...pipeline.files import read_json, read_record
+from ...pipeline.core.errors import require
+from ...pipeline.core.files import read_json, read_record
+from ...pipeline.core.settings import B0_THRESHOLD, ReadSettings, ScannerSettings
 from ...pipeline.gradients.formats import (
     FORMATS,
     format_by_name,
@@ -16,8 +17,7 @@ from ...pipeline.gradients.formats import (
 )
 from ...pipeline.gradients.formats.frames import Rendered, ScannerFrame, frame_from_scan
 from ...pipeline.gradients.scheme import Scheme
-from ...pipeline.settings import B0_THRESHOLD, ReadSettings, ScannerSettings
-from ..names import PLAN, is_nifti, stem_of
+from ..reading.names import PLAN, is_nifti, stem_of
 from .parsing import from_flags
 
 
@@ -26,7 +26,7 @@ def _beside(path: Path, ending: str) -> Path:
 
 
 def _frame_of_image(path: Path) -> ScannerFrame:
-    from ...pipeline.images import open_image, slice_axis_of
+    from ...pipeline.scans.images import open_image, slice_axis_of
 
     image, sidecar_file = open_image(path), _beside(path, ".json")
     sidecar = read_json(sidecar_file) if sidecar_file.exists() else {}
@@ -70,8 +70,8 @@ def load_table(path: Path, frame: ScannerFrame, name: str | None = None) -> Sche
         return Scheme.from_rows(record["TableRAS"], frame.b0_threshold)
     if not is_nifti(path):
         return read_table(path, frame, name)
-    from ...pipeline.scan import read_protocol
-    from ..dataset import run_files
+    from ...pipeline.scans.scan import read_protocol
+    from ..reading.dataset import run_files
 
     roots = [
         folder

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...pipeline.design.prior import Prior, prior_from_record
-from ...pipeline.geometry import Array, frame_of, from_spherical
+from ...pipeline.core.geometry import Array, frame_of, from_spherical
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.models.prior import Prior, prior_from_record
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
 from .summary import REFERENCE_NAMES, criterion_label
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ...pipeline.files import write_atomic
+from ...pipeline.core.files import write_atomic
 
 # Okabe and Ito's colours stay distinct to colour-blind readers.
 BLUE, ORANGE, GREEN, GREY, RED, _ = COLOURS = (

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...pipeline.version import VERSION
+from ...pipeline.core.version import VERSION
 from .summary import target_name
 
 REFERENCES = (

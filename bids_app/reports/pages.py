@@ -7,10 +7,10 @@ from typing import Any
 
 import jinja2
 
-from ...pipeline.files import update_file
-from ...pipeline.version import VERSION
+from ...pipeline.core.files import update_file
+from ...pipeline.core.version import VERSION
+from ..derivatives.results import read_figures, read_results
 from . import methods, summary
-from .results import read_figures, read_results
 
 
 @cache

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ...pipeline.geometry import Array
+from ...pipeline.anatomy.measure import MeasuredPrior
+from ...pipeline.anatomy.region import Region
+from ...pipeline.anatomy.tract import Maps
+from ...pipeline.core.geometry import Array
+from ...pipeline.correction.corrected import Corrected
 from ...pipeline.gradients.formats.frames import closest_world_axes
-from ...pipeline.preprocess.correction import Corrected
-from ...pipeline.preprocess.measure import MeasuredPrior
-from ...pipeline.preprocess.region import Region
-from ...pipeline.preprocess.tract import Maps
-from ...pipeline.scan import Scan
+from ...pipeline.scans.scan import Scan
 from .drawing import BLUE, COLOURS, ORANGE, RED, new_figure, to_png
 
 _MARGIN = 7.0  # mm around the region

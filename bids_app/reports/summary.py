@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .results import SubjectResults
+from ..derivatives.results import SubjectResults
 
 Record = dict[str, Any]
 REFERENCE_NAMES = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from ...pipeline.geometry import unit
+from ...pipeline.core.geometry import unit
 from ...pipeline.validation.comparison import Validation
 from ...pipeline.validation.tracking import Tracts
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry import Array, frame_of, from_spherical, unit
-from ..lbfgs import descend
+from ..core.geometry import Array, frame_of, from_spherical, unit
+from ..core.optimise import descend
+from ..models.prior import Cone
 from .practical import allowed_separation, penalty
-from .prior import Cone
 from .problem import Candidate, Problem
 
 RING_COUNTS = (3, 4, 5, 6, 7)

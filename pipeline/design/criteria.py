@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
 from ..models.base import identity_per_case
 
 

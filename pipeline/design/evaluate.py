@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import BadData
-from ..geometry import Array, frame_of, from_spherical, unit
+from ..core.errors import BadData
+from ..core.geometry import Array, frame_of, from_spherical, unit
+from ..core.optimise import climb
+from ..core.settings import DesignSettings
 from ..gradients.scheme import Scheme, condition_number, smallest_separation
 from ..gradients.uniform import energy
 from ..models.base import Tissues
-from ..settings import DesignSettings
-from ..sphere_search import climb
+from ..models.prior import Cone, Prior
+from ..models.timing import sigma_at
 from .cases import (
     MEAN_REFINEMENT,
     WORST_REFINEMENT,
@@ -22,8 +24,6 @@ from .cases import (
     working_spacing,
 )
 from .objective import Measurements, Objective, in_chunks
-from .prior import Cone, Prior
-from .timing import sigma_at
 
 TILTS = np.arange(0.0, 90.1, 2.5)
 TRIAL_SPREAD = 0.05

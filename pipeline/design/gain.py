@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import frame_of, spiral_cap
+from ..core.geometry import frame_of, spiral_cap
+from ..core.settings import DesignSettings
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme
 from ..gradients.uniform import minimum_energy
-from ..settings import DesignSettings
+from ..models.prior import Prior
+from ..models.timing import best_timing, reference_b
 from .criteria import CRITERIA
 from .engine import Design
 from .evaluate import Evaluation
-from .prior import Prior
-from .timing import best_timing, reference_b
 
 WORTHWHILE_GAIN = 0.02
 SPHERE_POINTS = 600

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry import Array, unit
-from ..lbfgs import descend
-from ..sphere_search import through_normalisation
+from ..core.geometry import Array, unit
+from ..core.optimise import descend, through_normalisation
 from .practical import allowed_separation, penalty
 from .problem import Candidate, Problem
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
+from ..core.optimise import descend_on_sphere
 from ..gradients.scheme import condition_number, quadratic_terms, smallest_separation
 from ..models.tensor import to_matrix
-from ..sphere_search import descend_on_sphere
 
 MAX_CONDITION = 15.0
 # Aim a little inside the limits, because a penalty only nears its own.

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry import Array
-from ..settings import DesignSettings
+from ..core.geometry import Array
+from ..core.settings import DesignSettings
+from ..models.prior import Prior
+from ..models.timing import reference_b, sigma_at
 from .cases import tissue_cases
 from .objective import Measurements, Objective
-from .prior import Prior
-from .timing import reference_b, sigma_at
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
+from ..core.settings import DesignSettings
 from ..gradients.scheme import Scheme, quadratic_terms
 from ..gradients.subsets import exchange, require_subset_size, uniform_subset
-from ..settings import DesignSettings
+from ..models.prior import Prior
+from ..models.timing import sigma_at
 from .objective import Measurements, invert, moment, soften
 from .practical import MAX_CONDITION
-from .prior import Prior
 from .problem import Problem
-from .timing import sigma_at
 
 _SHARPNESS = 1000.0
 _STARTS = 3

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from ..settings import DesignSettings
+from ..core.settings import DesignSettings
+from ..models.prior import Cone, Prior
+from ..models.timing import reference_b
 from .engine import design_table
 from .evaluate import Evaluation, compare_in_trials
-from .prior import Cone, Prior
-from .timing import reference_b
 
 
 def sweep_point(

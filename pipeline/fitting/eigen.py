@@ -2,8 +2,8 @@
 
 import math
 
-from ..compiled import kernel
-from ..geometry import Array
+from ..core.compiled import kernel
+from ..core.geometry import Array
 
 
 @kernel

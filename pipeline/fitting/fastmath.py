@@ -10,8 +10,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import i0e, i1e
 
-from ..compiled import inlined
-from ..geometry import Array
+from ..core.compiled import inlined
+from ..core.geometry import Array
 
 _LN2 = math.log(2)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits

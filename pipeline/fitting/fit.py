@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import BadData, require
-from ..geometry import Array
+from ..core.errors import BadData, require
+from ..core.geometry import Array
+from ..core.parallel import thread_map
+from ..core.settings import B0_THRESHOLD, ESTIMATORS, FIT_MODELS, require_choice
 from ..gradients.scheme import Scheme, log_design
 from ..models.base import fractional_anisotropy
 from ..models.tensor import COLUMNS, ROWS, to_matrix
-from ..parallel import thread_map
-from ..settings import B0_THRESHOLD, ESTIMATORS, FIT_MODELS, require_choice
 from .eigen import decompose
 from .lanes import GAUSSIAN, LOG_LINEAR, RICIAN
 from .solver import fit_log_linear, minimise

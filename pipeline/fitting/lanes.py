@@ -6,8 +6,8 @@ for either model. Signals are in units of σ, and diffusivities in 1e-3 mm²/s.
 
 import math
 
-from ..compiled import kernel
-from ..geometry import Array
+from ..core.compiled import kernel
+from ..core.geometry import Array
 from .fastmath import bessel_terms, fast_exp, fast_log
 
 LANES = 64

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ..compiled import kernel
-from ..geometry import Array
+from ..core.compiled import kernel
+from ..core.geometry import Array
 from .fastmath import fast_exp, fast_log
 from .lanes import (
     LANES,

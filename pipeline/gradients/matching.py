@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Array, angle_between, nearest_rotation, rotation_angle, unit
+from ..core.geometry import Array, angle_between, nearest_rotation, rotation_angle, unit
 from .scheme import Scheme
 
 TOLERANCE = 2.0  # degrees; scanners report directions with imaging gradients included

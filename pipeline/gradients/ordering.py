@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
 from .scheme import Scheme, quadratic_terms
 
 

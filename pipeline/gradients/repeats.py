@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
 from .matching import B_TOLERANCE, pair_up
 from .scheme import Scheme
 

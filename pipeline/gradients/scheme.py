@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import BadData
-from ..geometry import Array, unit
-from ..settings import B0_THRESHOLD, MAX_B_VALUE
+from ..core.errors import BadData
+from ..core.geometry import Array, unit
+from ..core.settings import B0_THRESHOLD, MAX_B_VALUE
 
 LENGTH_TOLERANCE = 0.05
 SHELL_GAP = 80.0

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..errors import require
-from ..geometry import Array, unit
-from ..sphere_search import descend_on_sphere
+from ..core.errors import require
+from ..core.geometry import Array, unit
+from ..core.optimise import descend_on_sphere
 from .uniform import energy, energy_and_gradient, minimum_energy, pair_energies
 
 # Given the members and the others, the cost after each swap: (members, others).

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
 
 _LOW, _HIGH, _KNOTS = -7.0, 5.0, 361  # of log SNR
 

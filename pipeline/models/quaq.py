@@ -9,8 +9,8 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..errors import require
-from ..geometry import Array
+from ..core.errors import require
+from ..core.geometry import Array
 from .base import Model, Response, eigenvalue_targets, identity_per_case
 
 _ORDERS, _ROOTS, _DEGREE = 24, 16, 14

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry import Array
+from ..core.geometry import Array
 from ..gradients.scheme import quadratic_terms
 from .base import Model, Response, eigenvalue_targets, identity_per_case
 

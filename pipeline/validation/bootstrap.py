@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.geometry import Array, frame_of
+from ..core.parallel import Progress, thread_map
+from ..core.settings import ValidationSettings
+from ..correction.noise import tensor_residuals
 from ..fitting.fit import Fit, Fitter, fit_scheme
-from ..geometry import Array, frame_of
 from ..gradients.scheme import Scheme
 from ..models.base import fractional_anisotropy
-from ..parallel import Progress, thread_map
-from ..preprocess.noise import tensor_residuals
-from ..settings import ValidationSettings
 
 # Columns of the features whose covariance is kept. Angles are radians in the tangent plane.
 FEATURES = {

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Array
+from ..anatomy.tract import slabs
+from ..core.geometry import Array
+from ..core.parallel import Progress
+from ..core.settings import ValidationSettings
 from ..gradients.scheme import Scheme
-from ..parallel import Progress
-from ..preprocess.tract import slabs
-from ..settings import ValidationSettings
 from .bootstrap import bootstrap
 from .statistics import (
     SAME_NOISE,

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..design.prior import Cone, Prior
-from ..geometry import angle_between, mean_axis
-from ..preprocess.measure import MOST_FIBRES
+from ..anatomy.measure import MOST_FIBRES
+from ..core.geometry import angle_between, mean_axis
+from ..models.prior import Cone, Prior
 from .statistics import mean_interval
 
 COVERED_SUBJECTS = 90  # percent

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..design.prior import Cone, Prior
+from ..anatomy.tract import slabs
+from ..core.errors import BadData
+from ..core.geometry import angle_between, mean_axis
+from ..core.settings import DesignSettings, ValidationSettings
 from ..design.subset import tailored_volumes, uniform_volumes
-from ..errors import BadData
-from ..geometry import angle_between, mean_axis
-from ..preprocess.tract import slabs
-from ..settings import DesignSettings, ValidationSettings
+from ..models.prior import Cone, Prior
 from .bootstrap import bootstrap
 from .statistics import common_voxels, compare, measure
 from .study import Study

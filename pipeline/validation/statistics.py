@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..core.errors import BadData
+from ..core.geometry import Array, angle_between, frame_of
+from ..core.settings import DesignSettings, ValidationSettings
 from ..design.evaluate import root_mean_squares, success_indices
 from ..design.objective import QUANTITIES, Measurements, Objective, invert, moment
-from ..errors import BadData
 from ..fitting.fit import Fit
-from ..geometry import Array, angle_between, frame_of
 from ..models.base import Tissues
-from ..settings import DesignSettings, ValidationSettings
 from .bootstrap import FEATURES, Pool, Precision, target_columns
 
 MOST_FAILURES = 0.1  # a voxel with more has no trustworthy covariance

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..design.prior import prior_from_record
-from ..errors import BadData
+from ..anatomy.tract import FEWEST_VOXELS, Maps, select_tract
+from ..core.errors import BadData
+from ..core.geometry import Array, angle_between, mean_axis, nearest_rotation, unit
+from ..core.settings import Thresholds, ValidationSettings
+from ..correction.corrected import Corrected
 from ..fitting.fit import fit_scheme, predict_signals
-from ..geometry import Array, angle_between, mean_axis, nearest_rotation, unit
 from ..gradients.formats.frames import image_axes
 from ..gradients.matching import match_tables
 from ..gradients.repeats import OPTIMISED_LABEL, repeat_index
 from ..gradients.scheme import Scheme, concatenate
 from ..gradients.uniform import energy
-from ..preprocess.correction import Corrected
-from ..preprocess.tract import FEWEST_VOXELS, Maps, select_tract
-from ..settings import Thresholds, ValidationSettings
+from ..models.prior import prior_from_record
 from .bootstrap import Pool, build_pool
 
 _FEWEST_INNER = 30

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..core.geometry import Array, transform_points
+from ..core.settings import ValidationSettings
 from ..fitting.fit import fit_scheme
-from ..geometry import Array, transform_points
-from ..settings import ValidationSettings
 from .study import Study
 
 MOST_SEEDS = 20_000

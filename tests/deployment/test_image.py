@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from dwiplan.pipeline.version import VERSION
+from dwiplan.pipeline.core.version import VERSION
 
 from ..support import CORDS, ROOT, Outputs, angle, run
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...errors import UsageError, naming
-from ...files import content_lines, read_text, write_atomic
+from ...core.errors import UsageError, naming
+from ...core.files import content_lines, read_text, write_atomic
 from ..scheme import Scheme
 from . import camino, fsl, ge, mrtrix, philips, siemens
 from .frames import Rendered, ScannerFrame

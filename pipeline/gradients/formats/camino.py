@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import BadData
-from ...files import content_lines, parse_matrix, read_text
-from ...settings import MAX_B_VALUE
+from ...core.errors import BadData
+from ...core.files import content_lines, parse_matrix, read_text
+from ...core.settings import MAX_B_VALUE
 from ..scheme import Scheme
 from .frames import Rendered, ScannerFrame, format_b, number_row, table_without_images
 from .fsl import NO_IMAGE, to_world

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...errors import BadData, UsageError
-from ...geometry import Array, nearest_rotation, unit
-from ...settings import B0_THRESHOLD, ScannerSettings
+from ...core.errors import BadData, UsageError
+from ...core.geometry import Array, nearest_rotation, unit
+from ...core.settings import B0_THRESHOLD, ScannerSettings
 from ..scheme import Scheme, name_volumes
 
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import BadData, naming
-from ...files import content_lines, parse_matrix, parse_numbers, read_text
-from ...geometry import Array
+from ...core.errors import BadData, naming
+from ...core.files import content_lines, parse_matrix, parse_numbers, read_text
+from ...core.geometry import Array
 from ..scheme import Scheme
 from .frames import Rendered, ScannerFrame, format_b, image_axes, number_row, table_without_images
 

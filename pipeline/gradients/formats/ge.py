@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import BadData
-from ...files import content_lines, parse_matrix, parse_numbers, read_text
-from ...geometry import Array
+from ...core.errors import BadData
+from ...core.files import content_lines, parse_matrix, parse_numbers, read_text
+from ...core.geometry import Array
 from ..scheme import Scheme
 from ..uniform import icosahedral
 from .frames import (

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import BadData
-from ...files import content_lines, parse_matrix, read_text
+from ...core.errors import BadData
+from ...core.files import content_lines, parse_matrix, read_text
 from ..scheme import Scheme
 from .frames import NoBValue, Rendered, ScannerFrame, format_b, number_row, table_without_images
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...files import content_lines, parse_matrix, read_text
-from ...geometry import spiral_cap, unit
+from ...core.files import content_lines, parse_matrix, read_text
+from ...core.geometry import spiral_cap, unit
 from ..scheme import Scheme
 from .frames import Rendered, ScannerFrame, format_b, number_row, table_without_images
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import BadData
-from ...files import content_lines, parse_numbers, read_text
-from ...geometry import Array, unit
+from ...core.errors import BadData
+from ...core.files import content_lines, parse_numbers, read_text
+from ...core.geometry import Array, unit
 from ..scheme import Scheme
 from .frames import (
     Rendered,

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ...errors import BadData
-from ...settings import ScannerSettings
+from ...core.errors import BadData
+from ...core.settings import ScannerSettings
 from ..scheme import Scheme
 from . import FORMATS
 from .frames import Rendered, ScannerFrame

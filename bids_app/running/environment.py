@@ -1,0 +1,82 @@
+"""Where libraries may write, and how many threads they start. Set before they are imported."""
+
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ...pipeline.core import errors
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_PORTABLE_FLAGS = {"avx2", "fma", "bmi2"}
+
+
+def limit_libraries() -> None:
+    """Our own threads use the whole budget, and nothing may ask the network for a version."""
+    os.environ.update(dict.fromkeys((*_THREAD_VARIABLES, "NO_ET", "NIPYPE_NO_ET"), "1"))
+
+
+def reuse_memory() -> None:
+    """Once glibc has freed a large block, it keeps smaller ones instead of mapping each anew."""
+    bytes(2**24)
+
+
+def require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise errors.CannotWrite(
+            f"{folder}: cannot write here ({error.strerror}); choose another folder"
+        ) from None
+
+
+def _portable_processor() -> None:
+    """Kernels that ship in an image are compiled for a class of processors, not for its builder."""
+    with suppress(OSError):
+        capable = set(Path("/proc/cpuinfo").read_text().split()) >= _PORTABLE_FLAGS
+        os.environ.setdefault("NUMBA_CPU_NAME", "x86-64-v3" if capable else "generic")
+        os.environ.setdefault("NUMBA_CPU_FEATURES", "")
+
+
+def place_kernels(work_dir: Path, scratch: Path) -> None:
+    """Numba reads only a cache that it could also write to, so shipped kernels are copied."""
+    shipped, cache = os.environ.get("DWIPLAN_KERNELS"), work_dir / "kernels"
+    if shipped:
+        _portable_processor()
+    if "NUMBA_CACHE_DIR" in os.environ or (
+        not shipped and os.access(Path(errors.__file__).parent, os.W_OK)
+    ):
+        return
+    if shipped and not cache.exists():
+        with suppress(OSError):  # another job was first
+            shutil.copytree(shipped, scratch / "kernels").rename(cache)
+    os.environ["NUMBA_CACHE_DIR"] = str(cache)
+
+
+@contextmanager
+def scratch_folder(work_dir: Path) -> Iterator[Path]:
+    """A folder of this process alone. It holds what libraries would put in the home folder."""
+    require_writable(work_dir)
+    scratch, before = work_dir / f"scratch-{uuid.uuid4().hex[:12]}", dict(os.environ)
+    scratch.mkdir(parents=True)
+    os.environ.setdefault("MPLCONFIGDIR", str(scratch / "matplotlib"))
+    os.environ.setdefault("XDG_CACHE_HOME", str(scratch))
+    os.environ.setdefault("LOGNAME", f"uid{os.getuid()}")  # Nipype names Slurm jobs by it
+    if not os.access(os.environ.get("TMPDIR", "/tmp"), os.W_OK):
+        os.environ["TMPDIR"] = str(scratch)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        for name in ("MPLCONFIGDIR", "XDG_CACHE_HOME", "TMPDIR"):
+            if name not in before:
+                os.environ.pop(name, None)

@@ -1,0 +1,183 @@
+"""Find the spinal cord without a mask or a trained model.
+
+In every cross-section the cord is a blob of about a centimetre that is both bright in the mean
+weighted image and anisotropic. Fat and discs are not anisotropic; nerve roots are thin, and do
+not run on from slice to slice.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.errors import BadData
+from ..core.geometry import Array
+from ..gradients.scheme import quadratic_terms
+from ..scans.scan import Scan
+
+SCALES = (2.0, 2.8, 4.0)  # mm
+MAX_SLOPE = 0.7  # mm sideways per mm along
+MAX_RADIUS = 13.0  # mm
+AREA_RANGE = (15.0, 260.0)  # mm²
+MIN_CONTRAST = 2.0  # cord above its surroundings, in their standard deviations
+MIN_ANISOTROPY = 0.1  # directional scatter of the signal, over its mean
+MAX_BRIGHT_SURROUNDINGS = 0.15
+RIVAL_SHARE = 0.7
+_MOST_COLUMNS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """A run of blobs through the slices. ``mask`` holds those of a cord's size and contrast."""
+
+    mask: Array
+    strengths: Array
+    strong: Array
+    anisotropy: float
+
+    @property
+    def slices(self) -> int:
+        return int(self.mask.any(axis=(0, 1)).sum())
+
+    @property
+    def isotropic(self) -> bool:
+        return self.anisotropy < MIN_ANISOTROPY
+
+
+def _signal_maps(scan: Scan) -> tuple[Array, Array]:
+    """The mean weighted image, and the five images of its variation with direction."""
+    shell = scan.main_shell if len(scan.main_shell) >= 6 else np.flatnonzero(scan.scheme.weighted)
+    terms = quadratic_terms(scan.scheme.directions[shell])
+    basis = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)[0][:, :5]
+    variation = np.zeros((5, *scan.shape), dtype=np.float32)
+    mean = scan.mean(shell)
+    for volume, row in zip(shell, basis / np.sqrt(len(shell)), strict=True):
+        variation += row[:, None, None, None] * np.nan_to_num(scan.data[..., volume] - mean)
+    return mean, variation
+
+
+def _fill_blank(mean: Array) -> Array:
+    """Zero padding or masking would make every edge look like a blob."""
+    blank = mean <= 0
+    return np.asarray(np.where(blank, np.median(mean[~blank]) if not blank.all() else 0, mean))
+
+
+def _cordness(mean: Array, variation: Array, sizes: Array) -> Array:
+    def blur(image: Array, scale: float) -> Array:
+        return np.asarray(ndimage.gaussian_filter(image, (*(scale / sizes[:2]), 0), mode="nearest"))
+
+    best = np.zeros(mean.shape, dtype=np.float32)
+    for scale in SCALES:
+        blob = np.maximum(blur(mean, scale) - blur(mean, 2 * scale), 0)
+        anisotropy = np.sqrt(np.sum([blur(image, scale) ** 2 for image in variation], axis=0))
+        best = np.maximum(best, np.sqrt(blob * np.maximum(anisotropy - np.median(anisotropy), 0)))
+    return best
+
+
+def _best_path(score: Array, sizes: Array) -> Array:
+    """The voxel in each slice along the path of highest total score (dynamic programming)."""
+    reach = np.ceil(np.clip(MAX_SLOPE * sizes[2], 1.0, 10.0) / sizes[:2]).astype(int)
+    # No single bright slice may draw the path away.
+    score = np.minimum(score, 1.5 * np.median(score.max(axis=(0, 1))[score.any(axis=(0, 1))]))
+    totals = [score[..., 0]]
+    for depth in range(1, score.shape[2]):
+        totals.append(score[..., depth] + ndimage.maximum_filter(totals[-1], 2 * reach + 1))
+    path = [np.array(np.unravel_index(totals[-1].argmax(), score.shape[:2]))]
+    for total in totals[-2::-1]:
+        low = np.maximum(path[-1] - reach, 0)
+        window = total[low[0] : path[-1][0] + reach[0] + 1, low[1] : path[-1][1] + reach[1] + 1]
+        path.append(low + np.unravel_index(window.argmax(), window.shape))
+    return np.column_stack([path[::-1], np.arange(score.shape[2])])
+
+
+def _outline(image: Array, distance: Array, sizes: Array) -> tuple[Array, float]:
+    """The blob at half height above its surroundings, and its contrast to them."""
+    core = np.median(image[distance <= max(2.5, sizes[:2].max())])
+    around = image[(distance > 0.75 * MAX_RADIUS) & (distance < 1.4 * MAX_RADIUS)]
+    if not len(around):
+        return np.zeros(image.shape, dtype=bool), 0.0
+    ground = np.median(around)
+    if (around > (core + ground) / 2).mean() > MAX_BRIGHT_SURROUNDINGS:  # part of something larger
+        return np.zeros(image.shape, dtype=bool), 0.0
+    above = (image > (core + ground) / 2) & (distance <= MAX_RADIUS)
+    if sizes[:2].max() < 1.6:  # cut off attached roots
+        above = ndimage.binary_opening(above)
+    labels = ndimage.label(above)[0]
+    near = labels[(distance <= 3.0) & above]
+    blob = (
+        ndimage.binary_fill_holes(labels == np.bincount(near).argmax())
+        if len(near)
+        else above & False
+    )
+    return blob, float(
+        (core - ground) / (1.48 * np.median(np.abs(around - ground)) + 1e-6 * abs(core) + 1e-30)
+    )
+
+
+def _columns(mean: Array, variation: Array, sizes: Array, allowed: Array) -> Iterator[_Column]:
+    """Along the last axis, the likeliest first."""
+    filled = _fill_blank(mean)
+    score = _cordness(filled, variation, sizes) * allowed
+    smooth = ndimage.gaussian_filter(filled, (*(0.6 / sizes[:2]), 0), mode="nearest")
+    pixels = np.moveaxis(np.indices(mean.shape[:2]), 0, -1)
+    while score.any():
+        path = _best_path(score, sizes)
+        strengths = score[tuple(path.T)]
+        strong = strengths > 0.35 * np.percentile(strengths[strengths > 0], 75)
+        mask, anisotropies = np.zeros(mean.shape, dtype=bool), []
+        for *centre, depth in path:
+            distance = np.linalg.norm((pixels - centre) * sizes[:2], axis=2)
+            score[distance < 1.2 * MAX_RADIUS, depth] = 0
+            blob, contrast = _outline(smooth[..., depth], distance, sizes)
+            if not (strong[depth] and contrast >= MIN_CONTRAST and blob.any()):
+                continue
+            # A moving edge varies too, but that cancels over the whole blob.
+            scatter = np.linalg.norm(variation[:, blob, depth].mean(axis=1))
+            anisotropies.append(scatter / mean[blob, depth].mean())
+            if AREA_RANGE[0] <= blob.sum() * sizes[0] * sizes[1] <= AREA_RANGE[1]:
+                mask[..., depth] = blob & allowed[..., depth]
+        yield _Column(mask, strengths, strong, float(np.median(anisotropies or [np.nan])))
+
+
+def _search(columns: Iterator[_Column]) -> Array | str:
+    """The cord's mask, or the reason for doubt."""
+    candidates = (c for c in islice(columns, _MOST_COLUMNS) if not c.isotropic)
+    best = next(candidates, None)
+    if best is None:
+        return "nothing is both bright and anisotropic"
+    if best.slices < max(0.6 * best.strong.sum(), 1):
+        return (
+            f"only {best.slices} of {best.strong.sum()} slices show a blob of a cord's size and "
+            "contrast"
+        )
+    level = RIVAL_SHARE * np.median(best.strengths[best.strong])
+    for rival in candidates:
+        if np.median(rival.strengths[best.strong]) <= level:
+            break
+        if rival.slices > best.slices / 4 and rival.anisotropy > RIVAL_SHARE * best.anisotropy:
+            return "several structures look equally like a cord"
+    return best.mask
+
+
+def find_cord(scan: Scan, allowed: Array | None = None) -> Array:
+    """The cord's mask, within ``allowed``. Refuses when unsure."""
+    mean, variation = _signal_maps(scan)
+    allowed = np.ones(scan.shape, dtype=bool) if allowed is None else allowed
+    # Slices mostly cross the cord; in sagittal or coronal ones it runs along the head-foot axis.
+    upright = int(np.argmax(np.abs(scan.affine[2, :3]) / scan.sizes))
+    doubts = []
+    for axis in dict.fromkeys([upright, 2]):
+        order = [other for other in range(3) if other != axis] + [axis]
+        turned = variation.transpose(0, *(1 + a for a in order))
+        found = _search(
+            _columns(mean.transpose(order), turned, scan.sizes[order], allowed.transpose(order))
+        )
+        if not isinstance(found, str):
+            return found.transpose(np.argsort(order))
+        doubts.append(found)
+    raise BadData(
+        f"{scan.name}: no cord found with confidence ({doubts[0]}); give a region with "
+        "--roi-mask, --roi-box or --derivatives"
+    )

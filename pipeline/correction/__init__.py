@@ -1,0 +1,3 @@
+"""Motion, eddy currents, outliers and noise."""
+
+__all__: list[str] = []

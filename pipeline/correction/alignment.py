@@ -1,0 +1,88 @@
+"""Align one image to a target given at a warp's points, under a Gaussian prior."""
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from ..core.geometry import Array
+from .interpolation import sample_linear
+from .warps import Warp
+
+_ITERATIONS = 10
+_COARSE_POINTS = 12_000
+_SETTLED = 0.01  # voxels
+
+
+def _less_mean(values: Array, weights: Array) -> Array:
+    """Per group. ``values`` is (G, P) or (G, P, T)."""
+    shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-12)
+    if values.ndim == 2:
+        return np.asarray(values - (shares * values).sum(axis=1, keepdims=True))
+    return np.asarray(values - shares[:, None] @ values)
+
+
+def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Array:
+    """Parameters of the whole-voxel shift, up to ``reach`` mm, that correlates best."""
+    skip = 1 if warp.slicewise else int(np.ceil((target.size / _COARSE_POINTS) ** (1 / 3)))
+    stride = skip * warp.stride
+    pattern, weights = (
+        values.reshape(-1, *warp.box)[:, ::skip, ::skip, ::skip]
+        for values in (warp.weights * _less_mean(target, warp.weights), warp.weights)
+    )
+    pattern = pattern - weights * pattern.sum() / max(weights.sum(), 1e-12)
+    box = np.array(pattern.shape[1:])
+    steps = np.minimum(np.ceil(reach / (warp.sizes * stride)).astype(int), box // 2)
+    around = (np.moveaxis(np.indices(tuple(box + 2 * steps)), 0, -1) - steps) * stride
+    values = sample_linear(moving, warp.points[:, 0, None, None, None] + around)
+
+    def correlate(image: Array, mask: Array) -> Array:
+        return np.asarray(fftconvolve(image, mask[:, ::-1, ::-1, ::-1], "valid", axes=(1, 2, 3)))
+
+    total = np.maximum(weights.sum(axis=(1, 2, 3), keepdims=True), 1e-12)
+    variance = (correlate(values**2, weights) - correlate(values, weights) ** 2 / total).sum(axis=0)
+    match = correlate(values, pattern).sum(axis=0) / np.sqrt(
+        np.maximum(variance, 1e-9 * variance.max() + 1e-30)
+    )
+    if not match.max() > 0:
+        return warp.shifted(np.zeros(3))
+    best = np.array(np.unravel_index(match.argmax(), match.shape))
+    return warp.shifted((best - steps) * stride)
+
+
+def align_alike(
+    warp: Warp,
+    moving: Array,
+    target: Array,
+    start: Array,
+    variances: Array,
+    trust: Array | float = 1.0,
+) -> tuple[Array, Array]:
+    """Gauss-Newton for images whose intensities differ by a gain and an offset in each group.
+
+    Slopes come from the target, whose noise is low and independent of the moving image's.
+    ``trust`` reweights the points. Returns the parameters and their posterior variances.
+    """
+    weights = warp.weights * trust
+    pattern = _less_mean(target, weights)
+    energy = np.maximum((weights * pattern**2).sum(axis=1, keepdims=True), 1e-30)
+    slopes = _less_mean(warp.slopes(target), weights)
+    slopes -= pattern[..., None] * ((weights * pattern / energy)[:, None] @ slopes)
+    normal = (slopes * weights[..., None]).mT @ slopes
+    flat_mixing = warp.mixing.reshape(-1, len(start))
+    parameters, previous, pace = start, np.zeros(len(start)), 1.0
+    for _ in range(_ITERATIONS):
+        values = _less_mean(sample_linear(moving, warp.moved(parameters)), weights)
+        gain = np.maximum((weights * pattern * values).sum(axis=1, keepdims=True) / energy, 0)
+        residual = values - gain * pattern
+        scatter = (weights * residual**2).sum() / max(weights.sum(), 1e-12) + 1e-30
+        # Soft rejection of what no transform explains: pulsating fluid, a dropped slice.
+        robust = weights / np.sqrt(1 + residual**2 / (9 * scatter))
+        noise = scatter * warp.redundancy
+        pull = warp.gather(((robust * gain * residual)[:, None] @ slopes)[:, 0]) / noise
+        local = (gain[..., None] ** 2 * normal / noise) @ warp.mixing
+        information = flat_mixing.T @ local.reshape(flat_mixing.shape) + np.diag(1 / variances)
+        step = -np.linalg.solve(information, pull + parameters / variances)
+        pace *= 0.6 if step @ information @ previous < 0 else 1.0
+        parameters, previous = parameters + pace * step, step
+        if pace * warp.largest_move(step) < _SETTLED:
+            break
+    return parameters, np.diag(np.linalg.inv(information))

@@ -1,0 +1,144 @@
+"""The noise level, measured in the tissue itself.
+
+The background may be masked, filtered or raised by many coils, and one b=0 volume has no repeat,
+so neither is relied on.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, special, stats
+
+from ..core.errors import BadData
+from ..core.geometry import Array
+from ..fitting.fit import fit_scheme, predict_signals
+from ..gradients.scheme import Scheme, log_design
+from ..scans.scan import Scan
+
+MOST_VOXELS = 20_000
+RAISED_FLOOR = 1.5  # effective coils
+_FEWEST_DEGREES = 4
+
+
+@dataclass(frozen=True)
+class Noise:
+    """``sigma`` and ``floor`` (the mean magnitude without signal) are in image units.
+
+    ``coils`` is the noncentral chi distribution's effective count: 1 is Rician.
+    """
+
+    sigma: float
+    method: str
+    floor: float | None = None
+    coils: float = 1.0
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "Sigma": self.sigma,
+            "Method": self.method,
+            "Floor": self.floor,
+            "EffectiveCoils": self.coils,
+        }
+
+
+def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
+    """Variance of a magnitude over σ², given its mean (Koay and Basser 2006)."""
+    snr = np.linspace(0, 40, 400)
+    scale = np.sqrt(2) * np.exp(special.gammaln(coils + 0.5) - special.gammaln(coils))
+    means = scale * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
+    return np.asarray(np.interp(mean_over_sigma, means, 2 * coils + snr**2 - means**2))
+
+
+def tensor_residuals(
+    signals: Array, scheme: Scheme, threads: int | None = 1
+) -> tuple[Array, Array, Array]:
+    """A least-squares tensor's prediction, residuals and leverages; NaN where missing."""
+    predicted = predict_signals(fit_scheme(signals, scheme, "dti", "nls", threads=threads), scheme)
+    present = np.isfinite(signals) & np.isfinite(predicted)
+    rows = np.where(present, predicted, 0)[..., None] * log_design(scheme)
+    normal = rows.mT @ rows
+    ridge = 1e-12 * normal[:, :1, :1] + 1e-30
+    leverage = ((rows @ np.linalg.inv(normal + ridge * np.eye(7))) * rows).sum(axis=2)
+    return predicted, signals - predicted, np.where(present, leverage, np.nan)
+
+
+def interior(region: Array) -> Array:
+    """Away from the edge, where motion and pulsation pass for noise; thinned if large."""
+    inner = ndimage.binary_erosion(region, np.ones((3, 3, 1)))
+    chosen = np.array(inner if inner.sum() >= max(30, 0.1 * region.sum()) else region)
+    voxels = np.argwhere(chosen)
+    chosen[tuple(voxels[np.arange(len(voxels)) % (1 + len(voxels) // MOST_VOXELS) != 0].T)] = False
+    return chosen
+
+
+def _background(scan: Scan, region: Array) -> tuple[float | None, float]:
+    """The floor and the effective coil count, from the darkest unmasked voxels near the region."""
+    near = ndimage.maximum_filter(region, size=2 * np.ceil(20 / scan.sizes).astype(int) + 1)
+    b0 = ndimage.uniform_filter(scan.mean(~scan.scheme.weighted), (3, 3, 1))
+    candidates = (
+        near
+        & ~region
+        & ndimage.binary_erosion(scan.mean(scan.scheme.weighted) > 0, np.ones((3, 3, 1)))
+    )
+    if candidates.sum() < 200:
+        return None, 1.0
+    dark = candidates & (b0 <= np.percentile(b0[candidates], 15))
+    values = scan.data[dark][:MOST_VOXELS, scan.scheme.weighted].astype(float)
+    values = values[np.isfinite(values).all(axis=1)]
+    # Tissue is brighter at b=0 than in the weighted images; pure noise is not.
+    if not len(values) or b0[dark].mean() > 1.15 * values.mean() or not values.std(axis=1).all():
+        return None, 1.0
+    squares = values**2
+    coils = (squares.mean(axis=1) ** 2).mean() / squares.var(
+        axis=1, ddof=1
+    ).mean() - 1 / squares.shape[1]
+    return float(values.mean()), float(np.clip(coils, 1, 32))
+
+
+def _from_neighbours(scan: Scan, region: Array) -> tuple[Array, Array, Array]:
+    """With no spare volumes: differences between nearby voxels, less their mean over volumes.
+
+    Anatomy only adds to them, so the axis along which they are smallest is taken. In a slice,
+    next neighbours may share noise, so voxels two apart are compared.
+    """
+    voxels, found = np.argwhere(interior(region)), []
+    for step in np.diag([2, 2, 1]):
+        near = voxels[(voxels >= step).all(axis=1)]
+        near = near[region[tuple((near - step).T)]]
+        first, second = (
+            scan.data[tuple(at.T)][:, scan.scheme.weighted] for at in (near, near - step)
+        )
+        residuals = (first - second) / np.sqrt(2)
+        residuals -= residuals.mean(axis=1, keepdims=True)
+        size = np.median(np.nansum(residuals**2, axis=1)) if len(near) >= 10 else np.inf
+        found.append((size, (first + second) / 2, residuals))
+    _, means, residuals = min(found, key=lambda entry: entry[0])
+    return means, residuals, np.full(residuals.shape, 1 / residuals.shape[1])
+
+
+def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) -> Noise:
+    """``signals`` (voxels, volumes) must not have been interpolated."""
+    floor, coils = _background(scan, region)
+    if len(scheme) - 7 >= _FEWEST_DEGREES:
+        method, parts = "residuals of a tensor fit in the region", tensor_residuals(signals, scheme)
+    else:
+        method, parts = "differences between nearby voxels", _from_neighbours(scan, region)
+    predicted, residuals, leverage = parts
+    squares, degrees = np.nansum(residuals**2, axis=1), np.nansum(1 - leverage, axis=1)
+    usable = (degrees >= 2) & (squares > 0)
+    if not usable.any():
+        raise BadData(
+            f"{scan.name}: the region holds no signal to measure noise in; check the region, or "
+            "give --noise-sigma"
+        )
+    predicted, squares, degrees, leverage = (
+        x[usable] for x in (predicted, squares, degrees, leverage)
+    )
+    # The median over voxels ignores those that the model does not fit.
+    typical = stats.chi2.median(degrees) / degrees
+    sigma = float(np.sqrt(np.median(squares / degrees / typical)))
+    for _ in range(6):
+        expected = np.nansum((1 - leverage) * magnitude_variance(predicted / sigma, coils), axis=1)
+        sigma = float(np.sqrt(np.median(squares / expected / typical)))
+    return Noise(sigma, method, floor, coils)

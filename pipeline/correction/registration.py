@@ -1,0 +1,209 @@
+"""Motion and eddy currents within a run, and movement between runs."""
+
+import numpy as np
+
+from ..anatomy.region import foreground
+from ..core.errors import BadData
+from ..core.geometry import Array, transform_points
+from ..core.parallel import thread_map
+from ..gradients.formats.frames import phase_voxel_axis
+from ..gradients.scheme import quadratic_terms
+from ..scans.scan import Scan
+from .alignment import align_alike, coarse_shift
+from .contrast import link_cord, link_tissue
+from .interpolation import sample_linear
+from .motion import BETWEEN_RUNS, WITHIN_RUN, Motion, centred, reject_implausible
+from .warps import Warp, affine_warp, slicewise_warp
+
+ROUNDS = 5
+_TAIL = 4.0  # degrees of freedom of the prior: most volumes move little, a few jump
+_RIDGE = 0.3
+_LINK_BIAS = 0.25  # voxels
+
+
+def build_warp(
+    scan: Scan, region: Array, anatomy: str, slicewise: bool, phase_axis: str | None = None
+) -> Warp:
+    """A cord is followed by itself; a head or limb moves as a whole."""
+    phase = scan.phase_axis(phase_axis)
+    if slicewise:
+        return slicewise_warp(scan.affine, region, phase)
+    known = phase_axis is not None or phase_voxel_axis(scan.sidecar) is not None
+    return affine_warp(
+        scan.affine, region if anatomy == "cord" else foreground(scan) | region, phase, known
+    )
+
+
+def _prediction_weights(directions: Array, directional: bool) -> Array:
+    """Row v predicts volume v from the others: their mean, plus a shrunk fit to direction."""
+    count = len(directions)
+    terms = quadratic_terms(directions) * np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
+    kernel = 1e3 + (terms @ terms.T if directional else np.zeros((count, count)))
+    inverse = np.linalg.inv(kernel + _RIDGE * np.eye(count))
+    return np.asarray(np.eye(count) - inverse / np.diag(inverse)[:, None])
+
+
+def _kind_variances(warp: Warp, squares: Array) -> Array:
+    """Mean of ``squares`` (volumes, K) over volumes and over each kind, for each parameter."""
+    means = np.bincount(warp.kinds, squares.mean(axis=0)) / np.bincount(warp.kinds)
+    return np.asarray(np.maximum(means, (0.01 * warp.spreads) ** 2)[warp.kinds])
+
+
+def _align_shell(
+    warp: Warp, scan: Scan, volumes: Array, variances: Array, reach: float, threads: int | None
+) -> tuple[Array, Array]:
+    """Align volumes of one contrast to one another, learning how much they move as it goes.
+
+    Returns their parameters, and the learnt prior variances.
+    """
+    images = thread_map(lambda v: warp.blurred(scan.data[..., v]), list(volumes), threads)
+    count = len(images)
+    parameters, priors = np.zeros((count, len(variances))), np.tile(variances, (count, 1))
+
+    def stack() -> Array:
+        return np.array(
+            [sample_linear(i, warp.moved(p)) for i, p in zip(images, parameters, strict=True)],
+            dtype=np.float32,
+        )
+
+    if count == 1:
+        return parameters, variances
+    # The median volume is sharp however far the others moved; a mean would not be.
+    template = np.median(stack(), axis=0)
+    parameters = np.array(
+        thread_map(lambda image: coarse_shift(warp, image, template, reach), images, threads)
+    )
+    parameters -= parameters.mean(axis=0)
+    weighted = bool(scan.scheme.weighted[volumes[0]])
+    for round_number in range(ROUNDS):
+        aligned = stack()
+        trust: Array | float = 1.0
+        if weighted and round_number and not warp.slicewise:
+            # Where the signal depends most on direction, no target is like the volume.
+            scatter = aligned.var(axis=0)
+            trust = 1 / (1 + scatter / (np.median(scatter[warp.weights > 0]) + 1e-30))
+        directional = weighted and round_number >= 2 and count >= 12
+        mix = _prediction_weights(scan.scheme.directions[volumes], directional).astype(np.float32)
+        targets = np.tensordot(mix, aligned, 1)
+        jobs = [
+            (warp, *job, trust) for job in zip(images, targets, parameters, priors, strict=True)
+        ]
+        results = thread_map(lambda job: align_alike(*job), jobs, threads)
+        found, uncertainty = (np.array(part) for part in zip(*results, strict=True))
+        # Each moved towards the others' old positions, which overshoots when they are few.
+        parameters += (found - parameters) * (count - 1) / count
+        parameters -= parameters.mean(axis=0)
+        squares = parameters**2 + uncertainty
+        if weighted:
+            # MacKay's update: only the part that the data determine counts as evidence.
+            determined = np.clip(1 - uncertainty / priors, 0.02, 1).mean(axis=0)
+            variances = _kind_variances(warp, parameters**2 / determined)
+        priors = (_TAIL * variances + squares) / (_TAIL + 1)
+    return parameters, variances
+
+
+def estimate_motion(
+    scan: Scan,
+    region: Array,
+    anatomy: str,
+    slicewise: bool,
+    phase_axis: str | None = None,
+    threads: int | None = None,
+) -> Motion:
+    """Each shell is aligned within itself, then joined to the main one."""
+    warp, limits = build_warp(scan, region, anatomy, slicewise, phase_axis), WITHIN_RUN[anatomy]
+    main, parameters = scan.main_shell, np.zeros((len(scan.scheme), len(warp.kinds)))
+    reach = 0.8 * limits.shift
+
+    def align(volumes: Array, variances: Array) -> tuple[Array, Array]:
+        parameters[volumes], learnt = _align_shell(warp, scan, volumes, variances, reach, threads)
+        return aligned_mean(
+            scan, volumes, warp.motion(parameters[volumes], eddy=True).matrices
+        ), learnt
+
+    template, learnt = align(main, warp.broad)
+    # The subject may have moved just before or after the main shell, however still in it.
+    allowed = learnt + warp.broad * np.where(warp.shifted(np.ones(3)) != 0, 0.3, 0.03)
+    for volumes in scan.scheme.shells():
+        if volumes[0] != main[0]:
+            image = warp.blurred(align(volumes, allowed)[0])
+            target = sample_linear(warp.blurred(template), warp.points)
+            parameters[volumes] += align_alike(
+                warp, image, target, coarse_shift(warp, image, target, reach), allowed
+            )[0]
+    references = np.flatnonzero(~scan.scheme.weighted)
+    b0 = align(references, learnt + warp.broad / 30)[0]
+    if anatomy == "cord":
+        link = link_cord(warp, b0, template, region, allowed, reach)
+    else:
+        link = link_tissue(warp, b0, template, allowed, reach, -1 if anatomy == "brain" else 1)
+    # Unlike contrasts bias the link a little, so a small one counts only if the subject moves.
+    seen, size = warp.typical_move(np.sqrt(learnt)) ** 2, max(warp.typical_move(link), 1e-9)
+    parameters[references] += link * max(
+        seen / (seen + _LINK_BIAS**2), 1 - (2 * _LINK_BIAS / size) ** 4
+    )
+    motion = reject_implausible(warp.motion(parameters, eddy=True), scan.affine, region, limits)
+    return centred(motion, scan.scheme.weighted)
+
+
+def _pull(image: Array, maps: Array, shape: tuple[int, ...]) -> Array:
+    """Linear resampling by one voxel map per slice. For targets and masks, never for data."""
+    pixels = np.moveaxis(np.indices((*shape[:2], 1)), 0, -1)[:, :, 0]
+    image = np.ascontiguousarray(np.nan_to_num(image), dtype=np.float32)
+    planes = (
+        transform_points(matrix, pixels + np.array([0, 0, depth]))
+        for depth, matrix in enumerate(maps)
+    )
+    return np.stack([sample_linear(image, plane) for plane in planes], axis=2)
+
+
+def aligned_mean(scan: Scan, volumes: Array, matrices: Array) -> Array:
+    """``matrices`` are those of the given volumes."""
+    total = np.zeros(scan.shape)
+    for volume, maps in zip(
+        volumes, np.linalg.inv(scan.affine) @ matrices @ scan.affine, strict=True
+    ):
+        total += _pull(scan.data[..., volume], maps, scan.shape)
+    return total / len(volumes)
+
+
+def align_run(
+    template: Array,
+    affine: Array,
+    reference_template: Array,
+    warp: Warp,
+    region: Array,
+    anatomy: str,
+) -> Motion:
+    """From the reference's mean weighted image to another run's, on any grid."""
+    limits = BETWEEN_RUNS[anatomy]
+    to_run = np.tile(np.linalg.inv(affine) @ warp.affine, (warp.shape[2], 1, 1))
+    moving = _pull(template, to_run, warp.shape)
+    variances = 9 * warp.broad
+    if not warp.slicewise:
+        variances[:6] *= 10
+    parameters = None
+    for blur in (3.0, 1.7, 1.0, 1.0):
+        image, target = (
+            warp.blurred(moving, blur),
+            sample_linear(warp.blurred(reference_template, blur), warp.points),
+        )
+        if parameters is None:
+            parameters = coarse_shift(warp, image, target, 0.6 * limits.shift)
+        parameters, _ = align_alike(warp, image, target, parameters, variances)
+    assert parameters is not None
+    return reject_implausible(
+        warp.motion(parameters[None], eddy=False), warp.affine, region, limits
+    )
+
+
+def carry_region(region: Array, reference: Scan, scan: Scan, between: Motion) -> Array:
+    """The reference's region, where it lies in another run."""
+    middle = int(np.median(np.argwhere(region)[:, 2]))
+    back = np.linalg.inv(between.matrices[0, middle] @ reference.affine) @ scan.affine
+    carried = _pull(region, np.tile(back, (scan.shape[2], 1, 1)), scan.shape) > 0.5
+    if not carried.any():
+        raise BadData(
+            f"{scan.name}: it does not cover the region of {reference.name}; leave it out"
+        )
+    return carried

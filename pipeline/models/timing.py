@@ -1,0 +1,74 @@
+"""Pulsed-gradient spin-echo timing, and what a b-value costs in signal (Gao et al. 2009)."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ..core.geometry import Array
+from ..core.settings import DesignSettings, Hardware
+from .prior import Prior
+
+GYROMAGNETIC_RATIO = 2.675222e8  # rad/s/T
+DEFAULT_B_VALUE = 1000.0
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Times in ms. ``signal`` is proportional to the SNR of a b=0 volume."""
+
+    duration: float
+    separation: float
+    readout: float
+    echo_time: float
+    signal: float
+
+    def record(self) -> dict[str, float]:
+        return {
+            "PulseDuration": self.duration,
+            "PulseSeparation": self.separation,
+            "ReadoutBeforeEcho": self.readout,
+            "EchoTime": self.echo_time,
+        }
+
+
+@lru_cache(maxsize=1024)
+def best_timing(b_value: float, hardware: Hardware) -> Timing:
+    """The pulses and read-out that give this b with the most signal.
+
+    The refocusing pulse sits at TE/2, and the gradient pulses fill the shorter half.
+    """
+    after_90, before_180, after_180, before_readout = hardware.dead_times
+    lead = hardware.excitation / 2 + after_90
+    balanced = np.clip(lead + before_180 - after_180 - before_readout, *hardware.readout_range)
+    readout = np.append(
+        np.linspace(hardware.readout_range[0], hardware.readout_range[1], 200), balanced
+    )
+    tail = before_readout + readout
+    idle = hardware.refocusing / 2 + np.maximum(lead + before_180, after_180 + tail)
+    gap = 2 * idle - lead - tail  # Δ - δ
+    wanted = b_value * 1e6 / (GYROMAGNETIC_RATIO * hardware.gradient_strength * 1e-3) ** 2 * 1e9
+    # Newton's method on δ²(Δ - δ/3), which is convex, from above.
+    duration: Array = np.full_like(readout, (1.5 * wanted) ** (1 / 3))
+    for _ in range(25):
+        excess = duration**2 * (2 * duration / 3 + gap) - wanted
+        duration = duration - excess / (2 * duration * (duration + gap))
+    echo_time = 2 * (duration + idle)
+    signal = np.exp(-echo_time / hardware.t2) * np.sqrt(readout + hardware.readout_after_echo)
+    best = signal.argmax()
+    columns = (duration, duration + gap, readout, echo_time, signal)
+    return Timing(*(float(column[best]) for column in columns))
+
+
+def reference_b(prior: Prior, settings: DesignSettings) -> float:
+    """The b-value at whose echo time the prior's sigma holds."""
+    fixed = settings.b_value if isinstance(settings.b_value, int | float) else None
+    return float(prior.b_value or fixed or DEFAULT_B_VALUE)
+
+
+def sigma_at(b_value: float, prior: Prior, settings: DesignSettings) -> float:
+    """Noise relative to S0 in a scan whose highest b-value is this one."""
+    if not settings.te_cost:
+        return prior.sigma
+    known = best_timing(reference_b(prior, settings), settings.hardware)
+    return prior.sigma * known.signal / best_timing(b_value, settings.hardware).signal

@@ -1,0 +1,3 @@
+"""Simulated signals and fits, and the phantom."""
+
+__all__: list[str] = []

@@ -1,0 +1,158 @@
+"""A simulated neck: a curved cord with grey and white matter, in fluid, with known truth.
+
+Moved volumes are evaluated from the geometry itself, so no interpolation of ours is in them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import require
+from ..core.geometry import Array, angle_between, mean_axis, transform_points, unit
+from ..gradients.formats.frames import image_axes
+from ..gradients.scheme import Scheme
+from ..models.noise import add_rician_noise
+
+S0 = 1000.0
+# Proton density relative to white matter, axial and radial diffusivity.
+TISSUES = {
+    "white": (1.0, 1.7e-3, 0.3e-3),
+    "grey": (1.05, 1.3e-3, 0.6e-3),
+    "fluid": (1.6, 3.0e-3, 3.0e-3),
+    "fat": (0.9, 0.1e-3, 0.1e-3),
+}
+_CORD, _CANAL = (7.0, 4.6), (10.5, 8.0)  # semi-axes, mm
+_EDGE = 0.12  # voxels; about the blur of averaging over a voxel
+
+
+@dataclass(frozen=True, kw_only=True)
+class Phantom:
+    """``bend`` is the cord's turn from end to end, and ``tilt`` that of the slices, in degrees.
+
+    ``motion`` is the standard deviation of shifts in mm, and ``eddy`` the strain at b = 1000.
+    """
+
+    shape: tuple[int, ...] = (48, 40, 12)
+    voxel_size: tuple[float, ...] = (0.8, 0.8, 5.0)
+    snr: float = 20.0
+    bend: float = 20.0
+    tilt: float = 12.0
+    motion: float = 0.5
+    eddy: float = 0.02
+    fat: bool = True
+
+    def __post_init__(self) -> None:
+        require(self.snr >= 1, "--snr must be at least 1")
+        require(
+            min(self.shape) >= 3 and min(self.voxel_size) > 0,
+            "--shape needs 3 or more voxels a side",
+        )
+        require(
+            self.motion >= 0 and 0 <= self.eddy < 0.2,
+            "--motion must be 0 or more, and --eddy from 0 to 0.2",
+        )
+        require(abs(self.bend) <= 60, "--bend is limited to 60°")
+
+    @property
+    def affine(self) -> Array:
+        """Stored LAS, as dcm2niix does, with the centre at the origin."""
+        from scipy.spatial.transform import Rotation
+
+        turn = Rotation.from_euler("xy", [-self.tilt, self.tilt / 3], degrees=True).as_matrix()
+        affine = np.eye(4)
+        affine[:3, :3] = turn * self.voxel_size * [-1, 1, 1]
+        affine[:3, 3] = -affine[:3, :3] @ (np.array(self.shape) - 1) / 2
+        return affine
+
+    def _points(self) -> Array:
+        return transform_points(self.affine, np.moveaxis(np.indices(self.shape), 0, -1))
+
+    def anatomy(self, points: Array) -> tuple[dict[str, Array], Array]:
+        """Tissue fractions and the fibre direction at world points."""
+        axes = image_axes(self.affine)
+        x, y, z = np.moveaxis(points @ axes, -1, 0)
+        length = self.shape[2] * self.voxel_size[2]
+        curvature, lean = np.radians(self.bend) / length, 0.06
+        across, forward = x - lean * z, y - curvature * (z**2 - length**2 / 12) / 2
+        fibres = (
+            unit(np.stack([np.full_like(z, lean), curvature * z, np.ones_like(z)], axis=-1))
+            @ axes.T
+        )
+
+        def ellipse(semi: tuple[float, float], centre: tuple[float, float] = (0, 0)) -> Array:
+            u, v = (np.abs(across) - centre[0]) / semi[0], (forward - centre[1]) / semi[1]
+            radius = np.hypot(u, v) + 1e-9
+            depth = (1 - radius) * radius / (np.hypot(u / semi[0], v / semi[1]) + 1e-9)
+            return np.asarray(0.5 + 0.5 * np.tanh(depth / (2 * _EDGE * self.voxel_size[0])))
+
+        cord = ellipse(_CORD)
+        grey = np.maximum(ellipse((1.0, 2.4), (1.7, 0)), ellipse((1.8, 0.6)))
+        fat = ellipse((2.5, 2.5), (15.5, -10)) * self.fat * (across > 0)
+        return {
+            "white": cord - cord * grey,
+            "grey": cord * grey,
+            "fluid": ellipse(_CANAL) - cord,
+            "fat": fat,
+        }, fibres
+
+    def cord_mask(self) -> Array:
+        fractions = self.anatomy(self._points())[0]
+        return np.asarray(fractions["white"] + fractions["grey"] > 0.5)
+
+    def truth(self) -> dict[str, Any]:
+        fractions, fibres = self.anatomy(self._points())
+        white = fibres[fractions["white"] > 0.5]
+        return {
+            "AxisRAS": mean_axis(white),
+            "ConeAngle": np.percentile(angle_between(white, mean_axis(white)), 80),
+            "AxialDiffusivity": TISSUES["white"][1],
+            "RadialDiffusivity": TISSUES["white"][2],
+            "Sigma": 1 / self.snr,
+            "S0": S0,
+        }
+
+    def movements(
+        self, scheme: Scheme, rng: np.random.Generator, between_runs: bool
+    ) -> tuple[Array, Array]:
+        """World maps from rest to each slice (volumes, slices, 4, 4), and the rotations."""
+        axes, slices = image_axes(self.affine), self.shape[2]
+        place = rng.normal(0, 2 * self.motion, 2) * between_runs
+        turn = np.radians(rng.normal(0, 2 * self.motion)) * between_runs
+        local = np.tile(np.eye(4), (len(scheme), slices, 1, 1))
+        angles = turn + np.radians(rng.normal(0, self.motion, len(scheme)))
+        cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+        local[..., 0, 0], local[..., 0, 1], local[..., 1, 0], local[..., 1, 1] = cos, -sin, sin, cos
+        rotations = axes @ local[:, 0, :3, :3] @ axes.T
+        local[..., :2, 3] = place + rng.normal(0, self.motion, (len(scheme), 1, 2))
+        local[..., :2, 3] += rng.normal(0, self.motion / 5, (len(scheme), slices, 2))
+        # Eddy currents shear, stretch and shift along the phase axis, in step with the gradient.
+        gradient = scheme.directions @ axes * np.sqrt(scheme.bvals / 1000)[:, None]
+        eddy = np.tile(np.eye(4), (len(scheme), 1, 1, 1))
+        eddy[:, 0, 1] += self.eddy * np.column_stack([gradient, 25 * gradient[:, 2]])
+        to_world = np.eye(4)
+        to_world[:3, :3] = axes
+        return to_world @ eddy @ local @ to_world.T, rotations
+
+    def scan(
+        self, scheme: Scheme, rng: np.random.Generator, between_runs: bool = False
+    ) -> tuple[Array, Array]:
+        """Magnitude data (x, y, slices, volumes) as stored, and the true maps of ``movements``."""
+        matrices, rotations = self.movements(scheme, rng, between_runs)
+        points, data = self._points(), np.zeros((*self.shape, len(scheme)), dtype=np.float32)
+        for volume, (b_value, direction) in enumerate(
+            zip(scheme.bvals, scheme.directions, strict=True)
+        ):
+            fractions, fibres = self.anatomy(
+                transform_points(np.linalg.inv(matrices[volume]), points)
+            )
+            along = (fibres @ (direction @ rotations[volume])) ** 2
+            signal = np.zeros(self.shape)
+            for name, (density, axial, radial) in TISSUES.items():
+                signal += (
+                    fractions[name]
+                    * density
+                    * np.exp(-b_value * (radial + (axial - radial) * along))
+                )
+            data[..., volume] = add_rician_noise(S0 * signal, S0 / self.snr, rng)
+        return data, matrices
