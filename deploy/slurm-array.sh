@@ -7,11 +7,12 @@
 # SBATCH_ARGS adds to, or overrides, the resources below, such as "--partition=short --mem=8G".
 #
 #SBATCH --cpus-per-task=2
-#SBATCH --mem=4G
 #SBATCH --time=01:00:00
 set -euo pipefail
 read -ra dwiplan <<< "${DWIPLAN:-dwiplan}"
 read -ra resources <<< "${SBATCH_ARGS:-}"
+# Slurm refuses --mem beside --mem-per-cpu, so ours is asked for only if the user asks for none.
+[[ " ${SBATCH_ARGS:-}" == *" --mem"* ]] || resources+=(--mem=4G)
 
 case "${1:-}" in
 --array-task)

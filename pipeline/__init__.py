@@ -1,12 +1,15 @@
 """The science of dwiplan: typed functions on arrays.
 
 Only the names in ``__all__`` are public. They load on first use, so that ``--help`` is immediate.
+Directions are in world RAS, b is in s/mm², diffusivities are in mm²/s, and angles in degrees.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api.planning import plan_scan
+    from .api.tables import read_table, uniform_table, write_table
     from .core.errors import DwiplanError
     from .core.settings import (
         CorrectionSettings,
@@ -19,27 +22,63 @@ if TYPE_CHECKING:
         Thresholds,
         ValidationSettings,
     )
+    from .design.figures import Figures
+    from .design.plan import Plan, read_plan, write_plan
+    from .design.tables import design_table, evaluate_table, turn_table
     from .fitting.fit import Fit, fit_signals
+    from .gradients.scheme import Scheme
+    from .models.prior import Cone, Prior, read_prior, write_prior
 
 __all__ = [
+    "Cone",
     "CorrectionSettings",
     "DesignSettings",
     "DwiplanError",
+    "Figures",
     "Fit",
     "Hardware",
+    "Plan",
+    "Prior",
     "ReadSettings",
     "RegionSettings",
     "ScannerSettings",
+    "Scheme",
     "Settings",
     "Thresholds",
     "ValidationSettings",
+    "design_table",
+    "evaluate_table",
     "fit_signals",
+    "plan_scan",
+    "read_plan",
+    "read_prior",
+    "read_table",
+    "turn_table",
+    "uniform_table",
+    "write_plan",
+    "write_prior",
+    "write_table",
 ]
 
-_HOMES = {"DwiplanError": ".core.errors", "Fit": ".fitting.fit", "fit_signals": ".fitting.fit"}
+_HOMES = {
+    ".core.errors": ("DwiplanError",),
+    ".fitting.fit": ("Fit", "fit_signals"),
+    ".gradients.scheme": ("Scheme",),
+    ".models.prior": ("Cone", "Prior", "read_prior", "write_prior"),
+    ".design.figures": ("Figures",),
+    ".design.plan": ("Plan", "read_plan", "write_plan"),
+    ".design.tables": ("design_table", "evaluate_table", "turn_table"),
+    ".api.planning": ("plan_scan",),
+    ".api.tables": ("read_table", "uniform_table", "write_table"),
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, ".core.settings"), __name__), name)
+    home = next((module for module, names in _HOMES.items() if name in names), ".core.settings")
+    return getattr(import_module(home, __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -10,14 +10,15 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from dwiplan.bids_app.cli import app, scheme
 from dwiplan.pipeline.core.geometry import unit
 from dwiplan.pipeline.core.settings import ReadSettings
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.scans.images import Storage
-from dwiplan.pipeline.scans.scan import RunFiles, Scan, read_scan
+from dwiplan.pipeline.scans.reader import read_scan
+from dwiplan.pipeline.scans.runs import run_files
+from dwiplan.pipeline.scans.scan import Scan
 from dwiplan.pipeline.simulation.phantom import Phantom
 
 ROOT = Path(__file__).parents[1]
@@ -82,10 +83,7 @@ def write_phantom_run(root, name, phantom=SMALL, table=UNIFORM, seed=0, **sideca
 
 
 def read_run(stem, **settings):
-    sidecar = stem.with_suffix(".json")
-    paths = (stem.with_suffix(extension) for extension in (".nii.gz", ".bval", ".bvec"))
-    files = RunFiles(*paths, json.loads(sidecar.read_text()) if sidecar.exists() else {})
-    return read_scan(files, ReadSettings(**settings))
+    return read_scan(run_files(stem.with_suffix(".nii.gz")), ReadSettings(**settings))
 
 
 def as_scan(values, affine, table):
@@ -109,10 +107,14 @@ def real_cord(subject):
 
 
 def dwiplan(*arguments):
+    from dwiplan.bids_app.cli import app
+
     return app.main(list(map(str, arguments)))
 
 
 def dwiplan_scheme(*arguments):
+    from dwiplan.bids_app.cli import scheme
+
     return scheme.main(list(map(str, arguments)))
 
 

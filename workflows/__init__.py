@@ -1,4 +1,4 @@
-"""Nipype workflows over ``dwiplan.pipeline``. Only the names in ``__all__`` are public."""
+"""Nipype interfaces and workflows over ``dwiplan.pipeline``. Only ``__all__`` is public."""
 
 import os
 
@@ -6,7 +6,21 @@ import os
 os.environ.setdefault("NO_ET", "1")
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
+from .anatomy import MeasureCone, ThresholdRegion
+from .correction import EddyCorrect, RegisterRuns
+from .design import OptimizeGradients
 from .plan import init_plan_wf
+from .precision import BootstrapFit, MeasureRegions
 from .validate import init_validate_wf
 
-__all__ = ["init_plan_wf", "init_validate_wf"]
+__all__ = [
+    "BootstrapFit",
+    "EddyCorrect",
+    "MeasureCone",
+    "MeasureRegions",
+    "OptimizeGradients",
+    "RegisterRuns",
+    "ThresholdRegion",
+    "init_plan_wf",
+    "init_validate_wf",
+]

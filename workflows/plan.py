@@ -1,45 +1,19 @@
-"""From a preliminary scan to an optimised table."""
-
-from typing import Any
+"""From a preliminary scan to an optimised table (Majumdar 2011, Figures A.1 and A.2)."""
 
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
-from ..pipeline.anatomy.measure import MeasuredPrior, measure_prior
-from ..pipeline.anatomy.region import Region
-from ..pipeline.anatomy.tract import Maps, fit_maps
-from ..pipeline.core.files import plain
-from ..pipeline.core.settings import DesignSettings, Settings
-from ..pipeline.correction.corrected import Corrected
-from ..pipeline.design.engine import design_table
-from ..pipeline.design.evaluate import Evaluation
-from ..pipeline.design.fit_check import check_by_fits
-from ..pipeline.design.gain import design_record
-from .export import export_maps, export_prior, export_table
-from .preprocess import align_volumes, correct_run, find_region, read_run
-from .stage import Nodes, only, same_names
+from ..pipeline.core.settings import Settings, only
+from .anatomy import MeasureCone, ThresholdRegion
+from .base import Nodes, same_names
+from .correction import EddyCorrect
+from .design import OptimizeGradients
 
-_TRIALS = 1000  # simulated fits of each tissue
-_RUN = ["dwi_file", "bval_file", "bvec_file", "metadata"]
-_MAPS = ["confounds_file"]
-_PRIOR = ["prior_file", "tract_mask"]
-_TABLE = ["scheme_file", "bval_file", "bvec_file", "plan_file", "scanner_files"]
-
-
-def fit_run(run: Corrected, region: Region, threads: int) -> Maps:
-    return fit_maps(run.scan, region.mask, run.noise.sigma, threads)
-
-
-def design_for(measured: MeasuredPrior, settings: DesignSettings) -> dict[str, Any]:
-    design = design_table(measured.prior.for_main_scan(settings), settings)
-    record = design_record(design)
-    if settings.model_name != "quaq":
-        tables = {"Table": design.scheme, "Uniform": design.uniform}
-        judged = {name: Evaluation(t, design.prior, settings) for name, t in tables.items()}
-        record = check_by_fits(record, judged, _TRIALS)
-    return dict(
-        plain({**record, "ConeMargin": settings.cone_margin, "Averages": settings.averages})
-    )
+_RUN = ("dwi_file", "bval_file", "bvec_file", "metadata", "part_files", "frame_doubts", "mask_file")
+_RIVALS = ("present_file", "study_file")
+_PRIOR = ("prior_file", "tract_mask")
+_TABLE = ("scheme_file", "bval_file", "bvec_file", "plan_file", "scanner_files")
+_SCAN = ("confounds_file", "correction_file", "corrected_file", "region_mask", "structure_mask")
 
 
 def init_plan_wf(
@@ -66,8 +40,12 @@ def init_plan_wf(
         The preliminary scan, as the scanner acquired it.
     metadata
         Its sidecar, as a dict (optional).
+    part_files, frame_doubts
+        As for ``EddyCorrect`` (optional).
     mask_file
         The structure, on any grid (optional).
+    present_file, study_file
+        As for ``OptimizeGradients`` (optional).
 
     Outputs
     -------
@@ -76,69 +54,51 @@ def init_plan_wf(
     scheme_file, bval_file, bvec_file, scanner_files
         The table: MRtrix, FSL on the scan's grid, and a list of vendor files.
     plan_file
-        The table's gain and certificate; ``init_validate_wf`` takes it.
+        The plan with its gain; ``init_validate_wf`` takes it.
     confounds_file
         Motion and outliers of each volume.
+    corrected_file, correction_file, region_mask, structure_mask
+        The corrected scan with its record, and the region before and after the thresholds.
+
+    Examples
+    --------
+    >>> sorted(init_plan_wf().list_node_names())
+    ['eddy_correct', 'inputnode', 'measure_cone', 'optimize', 'outputnode', 'threshold']
     """
     settings = settings or Settings()
-    only(settings.correction, "eddy_correction").require_programs()
-    node, anatomy = Nodes(omp_nthreads, image_gb), settings.region.anatomy
+    correction = only(settings.correction, "eddy_correction", "phase_axis", "reject_outliers")
+    correction.require_programs()
+    # Each node gets only the settings that it uses, so that its cache ignores the rest.
+    for_scan = Settings(
+        read=settings.read, region=settings.region, correction=correction, sigma=settings.sigma
+    )
+    for_tract = Settings(thresholds=settings.tract_thresholds, design=only(settings.design, "seed"))
+    node = Nodes(omp_nthreads, image_gb)
 
-    inputnode = Node(IdentityInterface([*_RUN, "mask_file"], mandatory_inputs=False), "inputnode")
-    outputnode = Node(IdentityInterface([*_MAPS, *_PRIOR, *_TABLE]), "outputnode")
-    read = node(read_run, "read", 4, settings=settings.read)
-    region = node(find_region, "region", 3, settings=settings.region)
-    motion = node(
-        align_volumes,
-        "motion",
-        6,
-        anatomy=anatomy,
-        settings=only(settings.correction, "eddy_correction", "phase_axis"),
-    )
-    correct = node(
-        correct_run,
-        "correct",
-        5,
-        settings=only(settings.correction, "reject_outliers"),
-        sigma=settings.sigma,
-    )
-    fit = node(fit_run, "fit", 5)
-    prior = node(
-        measure_prior,
-        "prior",
-        5,
-        thresholds=settings.tract_thresholds,
-        anatomy=anatomy,
-        seed=settings.design.seed,
-    )
-    design = node(design_for, "design", 0, settings=settings.design)
-    maps_files = node(export_maps, "maps_files", 7, outputs=[*_MAPS, "files"])
-    prior_files = node(export_prior, "prior_files", 2, outputs=[*_PRIOR, "files"])
-    table_files = node(
-        export_table, "table_files", 2, outputs=[*_TABLE, "files"], settings=settings.scanner
-    )
+    inputnode = Node(IdentityInterface([*_RUN, *_RIVALS], mandatory_inputs=False), "inputnode")
+    outputnode = Node(IdentityInterface([*_PRIOR, *_TABLE, *_SCAN]), "outputnode")
+    eddy_correct = node(EddyCorrect(settings=for_scan), "eddy_correct", 9)
+    threshold = node(ThresholdRegion(settings=for_tract), "threshold", 5)
+    measure_cone = node(MeasureCone(settings=for_tract), "measure_cone", 5)
+    for_table = only(settings, "read", "region", "design", "scanner")
+    optimize = node(OptimizeGradients(settings=for_table), "optimize", 0)
 
+    corrected = [("dwi_file", "dwi_files"), ("correction_file", "correction_files")]
     workflow = Workflow(name)
-    workflow.connect(
-        [
-            (inputnode, read, same_names(_RUN)),
-            (inputnode, region, [("mask_file", "mask_file")]),
-            *(
-                (read, n, [("value", "scan")])
-                for n in (region, motion, correct, prior_files, table_files)
-            ),
-            *(
-                (region, n, [("value", "region")])
-                for n in (motion, correct, fit, prior, prior_files)
-            ),
-            (motion, correct, [("value", "aligned")]),
-            *((correct, n, [("value", "run")]) for n in (fit, prior, maps_files)),
-            *((fit, n, [("value", "maps")]) for n in (prior, maps_files)),
-            *((prior, n, [("value", "measured")]) for n in (design, prior_files)),
-            (design, table_files, [("value", "design")]),
-            (maps_files, outputnode, same_names(_MAPS)),
-            (prior_files, outputnode, same_names(_PRIOR)),
-            (table_files, outputnode, same_names(_TABLE)),
-        ]
-    )
+    workflow.connect([
+        (inputnode, eddy_correct, same_names(*_RUN)),
+        (eddy_correct, threshold, [*corrected, ("mask_file", "mask_file")]),
+        (eddy_correct, measure_cone, corrected),
+        (threshold, measure_cone, same_names("mask_file", "counts_file")),
+        (measure_cone, optimize, same_names("prior_file")),
+        (inputnode, optimize, same_names(*_RIVALS)),
+        (eddy_correct, outputnode, [
+            *same_names("confounds_file", "correction_file"),
+            ("dwi_file", "corrected_file"),
+            ("mask_file", "region_mask"),
+        ]),
+        (threshold, outputnode, [("mask_file", "structure_mask")]),
+        (measure_cone, outputnode, same_names(*_PRIOR)),
+        (optimize, outputnode, same_names(*_TABLE)),
+    ])  # fmt: skip
     return workflow

@@ -1,105 +1,17 @@
-"""From repeated scans to measured precision."""
-
-import re
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+"""From repeated scans to measured precision (Majumdar 2011, Figure A.7)."""
 
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
-from ..pipeline.anatomy.region import Region
-from ..pipeline.core.errors import BadData, naming, require
-from ..pipeline.core.files import read_record
-from ..pipeline.core.settings import ReadSettings, Settings, Thresholds, ValidationSettings
-from ..pipeline.correction.corrected import Corrected
-from ..pipeline.gradients.repeats import group_runs
-from ..pipeline.scans.scan import Scan
-from ..pipeline.validation.comparison import Validation, measure_study, summarise
-from ..pipeline.validation.retrospective import retrospective
-from ..pipeline.validation.statistics import Measured
-from ..pipeline.validation.study import Study, build_group, build_study
-from ..pipeline.validation.tracking import Tracts, track_study, tracking_record
-from .export import export_validation
-from .preprocess import align_volumes, correct_onto_reference, find_region, read_run
-from .stage import Nodes, only, same_names
+from ..pipeline.core.settings import Settings, only
+from .anatomy import ThresholdRegion
+from .base import Nodes, same_names
+from .correction import RegisterRuns
+from .precision import BootstrapFit, MeasureRegions
 
-_RUN = ["dwi_file", "bval_file", "bvec_file"]
-_OUTPUTS = ["validation_file", "voxel_mask", "tractograms"]
-_BOOTSTRAP = ("n_boot", "model", "estimator", "target", "known_s0", "seed")
-
-
-def read_listed_run(
-    dwi_file: str,
-    bval_file: str,
-    bvec_file: str,
-    settings: ReadSettings,
-    metadata: dict[str, Any] | None = None,
-) -> Scan:
-    return read_run(
-        dwi_file, bval_file, bvec_file, settings, (metadata or {}).get(Path(dwi_file).name)
-    )
-
-
-def first(values: list[str]) -> str:
-    return values[0]
-
-
-def pool_runs(
-    runs: list[Corrected],
-    region: Region,
-    thresholds: Thresholds,
-    settings: ValidationSettings,
-    threads: int,
-    labels: list[str | None] | None = None,
-) -> Study:
-    if labels is None:
-        found = (re.search(r"(?:^|_)acq-([a-zA-Z0-9+]+)", run.scan.name) for run in runs)
-        labels = [match[1] if match else None for match in found]
-    require(len(labels) == len(runs), f"{len(runs)} runs need as many labels, not {len(labels)}")
-    groups = {
-        name: build_group([runs[index] for index in members], region.mask)
-        for name, members in group_runs([run.acquired for run in runs], labels).items()
-    }
-    with naming(runs[0].scan.name):
-        return build_study(groups, region.mask, thresholds, settings, threads)
-
-
-def try_subsets(
-    study: Study, settings: ValidationSettings, percentile: float, threads: int
-) -> dict[str, Any] | None:
-    """When asked, and where a lone pass through one table allows no other comparison."""
-    asked = settings.retrospective is not None
-    if not asked and sum(len(group.index) for group in study.groups.values()) > 1:
-        return None
-    try:
-        return retrospective(study, settings, percentile, threads)
-    except BadData:
-        if asked:
-            raise
-        return None
-
-
-def compare_schemes(
-    study: Study,
-    measured: list[Measured],
-    tracts: dict[str, list[Tracts]],
-    subsets: dict[str, Any] | None,
-    region: Region,
-    settings: ValidationSettings,
-    percentile: float,
-    plan_file: str | None = None,
-) -> Validation:
-    plan = read_record(Path(plan_file)) if plan_file else None
-    validation = summarise(study, measured, settings, plan, percentile)
-    record = {
-        **validation.record,
-        "Region": region.source,
-        "Tracking": tracking_record(tracts, validation.record.get("Comparison")),
-        **({"Retrospective": subsets} if subsets else {}),
-        "Warnings": [*validation.record["Warnings"], *region.notes],
-    }
-    return replace(validation, record=record)
+_RUNS = ("dwi_files", "bval_files", "bvec_files", "metadata", "part_files", "mask_file")
+_VOXELS = ("validation_file", "voxel_mask", "tractograms", "voxels_file", "map_files")
+_REGIONS = ("precision_file", "notes_file")
 
 
 def init_validate_wf(
@@ -130,7 +42,10 @@ def init_validate_wf(
     mask_file
         The structure, where it lies in the first run (optional).
     plan_file
-        From ``init_plan_wf`` (optional): the table and the cone are checked against it.
+        From ``init_plan_wf``, or a list of such (optional). The plan that was scanned gives the
+        target and the fit, and its table and cone are checked.
+    part_files, regions
+        As for ``RegisterRuns`` and ``MeasureRegions`` (optional).
 
     Outputs
     -------
@@ -138,98 +53,49 @@ def init_validate_wf(
         Precision and comparison, and the voxels that were scored.
     tractograms
         One ``.tck`` file for each pass through each table.
+    precision_file, notes_file
+        The precision of each region's mean, and how it was found.
+    voxels_file, map_files, confounds_file
+        Each voxel's precision as a table and as maps, and the motion of each volume.
+
+    Examples
+    --------
+    >>> sorted(init_validate_wf().list_node_names())
+    ['bootstrap', 'inputnode', 'outputnode', 'regions', 'register', 'threshold']
     """
     settings = settings or Settings()
     settings.correction.require_programs()
-    node, anatomy = Nodes(omp_nthreads, image_gb), settings.region.anatomy
-    wanted, thresholds = settings.validation, settings.tract_thresholds
-    sampling, percentile, all_runs = (
-        only(wanted, *_BOOTSTRAP),
-        thresholds.cone_percentile,
-        1.2 * run_count,
+    node, all_runs = Nodes(omp_nthreads, image_gb), 3 * run_count + 2
+    for_scans = only(settings, "read", "region", "correction", "sigma")
+    for_voxels = only(settings, "region", "thresholds", "validation")
+    for_regions = Settings(
+        region=settings.region, validation=only(settings.validation, "seed", "levels")
     )
 
-    fields = [*(f"{field}s" for field in _RUN), "metadata", "labels", "mask_file", "plan_file"]
+    fields = [*_RUNS, "labels", "plan_file", "regions"]
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), "inputnode")
-    outputnode = Node(IdentityInterface(_OUTPUTS), "outputnode")
-    read = node(read_listed_run, "read", 4, each=_RUN, settings=settings.read)
-    region = node(find_region, "region", 3, settings=settings.region)
-    motion = node(
-        align_volumes,
-        "motion",
-        7,
-        each=["scan"],
-        anatomy=anatomy,
-        settings=only(settings.correction, "eddy_correction", "phase_axis"),
+    outputs = [*_VOXELS, *_REGIONS, "confounds_file"]
+    outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
+    register = node(RegisterRuns(settings=for_scans), "register", 12)
+    threshold = node(
+        ThresholdRegion(settings=only(settings, "region", "thresholds")), "threshold", all_runs
     )
-    correct = node(
-        correct_onto_reference,
-        "correct",
-        6,
-        each=["scan", "aligned"],
-        anatomy=anatomy,
-        settings=only(settings.correction, "registration", "reject_outliers"),
-        sigma=settings.sigma,
-    )
-    study = node(
-        pool_runs,
-        "study",
-        3 * all_runs + 2,
-        thresholds=thresholds,
-        settings=only(wanted, "voxel_selection", "score_rim", "max_voxels"),
-    )
-    bootstrap = node(measure_study, "bootstrap", all_runs + 2, settings=sampling)
-    tracking = node(
-        track_study,
-        "tracking",
-        2 * all_runs + 2,
-        anatomy=anatomy,
-        settings=only(wanted, "estimator", "tracking_fa", "tracking_angle"),
-    )
-    subsets = node(
-        try_subsets,
-        "subsets",
-        all_runs + 2,
-        settings=only(wanted, *_BOOTSTRAP, "retrospective"),
-        percentile=percentile,
-    )
-    compare = node(
-        compare_schemes,
-        "compare",
-        all_runs + 2,
-        settings=only(wanted, *_BOOTSTRAP, "voxel_selection"),
-        percentile=percentile,
-    )
-    files = node(export_validation, "files", all_runs + 2, outputs=[*_OUTPUTS, "files"])
+    bootstrap = node(BootstrapFit(settings=for_voxels), "bootstrap", all_runs)
+    regions = node(MeasureRegions(settings=for_regions), "regions", all_runs)
 
+    aligned = same_names("dwi_files", "correction_files", "mask_file")
     workflow = Workflow(name)
-    workflow.connect(
-        [
-            (
-                inputnode,
-                read,
-                [*((f"{field}s", field) for field in _RUN), ("metadata", "metadata")],
-            ),
-            (inputnode, region, [("mask_file", "mask_file")]),
-            (inputnode, study, [("labels", "labels")]),
-            (inputnode, compare, [("plan_file", "plan_file")]),
-            (read, region, [(("value", first), "scan")]),
-            *(
-                (read, n, [("value", "scan"), (("value", first), "reference")])
-                for n in (motion, correct)
-            ),
-            *((region, n, [("value", "region")]) for n in (motion, correct, study, compare)),
-            (motion, correct, [("value", "aligned"), (("value", first), "target")]),
-            (correct, study, [("value", "runs")]),
-            *(
-                (study, n, [("value", "study")])
-                for n in (bootstrap, tracking, subsets, compare, files)
-            ),
-            (bootstrap, compare, [("value", "measured")]),
-            (subsets, compare, [("value", "subsets")]),
-            *((tracking, n, [("value", "tracts")]) for n in (compare, files)),
-            (compare, files, [("value", "validation")]),
-            (files, outputnode, same_names(_OUTPUTS)),
-        ]
-    )
+    workflow.connect([
+        (inputnode, register, same_names(*_RUNS)),
+        (register, threshold, aligned),
+        (register, bootstrap, aligned),
+        (threshold, bootstrap, [("mask_file", "structure_file")]),
+        (inputnode, bootstrap, [("labels", "labels"), ("plan_file", "plan_files")]),
+        (register, regions, aligned),
+        (inputnode, regions, same_names("labels", "regions")),
+        (bootstrap, regions, same_names("validation_file")),
+        (register, outputnode, same_names("confounds_file")),
+        (bootstrap, outputnode, same_names(*_VOXELS)),
+        (regions, outputnode, same_names(*_REGIONS)),
+    ])  # fmt: skip
     return workflow

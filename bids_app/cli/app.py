@@ -1,66 +1,32 @@
 """The ``dwiplan`` command."""
 
 import argparse
-import os
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from ...pipeline.core.errors import require
+from ...pipeline.core.files import read_json
 from ...pipeline.core.parallel import available_cores
-from ...pipeline.core.settings import (
-    T2_PRESETS,
-    THRESHOLD_PRESETS,
-    CorrectionSettings,
-    ReadSettings,
-    RegionSettings,
-    ScannerSettings,
-    Settings,
-    Thresholds,
-    ValidationSettings,
-)
-from ..running.environment import require_writable
-from ..running.options import Options
+from ...pipeline.core.settings import DesignSettings, Hardware, ScannerSettings, ValidationSettings
+from ..environment import require_posix, require_writable, workplace
+from ..options import Options, Query
 from .app_parser import build_parser
-from .design_flags import design_settings
-from .parsing import from_flags, given, run_command
+from .app_settings import absolute, check_named_files, field_names, given_fields, settings_of
+from .parsing import run_command
 
 __all__ = ["main"]
 
 
-def _settings(arguments: argparse.Namespace) -> Settings:
-    design = design_settings(arguments, T2_PRESETS[arguments.anatomy])
-    thresholds = replace(THRESHOLD_PRESETS[arguments.anatomy], **given(arguments, Thresholds))
-    return Settings(
-        read=from_flags(ReadSettings, arguments),
-        region=from_flags(RegionSettings, arguments),
-        correction=from_flags(
-            CorrectionSettings, arguments, reject_outliers=not arguments.keep_outliers
-        ),
-        thresholds=thresholds,
-        design=design,
-        validation=from_flags(
-            ValidationSettings,
-            arguments,
-            model="dti" if design.model_name == "dti" else "adti",
-            tracking_fa=thresholds.tract_fa
-            if arguments.tracking_fa is None
-            else arguments.tracking_fa,
-        ),
-        scanner=from_flags(ScannerSettings, arguments),
-        sigma=arguments.noise_sigma,
-    )
-
-
-def _filters(path: Path | None) -> dict[str, dict[str, Any]]:
+def _filters(path: Path | None) -> dict[str, Query]:
     """Keys for other programs, such as bold, are ignored, so that one file serves all."""
-    from ...pipeline.core.files import read_json
-
     content = read_json(path) if path else {}
-    filters: dict[str, Any] = {key: content[key] for key in ("dwi", "prelim") if key in content}
+    wanted = [key for key in ("dwi", "prelim") if key in content]
+    filters: dict[str, Query] = {
+        key: query for key in wanted if isinstance(query := content[key], dict)
+    }
     require(
-        not path or (filters and all(isinstance(query, dict) for query in filters.values())),
+        not path or (filters and len(filters) == len(wanted)),
         f'{path}: it holds no query for dwi or prelim; write, for example, {{"dwi": {{"run": 1}}}}',
     )
     return filters
@@ -70,64 +36,130 @@ def _labels(labels: list[str] | None, prefix: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(label.removeprefix(prefix) for label in labels or ()))
 
 
-def _absolute(path: Path | None) -> Path | None:
-    """Links are kept: the name of an annexed file is its link's."""
-    return path and Path(os.path.abspath(path))  # noqa: PTH100
+def _idle_flags(arguments: argparse.Namespace) -> tuple[str, ...]:
+    """One command line often serves every stage, so flags of another stage are only named."""
+    design = field_names(DesignSettings, Hardware, ScannerSettings) | {
+        "study_table",
+        "present",
+        "replan",
+    }
+    validation = field_names(ValidationSettings) | {"regions", "registration", "max_b"}
+    idle, where = {"change", "repositioning"}, "at the participant level"
+    if arguments.analysis_level == "group":
+        idle, where = (validation - design) | {"study_table", "replan"}, "at the group level"
+    elif arguments.stage != "auto":
+        idle |= validation - design if arguments.stage == "plan" else design - validation
+        where = f"with --stage {arguments.stage}"
+    flags = [flag for name, flag in arguments.typed.items() if name in idle]
+    return (f"No effect {where}: {', '.join(flags)}.",) if flags else ()
 
 
 def _options(arguments: argparse.Namespace) -> Options:
     bids_dir, output_dir = arguments.bids_dir.resolve(), arguments.output_dir.resolve()
     work_dir = (arguments.work_dir or output_dir / ".work").resolve()
-    for flag, folder in (("OUTPUT_DIR", output_dir), ("-w", work_dir)):
-        inside = folder.is_relative_to(bids_dir) and (
-            folder == bids_dir or folder.relative_to(bids_dir).parts[0].startswith("sub-")
-        )
-        require(
-            not inside, f"{folder}: this would write among the input data; choose another {flag}"
-        )
+    derivatives = tuple(path.resolve() for path in arguments.derivatives or ())
+    database_dir = absolute(arguments.bids_database_dir)
+    written = {"OUTPUT_DIR": output_dir, "-w": work_dir, "--bids-database-dir": database_dir}
+    for flag, folder in written.items():
+        for root in {bids_dir, *derivatives} - ({output_dir} - {bids_dir}):
+            parts = (
+                folder.relative_to(root).parts if folder and folder.is_relative_to(root) else ["."]
+            )
+            inside = not parts or parts[0].startswith("sub-")
+            require(
+                not inside,
+                f"{folder}: this would write among the input data; choose another {flag}",
+            )
+    require(
+        arguments.change is None or 0 < arguments.change <= 100, "--change is a percentage above 0"
+    )
+    require(
+        0 <= (arguments.repositioning or 0) <= 100, "--repositioning is a percentage, 0 or more"
+    )
     return Options(
         bids_dir=bids_dir,
         output_dir=output_dir,
         work_dir=work_dir,
+        settings=settings_of(arguments),
+        given=given_fields(arguments),
+        command=arguments.words,
         keep_work=bool(arguments.work_dir or arguments.write_graph or arguments.use_plugin),
         stage=arguments.stage,
+        replan=arguments.replan,
         subjects=_labels(arguments.participant_label, "sub-"),
         sessions=_labels(arguments.session_label, "ses-"),
         filters=_filters(arguments.bids_filter_file),
-        database_dir=_absolute(arguments.bids_database_dir),
-        derivatives=tuple(path.resolve() for path in arguments.derivatives or ()),
-        roi_mask=_absolute(arguments.roi_mask),
+        database_dir=database_dir,
+        derivatives=derivatives,
+        roi_mask=absolute(arguments.roi_mask),
+        regions=absolute(arguments.regions),
+        present=absolute(arguments.present),
+        study_table=absolute(arguments.study_table),
+        change=arguments.change or Options.change,
+        repositioning=arguments.repositioning or 0.0,
         validate_bids=not arguments.skip_bids_validation,
         nprocs=arguments.nprocs or available_cores(),
         omp_nthreads=arguments.omp_nthreads,
         memory_gb=arguments.mem,
-        plugin_file=_absolute(arguments.use_plugin),
+        plugin_file=absolute(arguments.use_plugin),
         write_graph=arguments.write_graph,
         stop_on_first_crash=arguments.stop_on_first_crash,
         verbosity=arguments.verbose,
-        settings=_settings(arguments),
+        notes=_idle_flags(arguments),
     )
 
 
-def _run(arguments: argparse.Namespace) -> int:
-    options = _options(arguments)
+def _require_inputs_kept(options: Options) -> None:
+    """A file of this subject's results would be replaced while it is still an input."""
+    for path in (options.roi_mask, options.regions):
+        ours = (
+            path
+            and path.is_relative_to(options.output_dir)
+            and path.name.endswith(
+                ("desc-region_mask.nii.gz", "desc-tract_mask.nii.gz", "desc-validation_mask.nii.gz")
+            )
+        )
+        require(not ours, f"{path}: this run would replace it; copy it out of OUTPUT_DIR first")
 
-    from ..derivatives.publish import require_own_folder
-    from ..reading.dataset import require_dataset
-    from ..running.participant import rebuild_reports, run_participants
 
-    require_own_folder(options.output_dir)
-    if arguments.analysis_level == "group":
-        from ..running.group import run_group
+def _participants(options: Options) -> int:
+    """The validator starts first, and runs while the libraries load."""
+    from ..reading.dataset import require_dataset, select_subjects
+    from ..reading.validator import Validation
 
-        return run_group(options)
-    if arguments.reports_only:
-        return rebuild_reports(options)
     options.settings.correction.require_programs()
+    _require_inputs_kept(options)
     for root in (options.bids_dir, *options.derivatives):
         require_dataset(root)
     require_writable(options.output_dir)
-    return run_participants(options)
+    with workplace(options.work_dir, options.keep_work) as scratch, ExitStack() as stack:
+        subjects, validation = select_subjects(options.bids_dir, options.subjects), None
+        if options.validate_bids:
+            validation = Validation(options.bids_dir, subjects, scratch)
+            stack.callback(validation.stop)
+        from ..running.participant import run_participants
+
+        return run_participants(options, validation)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    require_posix()
+    options = _options(arguments)
+
+    from ..derivatives.folder import require_own_folder
+
+    require_own_folder(options.output_dir)
+    check_named_files(arguments)
+    if arguments.analysis_level == "participant" and not arguments.reports_only:
+        return _participants(options)
+    from ..reading.dataset import select_subjects
+
+    select_subjects(options.output_dir, options.subjects)
+    with workplace(options.work_dir, options.keep_work):
+        from ..running.group import run_group
+        from ..running.participant import rebuild_reports
+
+        return (run_group if arguments.analysis_level == "group" else rebuild_reports)(options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -12,7 +12,13 @@ from ...pipeline.core.settings import (
     VENDORS,
     VOXEL_SELECTIONS,
 )
-from .design_flags import add_b0_threshold, add_criterion_flags, add_frame_flags, add_table_flags
+from .design_flags import (
+    add_b0_threshold,
+    add_criterion_flags,
+    add_frame_flags,
+    add_improve_flags,
+    add_table_flags,
+)
 from .parsing import Parser, count, number
 
 
@@ -72,17 +78,10 @@ def _add_selection(parser: Parser) -> None:
         action="store_true",
         help="do not run the BIDS validator",
     )
-    add_b0_threshold(add)
-    add(
-        "--max-fit-b",
-        dest="max_b",
-        type=number,
-        metavar="B",
-        help="higher shells are left out, if a tensor can do without them (default: 1500)",
-    )
+    add("--replan", action="store_true", help="plan anew, even if the stored plan would stay")
 
 
-def _add_region(parser: Parser) -> None:
+def add_region(parser: Parser) -> None:
     add = parser.add_argument_group("region and thresholds").add_argument
     add(
         "--anatomy",
@@ -103,7 +102,8 @@ def _add_region(parser: Parser) -> None:
         nargs="+",
         action="extend",
         metavar="DIR",
-        help="folders with masks (Spinal Cord Toolbox) or preprocessed scans (QSIPrep)",
+        help="folders with masks or label folders (Spinal Cord Toolbox), or preprocessed "
+        "scans (QSIPrep)",
     )
     add(
         "--roi-box",
@@ -150,8 +150,8 @@ def _add_region(parser: Parser) -> None:
     )
 
 
-def _add_correction(parser: Parser) -> None:
-    add = parser.add_argument_group("correction").add_argument
+def add_correction(parser: Parser) -> None:
+    add = parser.add_argument_group("reading and correction").add_argument
     add(
         "--eddy-correction",
         choices=EDDY_CORRECTIONS,
@@ -167,18 +167,38 @@ def _add_correction(parser: Parser) -> None:
         choices=("i", "j", "k"),
         help="of the stored image (default: the sidecar's, else anterior-posterior)",
     )
+    add_b0_threshold(add)
+    add(
+        "--fix-bvec",
+        metavar="ROWS",
+        help="read every bvec with these rows, such as i,-j,k or j,i,k, as its check advises",
+    )
     add("--keep-outliers", action="store_true", help="fit outlier slices and volumes too")
     add("--noise-sigma", type=number, metavar="SIGMA", help="in image units (default: estimated)")
 
 
 def _add_validation(parser: Parser) -> None:
     add = parser.add_argument_group("validation").add_argument
+    add(
+        "--regions",
+        type=Path,
+        metavar="PATH",
+        help="report precision for the labels of a segmentation, or of a Spinal Cord Toolbox label "
+        "folder (default: those of the mask)",
+    )
+    add(
+        "--levels",
+        type=int,
+        nargs=2,
+        metavar=("FIRST", "LAST"),
+        help="also report this span of vertebral levels, such as 2 5 for C2 to C5",
+    )
     add("--n-boot", type=int, metavar="N", help="bootstrap samples (default: 6000)")
     add(
         "--estimator",
         choices=ESTIMATORS,
-        help="Rician maximum likelihood, or least squares: nonlinear, bias-corrected, weighted "
-        "or ordinary (default: ml)",
+        help="Rician maximum likelihood, or least squares: nonlinear, bias-corrected, weighted, "
+        "ordinary or iterated (default: the plan's, else ml)",
     )
     add(
         "--voxel-selection",
@@ -217,6 +237,44 @@ def _add_validation(parser: Parser) -> None:
         metavar="DEG",
         help="fibres end at a sharper turn (default: 40)",
     )
+
+
+def _add_group(parser: Parser) -> None:
+    add = parser.add_argument_group("group level").add_argument
+    add(
+        "--change",
+        type=number,
+        metavar="PERCENT",
+        help="the change that the study must find (default: 5)",
+    )
+    add(
+        "--repositioning",
+        type=number,
+        metavar="PERCENT",
+        help="deviation that a new visit adds to a mean (default: what subjects with several "
+        "sessions show, else 0)",
+    )
+
+
+def add_design(parser: Parser) -> None:
+    for add in (add_improve_flags, add_table_flags, add_criterion_flags):
+        add(parser)
+    scanner = parser.add_argument_group("scanner files")
+    scanner.add_argument(
+        "--scanner",
+        dest="vendors",
+        choices=VENDORS,
+        nargs="+",
+        action="extend",
+        help="whose console files to write (default: the sidecar's Manufacturer)",
+    )
+    scanner.add_argument(
+        "--study-table",
+        type=Path,
+        metavar="FILE",
+        help="design nothing; turn this plan's table onto the subject's axis",
+    )
+    add_frame_flags(scanner)
 
 
 def _add_running(parser: Parser) -> None:
@@ -278,7 +336,7 @@ def _add_running(parser: Parser) -> None:
         "--verbose",
         action="count",
         default=0,
-        help="show Nipype's log; twice for its debug log",
+        help="print every figure and warning; twice for Nipype's log, and three times to debug",
     )
 
 
@@ -301,18 +359,19 @@ def build_parser() -> Parser:
         help="group summarises the participants in OUTPUT_DIR",
     )
     parser.add_version()
-    for add in (_add_selection, _add_region, _add_correction, add_table_flags, add_criterion_flags):
-        add(parser)
-    scanner = parser.add_argument_group("scanner files")
-    scanner.add_argument(
-        "--scanner",
-        dest="vendors",
-        choices=VENDORS,
-        nargs="+",
-        action="extend",
-        help="default: from the sidecar's Manufacturer",
+    groups = (
+        _add_selection,
+        add_region,
+        add_correction,
+        add_design,
+        _add_validation,
+        _add_group,
+        _add_running,
     )
-    add_frame_flags(scanner)
-    _add_validation(parser)
-    _add_running(parser)
+    for add in groups:
+        add(parser)
+    parser.feature(
+        "--participant-label", "--stage", "--improve", "--shells", "--fit-with", "--study-table",
+        "--scanner", "--anatomy", "--roi-mask", "--derivatives", "--regions", "-v",
+    )  # fmt: skip
     return parser

@@ -2,24 +2,76 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ...pipeline.core.errors import require
 from ...pipeline.core.settings import (
     AGGREGATES,
+    BOUND_ONLY,
     FREQUENCY_AXES,
+    PATIENT_POSITIONS,
     PRIOR_SHAPES,
+    QUANTITIES,
+    STUDY_FITS,
     TARGETS,
     DesignSettings,
     Hardware,
 )
-from .parsing import Parser, from_flags, given, number
+from .parsing import Parser, count, from_flags, given, needs, number
 
 _RANGE: dict[str, Any] = {"type": number, "nargs": 2, "metavar": ("LOW", "HIGH")}
 
 
 def b_value(text: str) -> float | str:
     return text if text == "auto" else number(text)
+
+
+def add_improve_flags(parser: Parser) -> None:
+    add = parser.add_argument_group("beating the present protocol").add_argument
+    add(
+        "--improve",
+        nargs="*",
+        choices=QUANTITIES,
+        metavar="QUANTITY",
+        help="design by simulated fits, to beat your protocol in fa, md, axial or radial; bare, in "
+        "all four",
+    )
+    add_fit_flag(add)
+    add(
+        "--shells",
+        type=count,
+        metavar="N",
+        help="with --improve: from 2, the b-values are chosen too (default: 1, at the present b)",
+    )
+    add(
+        "--max-loss",
+        type=number,
+        metavar="R",
+        help="most scan time that a quantity not named may need (default: 1.25)",
+    )
+    add(
+        "--present",
+        type=Path,
+        metavar="TABLE",
+        help="the protocol to beat (default: the preliminary scan's, else 30 directions + 5 b=0)",
+    )
+    add(
+        "--max-fit-b",
+        dest="max_b",
+        type=number,
+        metavar="B",
+        help="no higher b is fitted, if a tensor can do without it, or chosen by --improve "
+        "(default: 1500)",
+    )
+
+
+def add_fit_flag(add: Callable[..., object]) -> None:
+    add(
+        "--fit-with",
+        choices=list(STUDY_FITS),
+        help="the tensor fit that your study uses (default: dipy)",
+    )
 
 
 def add_table_flags(parser: Parser) -> None:
@@ -70,7 +122,9 @@ def add_criterion_flags(parser: Parser) -> None:
     add(
         "--target",
         choices=TARGETS,
-        help="what to measure precisely; tensor implies --model dti (default: all)",
+        help="in place of --improve: whose Cramér-Rao bound to minimise; tensor implies "
+        "--model dti "
+        "(default: all)",
     )
     add(
         "--model",
@@ -160,7 +214,7 @@ def add_frame_flags(group: Any) -> None:
         "--patient-position",
         type=str.upper,
         metavar="CODE",
-        help="for Siemens: HFS, HFP, HFDR or HFDL (default: the sidecar's, else HFS)",
+        help=f"for Siemens: {', '.join(PATIENT_POSITIONS)} (default: the sidecar's, else HFS)",
     )
     group.add_argument(
         "--frequency-direction",
@@ -168,16 +222,34 @@ def add_frame_flags(group: Any) -> None:
         choices=FREQUENCY_AXES,
         help="for GE (default: from the sidecar, else RL)",
     )
+    group.add_argument(
+        "--trust-frame",
+        action="store_true",
+        help="write console files even if the scan's header or bvec is in doubt",
+    )
 
 
-def design_settings(arguments: argparse.Namespace, t2: float = Hardware.t2) -> DesignSettings:
+def design_settings(arguments: argparse.Namespace) -> DesignSettings:
     flags, hardware = given(arguments, DesignSettings), given(arguments, Hardware)
     require(
         "volumes" not in flags or not {"directions", "b0_volumes"} & set(flags),
         "--volumes is a budget that the optimiser splits; leave out --directions and --b0-volumes",
     )
+    improving = flags.get("improve") is not None
+    chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))
+    needs(arguments, not improving, "a design by the bound; leave out it or --improve", *BOUND_ONLY)
+    needs(arguments, improving, "--improve", "shells")
+    needs(
+        arguments,
+        chosen_b or flags.get("shells", 1) > 1,
+        "--b-value auto, or --shells 2",
+        "b_range",
+    )
+    radius = vars(arguments).get("cylinder_radius")
+    needs(arguments, flags.get("model") == "quaq" or radius, "--model quaq", "diffusion_time")
+    needs(
+        arguments, arguments.te_cost != "off", "the cost of b; leave out --te-cost off", *hardware
+    )
     as_published = arguments.known_s0 and "volumes" not in flags and not hardware
     te_cost = arguments.te_cost == "on" or (arguments.te_cost == "auto" and not as_published)
-    return from_flags(
-        DesignSettings, arguments, te_cost=te_cost, hardware=Hardware(**{"t2": t2, **hardware})
-    )
+    return from_flags(DesignSettings, arguments, te_cost=te_cost, hardware=Hardware(**hardware))

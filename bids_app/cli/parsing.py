@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, NoReturn, TypeVar
 
-from ...pipeline.core.errors import CannotWrite, DwiplanError, UsageError
+from ...pipeline.core.errors import CannotWrite, DwiplanError, UsageError, require
 from ...pipeline.core.version import VERSION
-from ..running.environment import limit_libraries, reuse_memory
+from ..environment import limit_libraries, reuse_memory
 
 S = TypeVar("S")
 
@@ -23,6 +23,23 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}; see {self.prog} --help")
+
+    def feature(self, *flags: str) -> None:
+        """Move these flags into a group of their own, before all others."""
+        group, actions = self.add_argument_group("most used"), self._option_string_actions
+        for action in (actions[flag] for flag in flags):
+            next(
+                g for g in self._action_groups if action in g._group_actions
+            )._group_actions.remove(action)
+            group._group_actions.append(action)
+        self._action_groups.insert(1, self._action_groups.pop())
+
+    def typed(self, argv: Sequence[str]) -> dict[str, str]:
+        """The flags on this command line, as typed, by the name of their value."""
+        commands = (a.choices for a in self._actions if isinstance(a, argparse._SubParsersAction))
+        parser = next((c[word] for c in commands for word in argv if word in c), self)
+        words = (word.partition("=")[0] for word in argv if word.startswith("-"))
+        return {action.dest: w for w in words if (action := parser._option_string_actions.get(w))}
 
     def add_version(self) -> None:
         self.add_argument(
@@ -59,6 +76,12 @@ def from_flags(kind: type[S], arguments: argparse.Namespace, **fixed: Any) -> S:
     return kind(**{**given(arguments, kind), **fixed})
 
 
+def needs(arguments: argparse.Namespace, met: object, what: str, *names: str) -> None:
+    """A flag that would change nothing is refused."""
+    for name in names:
+        require(met or name not in arguments.typed, f"{arguments.typed.get(name)} needs {what}")
+
+
 def run_command(
     build: Callable[[], Parser],
     command: Callable[[argparse.Namespace], int],
@@ -71,7 +94,10 @@ def run_command(
             stream.reconfigure(errors="replace")
     parser = build()
     try:
-        return command(parser.parse_args(argv))
+        words = sys.argv[1:] if argv is None else list(argv)
+        arguments = parser.parse_args(words)
+        arguments.typed, arguments.words = parser.typed(words), (parser.prog, *words)
+        return command(arguments)
     except DwiplanError as error:
         message, code = str(error), error.exit_code
     except OSError as error:

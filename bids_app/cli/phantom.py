@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from .parsing import Parser, count, given, number, run_command
@@ -42,7 +43,7 @@ def build_parser() -> Parser:
     add(
         "--snr",
         type=number,
-        help="of white matter at b=0 and the echo time of b = 1000 (default: 20)",
+        help="of white matter at b=0 and the uniform table's echo time (default: 20)",
     )
     add("--shape", type=int, nargs=3, metavar="N", help="voxels (default: 48 40 12)")
     add("--voxel-size", type=number, nargs=3, metavar="MM", help="default: 0.8 0.8 5")
@@ -54,18 +55,26 @@ def build_parser() -> Parser:
         metavar="MM",
         help="standard deviation of each volume's shift (default: 0.5)",
     )
+    add(
+        "--shot-noise",
+        type=number,
+        metavar="SHARE",
+        help="relative deviation of each slice's signal in each volume, as from pulsation "
+        "(default: 0)",
+    )
+    add("--b-value", type=number, metavar="B", help="of the uniform table (default: 1000)")
     add("--eddy", type=number, metavar="STRAIN", help="distortion at b = 1000 (default: 0.02)")
     add("--random-seed", type=int, dest="seed", metavar="N", help="default: 0")
     return parser
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from ...pipeline.gradients.formats.frames import ScannerFrame
+    from ...pipeline.api.tables import load_table
+    from ...pipeline.gradients.frame import ScannerFrame
     from ..derivatives.phantom_study import PhantomStudy, stored_study, write_study
-    from .table_files import load_table
 
-    study = PhantomStudy(**{**stored_study(arguments.output_dir), **given(arguments, PhantomStudy)})
-    frame = ScannerFrame(affine=study.affine, patient_position="HFS", frequency_axis="RL")
+    study = replace(stored_study(arguments.output_dir), **given(arguments, PhantomStudy))
+    frame = ScannerFrame.of(study.affine, patient_position="HFS", frequency_axis="RL")
     table = load_table(arguments.table, frame) if arguments.table else None
     runs = write_study(arguments.output_dir, study, table)
     print(f"Wrote {runs} runs to {arguments.output_dir}; the truth is in derivatives/truth.")

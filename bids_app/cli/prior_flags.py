@@ -1,7 +1,6 @@
 """A prior from a file, from flags, or from both."""
 
 import argparse
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,11 +35,11 @@ def _cones(axes: list[Any], angles: list[float]) -> tuple[Cone, ...]:
 def prior_from_flags(
     arguments: argparse.Namespace, settings: DesignSettings
 ) -> tuple[Prior, list[str]]:
-    """The prior of the main scan, and a warning of what had to be assumed."""
+    """The prior, and a warning of what had to be assumed. Only a stored cone gets the margin."""
     flags = {
         name: getattr(arguments, name) for name in _TYPICAL if getattr(arguments, name) is not None
     }
-    stored = read_prior(arguments.prior).widened(settings.cone_margin) if arguments.prior else None
+    stored = read_prior(arguments.prior) if arguments.prior else None
     values = {**_TYPICAL, **flags}
     if stored:
         known = (
@@ -65,7 +64,10 @@ def prior_from_flags(
             1e-3 * settings.diffusion_time,
         )
         flags["radial_diffusivity"] = values["radial_diffusivity"] = radial
-    split = arguments.radial_split
+    split, measured = (
+        arguments.radial_split,
+        bool(stored and stored.measured and "cone_angle" not in flags),
+    )
     prior = Prior(
         cones=_cones(values["axis"], values["cone_angle"]),
         axial=values["axial_diffusivity"],
@@ -75,6 +77,10 @@ def prior_from_flags(
         radial_split=(stored.radial_split if stored else 0.0) if split is None else split,
         fibres=stored.fibres if stored and "axis" not in flags else None,
         protocol=stored.protocol if stored else None,
+        fitted_b=stored.fitted_b if stored else None,
+        noise_cone=stored.noise_cone if stored and measured else 0.0,
+        measured=measured,
+        frame=stored.frame if stored else None,
     )
     assumed = [
         f"--{name.replace('_', '-')} {' '.join(f'{value:g}' for value in np.ravel(typical))}"
@@ -82,4 +88,6 @@ def prior_from_flags(
         if not stored and name not in flags
     ]
     warnings = [f"Assumed, as not given: {', '.join(assumed)}."] if assumed else []
-    return prior.for_main_scan(replace(settings, cone_margin=0)), warnings
+    if "cone_margin" in arguments.typed and not measured:
+        warnings.append("--cone-margin has no effect: it is added to a measured cone only.")
+    return prior, warnings

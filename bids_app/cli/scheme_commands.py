@@ -3,33 +3,42 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
+from ...pipeline.api.tables import load_table
 from ...pipeline.core.errors import BadData, naming, require
-from ...pipeline.core.files import plain, tsv_text, write_atomic, write_record
-from ...pipeline.core.geometry import Array, frame_of
-from ...pipeline.core.settings import DesignSettings
-from ...pipeline.design.engine import design_table
-from ...pipeline.design.evaluate import Evaluation, compare_in_trials
-from ...pipeline.design.gain import assess, describe_request, design_record, uniform_twin
+from ...pipeline.core.files import tsv_text, write_atomic
+from ...pipeline.core.geometry import Array, frame_of, image_axes
+from ...pipeline.core.records import fields_of, write_record
+from ...pipeline.core.settings import DesignSettings, Hardware
+from ...pipeline.core.wording import percent
+from ...pipeline.design.evaluate import Evaluation
+from ...pipeline.design.figures import Figures
+from ...pipeline.design.gain import describe_request
+from ...pipeline.design.plan import Plan
 from ...pipeline.design.subset import tailored_volumes, uniform_volumes
-from ...pipeline.design.sweep import sweep_point
-from ...pipeline.gradients.formats.frames import NoBValue, Rendered, image_axes
+from ...pipeline.design.sweep import Sweep, sweep_point
+from ...pipeline.design.tables import design_table, evaluate_table
+from ...pipeline.gradients.formats import render
+from ...pipeline.gradients.formats.common import NoBValue, Rendered
 from ...pipeline.gradients.matching import match_tables
 from ...pipeline.gradients.ordering import arrange
 from ...pipeline.gradients.scheme import Scheme, smallest_separation
 from ...pipeline.gradients.subsets import joint_design
 from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_energy
-from ...pipeline.models.prior import Cone, Prior
-from ..reading.names import is_nifti
+from ...pipeline.models.prior import Cone
+from ...pipeline.scans.runs import is_nifti
 from ..reports import summary
 from .design_flags import design_settings
+from .parsing import needs
 from .prior_flags import has_prior, prior_from_flags
-from .table_files import frame_for, load_table, save_table
+from .table_files import frame_for, load_inputs, output_format, require_kept, save_table
 
 _USUAL_B_VALUES = [500.0, 1000.0, 1500.0, 2000.0, 2500.0]
 _MOST_DESIGNS = 500
@@ -50,9 +59,20 @@ def _saved_lines(rendered: Rendered) -> list[str]:
 
 
 def _input(arguments: Namespace) -> Scheme:
-    return load_table(
-        arguments.table, frame_for(arguments, arguments.table), arguments.input_format
+    (table,) = load_inputs(arguments, arguments.table)
+    assert table
+    return table
+
+
+def _check_frame_flags(arguments: Namespace, *read: Path | None) -> None:
+    """Each vendor's flag needs one of that vendor's files, to read or to write."""
+    formats = {output_format(arguments), vars(arguments).get("input_format")}
+    unknown = any(path and path.suffix not in (".b", ".bvec", ".bval", ".json") for path in read)
+    recorded = vars(arguments).get("json")
+    needs(
+        arguments, "siemens" in formats or unknown or recorded, "a Siemens file", "patient_position"
     )
+    needs(arguments, "ge" in formats or unknown or recorded, "a GE file", "frequency_axis")
 
 
 def _write_report(
@@ -60,7 +80,7 @@ def _write_report(
 ) -> list[str]:
     if not arguments.report:
         return []
-    from ..running.environment import scratch_folder
+    from ..environment import scratch_folder
 
     with scratch_folder(arguments.report.absolute().parent):
         from ..reports import design_figures, pages
@@ -69,42 +89,33 @@ def _write_report(
     return [f"Report: {write_atomic(arguments.report, page)}"]
 
 
-def _with_trials(
-    record: dict[str, Any],
-    arguments: Namespace,
-    tables: dict[str, Scheme],
-    prior: Prior,
-    settings: DesignSettings,
-) -> dict[str, Any]:
-    """The first table against the last."""
-    evaluations = {name: Evaluation(table, prior, settings) for name, table in tables.items()}
-    first, *_, last = evaluations.values()
-    record = {**record, "Trials": compare_in_trials(first, last)}
-    if arguments.simulate:
-        from ...pipeline.design.fit_check import check_by_fits
-
-        return check_by_fits(record, evaluations, arguments.simulate, arguments.estimator)
-    if first.too_noisy_for_the_bound():
-        record["Warnings"] = [
-            *record["Warnings"],
-            "At this noise level fits scatter more than the bound, and may not reach the "
-            "predicted gain; check it with --simulate 1000.",
-        ]
-    return record
-
-
 def _present(
-    arguments: Namespace, record: dict[str, Any], files: list[str], lines: list[str]
+    arguments: Namespace, figures: Figures, plan: Plan | None, files: list[str], lines: list[str]
 ) -> int:
-    record = plain(record)
     if arguments.json:
-        write_record(arguments.json, record)
+        write_record(arguments.json, plan.record() if plan else figures)
     report = _write_report(
-        arguments, "design", lambda figures: figures.draw_design(record), design=record, files=files
+        arguments,
+        "design",
+        lambda module: module.draw_design(figures),
+        design=figures,
+        plan=plan,
+        files=files,
     )
-    lines = [*summary.design_lines(record), *summary.simulation_lines(record), *lines]
-    _tell(arguments, [*lines, *report], record["Warnings"])
+    simulated = summary.simulation_lines(figures)
+    verdict = [f"Plan {plan.id}. {plan.verdict}"] if plan else []
+    _tell(
+        arguments,
+        [*summary.design_lines(figures), *simulated, *verdict, *lines, *report],
+        figures.warnings,
+    )
     return 0
+
+
+def _simulation(arguments: Namespace, settings: DesignSettings) -> tuple[int, str]:
+    needs(arguments, arguments.simulate, "--simulate", "estimator")
+    needs(arguments, not settings.improve, "--target: --improve simulates its own fit", "simulate")
+    return arguments.simulate or 0, arguments.estimator
 
 
 def design(arguments: Namespace) -> int:
@@ -115,42 +126,42 @@ def design(arguments: Namespace) -> int:
     )
     settings, frame = design_settings(arguments), frame_for(arguments, arguments.prior)
     prior, warnings = prior_from_flags(arguments, settings)
-    if arguments.present:
-        present = load_table(
-            arguments.present, frame_for(arguments, arguments.present), arguments.input_format
-        )
-        prior = replace(prior, protocol=present, b_value=prior.b_value or present.b_max)
-    found = design_table(prior, settings)
-    tables = {"Table": found.scheme, "Uniform": found.uniform}
-    record = _with_trials(design_record(found), arguments, tables, prior, settings)
+    (present,), (simulate, estimator) = (
+        load_inputs(arguments, arguments.present),
+        _simulation(arguments, settings),
+    )
+    _check_frame_flags(arguments, arguments.present)
+    render(arrange(minimum_energy(6), 1000, 1), frame, output_format(arguments))  # refuses early
+    found = design_table(
+        replace(prior, frame=None),
+        settings,
+        present=present,
+        simulate=simulate,
+        estimator=estimator,
+    )
     saved = save_table(found.scheme, arguments.output, frame, arguments.format)
-    record["Warnings"] += [*warnings, *saved.assumptions]
-    return _present(arguments, record, [*saved.texts, *saved.console], _saved_lines(saved))
-
-
-def _judging(arguments: Namespace, scheme: Scheme) -> tuple[Prior, DesignSettings, list[str]]:
-    settings = design_settings(arguments)
-    prior, warnings = prior_from_flags(arguments, settings)
-    if not scheme.weighted.any():
-        raise BadData(f"{arguments.table}: it has no weighted volume; check its b-values")
-    return replace(prior, b_value=prior.b_value or max(scheme.shell_values())), settings, warnings
+    notes = (*(present.notes if present else ()), *warnings, *saved.assumptions)
+    known = frame.grid is not None or frame.patient_position or frame.frequency_axis
+    scheme = replace(found.scheme, frame=frame if known else None)
+    plan = replace(found, scheme=scheme, figures=found.figures.warned(*notes))
+    return _present(
+        arguments, plan.figures, plan, [*saved.texts, *saved.console], _saved_lines(saved)
+    )
 
 
 def evaluate(arguments: Namespace) -> int:
-    scheme = _input(arguments)
-    prior, settings, warnings = _judging(arguments, scheme)
-    rivals = {}
-    if arguments.reference:
-        rivals["Reference"] = load_table(
-            arguments.reference, frame_for(arguments, arguments.reference), arguments.input_format
-        )
+    scheme, reference = load_inputs(arguments, arguments.table, arguments.reference)
+    assert scheme
+    settings = design_settings(arguments)
+    (prior, warnings), (simulate, estimator) = (
+        prior_from_flags(arguments, settings),
+        _simulation(arguments, settings),
+    )
     with naming(arguments.table):
-        rivals = {"Twin": uniform_twin(scheme, prior), **rivals}
-        record = assess(scheme, rivals, prior, settings)
-    warnings += [note for table in (scheme, *rivals.values()) for note in table.notes]
-    tables = {"Table": scheme, **rivals}
-    record = _with_trials({**record, "Warnings": warnings}, arguments, tables, prior, settings)
-    return _present(arguments, record, [str(arguments.table)], [])
+        figures = evaluate_table(
+            scheme, prior, settings, reference=reference, simulate=simulate, estimator=estimator
+        )
+    return _present(arguments, figures.warned(*warnings), None, [str(arguments.table)], [])
 
 
 def _evenness(scheme: Scheme) -> str:
@@ -174,6 +185,10 @@ def uniform(arguments: Namespace) -> int:
         known_s0=True,
         seed=arguments.seed,
     )
+    needs(arguments, arguments.kind == "band", "--kind band", "elevation", "band_width")
+    needs(arguments, arguments.subsets, "--subsets", "subset_weight")
+    needs(arguments, arguments.kind == "energy", "--kind energy", "seed")
+    _check_frame_flags(arguments)
     axis = Cone(np.array(arguments.axis), 0).axis
     subsets: list[Array] = []
     if arguments.subsets:
@@ -199,6 +214,8 @@ def uniform(arguments: Namespace) -> int:
         tables[arguments.output.with_stem(f"{arguments.output.stem}_subset-{len(members)}")] = (
             master[kept | ~master.weighted]
         )
+    for path in filter(None, tables):
+        require_kept(arguments, path)
     for path, table in tables.items():
         saved = save_table(table, path, frame_for(arguments, None), arguments.format)
         _tell(arguments, [_evenness(table), *_saved_lines(saved)], saved.assumptions)
@@ -207,19 +224,33 @@ def uniform(arguments: Namespace) -> int:
 
 def subset(arguments: Namespace) -> int:
     scheme, lines = _input(arguments), []
+    criterion = {field.name for kind in (DesignSettings, Hardware) for field in fields(kind)} - {
+        "seed"
+    }
+    needs(
+        arguments,
+        has_prior(arguments),
+        "a prior, such as --axis",
+        *criterion,
+        "sigma_b",
+        "radial_split",
+    )
+    _check_frame_flags(arguments, arguments.table)
     volumes, warnings = (
         uniform_volumes(scheme, arguments.size, design_settings(arguments).seed),
         list(scheme.notes),
     )
     if has_prior(arguments):
-        prior, settings, assumed = _judging(arguments, scheme)
+        settings = design_settings(arguments)
+        prior, assumed = prior_from_flags(arguments, settings)
+        prior = replace(prior, b_value=prior.b_value or scheme.top_b).for_main_scan(settings)
         with naming(arguments.table):
             rival = Evaluation(scheme[volumes], prior, settings)
         volumes = tailored_volumes(scheme, arguments.size, prior, settings)
         time = np.exp(Evaluation(scheme[volumes], prior, settings).log_time() - rival.log_time())
         heading = summary.gain_heading(describe_request(prior, settings))
         lines, warnings = (
-            [f"{heading}: {summary.percent(time)} of the most uniform subset's"],
+            [f"{heading}: {percent(time)} of the most uniform subset's"],
             warnings + assumed,
         )
     saved = save_table(
@@ -236,6 +267,7 @@ def subset(arguments: Namespace) -> int:
 
 def convert(arguments: Namespace) -> int:
     scheme, frame = _input(arguments), frame_for(arguments, arguments.table, arguments.output_image)
+    _check_frame_flags(arguments, arguments.table)
     with naming(arguments.table):
         saved = save_table(scheme, arguments.output, frame, arguments.format)
     _tell(arguments, [scheme.describe(), *_saved_lines(saved)], [*scheme.notes, *saved.assumptions])
@@ -249,11 +281,24 @@ def sweep(arguments: Namespace) -> int:
         arguments.cone_angle = arguments.cone_angles[:1]
     settings = design_settings(arguments)
     prior, warnings = prior_from_flags(arguments, settings)
+    prior = prior.for_main_scan(settings)
+    needs(
+        arguments,
+        not arguments.b_values,
+        "no list beside it; leave out it or --b-values",
+        "b_value",
+    )
+    needs(
+        arguments,
+        not arguments.direction_counts,
+        "no list beside it; leave out it or --direction-counts",
+        "directions",
+    )
     require(
         not (settings.volumes and arguments.direction_counts),
         "--volumes sets the directions; leave out --direction-counts",
     )
-    others = arguments.direction_counts or arguments.cone_angles
+    others = arguments.direction_counts or arguments.cone_angles or settings.b_value
     grid = {
         "b_value": arguments.b_values or ([settings.b_value] if others else _USUAL_B_VALUES),
         "directions": arguments.direction_counts or [settings.directions],
@@ -264,17 +309,15 @@ def sweep(arguments: Namespace) -> int:
         len(points) <= _MOST_DESIGNS,
         f"{len(points)} designs are over the limit of {_MOST_DESIGNS}; sweep fewer values",
     )
-    rows = plain(
-        [
-            sweep_point(prior, settings, *point)
-            for point in tqdm(points, "designs", leave=False, disable=None)
-        ]
-    )
-    request = plain(describe_request(prior, settings))
+    progress = tqdm(points, "designs", leave=False, disable=None)
+    rows = [sweep_point(prior, settings, *point) for point in progress]
+    request = describe_request(prior, settings)
     if arguments.output:
         write_atomic(arguments.output, tsv_text(rows))
     if arguments.json:
-        write_record(arguments.json, {**request, "Sweep": rows, "Warnings": warnings})
+        write_record(
+            arguments.json, Sweep(**fields_of(request), sweep=tuple(rows), warnings=tuple(warnings))
+        )
     lines = [
         f"{summary.gain_heading(request)}, against a uniform table.",
         summary.hardware_line(request),
@@ -291,7 +334,7 @@ def sweep(arguments: Namespace) -> int:
         lines=lines + warnings,
     )
     columns = ("b_value", "directions", "cone_angle", "value", "scan_time_ratio", "esnr")
-    table = [columns, *([summary.number(row[key], 4) for key in columns] for row in rows)]
+    table = [columns, *([summary.number(getattr(row, key), 4) for key in columns] for row in rows)]
     _tell(
         arguments,
         [*lines, *("".join(f"{cell:>17}" for cell in row) for row in table), *report],
@@ -312,7 +355,9 @@ def verify(arguments: Namespace) -> int:
         planned = load_table(arguments.table, plan_frame, arguments.input_format)
     except NoBValue:
         planned = load_table(
-            arguments.table, replace(plan_frame, b_value=acquired.b_max), arguments.input_format
+            arguments.table,
+            msgspec.structs.replace(plan_frame, b_value=acquired.b_max),
+            arguments.input_format,
         )
         planned = replace(
             planned,

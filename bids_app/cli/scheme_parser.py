@@ -7,7 +7,9 @@ from ...pipeline.core.settings import ESTIMATORS
 from .design_flags import (
     add_b0_threshold,
     add_criterion_flags,
+    add_fit_flag,
     add_frame_flags,
+    add_improve_flags,
     add_table_flags,
     b_value,
 )
@@ -181,13 +183,7 @@ def build_parser() -> Parser:
         return child
 
     design = command("design", "find the best table for a prior")
-    _add_files(design, reads=True, writes=True).add_argument(
-        "--present",
-        type=Path,
-        metavar="TABLE",
-        help="the protocol to compare with (default: the prior's, else 30 uniform directions + 1 "
-        "b=0)",
-    )
+    _add_files(design, reads=True, writes=True)
     evaluate = command("evaluate", "predict the precision of any table", "TABLE")
     _add_files(evaluate, reads=True, writes=False).add_argument(
         "--reference",
@@ -255,6 +251,8 @@ def build_parser() -> Parser:
         )
     for child in (design, evaluate, subset, sweep):
         _add_prior(child)
+        if child is design:
+            add_improve_flags(child)
         if child in (design, sweep):
             add_table_flags(child)
         add_criterion_flags(child)
@@ -262,4 +260,10 @@ def build_parser() -> Parser:
         _add_simulation(child)
     for child in (design, evaluate, sweep):
         _add_results(child)
+    add_fit_flag(evaluate.add_argument)
+    design.feature(
+        "--prior", "--axis", "--cone-angle", "--axial-diffusivity", "--radial-diffusivity",
+        "--sigma",
+        "--improve", "--shells", "--fit-with", "--present", "-o", "--report",
+    )  # fmt: skip
     return parser

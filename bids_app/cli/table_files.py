@@ -5,107 +5,101 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
+
+from ...pipeline.api import tables
 from ...pipeline.core.errors import require
-from ...pipeline.core.files import read_json, read_record
-from ...pipeline.core.settings import B0_THRESHOLD, ReadSettings, ScannerSettings
-from ...pipeline.gradients.formats import (
-    FORMATS,
-    format_by_name,
-    read_table,
-    table_files,
-    write_table,
-)
-from ...pipeline.gradients.formats.frames import Rendered, ScannerFrame, frame_from_scan
+from ...pipeline.core.settings import B0_THRESHOLD, ScannerSettings
+from ...pipeline.design.plan import plan_beside
+from ...pipeline.gradients.formats import FORMATS, format_by_name, render, table_files
+from ...pipeline.gradients.formats.common import Rendered
+from ...pipeline.gradients.frame import ScannerFrame
 from ...pipeline.gradients.scheme import Scheme
-from ..reading.names import PLAN, is_nifti, stem_of
-from .parsing import from_flags
+from ...pipeline.scans.runs import beside, is_nifti
+from .parsing import from_flags, needs
 
-
-def _beside(path: Path, ending: str) -> Path:
-    return path.with_name(stem_of(path) + ending)
-
-
-def _frame_of_image(path: Path) -> ScannerFrame:
-    from ...pipeline.scans.images import open_image, slice_axis_of
-
-    image, sidecar_file = open_image(path), _beside(path, ".json")
-    sidecar = read_json(sidecar_file) if sidecar_file.exists() else {}
-    return frame_from_scan(image.affine, slice_axis_of(image, sidecar), sidecar)
-
-
-def _frame_beside(path: Path) -> ScannerFrame:
-    """From the image that a file belongs to, or from the plan that it is part of."""
-    for image in (_beside(path, ".nii.gz"), _beside(path, ".nii")):
-        if image.exists():
-            return _frame_of_image(image)
-    for plan in (
-        _beside(path, ".json"),
-        path.with_name(path.name.removesuffix("prior.json") + PLAN),
-    ):
-        if plan.name.endswith(PLAN) and plan.exists() and (frame := read_record(plan).get("Frame")):
-            return ScannerFrame.from_record(frame)
-    return ScannerFrame()
+_INPUTS = ("table", "prior", "present", "reference", "image", "output_image", "acquired")
 
 
 def frame_for(
     arguments: argparse.Namespace, source: Path | None, image: Path | None = None
 ) -> ScannerFrame:
-    image = image or arguments.image
-    frame = _frame_of_image(image) if image else _frame_beside(source) if source else ScannerFrame()
-    flags = vars(arguments)
+    """A doubt about the source's frame holds whatever other slices are named."""
+    image, flags = image or arguments.image, vars(arguments)
+    own = tables.frame_beside(source) if source else ScannerFrame.of()
+    frame = tables.frame_of_scan(image) if image else own
+    if image and frame.patient_position is None:
+        frame = msgspec.structs.replace(frame, patient_position=own.patient_position)
     threshold = flags.get("b0_threshold")
-    return replace(
+    return msgspec.structs.replace(
         frame.overridden(from_flags(ScannerSettings, arguments)),
+        doubts=() if arguments.trust_frame else (*frame.doubts, *own.doubts),
         b_value=flags.get("table_b"),
         count=flags.get("table_rows"),
         b0_threshold=B0_THRESHOLD if threshold is None else threshold,
     )
 
 
-def load_table(path: Path, frame: ScannerFrame, name: str | None = None) -> Scheme:
-    """An image stands for the table that it was acquired with, and a plan's JSON for its table."""
-    if path.suffix == ".json":
-        record = read_record(path)
-        require("TableRAS" in record, f"{path}: it holds no table; give the .b file")
-        return Scheme.from_rows(record["TableRAS"], frame.b0_threshold)
-    if not is_nifti(path):
-        return read_table(path, frame, name)
-    from ...pipeline.scans.scan import read_protocol
-    from ..reading.dataset import run_files
+def load_inputs(arguments: argparse.Namespace, *paths: Path | None) -> list[Scheme | None]:
+    """A flag for reading must have applied to one of them."""
+    loaded = [
+        tables.load_table(path, frame_for(arguments, path), arguments.input_format)
+        if path
+        else None
+        for path in paths
+    ]
+    found, stated = [table for table in loaded if table], arguments.table_b
+    needs(
+        arguments, found, "a table to read", "input_format", "table_b", "table_rows", "b0_threshold"
+    )
+    relative = any("b = console b" in note for table in found for note in table.notes)
+    fitting = relative or any(stated and abs(table.b_max / stated - 1) < 0.03 for table in found)
+    needs(
+        arguments,
+        fitting,
+        "a file without b-values of its own; this one's are not rescaled",
+        "table_b",
+    )
+    counted = any(len(table) == arguments.table_rows for table in found)
+    needs(arguments, counted, "a file that holds a table of that length", "table_rows")
+    return loaded
 
-    roots = [
-        folder
-        for folder in path.absolute().parents
-        if (folder / "dataset_description.json").exists()
-    ]
-    files = run_files(path.absolute(), roots[0] if roots else path.absolute().parent)
-    return read_protocol(files, ReadSettings(b0_threshold=frame.b0_threshold, max_b=float("inf")))[
-        0
-    ]
+
+def output_format(arguments: argparse.Namespace) -> str:
+    name: str = arguments.format or (
+        format_by_name(arguments.output) if arguments.output else "mrtrix"
+    )
+    return name
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:
-    """Before any work: the format is known, and no input would be replaced."""
+    """Before any work: the format is known, and no input and no other output would be replaced."""
     flags = vars(arguments)
-    outputs = [flags[name] for name in ("output", "report", "json") if flags.get(name)]
-    inputs = [
-        flags[name]
-        for name in ("table", "prior", "present", "reference", "image")
-        if flags.get(name)
-    ]
-    if (
-        flags.get("output")
-        and "format" in flags
-        and (arguments.format or format_by_name(arguments.output)) == "fsl"
-    ):
-        outputs += table_files(arguments.output, Rendered({".bvec": "", ".bval": ""}))
-    pairs = [path for path in inputs if is_nifti(path) or path.suffix in FORMATS["fsl"].extensions]
-    inputs += [_beside(path, ending) for path in pairs for ending in (".bvec", ".bval", ".json")]
+    outputs = [flags[name] for name in ("report", "json") if flags.get(name)]
+    if flags.get("output") and "format" in flags:
+        name = output_format(arguments)
+        tables.require_no_scan_table(arguments.output, name)
+        parts = Rendered({".bvec": "", ".bval": ""} if name == "fsl" else {"": ""})
+        outputs += table_files(arguments.output, parts)
+    elif flags.get("output"):
+        outputs.append(arguments.output)
+    require(len({path.resolve() for path in outputs}) == len(outputs), "two outputs have one name")
     for output in outputs:
-        replaced = output.exists() and any(
-            path.exists() and output.samefile(path) for path in inputs
-        )
-        require(not replaced, f"{output}: this would replace an input; choose another name")
+        require_kept(arguments, output)
+
+
+def require_kept(arguments: argparse.Namespace, output: Path) -> None:
+    flags = vars(arguments)
+    inputs = [flags[name] for name in _INPUTS if flags.get(name)]
+    pairs = [path for path in inputs if is_nifti(path) or path.suffix in FORMATS["fsl"].extensions]
+    inputs += [plan_beside(path) for path in inputs]
+    inputs += [
+        beside(path, end)
+        for path in pairs
+        for end in (".bvec", ".bval", ".json", ".nii", ".nii.gz")
+    ]
+    replaced = output.exists() and any(path.exists() and output.samefile(path) for path in inputs)
+    require(not replaced, f"{output}: this would replace an input; choose another name")
 
 
 def save_table(
@@ -113,7 +107,7 @@ def save_table(
 ) -> Rendered:
     """Without a path, the table is printed."""
     if path:
-        return write_table(scheme, path, frame, name)
-    rendered = FORMATS[name or "mrtrix"].render(scheme, frame)
+        return tables.save_table(scheme, path, frame, name)
+    rendered = render(scheme, frame, name or "mrtrix")
     sys.stdout.write("".join(rendered.texts.values()))
     return replace(rendered, texts={})

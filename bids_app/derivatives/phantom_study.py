@@ -1,23 +1,23 @@
 """The phantom, scanned into a BIDS data set."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...pipeline.core.errors import BadData, require
-from ...pipeline.core.files import read_record, write_atomic, write_json, write_record
+from ...pipeline.core.files import write_atomic, write_json
 from ...pipeline.core.parallel import thread_map
+from ...pipeline.core.records import fields_of, read_record, write_record
 from ...pipeline.core.settings import Hardware
-from ...pipeline.gradients.formats import write_table
-from ...pipeline.gradients.formats.frames import ScannerFrame
+from ...pipeline.gradients.formats import write_file
+from ...pipeline.gradients.frame import ScannerFrame
 from ...pipeline.gradients.ordering import arrange
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.gradients.uniform import minimum_energy
 from ...pipeline.models.timing import DEFAULT_B_VALUE, best_timing
 from ...pipeline.scans.images import write_image
-from ...pipeline.simulation.phantom import Phantom
+from ...pipeline.simulation.phantom import Phantom, Truth
 from .publish import BIDS_VERSION, GENERATED_BY
 
 _TRUTH = Path("derivatives/truth/truth.json")
@@ -33,13 +33,19 @@ class PhantomStudy(Phantom):
     repeats: int = 4
     subjects: int = 1
     seed: int = 0
+    b_value: float = DEFAULT_B_VALUE
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(min(self.repeats, self.seed) >= 0, "--repeats and --random-seed must be 0 or more")
+        require(100 <= self.b_value <= 5000, "--b-value is in s/mm², from 100 to 5000")
 
 
-def stored_study(folder: Path) -> dict[str, Any]:
+class _StudyRecord(Truth, frozen=True, kw_only=True):
+    study: PhantomStudy
+
+
+def stored_study(folder: Path) -> PhantomStudy:
     """The settings of the study in this folder. Any other data set is never written to."""
     if not (folder / _TRUTH).exists():
         require(
@@ -49,24 +55,21 @@ def stored_study(folder: Path) -> dict[str, Any]:
             ),
             f"{folder}: it holds a data set that is not a phantom study; choose a new folder",
         )
-        return {}
-    stored = read_record(folder / _TRUTH)["Study"]
-    return {
-        key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()
-    }
+        return PhantomStudy()
+    return read_record(folder / _TRUTH, _StudyRecord).study
 
 
 def _write_run(
     folder: Path, study: PhantomStudy, subject: int, label: str, run: int, table: Scheme
 ) -> None:
     """A higher b costs echo time and signal, as the design assumes by default."""
-    timing, usual = (best_timing(b_value, Hardware()) for b_value in (table.b_max, DEFAULT_B_VALUE))
+    timing, usual = (best_timing(b_value, Hardware()) for b_value in (table.b_max, study.b_value))
     scanner = replace(study, snr=max(study.snr * timing.signal / usual.signal, 1))
     rng = np.random.default_rng([study.seed, subject, _LABELS.index(label), run])
     data, _ = scanner.scan(table, rng, between_runs=run > 0)
     name = f"sub-{subject:02d}"
     stem = folder / name / "dwi" / f"{name}_acq-{label}{f'_run-{run}' if run else ''}_dwi"
-    write_table(table, stem.with_suffix(".bvec"), ScannerFrame(affine=study.affine))
+    write_file(table, stem.with_suffix(".bvec"), ScannerFrame.of(study.affine))
     sidecar = {
         "Manufacturer": "Siemens",
         "ManufacturersModelName": "simulation",
@@ -82,7 +85,7 @@ def write_study(folder: Path, study: PhantomStudy, table: Scheme | None) -> int:
     """Returns the number of runs. Earlier runs go, so that all belong to one phantom."""
     if table and not table.weighted.any():
         raise BadData("the table has no weighted volume; check its b-values")
-    write_record(folder / _TRUTH, {**study.truth(), "Study": asdict(study)})
+    write_record(folder / _TRUTH, _StudyRecord(**fields_of(study.truth()), study=study))
     for pattern in (
         *(f"sub-*/dwi/sub-*_acq-{label}_*" for label in _LABELS),
         "derivatives/truth/sub-*/dwi/*",
@@ -97,7 +100,7 @@ def write_study(folder: Path, study: PhantomStudy, table: Scheme | None) -> int:
     )
     write_atomic((folder / _TRUTH).with_name(".bidsignore"), "/truth.json\n")
     write_atomic(folder / "README", _README)
-    uniform = arrange(minimum_energy(30), DEFAULT_B_VALUE, 5)
+    uniform = arrange(minimum_energy(30), study.b_value, 5)
     tables = {"uniform": uniform, **({"opt": table} if table else {})}
     runs = [("prelim", 0, uniform)] + [
         (label, run + 1, t) for label, t in tables.items() for run in range(study.repeats)

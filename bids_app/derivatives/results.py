@@ -1,86 +1,139 @@
 """What the output folder holds for a subject. Reports are made from this alone."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from ...pipeline.core.errors import BadData
-from ...pipeline.core.files import read_record
-from ..reading.names import PLAN, STATUS, entities_of, figure_folder, log_folder
+from ...pipeline.anatomy.measure import Measurement
+from ...pipeline.core.errors import DwiplanError
+from ...pipeline.core.files import read_tsv
+from ...pipeline.core.records import Stored, read_record
+from ...pipeline.design.plan import Plan, read_plan
+from ...pipeline.scans.runs import entities_of
+from ...pipeline.validation.records import RegionNotes, RegionRow, ValidationRecord
+from . import names
+
+
+class Status(Stored, frozen=True, kw_only=True):
+    """How the subject's last run went."""
+
+    failures: tuple[str, ...]
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class PlanResult:
+    """A session's current plan."""
+
     prefix: str
     session: str | None
-    prior_file: Path
-    prior: dict[str, Any]
-    design: dict[str, Any]
+    path: Path
+    plan: Plan
+    measurement: Measurement
+
+    @property
+    def finished(self) -> bool:
+        """The console file comes first, and the maps and figures later."""
+        return not self.path.with_name(names.UNFINISHED).exists()
+
+    @property
+    def files_to_load(self) -> list[Path]:
+        files = [self.path.with_name(console.file) for console in self.plan.consoles.values()]
+        return files or [self.path.with_suffix(".b")]
 
 
 @dataclass(frozen=True)
 class ValidationResult:
     prefix: str
     session: str | None
-    record: dict[str, Any]
+    record: ValidationRecord
+    regions: list[RegionRow]
+    region_notes: RegionNotes | None
 
 
 @dataclass(frozen=True)
 class SubjectResults:
-    plans: list[PlanResult]
-    validations: list[ValidationResult]
-    failures: list[str]
-    notes: list[str]
+    """``earlier`` are the plans that were replaced, by their JSON files."""
+
+    plans: list[PlanResult] = field(default_factory=list)
+    earlier: dict[Path, Plan] = field(default_factory=dict)
+    validations: list[ValidationResult] = field(default_factory=list)
+    failures: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def all_plans(self) -> list[Plan]:
+        """The current ones first."""
+        return [*(result.plan for result in self.plans), *self.earlier.values()]
 
     def in_sessions(self, sessions: tuple[str, ...]) -> Self:
         """No sessions means all."""
         return replace(
             self,
             plans=[plan for plan in self.plans if not sessions or plan.session in sessions],
-            validations=[
-                each for each in self.validations if not sessions or each.session in sessions
-            ],
+            validations=[v for v in self.validations if not sessions or v.session in sessions],
         )
 
 
-def _read(path: Path, key: str) -> dict[str, Any]:
-    record = read_record(path)
-    if key not in record:
-        raise BadData(
-            f"{path}: the key {key} is missing; delete the file and run the subject again"
-        )
-    return record
+def _found(output_dir: Path, subject: str, ending: str) -> list[Path]:
+    return sorted((output_dir / f"sub-{subject}").glob(f"**/dwi/sub-*_{ending}"))
 
 
-def read_results(output_dir: Path, subject: str) -> SubjectResults:
-    def found(ending: str) -> list[tuple[str, str | None, Path]]:
-        paths = sorted((output_dir / f"sub-{subject}").glob(f"**/dwi/sub-*_{ending}"))
-        return [
-            (path.name.removesuffix(f"_{ending}"), entities_of(path).get("ses"), path)
-            for path in paths
-        ]
+def plan_paths(output_dir: Path, subject: str) -> tuple[list[Path], list[Path]]:
+    """The current plans and the earlier ones. Of several in one folder, the newest is current."""
+    paths = _found(output_dir, subject, names.PLAN)
+    newest = {path.parent: path for path in sorted(paths, key=lambda path: path.stat().st_mtime)}
+    earlier = [path for path in paths if path not in newest.values()]
+    earlier += sorted(
+        (output_dir / f"sub-{subject}").glob(f"**/dwi/{names.EARLIER_PLANS}/[!.]*/scheme.json")
+    )
+    return sorted(newest.values()), earlier + _found(output_dir, subject, names.SCANNED_PLAN)
 
-    plans = []
-    for prefix, session, path in found(PLAN):
-        prior = path.with_name(f"{prefix}_prior.json")
-        if prior.exists():
-            plans.append(
-                PlanResult(
-                    prefix, session, prior, _read(prior, "VoxelCount"), _read(path, "References")
-                )
-            )
-    validations = [
-        ValidationResult(prefix, session, _read(path, "Schemes"))
-        for prefix, session, path in found("validation.json")
-    ]
-    status_file = log_folder(output_dir, subject) / STATUS
-    status = read_record(status_file) if status_file.exists() else {}
-    return SubjectResults(plans, validations, status.get("Failures", []), status.get("Notes", []))
+
+def _plan(path: Path) -> PlanResult:
+    prefix = path.name.removesuffix(f"_{names.PLAN}")
+    measurement = read_record(path.with_name(f"{prefix}_{names.PRIOR}"), Measurement)
+    return PlanResult(prefix, entities_of(path).get("ses"), path, read_plan(path), measurement)
+
+
+def _validation(path: Path) -> ValidationResult:
+    prefix = path.name.removesuffix(f"_{names.VALIDATION}")
+    table = path.with_name(f"{prefix}_{names.REGIONS}")
+    notes = table.with_suffix(".json")
+    return ValidationResult(
+        prefix,
+        entities_of(path).get("ses"),
+        read_record(path, ValidationRecord),
+        read_tsv(table, RegionRow) if table.exists() else [],
+        read_record(notes, RegionNotes) if notes.exists() else None,
+    )
+
+
+def read_results(output_dir: Path, subject: str, strict: bool = True) -> SubjectResults:
+    """Unless ``strict``, damaged files are passed over: a new run is about to replace them."""
+    status_file = names.log_folder(output_dir, subject) / names.STATUS
+    results, (current, earlier) = SubjectResults(), plan_paths(output_dir, subject)
+    lenient = () if strict else (DwiplanError,)
+    for path in current:
+        with suppress(*lenient):
+            results.plans.append(_plan(path))
+    for path in earlier:
+        with suppress(DwiplanError):
+            plan = read_plan(path)
+            if path.parent.name != "dwi" or plan.id not in {p.id for p in results.all_plans()}:
+                results.earlier[path] = plan
+    for path in _found(output_dir, subject, names.VALIDATION):
+        with suppress(*lenient):
+            results.validations.append(_validation(path))
+    if not (strict and status_file.exists()):
+        return results
+    status = read_record(status_file, Status)
+    return replace(results, failures=status.failures, notes=status.notes)
 
 
 def read_figures(output_dir: Path, subject: str, prefix: str, stage: str) -> dict[str, bytes]:
     start = f"{prefix}_desc-{stage}"
-    paths = figure_folder(output_dir, subject).glob(f"{start}*_figure.png")
+    paths = names.figure_folder(output_dir, subject).glob(f"{start}*_figure.png")
     return {
         path.name.removeprefix(start).removesuffix("_figure.png"): path.read_bytes()
         for path in paths

@@ -1,4 +1,4 @@
-"""Find a data set's files with pybids, and apply the inheritance principle."""
+"""Find a data set's files with pybids."""
 
 import re
 import warnings
@@ -6,17 +6,28 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...pipeline.core.errors import InvalidBids, MissingInput, UsageError
+from ...pipeline.core.errors import InvalidBids, MissingInput, NothingMatched, UsageError
 from ...pipeline.core.files import read_json
-from ...pipeline.scans.scan import RunFiles
-from ..running.environment import require_writable
-from .names import entities_of, is_nifti, stem_of
+from ...pipeline.scans.runs import DESCRIPTION, entities_of, is_nifti, stem_of
+from ..environment import require_writable
+from ..options import Query
 
 _NOT_MAGNITUDE = ("phase", "real", "imag")
 
 
 def subjects_in(root: Path) -> list[str]:
     return sorted(path.name[4:] for path in root.glob("sub-*") if path.is_dir())
+
+
+def select_subjects(root: Path, labels: tuple[str, ...]) -> list[str]:
+    present = subjects_in(root)
+    unknown = [f"sub-{label}" for label in labels if label not in present]
+    if unknown or not present:
+        listed = ", ".join(present[:8]) + (", …" if len(present) > 8 else "")
+        missing = f"no {', '.join(unknown)}" if unknown else "no subject"
+        remedy = f"--participant-label can be {listed}" if present else "check the path"
+        raise NothingMatched(f"{root}: it holds {missing}; {remedy}")
+    return list(labels) or present
 
 
 def require_dataset(root: Path) -> None:
@@ -26,13 +37,13 @@ def require_dataset(root: Path) -> None:
 
 def _query(value: Any) -> Any:
     """Filter values as in fMRIPrep: null means absent, and * means present."""
-    from bids.layout import Query
+    from bids.layout import Query as Special
 
     if isinstance(value, list):
         return [_query(item) for item in value]
     if value is None or "Query.NONE" in str(value):
-        return Query.NONE
-    return Query.ANY if value == "*" or "Query.ANY" in str(value) else value
+        return Special.NONE
+    return Special.ANY if value == "*" or "Query.ANY" in str(value) else value
 
 
 def _index(root: Path, subjects: list[str] | None, database: Path | None) -> Any:
@@ -58,33 +69,6 @@ def _index(root: Path, subjects: list[str] | None, database: Path | None) -> Any
             ) from None
 
 
-def _inherited(image: Path, root: Path, extension: str) -> list[Path]:
-    """The files that apply to an image, the most specific last."""
-    own = entities_of(image).items()
-    folders = [folder for folder in image.parents if folder.is_relative_to(root)]
-    files = [
-        path
-        for folder in folders
-        for path in folder.glob(f"*dwi{extension}")
-        if stem_of(path).rpartition("_")[2] == "dwi"
-        and entities_of(path).items() <= own
-        and not path.name.startswith(".")
-    ]
-    return sorted(files, key=lambda path: (len(path.parts), len(entities_of(path)), path))
-
-
-def run_files(image: Path, root: Path) -> RunFiles:
-    """An absent table is named where it belongs; the reader refuses it if it is needed."""
-    sidecar: dict[str, Any] = {}
-    for path in _inherited(image, root, ".json"):
-        sidecar |= read_json(path)
-    bval, bvec = (
-        [image.with_name(stem_of(image) + extension), *_inherited(image, root, extension)][-1]
-        for extension in (".bval", ".bvec")
-    )
-    return RunFiles(image, bval, bvec, sidecar)
-
-
 @dataclass(frozen=True)
 class Dataset:
     """``name`` is its key in BIDS URIs."""
@@ -100,7 +84,7 @@ class Dataset:
         """A stored index covers every subject, since other jobs will read it."""
         if database is None:
             return cls(name, root, _index(root, subjects, None))
-        return cls(name, root, _stored_index(root, database))
+        return cls(name, root, _stored_index(root, database, subjects))
 
     def files(self, subject: str | None, **query: Any) -> list[Path]:
         query = {key: _query(value) for key, value in {**query, "subject": subject}.items()}
@@ -112,7 +96,7 @@ class Dataset:
                 f"--bids-filter-file: {cause} Use pybids' names, such as acquisition"
             ) from None
 
-    def images(self, subject: str, query: dict[str, Any]) -> list[Path]:
+    def images(self, subject: str, query: Query) -> list[Path]:
         """Magnitude diffusion images."""
         found = self.files(subject, **{**query, "suffix": "dwi"})
         images = {
@@ -120,15 +104,31 @@ class Dataset:
             for path in found
             if is_nifti(path)
             and path.parent.name == "dwi"
+            and stem_of(path).endswith("_dwi")
             and entities_of(path).get("part") not in _NOT_MAGNITUDE
         }
         return list(images.values())
+
+    @property
+    def realigned(self) -> bool:
+        """QSIPrep turns the head, so nothing of its output lies where the raw scan does."""
+        description = self.root / DESCRIPTION
+        return description.exists() and "qsiprep" in str(read_json(description)).lower()
 
     def uri(self, path: Path) -> str:
         return f"bids:{self.name}:{path.relative_to(self.root).as_posix()}"
 
 
-def _stored_index(root: Path, database: Path) -> Any:
+def _is_current(layout: Any, root: Path, subjects: list[str]) -> bool:
+    """Whether the index lists the diffusion images that these subjects have now."""
+    listed = layout.get(return_type="filename", subject=subjects, extension=[".nii", ".nii.gz"])
+    found = (path for s in subjects for path in (root / f"sub-{s}").glob("**/dwi/sub-*_dwi.nii*"))
+    indexed = {path for path in map(Path, listed) if path.match("dwi/sub-*_dwi.nii*")}
+    return indexed == set(filter(is_nifti, found))
+
+
+def _stored_index(root: Path, database: Path, subjects: list[str]) -> Any:
+    """One that is out of date is left for the jobs that use it, and these subjects indexed anew."""
     from bids import BIDSLayout
     from filelock import FileLock
 
@@ -146,4 +146,4 @@ def _stored_index(root: Path, database: Path) -> Any:
         raise UsageError(
             f"{database}: it indexes {layout.root}, not {root}; give another --bids-database-dir"
         )
-    return layout
+    return layout if _is_current(layout, root, subjects) else _index(root, subjects, None)

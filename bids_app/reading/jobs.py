@@ -1,65 +1,62 @@
 """Decide what to do with each subject: which run is planned from, and which are validated."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ...pipeline.core.errors import BadData, DwiplanError, NothingMatched, UsageError, naming
-from ...pipeline.core.files import require_file
-from ...pipeline.gradients.formats.frames import frame_from_scan
-from ...pipeline.gradients.formats.vendors import render_for_scanner
-from ...pipeline.gradients.repeats import OPTIMISED_LABEL, group_runs, passes_within
+from ...pipeline.core.settings import Settings
+from ...pipeline.design.plan import Plan
+from ...pipeline.gradients.formats import render
+from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
-from ...pipeline.scans.images import open_image, slice_axis_of
-from ...pipeline.scans.scan import RunFiles, Unusable, read_protocol, read_scheme
-from ..running.options import Options
-from .dataset import Dataset, run_files
-from .masks import pick_mask
-from .names import entities_of
+from ...pipeline.scans.acquisition import OPTIMISED_LABEL, group_runs
+from ...pipeline.scans.reader import Unusable, read_frame
+from ...pipeline.scans.runs import entities_of
+from ..derivatives.results import PlanResult, SubjectResults, read_results
+from ..options import Options
+from .dataset import Dataset
+from .masks import pick_label_folder, pick_mask
+from .reuse import inherited_settings, stays
+from .runs import PRELIMINARY_LABEL, Run, gather_runs, overlap
 
-PRELIMINARY_LABEL = "prelim"
 _REALIGNED = (
     "preprocessed data are realigned, so their axes are not the scanner's and no scanner table "
     "can come from them"
 )
-
-
-@dataclass(frozen=True)
-class Run:
-    files: RunFiles
-    uri: str
-    protocol: Scheme
-    passes: int
-    gigabytes: float
-
-    @property
-    def label(self) -> str | None:
-        return entities_of(self.files.image).get("acq")
+_SAME_PLACE = 0.4  # of the field of view
 
 
 @dataclass
 class Visit:
-    """One session's work. Masks are by image."""
+    """One session's work. ``kept`` is a stored plan that stays, in place of a ``prelim`` to plan.
+
+    ``settings``, ``repeats_mask`` and ``regions`` are the validation's.
+    """
 
     session: str | None
     preprocessed: bool
+    settings: Settings
     prelim: Run | None = None
+    prelim_mask: Path | None = None
+    kept: PlanResult | None = None
     repeats: list[Run] = field(default_factory=list)
-    masks: dict[Path, Path | None] = field(default_factory=dict)
+    repeats_mask: Path | None = None
+    regions: Path | None = None
 
 
 @dataclass
 class Job:
-    """``scanned`` holds the rows of every other table that the subject was scanned with.
+    """``scanned`` holds the table of every run but the preliminary ones; ``read``, the files used.
 
     Failures are messages with their exit codes.
     """
 
     subject: str
     visits: list[Visit] = field(default_factory=list)
-    scanned: list[Any] = field(default_factory=list)
+    scanned: list[Scheme] = field(default_factory=list)
+    read: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     failures: list[tuple[str, int]] = field(default_factory=list)
     finished: bool = False
@@ -80,142 +77,228 @@ def _is_preprocessed(image: Path) -> bool:
 
 def _compares_schemes(runs: list[Run]) -> bool:
     labels = [run.label for run in runs]
-    groups = group_runs([run.protocol for run in runs], labels).values()
+    groups = group_runs([run.acquisition for run in runs], labels).values()
     repeated = sum(sum(runs[index].passes for index in group) > 1 for group in groups)
     return OPTIMISED_LABEL in labels or repeated > 1
 
 
-class _Planner:
-    """For one session of one subject."""
+class _Session:
+    def __init__(
+        self,
+        job: Job,
+        source: Dataset,
+        images: list[Path],
+        stored: SubjectResults,
+        options: Options,
+    ) -> None:
+        self.job, self.source, self.stored, self.options = job, source, stored, options
+        self.name, self.preprocessed = (
+            entities_of(images[0]).get("ses"),
+            _is_preprocessed(images[0]),
+        )
+        self.found = gather_runs(images, source, options.settings)
+        self.current = next((plan for plan in stored.plans if plan.session == self.name), None)
+        self.marked = self._marked()
+        job.read += images
 
-    def __init__(self, job: Job, source: Dataset, images: list[Path], options: Options) -> None:
-        self.job, self.source, self.images, self.options = job, source, images, options
-        self._read: dict[Path, Run | Unusable] = {}
-
-    def _run(self, image: Path) -> Run | Unusable:
-        files = run_files(image, self.source.root)
-        try:
-            protocol, scheme, _ = read_scheme(files, self.options.settings.read)
-        except Unusable as reason:
-            self.job.notes.append(f"Skipped {str(reason).removeprefix(f'{image.parent}/')}.")
-            return reason
-        shape = open_image(image).shape
-        gigabytes = 4 * float(shape[0]) * shape[1] * shape[2] * shape[3] / 2**30
-        return Run(files, self.source.uri(image), protocol, len(passes_within(scheme)), gigabytes)
+    def _marked(self) -> list[Path]:
+        """Labelled as the preliminary scan, or picked as that by the filter file."""
+        labelled = [i for i in self.found if entities_of(i).get("acq") == PRELIMINARY_LABEL]
+        if len(labelled) == 1 or "prelim" not in self.options.filters:
+            return labelled
+        picked = self.source.images(self.job.subject, self.options.filters["prelim"])
+        return [image for image in labelled or self.found if image in picked]
 
     def usable(self, images: list[Path], required: bool = True) -> list[Run]:
-        self._read |= {image: self._run(image) for image in images if image not in self._read}
-        found = [self._read[image] for image in images]
+        found = [self.found[image] for image in images]
+        for image, each in zip(images, found, strict=True):
+            if isinstance(each, Unusable):
+                self.job.notes.append(f"Skipped {str(each).removeprefix(f'{image.parent}/')}.")
+            elif isinstance(each, DwiplanError):
+                raise each
         runs = [run for run in found if isinstance(run, Run)]
         if required and not runs:
             raise BadData(f"no usable run is left: {found[0]}")
         return runs
 
-    def marked(self) -> list[Path]:
-        """Labelled as the preliminary scan, or picked as that by the filter file."""
-        labelled = [i for i in self.images if entities_of(i).get("acq") == PRELIMINARY_LABEL]
-        if len(labelled) == 1 or "prelim" not in self.options.filters:
-            return labelled
-        picked = self.source.images(self.job.subject, self.options.filters["prelim"])
-        return [image for image in labelled or self.images if image in picked]
+    def _plays_a_plan(self, run: Run) -> bool:
+        plans = [plan.scheme for plan in self.stored.all_plans() if not _holds_present(plan)]
+        return closest_table(plans, [run.protocol]) is not None
 
-    def prelim(self, optional: bool) -> Run | None:
-        marked = self.marked()
-        runs = self.usable(marked or self.images)
-        if optional and not marked and _compares_schemes(runs):
+    def candidates(self) -> list[Run]:
+        """The runs that could be the preliminary scan. One that plays a plan is none."""
+        runs = self.usable(self.marked or list(self.found))
+        sources = (self.current.plan.figures.sources or ()) if self.current else ()
+        if len(runs) > 1 and (planned := [run for run in runs if run.uris[0] in sources]):
+            return planned if not self.marked else runs
+        if not self.marked and any(
+            run.label == OPTIMISED_LABEL or self._plays_a_plan(run) for run in runs
+        ):
+            return [] if self.options.stage == "auto" or self.stored.plans else runs
+        return runs
+
+    def prelim(self, elsewhere: bool) -> Run | None:
+        """``elsewhere`` says that another session has a preliminary scan."""
+        runs = self.candidates()
+        optional = self.options.stage == "auto" or elsewhere
+        if not runs or (optional and not self.marked and len(runs) > 1 and _compares_schemes(runs)):
             return None
         if len(runs) > 1:
             raise UsageError(
                 "several runs could be the preliminary scan "
-                f"({', '.join(run.files.image.name for run in runs)}); "
-                "label one acq-prelim, pick one with --bids-filter-file, or compare them with "
-                "--stage validate"
+                f"({', '.join(run.image.name for run in runs)}); label one acq-prelim, pick one "
+                "with --bids-filter-file, or compare them with --stage validate"
             )
         self._check_scanner(runs[0])
         return runs[0]
 
     def _check_scanner(self, run: Run) -> None:
-        """A vendor file that cannot be written is refused before any work."""
-        image, sidecar = open_image(run.files.image), run.files.sidecar
-        frame = frame_from_scan(image.affine, slice_axis_of(image, sidecar), sidecar)
-        with naming(run.files.image):
-            render_for_scanner(run.protocol, frame, sidecar, self.options.settings.scanner)
+        """A vendor file that was asked for and cannot be written is refused before any work."""
+        settings = self.options.settings
+        frame = read_frame(run.files, settings.read).overridden(settings.scanner)
+        with naming(run.image):
+            for vendor in settings.scanner.vendors:
+                render(run.protocol, frame, vendor)
 
-    def repeats(self, prelim: Run | None, asked: bool) -> list[Run]:
-        marked = [prelim.files.image] if prelim else self.marked()
+    def repeats(self, asked: bool) -> list[Run]:
         others = self.usable(
-            [image for image in self.images if image not in marked], required=not marked
+            [i for i in self.found if i not in self.marked], required=not self.marked
         )
-        runs = others or self.usable(marked)
-        return runs if others or asked or sum(run.passes for run in runs) > 1 else []
+        runs = others or self.usable(self.marked)
+        only_prelim = not others or (len(runs) == 1 and not self.marked and bool(self.candidates()))
+        if only_prelim and not asked and sum(run.passes for run in runs) == 1:
+            return []
+        first, kept = runs[0], []
+        for run in runs:
+            chunks = {entities_of(each.image).get("chunk") for each in (first, run)}
+            if (
+                len(chunks) > 1
+                or overlap(first.storage, run.storage.affine, run.storage.shape) < _SAME_PLACE
+            ):
+                self.job.notes.append(
+                    f"{run.image.name} covers another place than {first.image.name}, so it is no "
+                    "repeat and is left out; pick it with --bids-filter-file."
+                )
+            else:
+                kept.append(run)
+        return kept
 
 
-def _visit(job: Job, source: Dataset, images: list[Path], options: Options, alone: bool) -> Visit:
-    planner, stage = _Planner(job, source, images, options), options.stage
-    visit = Visit(entities_of(images[0]).get("ses"), _is_preprocessed(images[0]))
-    if visit.preprocessed and stage != "validate":
-        if stage == "plan" or options.settings.scanner.vendors:
-            raise BadData(
-                f"{images[0]}: {_REALIGNED}; plan from the raw scan, without these --derivatives"
-            )
-        job.notes.append(f"No table is planned: {_REALIGNED}.")
-    elif stage != "validate":
-        visit.prelim = planner.prelim(optional=stage == "auto" or not alone)
-    if stage != "plan":
-        asked = (
-            stage == "validate"
-            or visit.preprocessed
-            or options.settings.validation.retrospective is not None
-        )
-        with job.attempting():
-            visit.repeats = planner.repeats(visit.prelim, asked)
-    for image in images:
-        if not (visit.prelim and image == visit.prelim.files.image):
-            with suppress(DwiplanError):  # if the run is needed, it was refused above
-                protocol, _ = read_protocol(run_files(image, source.root), options.settings.read)
-                job.scanned.append(protocol.rows().tolist())
-    return visit
+def _holds_present(plan: Plan) -> bool:
+    """Such a plan says to keep the protocol, so a run with its table is an ordinary one."""
+    return (
+        plan.prior.protocol is not None
+        and closest_table([plan.scheme], [plan.prior.protocol]) is not None
+    )
 
 
-def _mask(job: Job, image: Path, derivatives: list[Dataset], options: Options) -> Path | None:
+def _mask(
+    job: Job, run: Run, derivatives: list[Dataset], settings: Settings, options: Options
+) -> Path | None:
     """Later --derivatives come first."""
     if options.roi_mask:
         return options.roi_mask
     for dataset in reversed(derivatives):
-        if mask := pick_mask(dataset.files(job.subject), image, options.settings.region.anatomy):
-            require_file(mask)
+        if dataset.realigned and not _is_preprocessed(run.image):
+            continue
+        if mask := pick_mask(dataset.files(job.subject), run, settings.region):
+            job.read.append(mask)
             return mask
-    if derivatives:
-        job.notes.append(f"--derivatives holds no mask for {image.name}.")
+    if derivatives and not _label_folder(job, run, derivatives):
+        job.notes.append(f"--derivatives holds no mask for {run.image.name}.")
     return None
 
 
-def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Options) -> Job:
-    job, query = Job(subject), dict(options.filters.get("dwi", {}))
+def _label_folder(job: Job, run: Run, derivatives: list[Dataset]) -> Path | None:
+    folders = (pick_label_folder(each.root, job.subject, run) for each in reversed(derivatives))
+    return next(filter(None, folders), None)
+
+
+def _visit(session: _Session, elsewhere: bool, derivatives: list[Dataset]) -> Visit:
+    job, options = session.job, session.options
+    visit = Visit(session.name, session.preprocessed, options.settings)
+    if visit.preprocessed and options.stage != "validate":
+        if options.stage == "plan" or options.settings.scanner.vendors:
+            image = next(iter(session.found))
+            raise BadData(
+                f"{image}: {_REALIGNED}; plan from the raw scan, without these --derivatives"
+            )
+        job.notes.append(f"No table is planned: {_REALIGNED}.")
+    elif options.stage != "validate" and (prelim := session.prelim(elsewhere)):
+        mask = _mask(job, prelim, derivatives, options.settings, options)
+        if (
+            session.current
+            and session.current.finished
+            and stays(session.current, prelim, mask, options)
+        ):
+            visit.kept = session.current
+        else:
+            visit.prelim, visit.prelim_mask = prelim, mask
+    runs = (run for image, run in session.found.items() if image not in session.marked)
+    job.scanned += [run.protocol for run in runs if isinstance(run, Run)]
+    if options.stage == "plan":
+        return visit
+    asked = options.stage == "validate" or visit.preprocessed
+    asked |= bool({"retrospective", "levels"} & options.given or options.regions)
+    with job.attempting():
+        repeats = session.repeats(asked)
+        if not repeats:
+            return visit
+        plans = session.stored.all_plans()
+        scanned = closest_table([plan.scheme for plan in plans], [run.protocol for run in repeats])
+        current = session.current.plan if session.current and not visit.prelim else None
+        visit.settings = inherited_settings(current if scanned is None else plans[scanned], options)
+        visit.repeats_mask = _mask(job, repeats[0], derivatives, visit.settings, options)
+        visit.regions = (
+            options.regions or _label_folder(job, repeats[0], derivatives) or visit.repeats_mask
+        )
+        if "levels" in options.given and not (visit.regions and visit.regions.is_dir()):
+            raise UsageError("--levels needs a Spinal Cord Toolbox label folder; give --regions")
+        visit.repeats = repeats
+    return visit
+
+
+def _sessions(
+    subject: str, datasets: list[Dataset], options: Options
+) -> list[tuple[Dataset, list[Path]]]:
+    """Each session's images. Preprocessed ones stand in for the raw ones."""
     sessions: dict[str | None, tuple[Dataset, list[Path]]] = {}
-    for dataset in (raw, *derivatives):
-        images = dataset.images(subject, query)
+    for dataset in datasets:
+        images = dataset.images(subject, dict(options.filters.get("dwi", {})))
         ready = [image for image in images if _is_preprocessed(image)]
-        images = ready if ready or dataset is not raw else images
+        images = ready if ready or dataset is not datasets[0] else images
         for session in dict.fromkeys(entities_of(image).get("ses") for image in images):
             if not options.sessions or session in options.sessions:
-                sessions[session] = (
-                    dataset,
-                    [i for i in images if entities_of(i).get("ses") == session],
-                )
-    if not sessions:
-        limits = (
-            " that fits --session-label and --bids-filter-file" if query or options.sessions else ""
-        )
+                own = [image for image in images if entities_of(image).get("ses") == session]
+                sessions[session] = dataset, own
+    return [sessions[name] for name in sorted(sessions, key=lambda name: name or "")]
+
+
+def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Options) -> Job:
+    job, found = Job(subject), _sessions(subject, [raw, *derivatives], options)
+    if not found:
+        limited = options.filters.get("dwi") or options.sessions
+        limits = " that fits --session-label and --bids-filter-file" if limited else ""
         message = (
             f"{raw.root / f'sub-{subject}'}: no diffusion scan{limits}; check the names and labels"
         )
         job.failures.append((message, NothingMatched.exit_code))
-    for _, (source, images) in sorted(sessions.items(), key=lambda item: item[0] or ""):
+    sessions = []
+    with job.attempting():
+        stored = read_results(options.output_dir, subject, strict=False)
+        sessions = [_Session(job, source, images, stored, options) for source, images in found]
+    for session in sessions:
+        elsewhere = any(
+            other.marked or len(other.found) == 1 for other in sessions if other is not session
+        )
         with job.attempting():
-            visit = _visit(job, source, images, options, alone=not job.visits)
-            for run in filter(None, (visit.prelim, *visit.repeats[:1])):
-                visit.masks[run.files.image] = _mask(job, run.files.image, derivatives, options)
-            if visit.masks:
-                job.visits.append(visit)
+            visit = _visit(session, elsewhere, derivatives)
+            job.visits += [visit] if visit.prelim or visit.kept or visit.repeats else []
+    if not (job.visits or job.failures):
+        job.failures.append((
+            f"{raw.root / f'sub-{subject}'}: every run plays a plan, so none is a preliminary "
+            "scan; "
+            "label one acq-prelim, or use --stage validate",
+            UsageError.exit_code,
+        ))  # fmt: skip
     return job

@@ -1,56 +1,124 @@
-"""Pick the mask for a run from other programs' derivatives."""
+"""Pick a run's mask from other programs' derivatives: by entities, then by geometry."""
 
 import re
 from pathlib import Path
 
-from ...pipeline.core.errors import UsageError
-from .names import entities_of, is_nifti, stem_of
+import numpy as np
+
+from ...pipeline.anatomy.labels import LABEL_LIST
+from ...pipeline.core.errors import UsageError, require
+from ...pipeline.core.files import file_digest
+from ...pipeline.core.settings import RegionSettings
+from ...pipeline.scans.images import open_image
+from ...pipeline.scans.reader import on_same_grid
+from ...pipeline.scans.runs import entities_of, is_nifti, stem_of
+from .runs import Run, overlap
 
 _SCANNER_SPACES = (None, "dwi", "DWI", "orig", "native", "individual", "scanner")
-_RUN_ENTITIES = ("ses", "acq", "dir", "run")
+_BINDING_ENTITIES = ("ses", "chunk")  # a mask with another of these shows another place
+_RUN_ENTITIES = ("ses", "acq", "ce", "rec", "dir", "run", "echo", "chunk")
 _MASK = re.compile(r"_(mask|seg|dseg|probseg|softseg)(-manual)?$")
+_TEMPLATE = re.compile(r"(^|_)(PAM50|MNI\w*)_")
 _PART_OF_CORD = re.compile(
     r"-(GM|WM|CSF|lesion|canal|rootlets|discs?|spine|brain|tract|validation)(_|$)|_(lesion|gm|wm|canal)_",
     re.IGNORECASE,
 )
 
 
-def _rank(mask: Path, image: Path, anatomy: str) -> tuple[int, ...] | None:
-    """Higher is better; None if the mask is of something else, or lies in another space."""
-    own, run, stem = entities_of(mask), entities_of(image), stem_of(mask)
-    spaces = (run["space"],) if "space" in run else _SCANNER_SPACES
-    if (
-        not _MASK.search(stem)
-        or own.get("space") not in spaces
-        or own.get("ses") not in (None, run.get("ses"))
-    ):
-        return None
+def _may_fit(mask: Path, run: Run, anatomy: str) -> bool:
+    """Not if its name says that it shows something else, or lies in another space."""
+    own, scan, stem = entities_of(mask), entities_of(run.image), stem_of(mask)
+    spaces = (scan["space"], None) if "space" in scan else _SCANNER_SPACES
     label = own.get("label") or own.get("desc")
-    cord = label in ("SC", "cord") or (label is None and not stem.endswith("mask"))
-    if anatomy == "cord" and (_PART_OF_CORD.search(stem) or not (cord or "label" not in own)):
+    if not (is_nifti(mask) and _MASK.search(stem)) or own.get("space") not in spaces:
+        return False
+    if any(key in own and key in scan and own[key] != scan[key] for key in _BINDING_ENTITIES):
+        return False
+    if anatomy != "cord":
+        return label not in ("SC", "cord")
+    return not _PART_OF_CORD.search(stem) and own.get("label") in (None, "SC", "cord")
+
+
+def _geometry(mask: Path, run: Run) -> tuple[bool, float]:
+    """Whether it lies on the run's own grid, and how much of the run it covers."""
+    image, storage = open_image(mask), run.storage
+    voxels = storage.voxels_in(image)
+    same = np.allclose(voxels, np.rint(voxels), atol=0.01) and sorted(image.shape[:3]) == sorted(
+        storage.shape
+    )
+    covered = overlap(storage, storage.working_affine @ np.linalg.inv(voxels), image.shape)
+    return bool(same and covered > 0.99), covered
+
+
+def _rank(mask: Path, run: Run, settings: RegionSettings) -> tuple[bool, ...] | None:
+    """Higher is better; None if it lies elsewhere."""
+    own, scan, stem = entities_of(mask), entities_of(run.image), stem_of(mask)
+    same_grid, covered = _geometry(mask, run)
+    if not covered or (_TEMPLATE.search(stem) and not same_grid):
         return None
-    if anatomy != "cord" and label in ("SC", "cord"):
-        return None
-    agreeing = [own[key] == run.get(key) for key in _RUN_ENTITIES if key in own]
+    label, classes = own.get("label") or own.get("desc"), "_dseg" in stem
+    if settings.labels:
+        specific = classes
+    elif settings.anatomy == "cord":
+        specific = label in ("SC", "cord") or (
+            label is None and bool(re.search("_(soft)?seg", stem))
+        )
+    else:
+        specific = label != "brain" and not (
+            classes and label is None and mask.parent.name == "anat"
+        )
+    agreeing = all(own[key] == scan.get(key) for key in _RUN_ENTITIES if key in own)
     return (
-        cord if anatomy == "cord" else label != "brain",
+        specific,
+        not _TEMPLATE.search(stem),
+        mask.parent.name == "dwi" and agreeing,
+        same_grid,
         mask.parent.name == "dwi",
-        all(agreeing),
-        sum(agreeing) if all(agreeing) else own.get("acq") == "prelim",
+        *(agreeing and key in own for key in _RUN_ENTITIES),
+        own.get("acq") == "prelim",
+        "hemi" not in own,
         stem.endswith("-manual"),
         "probseg" not in stem and "softseg" not in stem,
     )
 
 
-def pick_mask(files: list[Path], image: Path, anatomy: str) -> Path | None:
-    """The run's own mask, else one of another run or contrast from the same session."""
-    ranks = {
-        path: rank for path in files if is_nifti(path) and (rank := _rank(path, image, anatomy))
-    }
+def pick_mask(files: list[Path], run: Run, settings: RegionSettings) -> Path | None:
+    """The run's own mask, else one of another run or contrast. A tie is refused."""
+    named = (path for path in files if _may_fit(path, run, settings.anatomy))
+    ranks = {path: rank for path in named if (rank := _rank(path, run, settings))}
     best = [path for path, rank in ranks.items() if rank == max(ranks.values())]
-    if len({entities_of(path).get("label") for path in best}) > 1:
+    if len({file_digest(path) for path in best}) > 1:
         raise UsageError(
-            f"{image.name}: several masks fit ({', '.join(path.name for path in best)}); pick "
+            f"{run.image.name}: several masks fit ({', '.join(path.name for path in best)}); pick "
             "one with --roi-mask"
         )
     return best[0] if best else None
+
+
+def pick_label_folder(root: Path, subject: str, run: Run) -> Path | None:
+    """The Spinal Cord Toolbox's label folder that was warped onto this run."""
+    session = entities_of(run.image).get("ses")
+    found = []
+    for listing in sorted((root / f"sub-{subject}").glob(f"**/atlas/{LABEL_LIST}")):
+        sessions = {part[4:] for part in listing.relative_to(root).parts if part.startswith("ses-")}
+        image = next(filter(is_nifti, sorted(listing.parent.iterdir())), None)
+        if image and sessions <= {session} and _geometry(image, run)[0]:
+            found.append(listing.parents[1])
+    listed = ", ".join(str(folder.relative_to(root)) for folder in found)
+    require(
+        len(found) < 2, f"{run.image.name}: several label folders fit ({listed}); give --regions"
+    )
+    return next(iter(found), None)
+
+
+def require_shared_space(flag: str, mask: Path, runs: dict[str, Run]) -> None:
+    """One mask can serve several subjects only if all their scans lie on one grid."""
+    first, *others = runs.values()
+    spaces = {entities_of(run.image).get("space") for run in runs.values()}
+    in_template = len(spaces) == 1 and not spaces & {*_SCANNER_SPACES, "ACPC", "T1w"}
+    alike = all(on_same_grid(first.files, run.files) for run in others)
+    require(
+        alike or in_template,
+        f"{mask}: one {flag} cannot fit {len(runs)} subjects who lay differently; choose one with "
+        "--participant-label, or give each a mask with --derivatives",
+    )

@@ -1,14 +1,16 @@
 """Run the BIDS validator on the chosen subjects and the top level alone."""
 
-import json
 import os
 import subprocess
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from ...pipeline.core.errors import DwiplanError, InvalidBids
+import msgspec
+
+from ...pipeline.core.errors import InvalidBids
 from ...pipeline.core.files import read_text, write_atomic
+from ...pipeline.scans.runs import DESCRIPTION, stem_of
 
 # Errors that leave in doubt which file is what. Tables, sidecars and images are judged by our own
 # reader, which mends what it can: the subject is waiting.
@@ -29,7 +31,20 @@ _FATAL_IN_DESCRIPTION = {
     "JSON_INVALID": "it is not valid JSON",
     "JSON_KEY_REQUIRED": "Name or BIDSVersion is missing",
 }
-_DESCRIPTION = "dataset_description.json"
+
+
+class _Issue(msgspec.Struct):
+    code: str
+    severity: str = ""
+    location: str = DESCRIPTION
+
+
+class _Issues(msgspec.Struct):
+    issues: list[_Issue]
+
+
+class _Report(msgspec.Struct):
+    issues: _Issues
 
 
 def validator_command(dataset: Path) -> list[str]:
@@ -63,7 +78,7 @@ def _link_view(root: Path, subjects: list[str], view: Path) -> None:
     for file in filter(Path.exists, files):
         link = view / file.relative_to(root)
         link.parent.mkdir(parents=True, exist_ok=True)
-        if link == view / _DESCRIPTION:  # with a byte-order mark, the validator sees no keys
+        if link == view / DESCRIPTION:  # with a byte-order mark, the validator sees no keys
             write_atomic(link, read_text(file))
         else:
             link.symlink_to(file)
@@ -84,7 +99,8 @@ class Validation:
         self.root, self.subjects, self.report = root, subjects, scratch / "validator.json"
         _link_view(root, subjects, scratch / "view")
         environment = {**os.environ, "DENO_DIR": str(scratch / "deno"), "DENO_NO_UPDATE_CHECK": "1"}
-        with self.report.open("wb") as output:
+        self.process: subprocess.Popen[bytes] | None = None
+        with self.report.open("wb") as output, suppress(OSError):
             self.process = subprocess.Popen(
                 validator_command(scratch / "view"),
                 stdin=subprocess.DEVNULL,
@@ -94,38 +110,43 @@ class Validation:
             )
 
     def stop(self) -> None:
-        self.process.kill()
-        self.process.wait()
+        if self.process:
+            self.process.kill()
+            self.process.wait()
 
-    def _errors(self) -> list[dict[str, Any]]:
-        said = self.process.communicate()[1].decode(errors="replace")
+    def _errors(self) -> list[_Issue] | None:
+        """None if the validator could not run, as under a limit on virtual memory."""
+        if self.process:
+            self.process.communicate()
         try:
-            issues = json.loads(self.report.read_bytes())["issues"]["issues"]
-        except (ValueError, KeyError):
-            raise DwiplanError(
-                f"the BIDS validator did not run ({' '.join(said.split())[:200]}); use "
-                "--skip-bids-validation"
-            ) from None
-        return [issue for issue in issues if issue.get("severity") == "error"]
+            issues = msgspec.json.decode(self.report.read_bytes(), type=_Report).issues.issues
+        except msgspec.DecodeError:
+            return None
+        return [issue for issue in issues if issue.severity == "error"]
 
-    def verdict(self) -> Verdict:
-        """Refuses the whole data set for an error at its top level."""
+    def verdict(self, read: list[Path]) -> Verdict:
+        """Only the description, the images that are ``read`` and their sidecars can be fatal."""
+        errors, stems = self._errors(), {path.parent / stem_of(path) for path in read}
+        if errors is None:
+            note = "The BIDS validator could not run here, so the names were not checked."
+            return Verdict({}, dict.fromkeys(self.subjects, note))
         refusals: dict[str, InvalidBids] = {}
         codes: dict[str, set[str]] = {}
-        for issue in self._errors():
-            code, location = issue["code"], issue.get("location", _DESCRIPTION).lstrip("/")
+        for issue in errors:
+            location = issue.location.lstrip("/")
+            path = self.root / location
             owners = [
                 subject for subject in self.subjects if location.startswith(f"sub-{subject}/")
             ]
-            cause = _FATAL.get(code) or (
-                location == _DESCRIPTION and _FATAL_IN_DESCRIPTION.get(code)
-            )
+            cause = _FATAL.get(issue.code) if path.parent / stem_of(path) in stems else None
+            if location == DESCRIPTION:
+                cause = (_FATAL | _FATAL_IN_DESCRIPTION).get(issue.code)
             if not cause:
                 for subject in owners or self.subjects:
-                    codes.setdefault(subject, set()).add(code)
+                    codes.setdefault(subject, set()).add(issue.code)
                 continue
             refusal = InvalidBids(
-                f"{self.root / location}: invalid BIDS, as {cause} ({code}); correct it, or use "
+                f"{path}: invalid BIDS, as {cause} ({issue.code}); correct it, or use "
                 "--skip-bids-validation"
             )
             if not owners:

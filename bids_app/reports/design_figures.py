@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from ...pipeline.core.geometry import Array, frame_of, from_spherical
+from ...pipeline.design.figures import Figures, TableFigures
+from ...pipeline.design.sweep import SweepPoint
 from ...pipeline.gradients.scheme import Scheme
-from ...pipeline.models.prior import Prior, prior_from_record
+from ...pipeline.models.prior import Prior
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
-from .summary import REFERENCE_NAMES, criterion_label
+from .summary import REFERENCE_NAMES
 
 
 def _project(directions: Array, frame: Array) -> Array:
@@ -35,9 +37,9 @@ def _dress_disc(panel: Any, prior: Prior, colour: str) -> None:
     panel.axis("off")
 
 
-def _sphere(record: dict[str, Any], prior: Prior) -> bytes:
+def _sphere(record: Figures, prior: Prior) -> bytes:
     figure, (left, right) = new_figure(4.1, 2)
-    scheme, frame = Scheme.from_rows(record["TableRAS"]), frame_of(prior.axis)
+    scheme, frame = Scheme.from_rows(record.table_ras), frame_of(prior.axis)
     radii, turns = np.meshgrid(np.linspace(0, 1, 40), np.linspace(0, 2 * np.pi, 91))
     signal = np.exp(
         -scheme.b_max * (prior.radial + (prior.axial - prior.radial) * (1 - radii**2) ** 2)
@@ -49,98 +51,99 @@ def _sphere(record: dict[str, Any], prior: Prior) -> bytes:
         shading, label=f"Signal / S0 at b = {scheme.b_max:g} s/mm²", shrink=0.8, format="%.2f"
     )
     directions = scheme.directions[scheme.weighted]
-    size = min(36, 2000 / len(directions))
     fills = np.where(directions @ prior.axis < 0, "white", "black")
+    size = min(36, 2000 / len(directions)) * (scheme.bvals[scheme.weighted] / scheme.b_max)
     left.scatter(*_project(directions, frame), s=size, c=fills, edgecolors="black", zorder=3)
     left.set_title("Gradient directions")
-    over = record["OverSphere"]
-    fibres, ratios = np.array(over["FibresRAS"]), np.array(over["ScanTimeRatio"])
+    fibres, ratios = (
+        np.array(record.over_sphere.fibres_ras),
+        np.array(record.over_sphere.scan_time_ratio),
+    )
     rim = from_spherical(np.pi / 2, turns[:-1, 0]) @ frame  # or the shading ends in a polygon
     nearest = np.abs(rim @ fibres.T).argmax(axis=1)
     x, y = _project(fibres, frame)
     x, y = np.append(x, np.cos(turns[:-1, 0])), np.append(y, np.sin(turns[:-1, 0]))
     shading = right.tricontourf(x, y, np.append(ratios, ratios[nearest]), 12, cmap="cividis")
     figure.colorbar(shading, label="Scan time / uniform directions'", shrink=0.8, format="%.2f")
-    right.set_title("Cost, by where the fibre really lies")
+    right.set_title("Cost by the bound, by where the fibre really lies")
     for panel in (left, right):
         _dress_disc(panel, prior, RED)
     return to_png(figure)
 
 
-def _tilt(record: dict[str, Any], prior: Prior) -> bytes:
+def _tilt(record: Figures, prior: Prior) -> bytes:
     figure, (panel,) = new_figure(3.4)
-    tables = {"This table": record["Table"]} | {
-        REFERENCE_NAMES[name].capitalize(): r for name, r in record["References"].items()
-    }
+    tables: dict[str, TableFigures] = {"This table": record.table}
+    tables |= {REFERENCE_NAMES[name].capitalize(): r for name, r in record.references.items()}
+    power = record.power or 1.0
+    unit = record.table.volumes * record.table.on_axis ** (1 / power)
     for (name, table), colour in zip(tables.items(), COLOURS, strict=False):
-        curve = table["AgainstTilt"]
-        panel.fill_between(
-            curve["Tilt"], curve["Best"], curve["Worst"], color=colour, alpha=0.2, linewidth=0
-        )
-        panel.plot(
-            curve["Tilt"], curve["Worst"], color=colour, label=f"{name}: {table['Description']}"
-        )
+        curve = table.against_tilt
+        best, worst = table.volumes * np.array([curve.best, curve.worst]) ** (1 / power) / unit
+        panel.fill_between(curve.tilt, best, worst, color=colour, alpha=0.2, linewidth=0)
+        panel.plot(curve.tilt, worst, color=colour, label=f"{name}: {table.description}")
     panel.axvspan(
         0, prior.cones[0].angle, color=GREY, alpha=0.12, linewidth=0, label="Planned cone"
     )
     panel.set(
         xlabel="Tilt of the fibre from the planned axis (°)",
-        ylabel=criterion_label(record),
+        ylabel="Scan time for equal precision\n(1: this table, on the axis)",
         xlim=(0, 90),
     )
     panel.legend(frameon=False, fontsize=9)
     return to_png(figure)
 
 
-def _bound(record: dict[str, Any]) -> bytes:
+def _bound(record: Figures, lower_bound: float, uniform: float) -> bytes:
     figure, (panel,) = new_figure(1.6)
-    certificate = record["Certificate"]
-    excess = 100 * (
-        np.array([certificate["UniformValue"], record["Table"]["Value"]])
-        / certificate["LowerBound"]
-        - 1
-    )
+    excess = 100 * (np.array([uniform, record.table.value]) / lower_bound - 1)
     bars = panel.barh(["Uniform directions", "This table"], excess, color=[GREEN, BLUE], height=0.6)
     panel.bar_label(bars, fmt=" %.2f %%")
     panel.set(
-        xlabel=f"{record['Criterion'].capitalize()} above the lower bound (%)",
+        xlabel=f"{record.criterion.capitalize()} above the lower bound (%)",
         xlim=(0, 1.15 * max(*excess, 0.1)),
     )
     return to_png(figure)
 
 
-def draw_design(record: dict[str, Any]) -> dict[str, bytes]:
-    prior = prior_from_record(record["Prior"])
-    figures = {"Sphere": _sphere(record, prior), "Tilt": _tilt(record, prior)}
-    return figures | ({"Bound": _bound(record)} if "Certificate" in record else {})
+def draw_design(record: Figures) -> dict[str, bytes]:
+    prior = record.prior.prior()
+    figures = {"Sphere": _sphere(record, prior)}
+    if not record.improve:
+        figures["Tilt"] = _tilt(record, prior)
+    if certificate := record.certificate:
+        figures["Bound"] = _bound(record, certificate.lower_bound, certificate.uniform_value)
+    return figures
 
 
 _SWEPT = {"b_value": "b (s/mm²)", "directions": "Directions", "cone_angle": "Cone half-angle (°)"}
 
 
-def draw_sweep(rows: list[dict[str, Any]], swept: list[str], label: str) -> dict[str, bytes]:
+def draw_sweep(rows: list[SweepPoint], swept: list[str], label: str) -> dict[str, bytes]:
     """One row of panels for each quantity that varies."""
     figure, axes = new_figure(2.9 * len(swept), 3, len(swept))
     for key, panels in zip(swept, axes.reshape(-1, 3), strict=True):
-        series: dict[str, list[dict[str, Any]]] = {}
+        series: dict[str, list[SweepPoint]] = {}
         for row in rows:
-            name = ", ".join(f"{_SWEPT[other]} {row[other]:g}" for other in swept if other != key)
+            name = ", ".join(
+                f"{_SWEPT[other]} {getattr(row, other):g}" for other in swept if other != key
+            )
             series.setdefault(name, []).append(row)
         for index, (name, points) in enumerate(series.items()):
-            colour, x = COLOURS[index % len(COLOURS)], [point[key] for point in points]
+            colour, x = COLOURS[index % len(COLOURS)], [getattr(point, key) for point in points]
             for panel, column in zip(panels, ("value", "scan_time_ratio", "esnr"), strict=True):
                 panel.plot(
                     x,
-                    [point[column] for point in points],
+                    [getattr(point, column) for point in points],
                     "o-",
                     color=colour,
                     markersize=4,
                     label=name,
                 )
-                if f"uniform_{column}" in points[0]:
+                if hasattr(points[0], f"uniform_{column}"):
                     panel.plot(
                         x,
-                        [point[f"uniform_{column}"] for point in points],
+                        [getattr(point, f"uniform_{column}") for point in points],
                         "--",
                         color=colour if name else ORANGE,
                     )

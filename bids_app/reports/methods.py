@@ -1,8 +1,10 @@
 """Methods text, and the papers that it credits."""
 
-from typing import Any
-
+from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.core.version import VERSION
+from ...pipeline.core.wording import FIT_NAMES, NAMES, listed
+from ...pipeline.design.figures import Figures
+from ..derivatives.results import ValidationResult
 from .summary import target_name
 
 REFERENCES = (
@@ -28,6 +30,16 @@ REFERENCES = (
     "910-914.",
     "Salvador R et al. (2005). Formal characterization and extension of the linearized diffusion "
     "tensor model. Hum Brain Mapp 24, 144-155.",
+    "Veraart J, Sijbers J, Sunaert S, Leemans A, Jeurissen B (2013). Weighted linear least squares "
+    "estimation of diffusion MRI parameters. NeuroImage 81, 335-346.",
+    "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI data. Front "
+    "Neuroinform 8, 8.",
+    "Jeurissen B, Leemans A, Sijbers J (2014). Automated correction of improperly rotated "
+    "diffusion "
+    "gradient orientations in diffusion weighted MRI. Med Image Anal 18, 953-962.",
+    "Schilling KG et al. (2019). A fiber coherence index for quality control of B-table "
+    "orientation in diffusion MRI scans. Magn Reson Imaging 58, 82-89.",
+    "Kingma DP, Ba J (2015). Adam: a method for stochastic optimization. ICLR.",
     "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging "
     "data processing framework in Python. Front Neuroinform 5, 13.",
     "Jenkinson M, Bannister P, Brady M, Smith S (2002). Improved optimization for the robust and "
@@ -59,55 +71,80 @@ _ESTIMATORS = {
     "lsc": "bias-corrected least squares (Gudbjartsson and Patz 1995)",
     "wls": "weighted log-linear least squares (Salvador et al. 2005)",
     "ols": "ordinary log-linear least squares",
+    "iwls": "iterated weighted log-linear least squares (Veraart et al. 2013)",
 }
 
 
-def prior_text(prior: dict[str, Any]) -> str:
-    limits, correction = prior["Thresholds"], prior["Correction"]
+def prior_text(prior: Measurement) -> str:
+    limits, correction = prior.thresholds, prior.correction
+    checked = (
+        " The gradient table was checked by fibre coherence (Jeurissen et al. 2014; "
+        "Schilling et al. 2019)."
+    )
     return (
         f"The preliminary scan was processed with dwiplan {VERSION}, which runs on Nipype "
-        "(Gorgolewski et al. 2011). "
-        f"Volumes were {_CORRECTIONS[correction['Method']]}. Tensors were fitted by Rician "
-        "maximum likelihood; the noise level "
-        f"(Koay and Basser 2006) came from: {correction['Noise']['Method']}. Voxels with FA "
-        f"above {limits['FA']:g} and MD below "
-        f"{limits['MD']:g} mm²/s gave the mean fibre axis, and the cone held "
-        f"{limits['ConePercentile']:g} % of them. Those in the cone "
-        f"with FA above {limits['TractFA']:g} gave the diffusivities (Majumdar 2011)."
+        f"(Gorgolewski et al. 2011).{checked if prior.bvec_check else ''} Volumes were "
+        f"{_CORRECTIONS[correction.method]}. Tensors were fitted by Rician maximum likelihood; the "
+        f"noise level (Koay and Basser 2006) came from: {correction.noise.method}. Voxels with FA "
+        f"above {limits.fa:g} and MD below {limits.md:g} mm²/s gave the mean fibre axis, and the "
+        f"cone held {limits.cone_percentile:g} % of them. Those in the cone with FA above "
+        f"{limits.tract_fa:g} gave the diffusivities (Majumdar 2011)."
     )
 
 
-def design_text(design: dict[str, Any]) -> str:
-    verb = "minimises" if "Certificate" in design else "was judged by"
-    kind = "worst-case" if design["Aggregate"] == "worst" else "mean"
-    return (
-        f"The table ({design['Table']['Description']}) {verb} the {kind} {design['Criterion']} "
-        f"of {target_name(design['Target'])} "
-        f"over the prior, for {_MODELS.get(design['Model'], design['Model'])} under "
-        f"{design['Noise'].capitalize()} noise with S0 "
-        f"{'known' if design['KnownS0'] else 'estimated'} (Majumdar 2011; see also Peng and "
-        "Arfanakis, and Yanasak et al. 2008). "
-        + (
-            "The echo time that the b-value needs was included (Gao et al. 2009). "
-            if design["EchoTimeCost"]
+def design_text(design: Figures) -> str:
+    echo = " The echo time that the b-value needs was included (Gao et al. 2009)."
+    ending = (echo if design.echo_time_cost else "") + (
+        " Uniform tables have minimum electrostatic energy (Jones et al. 1999; Landman et al.)."
+    )
+    table = f"The table ({design.table.description})"
+    if design.study_plan_id:
+        return (
+            f"{table} is the study's (plan {design.study_plan_id}), turned onto the subject's "
+            f"axis.{ending}"
+        )
+    if design.improve and (check := design.last_check):
+        program = (
+            f" Part of those were fitted by {check.program} itself (Garyfallidis et al. 2014)."
+            if check.program
             else ""
         )
-        + "Uniform tables have minimum electrostatic energy (Jones et al. 1999; Landman et al.)."
-    )
-
-
-def validation_text(record: dict[str, Any]) -> str:
-    methods = " and ".join(dict.fromkeys(scheme["Method"] for scheme in record["Schemes"].values()))
+        return (
+            f"{table} minimises the scan time needed to detect a change in "
+            f"{listed([NAMES[name] for name in design.improve])}, in simulated full-tensor fits as "
+            f"{FIT_NAMES[check.fit_with]} makes them, by stochastic descent (Kingma and Ba 2015). "
+            f"Its gain was found from {check.voxels} further simulated voxels.{program}{ending}"
+        )
+    verb = "minimises" if design.certificate else "was judged by"
     return (
-        f"For validation, volumes were {_CORRECTIONS[record['Corrections'][0]['Method']]}. In "
-        f"{record['VoxelCount']} tract voxels, "
-        f"{_MODELS[record['Model']]} was fitted by {_ESTIMATORS[record['Estimator']]} to "
-        f"{record['BootstrapSamples']} samples of a "
-        f"{methods}, rescaled to the variance of one measurement (Majumdar 2011). Hypervolumes "
-        "were corrected for the bias of few "
-        "repeats, and intervals come from a jackknife over slabs of voxels. Fibres were tracked "
-        "with FACT (Mori et al. 1999)."
+        f"{table} {verb} the {'worst-case' if design.aggregate == 'worst' else 'mean'} "
+        f"{design.criterion} of {target_name(design.target)} over the prior, for "
+        f"{_MODELS.get(design.model, design.model)} under {design.noise.capitalize()} noise with "
+        "S0 "
+        f"{'known' if design.known_s0 else 'estimated'} (Majumdar 2011; see also Peng and "
+        f"Arfanakis, and Yanasak et al. 2008).{ending}"
     )
+
+
+def validation_text(validation: ValidationResult) -> str:
+    record, notes = validation.record, validation.region_notes
+    methods = " and ".join(dict.fromkeys(scheme.method for scheme in record.schemes.values()))
+    text = (
+        f"For validation, volumes were {_CORRECTIONS[record.corrections[0].method]}. In "
+        f"{record.voxel_count} tract voxels, {_MODELS[record.model]} was fitted by "
+        f"{_ESTIMATORS[record.estimator]} to {record.bootstrap_samples} samples of a {methods}, "
+        "rescaled to the variance of one measurement (Majumdar 2011). Hypervolumes were corrected "
+        "for the bias of few repeats, and intervals come from a jackknife over slabs of voxels. "
+        "Fibres were tracked with FACT (Mori et al. 1999)."
+    )
+    if notes and notes.methods:
+        text += (
+            " Regional means are weighted averages of tensors fitted as "
+            f"{FIT_NAMES[notes.fit_with]} "
+            "does; their precision was found by resampling "
+            f"{' and '.join(dict.fromkeys(notes.methods.values()))}."
+        )
+    return text
 
 
 def citation_markdown() -> str:

@@ -7,10 +7,11 @@ from typing import Any
 
 import jinja2
 
+from ...pipeline.core import wording
 from ...pipeline.core.files import update_file
 from ...pipeline.core.version import VERSION
 from ..derivatives.results import read_figures, read_results
-from . import methods, summary
+from . import answers, group_summary, methods, summary
 
 
 @cache
@@ -24,11 +25,21 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters.update(
         number=summary.number,
-        percent=summary.percent,
+        percent=wording.percent,
+        change=summary.change,
+        percent_range=summary.percent_range,
+        sentence=lambda text: text[:1].upper() + text[1:],
         interval=summary.interval,
         embedded=lambda png: "data:image/png;base64," + base64.b64encode(png).decode(),
     )
-    environment.globals.update(summary=summary, methods=methods, version=VERSION)
+    environment.globals.update(
+        answers=answers,
+        groups=group_summary,
+        methods=methods,
+        summary=summary,
+        wording=wording,
+        version=VERSION,
+    )
     return environment
 
 

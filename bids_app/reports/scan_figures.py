@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ...pipeline.anatomy.measure import MeasuredPrior
-from ...pipeline.anatomy.region import Region
+from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.anatomy.tract import Maps
-from ...pipeline.core.geometry import Array
+from ...pipeline.core.geometry import Array, angle_between, closest_world_axes
 from ...pipeline.correction.corrected import Corrected
-from ...pipeline.gradients.formats.frames import closest_world_axes
 from ...pipeline.scans.scan import Scan
-from .drawing import BLUE, COLOURS, ORANGE, RED, new_figure, to_png
+from .drawing import BLUE, COLOURS, ORANGE, RED, blank_figure, new_figure, to_png
 
 _MARGIN = 7.0  # mm around the region
 _MOST_SLICES = 7
@@ -83,23 +81,30 @@ def _correction(scan: Scan, run: Corrected, region: Array) -> bytes:
 
 
 def _motion(run: Corrected) -> bytes:
-    figure, (shifts, turns, outliers) = new_figure(2.6, 3)
-    columns, volumes = run.confounds, run.confounds["volume"]
+    figure, (shifts, turns, outliers) = new_figure(2.7, 3)
+    rows, volumes = run.confounds, run.scan.volumes
     for axis, letter, colour in zip("xyz", "RAS", COLOURS, strict=False):
-        shifts.plot(volumes, columns[f"trans_{axis}"], color=colour, label=letter)
-        turns.plot(volumes, np.degrees(columns[f"rot_{axis}"]), color=colour)
-    rejected = volumes[run.motion.rejected]
+        shifts.plot(
+            volumes, [getattr(row, f"trans_{axis}") for row in rows], color=colour, label=letter
+        )
+        turns.plot(volumes, np.degrees([getattr(row, f"rot_{axis}") for row in rows]), color=colour)
+    rejected = [row.volume for row in rows if row.transform_rejected]
     shifts.plot(rejected, np.zeros(len(rejected)), "x", color=RED)
     shifts.legend(
         frameon=False, ncols=3, fontsize=8, loc="upper center", bbox_to_anchor=(0.5, 1.15)
     )
-    outliers.bar(volumes, columns["outlier_slices"], color=RED)
+    slices, dropped = np.nonzero(run.outliers)
+    outliers.plot(volumes[dropped], slices, "s", color=RED, markersize=4)
     outliers.yaxis.get_major_locator().set_params(integer=True)
     shifts.set(xlabel="Volume", ylabel="Shift (mm)")
     turns.set(xlabel="Volume", ylabel="Rotation (°)")
     outliers.set(
-        xlabel="Volume", ylabel="Slices left out", ylim=(0, max(3, columns["outlier_slices"].max()))
+        xlabel="Volume",
+        ylabel="Slice",
+        xlim=(-1, volumes.max() + 1),
+        ylim=(-0.7, len(run.outliers) - 0.3),
     )
+    outliers.set_title(f"{len(slices)} of {run.outliers.size} slices dropped", fontsize=10)
     return to_png(figure)
 
 
@@ -114,70 +119,92 @@ def _outline(panel: Any, mask: Array, sizes: Array, colour: str) -> None:
     panel.add_collection(LineCollection(list(np.concatenate(edges)), colors=colour, linewidths=0.9))
 
 
-def _region(scan: Scan, region: Array, maps: Maps, tract: Array, sigma: float) -> bytes:
+def _along(scan: Scan, image: Array, region: Array) -> tuple[Array, Array, Array]:
+    """A cut through the region's middle in every slice: the image, the region, and voxel sizes."""
     present = np.flatnonzero(region.any(axis=(0, 1)))
-    depths = present[
-        np.linspace(0, len(present) - 1, min(len(present), _MOST_SLICES)).round().astype(int)
-    ]
+    middles = [np.median(np.argwhere(region[..., depth])[:, 0]) for depth in present]
+    columns = np.interp(np.arange(scan.shape[2]), present, middles).round().astype(int)
+    rows = np.flatnonzero(region.any(axis=(0, 2)))
+    margin = int(np.ceil(2 * _MARGIN / scan.sizes[1]))
+    span, depths = slice(max(rows[0] - margin, 0), rows[-1] + margin + 1), np.arange(scan.shape[2])
+    return image[columns, span, depths].T, region[columns, span, depths].T, scan.sizes[1:]
+
+
+def _region(scan: Scan, region: Array, maps: Maps) -> bytes:
+    present = np.flatnonzero(region.any(axis=(0, 1)))
+    window = [len(side.ravel()) for side in _window(scan, region, present[0])] * scan.sizes[:2]
+    count = int(np.clip(round(4.5 * window[1] / window[0]), 2, _MOST_SLICES))
+    inner = (
+        np.linspace(0, len(present) - 1, count + 2)[1:-1]
+        if len(present) > 2 * count
+        else np.linspace(0, len(present) - 1, min(len(present), count))
+    )
+    depths = present[inner.round().astype(int)]
 
     def strip(volume: Array) -> Array:
         return np.concatenate(
             [volume[:, :, depth][_window(scan, region, depth)] for depth in depths]
         )
 
-    b0, fit = strip(scan.mean(~scan.scheme.weighted)), maps.tensor
-    # Noise fits to a high FA, so colour fades with the signal.
-    strength = fit.fa * np.clip(fit.s0 / (4 * sigma), 0, 1) ** 2 * ~fit.failed
-    colours = np.clip(strip(maps.volume(np.abs(fit.axis) * strength[:, None])), 0, 1)
-    width, height = np.array(b0.shape) * scan.sizes[:2]
-    figure, axes = new_figure(1.2 + 2 * min(8.9 * height / width, 3.0), 1, 2, sharex=True)
-    axes[0].imshow(
-        b0.T,
-        cmap="gray",
-        origin="lower",
-        extent=(0, width, 0, height),
-        vmax=np.percentile(b0, 99.5),
-    )
-    axes[1].imshow(colours.swapaxes(0, 1), origin="lower", extent=(0, width, 0, height))
-    for panel in axes:
-        _outline(panel, strip(region), scan.sizes[:2], ORANGE)
-        _outline(panel, strip(tract), scan.sizes[:2], "#56e0ff" if panel is axes[0] else "white")
-        panel.set_ylabel(_axis_label(scan, 1).replace(" (", "\n("), fontsize=8)
-    axes[0].set_title(f"Mean b=0, in {len(depths)} of {len(present)} slices", fontsize=10)
-    axes[1].set_title("Colour FA", fontsize=10)
-    axes[1].set_xlabel(_axis_label(scan, 0) + ", slice after slice")
-    return to_png(figure)
-
-
-def _angles(measured: MeasuredPrior) -> bytes:
-    figure, (panel,) = new_figure(2.7)
-    record, top = measured.record, min(90.0, max(30.0, 1.2 * np.percentile(measured.angles, 99)))
-    panel.hist(measured.angles, np.arange(0, top + 1), color=BLUE, alpha=0.5)
-    panel.axvspan(
-        *record["ConeAngleCI"],
-        color=RED,
-        alpha=0.15,
-        linewidth=0,
-        label="95 % interval of the cone",
-    )
-    panel.axvline(record["ConeAngle"], color=RED, label=f"Cone: {record['ConeAngle']:.1f}°")
-    panel.axvline(
-        record["ConeAngleFromNoise"],
-        color="black",
-        linestyle="--",
-        label=f"From noise alone: {record['ConeAngleFromNoise']:.1f}°",
-    )
-    panel.set(xlabel="Angle to the mean axis (°)", ylabel="Voxels", xlim=(0, top))
-    panel.legend(frameon=False)
-    return to_png(figure)
-
-
-def draw_scan(
-    scan: Scan, run: Corrected, region: Region, maps: Maps, measured: MeasuredPrior
-) -> dict[str, bytes]:
-    return {
-        "Correction": _correction(scan, run, region.mask),
-        "Motion": _motion(run),
-        "Region": _region(run.scan, region.mask, maps, measured.tract, run.noise.sigma),
-        "Angles": _angles(measured),
+    weighted, fit = scan.mean(scan.scheme.weighted), maps.tensor
+    # Noise and fluid fit to any FA, so colour fades with the weighted signal.
+    level = np.clip(weighted / np.percentile(weighted[region], 75), 0, 1) ** 2
+    colours = maps.volume(np.abs(fit.axis) * (fit.fa * ~fit.failed)[:, None]) * level[..., None]
+    colours = strip(np.clip(colours / np.percentile(colours.max(axis=3)[region], 95), 0, 1))
+    width, height = np.array(colours.shape[:2]) * scan.sizes[:2]
+    grey = {"cmap": "gray", "vmin": 0, "vmax": 1.2 * np.percentile(weighted[region], 95)}
+    figure = blank_figure(1.1 + 2 * min(7.4 * height / width, 2.4))
+    grid = figure.add_gridspec(2, 2, width_ratios=[6, 1])
+    top, bottom, side = (figure.add_subplot(cell) for cell in (grid[0, 0], grid[1, 0], grid[:, 1]))
+    place: dict[str, Any] = {
+        "origin": "lower",
+        "extent": (0, width, 0, height),
+        "interpolation": "bilinear",
     }
+    top.imshow(strip(weighted).T, **grey, **place)
+    bottom.imshow(colours.swapaxes(0, 1), **place)
+    cut, inside, sizes = _along(scan, weighted, region)
+    extent = (0, cut.shape[0] * sizes[0], 0, cut.shape[1] * sizes[1])
+    side.imshow(cut.T, **grey, origin="lower", extent=extent, interpolation="bilinear")
+    _outline(side, inside, sizes, ORANGE)
+    _outline(top, strip(region), scan.sizes[:2], ORANGE)
+    titles = (
+        f"Mean weighted image, in {len(depths)} of {len(present)} slices",
+        "Fibre direction",
+        "Across slices",
+    )
+    for panel, title in zip((top, bottom, side), titles, strict=True):
+        panel.set_title(title, fontsize=10)
+        panel.set(xticks=[], yticks=[])
+    bottom.set_xlabel(
+        f"{_axis_label(scan, 0)}, slice after slice; up: {_axis_label(scan, 1).lower()}".replace(
+            " (mm)", ""
+        ),
+        fontsize=9,
+    )
+    return to_png(figure)
+
+
+def _angles(angles: Array, record: Measurement) -> bytes:
+    figure, (panel,) = new_figure(2.7)
+    top, noise = min(90.0, max(30.0, 1.2 * np.percentile(angles, 99))), record.cone_angle_from_noise
+    panel.stairs(*np.histogram(angles, np.arange(0, top + 1)), fill=True, color=BLUE, alpha=0.5)
+    panel.axvspan(
+        *record.cone_angle_ci, color=RED, alpha=0.15, linewidth=0, label="95 % interval of the cone"
+    )
+    panel.axvline(record.cone_angle, color=RED, label=f"Cone: {record.cone_angle:.1f}°")
+    panel.axvline(noise, color="black", linestyle="--", label=f"From noise alone: {noise:.1f}°")
+    panel.set(xlabel="Angle to the mean axis (°)", ylabel="Voxels", xlim=(0, top))
+    panel.legend(frameon=False, loc="upper right")
+    return to_png(figure)
+
+
+def draw_correction(raw: Scan, run: Corrected, region: Array) -> dict[str, bytes]:
+    return {"Correction": _correction(raw, run, region), "Motion": _motion(run)}
+
+
+def draw_tissue(
+    scan: Scan, region: Array, structure: Array, maps: Maps, measured: Measurement
+) -> dict[str, bytes]:
+    angles = angle_between(maps.within(structure).tensor.axis, measured.axis_ras)
+    return {"Region": _region(scan, region, maps), "Angles": _angles(angles, measured)}

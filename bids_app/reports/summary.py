@@ -1,10 +1,11 @@
-"""Results in words, for the terminal and for the top of each report."""
+"""The technical results in words: for -v, dwiplan-scheme, and the lower part of each report."""
 
-from typing import Any
+from ...pipeline.core.records import Interval
+from ...pipeline.core.wording import FIT_NAMES, NAMES, listed, percent
+from ...pipeline.design.figures import Figures, Reference, Request
+from ...pipeline.models.prior import PriorRecord
+from ...pipeline.validation.records import Comparison, ValidationRecord
 
-from ..derivatives.results import SubjectResults
-
-Record = dict[str, Any]
 REFERENCE_NAMES = {
     "Present": "present protocol",
     "Uniform": "best uniform table",
@@ -13,23 +14,16 @@ REFERENCE_NAMES = {
 }
 # Label, and the factor that gives its unit.
 QUANTITIES = {
-    "AxialDiffusivity": ("axial diffusivity (µm²/ms)", 1e3),
-    "RadialDiffusivity": ("radial diffusivity (µm²/ms)", 1e3),
-    "FA": ("FA", 1.0),
-    "MD": ("MD (µm²/ms)", 1e3),
-    "Angle": ("angle (°)", 1.0),
-}
-_TARGETS = {
-    "all": "all parameters",
-    "fa": "FA",
-    "md": "MD",
-    "axial": "axial diffusivity",
-    "radial": "radial diffusivity",
+    "fa": ("FA", 1.0),
+    "md": ("MD (µm²/ms)", 1e3),
+    "axial": ("axial diffusivity (µm²/ms)", 1e3),
+    "radial": ("radial diffusivity (µm²/ms)", 1e3),
+    "angle": ("angle (°)", 1.0),
 }
 
 
 def target_name(target: str) -> str:
-    return _TARGETS.get(target, f"the {target}")
+    return "all parameters" if target == "all" else NAMES.get(target, f"the {target}")
 
 
 def hypervolume_unit(model: str, target: str) -> str:
@@ -44,10 +38,10 @@ def hypervolume_unit(model: str, target: str) -> str:
     )
 
 
-def criterion_label(record: Record) -> str:
-    if record["Criterion"] == "hypervolume":
-        return f"Hypervolume\nin {hypervolume_unit(record['Model'], record['Target'])}"
-    unit = {"orientation": "rad²", "fa": "FA²"}.get(record["Target"], "(mm²/s)²")
+def criterion_label(request: Request) -> str:
+    if request.criterion == "hypervolume":
+        return f"Hypervolume\nin {hypervolume_unit(request.model, request.target)}"
+    unit = {"orientation": "rad²", "fa": "FA²"}.get(request.target, "(mm²/s)²")
     return f"Summed variance\nin {unit}"
 
 
@@ -61,213 +55,192 @@ def number(value: float | None, digits: int = 3) -> str:
     )
 
 
-def percent(ratio: float | None) -> str:
-    return "n/a" if ratio is None else f"{100 * ratio:.0f} %"
+def change(share: float | None) -> str:
+    return "" if share is None else f"{100 * share:+z.0f} %"
 
 
-def interval(limits: list[float] | None) -> str:
+def interval(limits: Interval | None) -> str:
+    if not limits or None in limits:
+        return "no interval"
+    return f"95 % interval {limits[0]:.3f} to {limits[1]:.3f}"
+
+
+def percent_range(limits: Interval) -> str:
+    return "" if None in limits else " to ".join(map(percent, limits)).replace(" % to", " to")
+
+
+def prior_line(prior: PriorRecord) -> str:
+    axis = ", ".join(f"{value:.3f}" for value in prior.axis_ras)
+    others = f" and {len(prior.further_cones)} more" if prior.further_cones else ""
     return (
-        "no interval"
-        if not limits or None in limits
-        else f"95 % interval {limits[0]:.3f} to {limits[1]:.3f}"
+        f"axis ({axis}) in RAS, cone {prior.cone_angle:.1f}°{others}, axial "
+        f"{1e3 * prior.axial_diffusivity:.3g} and radial {1e3 * prior.radial_diffusivity:.3g} "
+        f"µm²/ms, σ/S0 {prior.sigma:.3g}"
     )
 
 
-def prior_line(prior: Record) -> str:
-    axis = ", ".join(f"{value:.3f}" for value in prior["AxisRAS"])
-    others = f" and {len(prior['FurtherCones'])} more" if "FurtherCones" in prior else ""
-    return (
-        f"axis ({axis}) in RAS, cone {prior['ConeAngle']:.1f}°{others}, axial "
-        f"{1e3 * prior['AxialDiffusivity']:.3g} "
-        f"and radial {1e3 * prior['RadialDiffusivity']:.3g} µm²/ms, σ/S0 {prior['Sigma']:.3g}"
-    )
+def gain_heading(request: Request) -> str:
+    kind = "worst-case" if request.aggregate == "worst" else "average"
+    return f"Scan time for equal {kind} precision of {target_name(request.target)}"
 
 
-def gain_heading(record: Record) -> str:
-    kind = "worst-case" if record["Aggregate"] == "worst" else "average"
-    return f"Scan time for equal {kind} precision of {target_name(record['Target'])}"
+def reference_name(name: str, reference: Reference) -> str:
+    kind = "usual protocol, assumed" if reference.assumed else REFERENCE_NAMES[name]
+    return f"{kind} ({reference.description})"
 
 
-def reference_name(name: str, reference: Record) -> str:
-    kind = "usual protocol, assumed" if reference.get("Assumed") else REFERENCE_NAMES[name]
-    return f"{kind} ({reference['Description']})"
-
-
-def fit_lines(record: Record) -> list[str]:
-    if not (gain := record.get("SimulatedGain")):
+def fitted_lines(figures: Figures) -> list[str]:
+    """What the study's own fit gets."""
+    gains, check = figures.improvement, figures.last_check
+    if not (gains and check):
         return []
-    return [
-        f"On average over the prior, simulated fits need {percent(gain['ScanTimeRatio'])} of the "
-        f"{REFERENCE_NAMES[gain['Reference']]}'s time; the bound predicts "
-        f"{percent(gain['PredictedScanTimeRatio'])}."
+    rival = "the usual protocol, assumed" if check.present_assumed else "your protocol"
+    lines = [
+        f"Scan time to detect the same change, fitted by {FIT_NAMES[check.fit_with]}, against "
+        f"{rival} ({check.present}):"
     ]
-
-
-def loss_lines(record: Record) -> list[str]:
-    """What tailoring costs, against the last reference: the uniform one."""
-    name, rival = list(record["References"].items())[-1]
-    lines = []
-    if rival["BreakEvenTilt"] is not None:
-        lines.append(
-            f"From a tilt of {rival['BreakEvenTilt']:g}°, the {REFERENCE_NAMES[name]} can be "
-            f"better; at worst this one needs {percent(rival['WorstScanTimeRatioAtAnyTilt'])} of "
-            "its time."
+    for name, gain in gains.items():
+        line = (
+            f"  {NAMES[name]}: {percent(gain.scan_time_ratio)} "
+            f"({percent_range(gain.scan_time_ratio_ci)})"
         )
-    by_quantity = rival["ScanTimeRatioByQuantity"].items()
-    if worse := [
-        f"{QUANTITIES[key][0].partition(' (')[0]} {percent(ratio)}"
-        for key, ratio in by_quantity
-        if ratio > 1.02
-    ]:
+        line += "" if gain.shift is None else f"; value shifts by {change(gain.shift)}"
+        if gain.non_gaussian_shift is not None:
+            line += f", or {change(gain.non_gaussian_shift)} in non-Gaussian tissue"
+        lines.append(line)
+    elsewhere = {
+        "In grey matter": "grey_matter_scan_time_ratio",
+        "In a lesion (radial doubled)": "lesion_scan_time_ratio",
+        "Uniform directions with these b-values and counts": "uniform_scan_time_ratio",
+    }
+    for title, key in elsewhere.items():
+        ratios = [
+            f"{NAMES[name]} {percent(r)}" for name, g in gains.items() if (r := getattr(g, key))
+        ]
+        lines += [f"{title}: {listed(ratios)}."] if ratios else []
+    return lines
+
+
+def bound_lines(figures: Figures) -> list[str]:
+    """The gain by the Cramér-Rao bound, and what tailoring costs against the last reference."""
+    lines = [
+        f"{gain_heading(figures)}, by the bound:",
+        *(
+            f"  {percent(r.scan_time_ratio)} of the {reference_name(name, r)}"
+            for name, r in figures.references.items()
+        ),
+    ]
+    if gain := figures.simulated_gain:
         lines.append(
-            f"Less precise than the {REFERENCE_NAMES[name]} (scan time needed): {', '.join(worse)}."
+            f"On average over the prior, simulated fits of the bound's own model need "
+            f"{percent(gain.scan_time_ratio)} of the {REFERENCE_NAMES[gain.reference]}'s time; the "
+            f"bound predicts {percent(gain.predicted_scan_time_ratio)}."
+        )
+    name, rival = list(figures.references.items())[-1]
+    if rival.break_even_tilt is not None:
+        lines.append(
+            f"From a tilt of {rival.break_even_tilt:g}°, the {REFERENCE_NAMES[name]} can be "
+            "better; "
+            f"at worst this one needs {percent(rival.worst_scan_time_ratio_at_any_tilt)} of its "
+            "time."
         )
     return lines
 
 
-def hardware_line(record: Record) -> str:
-    if not record["EchoTimeCost"]:
+def hardware_line(request: Request) -> str:
+    if not request.echo_time_cost:
         return "The echo time that b costs is not counted."
-    hardware, timing = record["Hardware"], record.get("Timing")
     line = (
-        f"The echo time that b costs is counted, assuming {hardware['GradientStrength']:g} mT/m "
-        f"and a T2 of {hardware['T2']:g} ms"
+        f"The echo time that b costs is counted, assuming {request.hardware.gradient_strength:g} "
+        f"mT/m and a T2 of {request.hardware.t2:g} ms"
     )
-    if timing:
+    if isinstance(request, Figures) and (timing := request.timing):
         line += (
-            f": δ {timing['PulseDuration']:.1f}, Δ {timing['PulseSeparation']:.1f}, read-out "
-            "before the echo "
-            f"{timing['ReadoutBeforeEcho']:.1f} and TE {timing['EchoTime']:.1f} ms"
+            f": δ {timing.duration:.1f}, Δ {timing.separation:.1f}, read-out before the echo "
+            f"{timing.readout:.1f} and TE {timing.echo_time:.1f} ms"
         )
     return line + "."
 
 
-def simulation_lines(record: Record) -> list[str]:
+def simulation_lines(figures: Figures) -> list[str]:
     return [
         f"Simulated fits, {name}: "
         + ", ".join(f"{key} {number(value)}" for key, value in result.items())
-        for name, result in record.get("Simulation", {}).items()
+        for name, result in (figures.simulation or {}).items()
     ]
 
 
-def design_lines(record: Record) -> list[str]:
-    table = record["Table"]
+def design_lines(figures: Figures) -> list[str]:
+    table = figures.table
     lines = [
-        f"Table: {table['Description']} ({table['Volumes']} volumes)",
-        f"Planned for: {prior_line(record['Prior'])}",
-        f"{record['Criterion'].capitalize()} ({record['Aggregate']} over the prior): "
-        f"{table['Value']:.4g}; "
-        f"on the axis {table['OnAxis']:.4g}; effective SNR {table['EffectiveSNR']:.2f}",
-        "Predicted SD: "
-        + ", ".join(
-            f"{label} {scale * table['SD'][key]:.3g}" for key, (label, scale) in QUANTITIES.items()
-        ),
-        f"{gain_heading(record)}:",
-        *(
-            f"  {percent(r['ScanTimeRatio'])} of the {reference_name(name, r)}"
-            for name, r in record["References"].items()
-        ),
-        *fit_lines(record),
-        *loss_lines(record),
+        f"Table: {table.description} ({table.volumes} volumes)",
+        f"Planned for: {prior_line(figures.prior)}",
+        *fitted_lines(figures),
     ]
-    if trials := record.get("Trials"):
-        success = trials["Criterion"]
+    if figures.improve:
+        return [*lines, hardware_line(figures)]
+    deviations = (
+        f"{label} {scale * table.sd[key]:.3g}" for key, (label, scale) in QUANTITIES.items()
+    )
+    lines += [
+        f"{figures.criterion.capitalize()} ({figures.aggregate} over the prior): "
+        f"{table.value:.4g}; "
+        f"on the axis {table.on_axis:.4g}; effective SNR {table.effective_snr:.2f}",
+        f"Predicted SD: {', '.join(deviations)}",
+        *bound_lines(figures),
+    ]
+    if figures.trials:
+        trial = figures.trials["Criterion"]
         lines.append(
-            f"Over the prior: P_S {success['SuccessRate']:.1f} %, μ_r1 "
-            f"{number(success['MeanSuccessRatio'])}"
+            f"Over the prior: P_S {trial.success_rate:.1f} %, μ_r1 "
+            f"{number(trial.mean_success_ratio)}"
         )
-    if certificate := record.get("Certificate"):
+    if certificate := figures.certificate:
         lines.append(
-            f"Certificate: {100 * certificate['Gap']:.2f} % above the lower bound "
-            f"{certificate['LowerBound']:.4g}, which covers {certificate['Covers']}."
+            f"Certificate: {100 * certificate.gap:.2f} % above the lower bound "
+            f"{certificate.lower_bound:.4g}, which covers {certificate.covers}."
         )
-    return [*lines, hardware_line(record)]
+    return [*lines, hardware_line(figures)]
 
 
-def comparison_line(comparison: Record) -> str:
-    low, high = comparison["HypervolumeRatioCI"]
+def comparison_line(comparison: Comparison) -> str:
+    low, high = comparison.hypervolume_ratio_ci
+    ratio = (
+        f"hypervolume ratio {comparison.optimized} / {comparison.reference}: "
+        f"{comparison.hypervolume_ratio:.3f} ({interval((low, high))}; predicted "
+        f"{comparison.predicted_hypervolume_ratio:.3f})"
+    )
+    if comparison.differences:
+        return (
+            f"At equal noise, the {ratio}. The scans differ in more than their tables, so "
+            "this shows nothing."
+        )
     verdict = "no difference is shown"
-    if low is not None and not low <= 1 <= high:
-        verdict = f"{comparison['Optimized']} is {'more' if high < 1 else 'less'} precise per pass"
+    if low is not None and high is not None and not low <= 1 <= high:
+        verdict = f"{comparison.optimized} is {'more' if high < 1 else 'less'} precise per pass"
     return (
-        f"Measured hypervolume ratio {comparison['Optimized']} / {comparison['Reference']}: "
-        f"{comparison['HypervolumeRatio']:.3f} ({interval([low, high])}; predicted "
-        f"{comparison['PredictedHypervolumeRatio']:.3f}), so {verdict}. Equal precision takes "
-        f"{percent(comparison['ScanTimeRatio'])} of the scan time."
+        f"Measured {ratio}, so {verdict}. Equal precision takes "
+        f"{percent(comparison.scan_time_ratio)} of the scan time."
     )
 
 
-def validation_lines(record: Record) -> list[str]:
+def validation_lines(record: ValidationRecord) -> list[str]:
     lines = [
         comparison_line(each)
-        for each in filter(None, [record.get("Comparison"), *record.get("FurtherComparisons", [])])
+        for each in filter(None, [record.comparison, *record.further_comparisons])
     ]
-    for name, scheme in record["Schemes"].items():
+    for name, scheme in record.schemes.items():
         lines.append(
-            f"{name}: {scheme['Description']}, repeats: {scheme['Repeats']}, {scheme['Method']}; "
-            f"SD of FA {number(scheme['SD']['FA'])}, of the angle {number(scheme['SD']['Angle'])}°."
+            f"{name}: {scheme.description}, repeats: {scheme.repeats}, {scheme.method}; "
+            f"SD of FA {number(scheme.sd.fa)}, of the angle {number(scheme.sd.angle)}°."
         )
-    if subsets := record.get("Retrospective"):
+    if subsets := record.retrospective:
         lines.append(
-            f"Retrospective, {subsets['SubsetSize']} of {subsets['OfDirections']} directions. "
-            f"{comparison_line(subsets['Comparison'])}"
+            f"Retrospective, {subsets.subset_size} of {subsets.of_directions} volumes. "
+            f"{comparison_line(subsets.comparison)}"
         )
-    if (checks := record.get("TableCheck")) and all(check["Matches"] for check in checks):
+    if record.table_check and all(check.matches for check in record.table_check):
         lines.append("The scanner played the planned table in every run.")
-    if (cone := record.get("ConeCheck")) and cone["StayedInside"]:
-        lines.append(f"{cone['PercentInside']:.0f} % of the fibres stayed inside the planned cone.")
+    if (cone := record.cone_check) and cone.stayed_inside:
+        lines.append(f"{cone.percent_inside:.0f} % of the fibres stayed inside the planned cone.")
     return lines
-
-
-def subject_warnings(results: SubjectResults) -> list[str]:
-    found = [
-        warning
-        for plan in results.plans
-        for warning in plan.prior["Warnings"] + plan.design["Warnings"]
-    ]
-    found += [
-        assumption
-        for plan in results.plans
-        for file in plan.design["Scanner"].values()
-        for assumption in file["Assumptions"]
-    ]
-    found += [
-        warning for validation in results.validations for warning in validation.record["Warnings"]
-    ]
-    return list(dict.fromkeys([*found, *results.notes]))
-
-
-def subject_lines(results: SubjectResults) -> list[str]:
-    lines = []
-    for plan in results.plans:
-        files = [file["File"] for file in plan.design["Scanner"].values()] or [
-            f"{plan.prefix}_desc-optimized_scheme.b"
-        ]
-        own = [
-            f"Measured: {prior_line(plan.prior)}",
-            *design_lines(plan.design),
-            *(f"Load: {plan.prior_file.with_name(name)}" for name in files),
-        ]
-        lines += [f"{plan.prefix}: plan", *(f"  {line}" for line in own)]
-    for validation in results.validations:
-        lines += [
-            f"{validation.prefix}: validation",
-            *(f"  {line}" for line in validation_lines(validation.record)),
-        ]
-    return [*lines, *(f"  Warning: {warning}" for warning in subject_warnings(results))]
-
-
-def group_lines(record: Record, prior: Record | None) -> list[str]:
-    titles = {
-        "HypervolumeRatio": "Measured hypervolume ratio",
-        "ScanTimeRatio": "Measured scan time ratio",
-        "PredictedTimeVsPresent": "Predicted scan time against the present protocol",
-        "PredictedTimeVsUniform": "Predicted scan time against the best uniform table",
-    }
-    lines = [
-        f"{title}: {ratio['GeometricMean']:.3f} ({interval(ratio['CI'])}; geometric mean of "
-        f"{ratio['Subjects']} subject(s))."
-        for key, title in titles.items()
-        if (ratio := record[key])
-    ]
-    return lines + ([f"Population prior (group_prior.json): {prior_line(prior)}."] if prior else [])

@@ -1,14 +1,18 @@
 """Figures of measured precision, in one subject and across subjects."""
 
 from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from ...pipeline.core.geometry import unit
-from ...pipeline.validation.comparison import Validation
-from ...pipeline.validation.tracking import Tracts
+from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
+from ...pipeline.core.geometry import Array, unit
+from ...pipeline.core.wording import NAMES
+from ...pipeline.scans.runs import entities_of
+from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
+from ..derivatives.group_records import GroupRow
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
 from .summary import QUANTITIES, hypervolume_unit
 
@@ -16,42 +20,55 @@ _BINS = 30
 _MOST_FIBRES = 400
 
 
-def _hypervolumes(validation: Validation) -> bytes:
-    record, ratios = validation.record, validation.ratios
-    figure, axes = new_figure(3.1, 1 if ratios is None else 2)
-    logs = np.log10(
-        np.concatenate([*validation.hypervolumes.values(), *validation.predicted.values()])
+def _columns(voxels: list[VoxelRow], key: str) -> dict[str, Array]:
+    names = dict.fromkeys(row.scheme for row in voxels)
+    return {name: np.array([getattr(r, key) for r in voxels if r.scheme == name]) for name in names}
+
+
+def _histogram(panel: Any, values: Array, bins: Any, **style: Any) -> None:
+    panel.stairs(*np.histogram(values, bins), **style)
+
+
+def _hypervolumes(record: ValidationRecord, voxels: list[VoxelRow]) -> bytes:
+    comparison = record.comparison
+    figure, axes = new_figure(3.1, 2 if comparison else 1)
+    measured, predicted = (
+        _columns(voxels, key) for key in ("hypervolume", "predicted_hypervolume")
     )
+    logs = np.log10(np.concatenate([*measured.values(), *predicted.values()]))
     bins = np.linspace(np.percentile(logs, 0.2), np.percentile(logs, 99.8), _BINS)
-    for (name, values), colour in zip(validation.hypervolumes.items(), cycle(COLOURS)):
-        axes[0].hist(np.log10(values), bins, color=colour, alpha=0.5, label=f"{name}, measured")
-        axes[0].hist(
-            np.log10(validation.predicted[name]),
+    for (name, values), colour in zip(measured.items(), cycle(COLOURS)):
+        _histogram(
+            axes[0],
+            np.log10(values),
             bins,
+            fill=True,
             color=colour,
-            histtype="step",
-            label=f"{name}, predicted",
+            alpha=0.5,
+            label=f"{name}, measured",
         )
-    axes[0].set(
-        xlabel=f"log₁₀ of the hypervolume in {hypervolume_unit(record['Model'], record['Target'])}",
-        ylabel="Voxels",
-    )
-    if ratios is not None:
-        comparison = record["Comparison"]
-        axes[1].hist(np.log2(ratios), _BINS, color=GREY, alpha=0.6)
+        _histogram(
+            axes[0], np.log10(predicted[name]), bins, color=colour, label=f"{name}, predicted"
+        )
+    unit_name = hypervolume_unit(record.model, record.target)
+    axes[0].set(xlabel=f"log₁₀ of the hypervolume in {unit_name}", ylabel="Voxels")
+    if comparison:
+        ratios = np.log2(measured[comparison.optimized] / measured[comparison.reference])
+        ratios += np.log2(comparison.hypervolume_ratio) - ratios.mean()  # at equal noise
+        _histogram(axes[1], ratios, _BINS, fill=True, color=GREY, alpha=0.6)
         axes[1].axvline(0, color="black", linewidth=0.8)
-        axes[1].axvspan(
-            *np.log2(comparison["HypervolumeRatioCI"]), color=RED, alpha=0.25, linewidth=0
-        )
-        axes[1].axvline(np.log2(comparison["HypervolumeRatio"]), color=RED, label="Geometric mean")
+        limits = np.log2(np.array(comparison.hypervolume_ratio_ci, dtype=float))
+        if np.isfinite(limits).all():
+            axes[1].axvspan(*limits, color=RED, alpha=0.25, linewidth=0)
+        axes[1].axvline(ratios.mean(), color=RED, label="Geometric mean")
         axes[1].axvline(
-            np.log2(comparison["PredictedHypervolumeRatio"]),
+            np.log2(comparison.predicted_hypervolume_ratio),
             color=GREEN,
             linestyle="--",
             label="Predicted",
         )
         axes[1].set(
-            xlabel=f"log₂ of the ratio {comparison['Optimized']} / {comparison['Reference']}",
+            xlabel=f"log₂ of the ratio {comparison.optimized} / {comparison.reference}",
             ylabel="Voxels",
         )
     for panel in axes:
@@ -59,36 +76,31 @@ def _hypervolumes(validation: Validation) -> bytes:
     return to_png(figure)
 
 
-def _deviations(validation: Validation) -> bytes:
+def _deviations(voxels: list[VoxelRow]) -> bytes:
     figure, axes = new_figure(2.5, len(QUANTITIES), sharey=True)
     for panel, (key, (label, scale)) in zip(axes, QUANTITIES.items(), strict=True):
-        values = {
-            name: scale * deviations[key] for name, deviations in validation.deviations.items()
-        }
+        values = {name: scale * column for name, column in _columns(voxels, key).items()}
         bins = np.linspace(0, np.percentile(np.concatenate(list(values.values())), 99), _BINS)
         for (name, each), colour in zip(values.items(), cycle(COLOURS)):
-            panel.hist(each, bins, color=colour, alpha=0.55, label=name)
+            _histogram(panel, each, bins, fill=True, color=colour, alpha=0.55, label=name)
         panel.set_xlabel("SD of " + label.replace(" (", "\n("), fontsize=8)
     axes[0].set_ylabel("Voxels")
     axes[-1].legend(frameon=False, fontsize=8)
     return to_png(figure)
 
 
-def _tracts(tracts: dict[str, list[Tracts]]) -> bytes:
-    figure, axes = new_figure(3.8, 2 * len(tracts), sharey=True)
-    for (name, passes), panels in zip(tracts.items(), axes.reshape(-1, 2), strict=True):
-        lines = passes[0].streamlines
+def _tracts(files: list[Path]) -> bytes:
+    from nibabel.streamlines.tck import TckFile
+
+    first = {entities_of(path)["acq"]: path for path in files if entities_of(path)["run"] == "1"}
+    figure, axes = new_figure(3.8, 2 * len(first), sharey=True)
+    for (name, path), panels in zip(first.items(), axes.reshape(-1, 2), strict=True):
+        lines = list(TckFile.load(str(path)).streamlines)
         lines = lines[:: 1 + len(lines) // _MOST_FIBRES]
-        colours = [np.abs(unit(line[-1] - line[0])) for line in lines]
+        colours = [np.abs(unit(line[-1] - line[0])).clip(0, 1) for line in lines]
         for axis, (panel, view) in enumerate(zip(panels, ("Right", "Anterior"), strict=True)):
-            panel.add_collection(
-                LineCollection(
-                    [line[:, [axis, 2]] for line in lines],
-                    colors=colours,
-                    linewidths=0.4,
-                    alpha=0.6,
-                )
-            )
+            drawn = [line[:, [axis, 2]] for line in lines]
+            panel.add_collection(LineCollection(drawn, colors=colours, linewidths=0.4, alpha=0.6))
             panel.autoscale()
             panel.set(
                 xlabel=f"{view} (mm)", aspect="equal", title=name if lines else f"{name}: no fibres"
@@ -97,21 +109,47 @@ def _tracts(tracts: dict[str, list[Tracts]]) -> bytes:
     return to_png(figure)
 
 
-def draw_validation(validation: Validation, tracts: dict[str, list[Tracts]]) -> dict[str, bytes]:
+def _levels(rows: list[RegionRow]) -> bytes:
+    figure, axes = new_figure(2.8, 4, sharey=True)
+    levels = list(dict.fromkeys(row.level for row in rows))
+    for panel, quantity in zip(axes, list(QUANTITIES)[:4], strict=True):
+        for scheme, colour in zip(dict.fromkeys(row.scheme for row in rows), cycle(COLOURS)):
+            own = [row for row in rows if (row.scheme, row.quantity) == (scheme, quantity)]
+            places = [levels.index(row.level) for row in own]
+            total = np.array([100 * row.detectable_change / abs(row.mean) for row in own])
+            panel.plot(total, places, "o-", color=colour, label=scheme)
+            panel.plot(total * [row.sd_thermal / row.sd for row in own], places, ":", color=colour)
+        panel.set_xlabel(f"Detectable change in\n{NAMES[quantity]} (%)", fontsize=9)
+        panel.set_xlim(left=0)
+    axes[0].set(yticks=range(len(levels)), yticklabels=levels, ylim=(len(levels) - 0.5, -0.5))
+    axes[-1].legend(frameon=False, fontsize=8)
+    return to_png(figure)
+
+
+def draw_validation(
+    record: ValidationRecord,
+    voxels: list[VoxelRow],
+    regions: list[RegionRow],
+    tractograms: list[Path],
+) -> dict[str, bytes]:
+    levels = [
+        r for r in regions if r.region == WHOLE and r.level != ALL_LEVELS and "-" not in r.level
+    ]
     return {
-        "Hypervolume": _hypervolumes(validation),
-        "Deviations": _deviations(validation),
-        "Tracts": _tracts(tracts),
+        **({"Levels": _levels(levels)} if levels else {}),
+        "Hypervolume": _hypervolumes(record, voxels),
+        "Deviations": _deviations(voxels),
+        "Tracts": _tracts(tractograms),
     }
 
 
-def draw_group(rows: list[dict[str, Any]]) -> dict[str, bytes]:
-    rows = [row for row in rows if row["status"] == "done"]
+def draw_group(rows: list[GroupRow]) -> dict[str, bytes]:
+    rows = [row for row in rows if row.status == "done"]
     figure, (cones, times, ratios) = new_figure(min(1.5 + 0.25 * len(rows), 14), 3, sharey=True)
     places = np.arange(len(rows))
 
     def column(key: str) -> Any:
-        return np.array([row.get(key) for row in rows], dtype=float)
+        return np.array([getattr(row, key) for row in rows], dtype=float)
 
     cones.plot(column("cone_angle"), places, "o", color=BLUE)
     times.plot(
@@ -126,7 +164,7 @@ def draw_group(rows: list[dict[str, Any]]) -> dict[str, bytes]:
     ratios.plot(column("hypervolume_ratio"), places, "o", color=RED)
     for panel in (times, ratios):
         panel.axvline(1, color=GREY, linewidth=0.8)
-    names = [" ".join(filter(None, (row["participant_id"], row["session_id"]))) for row in rows]
+    names = [" ".join(filter(None, (row.participant_id, row.session_id))) for row in rows]
     step = 1 + len(rows) // 50
     cones.set(
         xlabel="Cone half-angle (°)",

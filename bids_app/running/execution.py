@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import threading
 import time
@@ -15,10 +16,14 @@ import yaml
 
 from ...pipeline.core.errors import BadData, UsageError
 from ...pipeline.core.files import read_text
-from .options import Options
+from ..environment import TOP_WORKFLOW
+from ..options import Options
 
-TOP_WORKFLOW = "dwiplan_wf"
 _MOST_THREADS = 8  # per node, by default; beyond it, more nodes at once do better
+_SLURM_REQUESTS = {
+    "--mem": r"\s--mem(-per-[cg]pu)?[=\s]",
+    "--cpus-per-task": r"\s(-c\s*\d|--cpus-per-task)",
+}
 _SUBJECTS_PER_GRAPH = 100  # each holds a lock file open
 
 
@@ -27,7 +32,7 @@ class Plugin:
     """``threads`` is the most that one node uses."""
 
     name: str
-    arguments: dict[str, Any]
+    arguments: dict[str, Any]  # Nipype's own, as the user's file gives them
     threads: int
 
     @property
@@ -115,6 +120,20 @@ def _plugin_class(name: str) -> Any:
     return MultiProcPlugin
 
 
+def _yield_to_user(workflow: Any, plugin: Plugin) -> None:
+    """Slurm takes the last of two requests, and refuses two kinds of memory request at once."""
+    template = str(plugin.arguments.get("template", ""))
+    template = (
+        read_text(Path(template)) if "\n" not in template and Path(template).is_file() else template
+    )
+    theirs = f" {plugin.arguments.get('sbatch_args', '')} {template}"
+    for name in workflow.list_node_names():
+        arguments = workflow.get_node(name).plugin_args
+        for ours, pattern in _SLURM_REQUESTS.items():
+            if "sbatch_args" in arguments and re.search(pattern, theirs):
+                arguments["sbatch_args"] = re.sub(rf" {ours}=\S+", "", arguments["sbatch_args"])
+
+
 def run_graph(
     subject_workflows: list[Any],
     plugin: Plugin,
@@ -124,11 +143,14 @@ def run_graph(
     """Nipype raises if any node failed; ``on_status`` hears of each."""
     from nipype.pipeline.engine import Workflow
 
-    level = (logging.CRITICAL, logging.INFO, logging.DEBUG)[min(options.verbosity, 2)]
+    level = (logging.CRITICAL, logging.CRITICAL, logging.INFO, logging.DEBUG)[
+        min(options.verbosity, 3)
+    ]
     for name in ("workflow", "interface", "utils"):
         logging.getLogger(f"nipype.{name}").setLevel(level)
     workflow = Workflow(TOP_WORKFLOW, base_dir=str(options.work_dir))
     workflow.add_nodes(subject_workflows)
+    _yield_to_user(workflow, plugin)
     workflow.config["execution"] = {
         "create_report": False,  # one file for the whole graph, which jobs would race for
         "crashfile_format": "txt",

@@ -1,131 +1,189 @@
-"""The group level: one table, one report and a population prior, from the subjects' outputs."""
+"""The group level: a table of subjects, their priors, a study's table and the subjects it needs."""
 
 import sys
-from typing import Any
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
 
+import numpy as np
+
+from ...pipeline.api.tables import read_table
 from ...pipeline.core.errors import DwiplanError, NothingMatched
-from ...pipeline.core.files import plain, tsv_text, write_atomic, write_record
-from ...pipeline.models.prior import Prior, read_prior
-from ...pipeline.validation.group import population_prior, ratio_across_subjects
+from ...pipeline.core.files import tsv_text, update_file
+from ...pipeline.core.records import fields_of, write_record
+from ...pipeline.core.settings import DesignSettings, only
+from ...pipeline.design.plan import Plan, read_plan
+from ...pipeline.design.plan_files import plan_files
+from ...pipeline.design.tables import design_table
+from ...pipeline.models.prior import Prior
+from ...pipeline.validation.group import population_prior, study_prior
+from ...pipeline.validation.power import PowerRow, power_row
+from ...pipeline.validation.records import RegionRow
+from ..derivatives.group_records import GroupPrior, GroupRow, group_record, subject_rows
 from ..derivatives.results import SubjectResults, read_results
-from ..reading.dataset import subjects_in
+from ..environment import say, scratch_folder
+from ..options import Options
+from ..reading.dataset import select_subjects
+from ..reading.reuse import DESIGN_FIELDS
+from ..reports.group_summary import group_lines, group_verdict
 from ..reports.pages import render_page
-from ..reports.summary import group_lines
-from .environment import scratch_folder
-from .options import Options
-from .participant import say, select_subjects
+from ..reports.terminal import warning_lines
+
+STUDY_STEM = "group_desc-study_scheme"
+_SAME_B = 0.03
 
 
-def _plan_columns(prior: dict[str, Any], design: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "manufacturer": prior.get("SourceMetadata", {}).get("Manufacturer"),
-        **{f"axis_{name}": value for name, value in zip("ras", prior["AxisRAS"], strict=True)},
-        "cone_angle": prior["ConeAngle"],
-        "axial_diffusivity": prior["AxialDiffusivity"],
-        "radial_diffusivity": prior["RadialDiffusivity"],
-        "sigma": prior["Sigma"],
-        "voxel_count": prior["VoxelCount"],
-        "b_value": design["BValue"],
-        "predicted_time_vs_present": design["References"]["Present"]["ScanTimeRatio"],
-        "predicted_time_vs_uniform": design["References"]["Uniform"]["ScanTimeRatio"],
-    }
-
-
-def _validation_columns(record: dict[str, Any]) -> dict[str, Any]:
-    columns = {"validated_schemes": ", ".join(record["Schemes"])}
-    if not (comparison := record.get("Comparison")):
-        return columns
-    return {
-        **columns,
-        "hypervolume_ratio": comparison["HypervolumeRatio"],
-        "hypervolume_ratio_low": comparison["HypervolumeRatioCI"][0],
-        "hypervolume_ratio_high": comparison["HypervolumeRatioCI"][1],
-        "predicted_hypervolume_ratio": comparison["PredictedHypervolumeRatio"],
-        "scan_time_ratio": comparison["ScanTimeRatio"],
-        "success_rate": comparison["SuccessRate"],
-        "mean_success_ratio": comparison["MeanSuccessRatio"],
-    }
-
-
-def _rows(subject: str, results: SubjectResults) -> list[dict[str, Any]]:
-    """One row per session."""
-    sessions: dict[str | None, dict[str, Any]] = {}
-    for plan in results.plans:
-        sessions.setdefault(plan.session, {}).update(_plan_columns(plan.prior, plan.design))
-    for validation in results.validations:
-        sessions.setdefault(validation.session, {}).update(_validation_columns(validation.record))
-    status = (
-        "failed: " + "; ".join(results.failures)
-        if results.failures
-        else "done"
-        if sessions
-        else "unfinished"
+def _b_value_warning(results: dict[str, SubjectResults]) -> str | None:
+    """Real tissue is not Gaussian, so another b gives another value."""
+    kinds: dict[tuple[float, ...], list[str]] = {}
+    for subject, own in results.items():
+        for result in own.plans:
+            values = tuple(result.plan.scheme.shell_values())
+            alike = (
+                k for k in kinds if len(k) == len(values) and np.allclose(k, values, rtol=_SAME_B)
+            )
+            kinds.setdefault(next(alike, values), []).append(f"sub-{subject}")
+    if len(kinds) < 2:
+        return None
+    listed = "; ".join(
+        f"b = {', '.join(f'{b:g}' for b in values)} for {', '.join(subjects[:3])}"
+        + (f" and {len(subjects) - 3} more" if len(subjects) > 3 else "")
+        for values, subjects in kinds.items()
     )
+    return (
+        f"The subjects' plans have different b-values ({listed}), so their values do not compare. "
+        "Give all one table with --study-table."
+    )
+
+
+def _study_settings(results: dict[str, SubjectResults], options: Options) -> DesignSettings:
+    """The design flags; else the subjects' own --improve, if they share one; else --improve."""
+    if options.given & DESIGN_FIELDS:
+        return options.settings.design
+    own = [result.plan.settings for each in results.values() for result in each.plans]
+    fit = {"fit_with": options.settings.design.fit_with} if "fit_with" in options.given else {}
+    if len({replace(settings, volumes=None) for settings in own}) == 1 and own[0].improve:
+        settings = own[0]
+        if settings.volumes:  # its counts were free
+            settings = replace(
+                settings, directions=DesignSettings.directions, b0_volumes=DesignSettings.b0_volumes
+            )
+        return replace(settings, **fit)  # type: ignore[arg-type]
+    return replace(only(own[0], "hardware", "cone_margin", "averages", "max_b"), improve=(), **fit)  # type: ignore[arg-type]
+
+
+def _write_study_table(plan: Plan, options: Options) -> None:
+    """A study may be using the earlier one, so that is kept."""
+    stem = options.output_dir / STUDY_STEM
+    files, path = plan_files(plan, stem), stem.with_suffix(".json")
+    if path.exists():
+        with suppress(DwiplanError):
+            if (earlier := read_plan(path)).id != plan.id:
+                for target, text in plan_files(
+                    earlier, options.output_dir / "group_plans" / earlier.id / "scheme"
+                ).items():
+                    update_file(target, text)
+    for target, text in files.items():
+        update_file(target, text)
+
+
+def _power(
+    results: dict[str, SubjectResults], study: Plan | None, options: Options
+) -> list[PowerRow]:
+    found: dict[tuple[str, ...], dict[str, list[tuple[RegionRow, int]]]] = defaultdict(dict)
+    tailored = set()
+    for subject, own in results.items():
+        for validation in own.validations:
+            notes, comparison = validation.region_notes, validation.record.comparison
+            tailored |= {comparison.optimized} if comparison else {"opt"}
+            for row in validation.regions if notes else []:
+                key = row.scheme, row.region, row.level, row.quantity
+                found[key].setdefault(subject, []).append(
+                    (row, notes.passes.get(row.scheme, 1) if notes else 1)
+                )
+    gains = study.figures.improvement if study else None
     return [
-        {
-            "participant_id": f"sub-{subject}",
-            "session_id": session and f"ses-{session}",
-            "status": status,
-            **columns,
-        }
-        for session, columns in (sessions or {None: {}}).items()
+        power_row(
+            list(subjects.values()),
+            options.change / 100,
+            options.repositioning / 100,
+            gains[quantity].scan_time_ratio if gains and scheme not in tailored else None,
+        )
+        for (scheme, _, _, quantity), subjects in found.items()
     ]
-
-
-def _across(rows: list[dict[str, Any]], column: str) -> dict[str, Any] | None:
-    values: dict[str, list[float]] = {}
-    for row in rows:
-        if row.get(column) and row["status"] == "done":
-            values.setdefault(row["participant_id"], []).append(row[column])
-    return ratio_across_subjects(values)
 
 
 def run_group(options: Options) -> int:
     """A subject whose last run failed is listed, but left out of the statistics."""
     output, code = options.output_dir, 0
-    rows: list[dict[str, Any]] = []
-    priors: dict[str, list[Prior]] = {}
-    warnings, targets = [], set()
-    for subject in select_subjects(output, subjects_in(output), options.subjects):
+    rows: list[GroupRow] = []
+    done: dict[str, SubjectResults] = {}
+    for subject in select_subjects(output, options.subjects):
         try:
             results = read_results(output, subject).in_sessions(options.sessions)
-            if results.plans and not results.failures:
-                priors[subject] = [read_prior(plan.prior_file) for plan in results.plans]
-            targets |= {(v.record["Model"], v.record["Target"]) for v in results.validations}
         except DwiplanError as error:
             print(f"dwiplan: error: sub-{subject}: {error}", file=sys.stderr)
-            results, code = SubjectResults([], [], [str(error)], []), code or error.exit_code
-        rows += _rows(subject, results)
-    if not any(row["status"] == "done" for row in rows):
+            results, code = SubjectResults(failures=(str(error),)), code or error.exit_code
+        rows += subject_rows(subject, results)
+        if not results.failures and (results.plans or results.validations):
+            done[subject] = results
+    if not done:
         raise NothingMatched(
             f"{output}: it holds no finished subject; run the participant level first"
         )
-    if left_out := sorted({row["participant_id"] for row in rows if row["status"] != "done"}):
-        warnings.append(f"Failed or unfinished, and left out: {', '.join(left_out)}.")
-    if len(targets) > 1:
-        warnings.append(
-            "Subjects were validated for different models or targets, so their hypervolume "
-            "ratios do not compare."
-        )
-    prior = {**population_prior(priors).record(), "Subjects": len(priors)} if priors else None
-    record = plain(
-        {
-            "Subjects": len({row["participant_id"] for row in rows if row["status"] == "done"}),
-            "HypervolumeRatio": _across(rows, "hypervolume_ratio"),
-            "ScanTimeRatio": _across(rows, "scan_time_ratio"),
-            "PredictedTimeVsPresent": _across(rows, "predicted_time_vs_present"),
-            "PredictedTimeVsUniform": _across(rows, "predicted_time_vs_uniform"),
-            "Warnings": warnings,
-        }
-    )
-    if prior:
+    warnings = [*options.notes, *filter(None, [_b_value_warning(done)])]
+    priors: dict[str, list[Prior]] = {}
+    for subject, results in done.items():
+        if doubted := [result.prefix for result in results.plans if result.plan.frame.doubts]:
+            warnings.append(
+                f"{', '.join(doubted)}: its frame is in doubt, so its prior is left out."
+            )
+        elif results.plans:
+            priors[subject] = [result.measurement.prior() for result in results.plans]
+    prior, study = None, None
+    if priors:
+        prior = GroupPrior(**fields_of(population_prior(priors).record()), subjects=len(priors))
         write_record(output / "group_prior.json", prior)
-    write_atomic(output / "group.tsv", tsv_text(rows))
+        present = read_table(options.present) if options.present else None
+        study = design_table(
+            study_prior(priors),
+            _study_settings(done, options),
+            present=present,
+            threads=options.nprocs,
+        )
+        _write_study_table(study, options)
+    power = _power(done, study, options)
+    record = group_record(rows, study, warnings)
+    update_file(output / "group.tsv", tsv_text(rows))
     write_record(output / "group.json", record)
-    lines = group_lines(record, plain(prior))
+    if power:
+        update_file(output / "group_power.tsv", tsv_text(power))
+    else:
+        (output / "group_power.tsv").unlink(missing_ok=True)
+    verdict, details = group_verdict(power, study, STUDY_STEM, options), group_lines(record, prior)
     with scratch_folder(output):
         from ..reports.validation_figures import draw_group
 
-        page = render_page("group", draw_group(rows), rows=rows, lines=lines, warnings=warnings)
-    say("\n".join([*lines, *warnings, f"Report: {write_atomic(output / 'group.html', page)}"]))
+        page = render_page(
+            "group",
+            draw_group(rows),
+            rows=rows,
+            verdict=verdict,
+            lines=details,
+            record=record,
+            power=power,
+            study=study,
+            options=options,
+        )
+    report = update_file(output / "group.html", page)
+    say(
+        "\n".join(
+            [
+                *(details if options.verbosity else []),
+                *verdict,
+                *warning_lines(record.warnings, options.verbosity),
+                f"Report: {report}",
+            ]
+        )
+    )
     return code

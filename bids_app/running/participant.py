@@ -1,88 +1,78 @@
 """The participant level: find each subject's work, run it, and say how it went."""
 
-import os
 import shutil
 import sys
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ...pipeline.core.errors import NothingMatched
-from ...pipeline.core.files import PARTIAL_SUFFIX, require_file, write_json, write_record
+import msgspec
+
+from ...pipeline.core.errors import DwiplanError, NothingMatched
+from ...pipeline.core.files import PARTIAL_SUFFIX, write_json
+from ...pipeline.core.records import write_record
 from ...pipeline.core.version import VERSION
+from ..derivatives.names import STATUS, log_folder
+from ..derivatives.plans import publish_plan
 from ..derivatives.publish import describe_dataset
-from ..derivatives.results import read_results
-from ..reading.dataset import Dataset, subjects_in
+from ..derivatives.results import Status, read_results
+from ..environment import TOP_WORKFLOW, say
+from ..options import Options
+from ..reading.dataset import Dataset, select_subjects
 from ..reading.jobs import Job, plan_job
-from ..reading.names import STATUS, log_folder
+from ..reading.masks import require_shared_space
 from ..reading.validator import Validation
 from ..reports.pages import write_subject_report
-from ..reports.summary import subject_lines
-from .environment import place_kernels, scratch_folder
-from .execution import TOP_WORKFLOW, Plugin, choose_plugin, run_graph
-from .options import Options
+from ..reports.terminal import closing_lines, detail_lines
+from .execution import Plugin, choose_plugin, run_graph
 
+# Called with the subject's label once the console file is in place, before maps and figures.
+OnTable = Callable[[str], None]
 _STEPS = {
-    "motion": "estimating motion and eddy currents",
-    "fit": "fitting tensors",
-    "design": "optimising the table",
-    "bootstrap": "bootstrapping",
-    "tracking": "tracking fibres",
+    "eddy_correct": "estimating motion and eddy currents",
+    "register": "estimating motion and aligning the runs",
+    "optimize": "optimising the table",
+    "bootstrap": "measuring precision",
 }
 
 
-def say(line: str) -> None:
-    print(line, flush=True)
-
-
-def select_subjects(root: Path, present: list[str], labels: tuple[str, ...]) -> list[str]:
-    unknown = [f"sub-{label}" for label in labels if label not in present]
-    if unknown or not present:
-        listed = ", ".join(present[:8]) + (", …" if len(present) > 8 else "")
-        missing = f"no {', '.join(unknown)}" if unknown else "no subject"
-        remedy = f"--participant-label can be {listed}" if present else "check the path"
-        raise NothingMatched(f"{root}: it holds {missing}; {remedy}")
-    return list(labels) or present
-
-
-def _find_jobs(options: Options, scratch: Path) -> list[Job]:
+def _find_jobs(options: Options, subjects: list[str], validation: Validation | None) -> list[Job]:
     roots = (options.bids_dir, *options.derivatives)
-    subjects = select_subjects(options.bids_dir, subjects_in(options.bids_dir), options.subjects)
-    with ExitStack() as stack:
-        validation = (
-            Validation(options.bids_dir, subjects, scratch) if options.validate_bids else None
-        )
-        stack.callback(validation.stop if validation else lambda: None)
-        names = ["raw", *(f"derivatives{number}" for number in range(1, len(roots)))]
-        raw = Dataset.open("raw", roots[0], subjects, options.database_dir)
-        derivatives = [
-            Dataset.open(name, root, subjects)
-            for name, root in zip(names[1:], roots[1:], strict=True)
-        ]
-        jobs = [plan_job(subject, raw, derivatives, options) for subject in subjects]
-        verdict = validation.verdict() if validation else None
-    for job in jobs:
-        if verdict and job.subject in verdict.refusals:
-            job.visits, job.failures = (
-                [],
-                [(str(verdict.refusals[job.subject]), verdict.refusals[job.subject].exit_code)],
-            )
-        elif verdict and job.subject in verdict.notes:
-            job.notes.append(verdict.notes[job.subject])
-    # Unless they were asked for by name, subjects without diffusion data are no failure.
-    empty = [
-        job for job in jobs if [code for _, code in job.failures] == [NothingMatched.exit_code]
+    names = ["raw", *(f"derivatives{number}" for number in range(1, len(roots)))]
+    raw = Dataset.open("raw", roots[0], subjects, options.database_dir)
+    derivatives = [
+        Dataset.open(name, root, subjects) for name, root in zip(names[1:], roots[1:], strict=True)
     ]
+    jobs = [plan_job(subject, raw, derivatives, options) for subject in subjects]
+    if validation:
+        from . import subject_workflow  # noqa: F401  # loads while the validator runs
+
+        verdict = validation.verdict([path for job in jobs for path in job.read])
+        for job in jobs:
+            if refusal := verdict.refusals.get(job.subject):
+                job.visits, job.failures = [], [(str(refusal), refusal.exit_code)]
+            job.notes += filter(None, [verdict.notes.get(job.subject)])
+    # Unless they were asked for by name, subjects without diffusion data are no failure.
+    empty = [job for job in jobs if [c for _, c in job.failures] == [NothingMatched.exit_code]]
     if len(empty) == len(jobs):
         raise NothingMatched(empty[0].failures[0][0])
-    if not options.subjects:
-        for job in empty:
-            say(f"sub-{job.subject}: skipped, as it has no matching diffusion scan")
-            jobs.remove(job)
+    for job in [] if options.subjects else empty:
+        say(f"sub-{job.subject}: skipped, as it has no matching diffusion scan")
+        jobs.remove(job)
+    runs = {
+        job.subject: run
+        for job in jobs
+        for v in job.visits
+        for run in (*v.repeats, v.prelim)
+        if run
+    }
+    for flag, mask in (("--roi-mask", options.roi_mask), ("--regions", options.regions)):
+        if mask and len(runs) > 1:
+            require_shared_space(flag, mask, runs)
     describe_dataset(options.output_dir, dict(zip(names, roots, strict=True)))
     return jobs
 
@@ -100,22 +90,42 @@ def _owning(job: Job, options: Options) -> Iterator[None]:
         lock.acquire()
     try:
         for partial in (options.output_dir / f"sub-{job.subject}").rglob(f".*{PARTIAL_SUFFIX}"):
-            partial.unlink(missing_ok=True)  # from a job that was killed
+            if partial.is_file():
+                partial.unlink(missing_ok=True)  # from a job that was killed
         yield
     finally:
         lock.release()
 
 
 def _write_status(job: Job, options: Options) -> None:
-    status = {
-        "Failures": [message for message, _ in job.failures],
-        "Notes": list(dict.fromkeys(job.notes)),
-    }
+    status = Status(
+        failures=tuple(message for message, _ in job.failures),
+        notes=tuple(dict.fromkeys([*options.notes, *job.notes])),
+    )
     write_record(log_folder(options.output_dir, job.subject) / STATUS, status)
 
 
-def _run_jobs(jobs: list[Job], options: Options, plugin: Plugin, run_id: str) -> None:
-    from ...workflows.stage import refusal_of
+def _renew_consoles(job: Job, options: Options) -> None:
+    """A plan that stays keeps its table, and gets the console files that are asked for now."""
+    scanner = options.settings.scanner
+    if not options.given & {"vendors", "patient_position", "frequency_axis"}:
+        return
+    for kept in filter(None, (visit.kept for visit in job.visits)):
+        with job.attempting():
+            vendors = tuple(dict.fromkeys([*kept.plan.consoles, *scanner.vendors]))
+            plan = kept.plan.for_scanner(replace(scanner, vendors=vendors))
+            if plan.figures.settings:
+                used = msgspec.structs.replace(
+                    plan.figures.settings, scanner=replace(scanner, vendors=vendors)
+                )
+                plan = replace(plan, figures=msgspec.structs.replace(plan.figures, settings=used))
+            publish_plan(plan, kept.path.parent, kept.prefix)
+
+
+def _run_jobs(
+    jobs: list[Job], options: Options, plugin: Plugin, run_id: str, on_table: OnTable | None
+) -> None:
+    from ...workflows.base import refusal_of
     from .subject_workflow import init_subject_wf, workflow_name
 
     by_folder = {workflow_name(job.subject): job for job in jobs}
@@ -125,14 +135,14 @@ def _run_jobs(jobs: list[Job], options: Options, plugin: Plugin, run_id: str) ->
         job = by_folder[Path(node.output_dir()).relative_to(top).parts[0]]
         if status == "start" and node.name in _STEPS:
             say(f"sub-{job.subject}: {_STEPS[node.name]}")
+        elif status == "end" and node.name.endswith("publish_table") and on_table:
+            on_table(job.subject)
         elif status == "end" and node.name == "report":
             job.finished = True
         elif status == "exception":
             crashes = log_folder(options.output_dir, job.subject) / run_id
-            failure = refusal_of(node) or (
-                f"the step {node.name} crashed; see the crash file in {crashes}",
-                1,
-            )
+            crash = f"the step {node.name} crashed; see the crash file in {crashes}", 1
+            failure = (r.message, r.exit_code) if (r := refusal_of(node)) else crash
             job.failures += [] if failure in job.failures else [failure]
             failed.append(job)
 
@@ -142,11 +152,11 @@ def _run_jobs(jobs: list[Job], options: Options, plugin: Plugin, run_id: str) ->
         if options.memory_gb and need > options.memory_gb:
             say(f"Warning: one step may need {need:.1f} GB, more than --mem allows.")
         if options.write_graph:
-            kind = "svg" if shutil.which("dot") else "dot"
-            say(
-                "Graph: "
-                f"{workflow.write_graph(str(top / workflow.name / 'graph.dot'), 'colored', kind)}"
+            kind, target = (
+                "svg" if shutil.which("dot") else "dot",
+                top / workflow.name / "graph.dot",
             )
+            say(f"Graph: {workflow.write_graph(str(target), 'colored', kind)}")
     try:
         run_graph(workflows, plugin, options, on_status)
     except Exception:
@@ -157,11 +167,12 @@ def _run_jobs(jobs: list[Job], options: Options, plugin: Plugin, run_id: str) ->
             shutil.rmtree(top / folder, ignore_errors=True)
 
 
-def _conclude(job: Job, options: Options, plugin: Plugin) -> None:
+def _conclude(job: Job, options: Options, plugin: Plugin, quiet: bool) -> None:
     report = options.output_dir / f"sub-{job.subject}.html"
     if job.failures:
         _write_status(job, options)
-        write_subject_report(options.output_dir, job.subject)
+        with suppress(DwiplanError):  # the failure may be a damaged result
+            write_subject_report(options.output_dir, job.subject)
         for message, _ in job.failures:
             print(f"dwiplan: error: sub-{job.subject}: {message}", file=sys.stderr, flush=True)
     elif not job.finished:
@@ -169,72 +180,67 @@ def _conclude(job: Job, options: Options, plugin: Plugin) -> None:
             f"submitted; the last job writes {report}" if plugin.only_submits else "stopped early"
         )
         say(f"sub-{job.subject}: {state}")
-    if job.finished:
-        say(
-            "\n".join(
-                [*subject_lines(read_results(options.output_dir, job.subject)), f"Report: {report}"]
-            )
+    if job.finished and not quiet:
+        stored = read_results(options.output_dir, job.subject)
+        results = replace(
+            stored,
+            plans=[
+                p
+                for p in stored.plans
+                if any(v.session == p.session and (v.prelim or v.kept) for v in job.visits)
+            ],
+            validations=[
+                x
+                for x in stored.validations
+                if any(v.session == x.session and v.repeats for v in job.visits)
+            ],
         )
+        details = detail_lines(results) if options.verbosity else []
+        kept = not any(visit.prelim for visit in job.visits)
+        say("\n".join([*details, "", *closing_lines(results, report, kept, options.verbosity)]))
 
 
-def _run_batch(jobs: list[Job], options: Options, plugin: Plugin, run_id: str) -> None:
+def _run_batch(
+    jobs: list[Job], options: Options, plugin: Plugin, run_id: str, on_table: OnTable | None
+) -> None:
     with ExitStack() as stack:
         for job in sorted(jobs, key=lambda job: job.subject):
             stack.enter_context(_owning(job, options))
+            logged = {**asdict(options), "given": sorted(options.given)}
             called = {
                 "Version": VERSION,
-                "Command": sys.argv,
-                **asdict(options),
-                "Plugin": asdict(plugin),
+                "Command": logged.pop("command"),
+                **logged,
+                "Plugin": plugin,
             }
             write_json(
                 log_folder(options.output_dir, job.subject) / run_id / "settings.json", called
             )
+            _renew_consoles(job, options)
             _write_status(job, options)
         runnable = [job for job in jobs if job.visits]
         if runnable and not (options.stop_on_first_crash and any(job.failures for job in jobs)):
-            _run_jobs(runnable, options, plugin, run_id)
+            _run_jobs(runnable, options, plugin, run_id, on_table)
         for job in jobs:
-            _conclude(job, options, plugin)
+            _conclude(job, options, plugin, quiet=on_table is not None)
 
 
-def _tidy(work_dir: Path) -> None:
-    """Remove the default work folder, unless it holds work to resume or another job is in it."""
-    if any(work_dir.glob("scratch-*")) or any(work_dir.glob(f"{TOP_WORKFLOW}/sub_*")):
-        return
-    if os.environ.get("DWIPLAN_KERNELS"):  # only a copy
-        shutil.rmtree(work_dir / "kernels", ignore_errors=True)
-    for lock in work_dir.glob("sub-*.lock"):
-        lock.unlink(missing_ok=True)
-    for folder in (work_dir / TOP_WORKFLOW, work_dir):
-        with suppress(OSError):
-            folder.rmdir()
-
-
-def run_participants(options: Options) -> int:
-    """The exit code is that of the first failure."""
-    if options.roi_mask:
-        require_file(options.roi_mask)
+def run_participants(
+    options: Options, validation: Validation | None = None, on_table: OnTable | None = None
+) -> int:
+    """Returns the first failure's exit code. With ``on_table``, the caller gives the verdict."""
     run_id = f"{time.strftime('%Y%m%d-%H%M%S')}_{uuid.uuid4().hex[:8]}"
-    try:
-        with scratch_folder(options.work_dir) as scratch:
-            place_kernels(options.work_dir, scratch)
-            jobs = _find_jobs(options, scratch)
-            plugin = choose_plugin(options, len(jobs))
-            for start in range(0, len(jobs), plugin.batch_size):
-                batch = jobs[start : start + plugin.batch_size]
-                _run_batch(batch, options, plugin, run_id)
-                if options.stop_on_first_crash and any(job.failures for job in batch):
-                    break
-    finally:
-        if not options.keep_work:
-            _tidy(options.work_dir)
+    jobs = _find_jobs(options, select_subjects(options.bids_dir, options.subjects), validation)
+    plugin = choose_plugin(options, len(jobs))
+    for start in range(0, len(jobs), plugin.batch_size):
+        batch = jobs[start : start + plugin.batch_size]
+        _run_batch(batch, options, plugin, run_id, on_table)
+        if options.stop_on_first_crash and any(job.failures for job in batch):
+            break
     return next((code for job in jobs for _, code in job.failures), 0)
 
 
 def rebuild_reports(options: Options) -> int:
-    for subject in select_subjects(
-        options.output_dir, subjects_in(options.output_dir), options.subjects
-    ):
+    for subject in select_subjects(options.output_dir, options.subjects):
         say(f"Report: {write_subject_report(options.output_dir, subject)}")
     return 0

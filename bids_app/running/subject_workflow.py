@@ -1,26 +1,25 @@
-"""One subject's graph: the two workflows, with figures, derivatives and the report around them."""
+"""One subject's graph: the two workflows, with the derivatives and the report around them."""
 
 import re
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node, Workflow
 
+from ...pipeline.core.records import Stored, UsedSettings
 from ...pipeline.core.settings import Settings
-from ...pipeline.gradients.repeats import OPTIMISED_LABEL
+from ...pipeline.scans.runs import stem_of
 from ...workflows import init_plan_wf, init_validate_wf
-from ...workflows.stage import Nodes
-from ..derivatives.publish import publish_plan, publish_validation, stored_plan
-from ..reading.jobs import Job, Run, Visit
-from ..reading.names import figure_folder, log_folder, stem_of, visit_folder, visit_prefix
-from ..reports.design_figures import draw_design
-from ..reports.drawing import save_figures
-from ..reports.pages import write_subject_report
-from ..reports.scan_figures import draw_scan
-from ..reports.validation_figures import draw_validation
-from .options import Options
+from ...workflows.base import Nodes
+from ..derivatives.names import log_folder, visit_prefix
+from ..options import Options
+from ..reading.jobs import Job, Visit
+from ..reading.reuse import mask_digest
+from ..reading.runs import Run
+from .publishing import PublishScan, PublishTable, PublishValidation, StoredPlans, WriteReport
 
 _SHOWN_METADATA = (
     "Manufacturer",
@@ -31,52 +30,64 @@ _SHOWN_METADATA = (
     "PatientPosition",
     "EchoTime",
 )
+_TABLE = ("plan_file", "prior_file", "tract_mask")
+_SCAN = ("corrected_file", "correction_file", "confounds_file", "region_mask", "structure_mask")
+_VALIDATION = (
+    "validation_file", "voxel_mask", "voxels_file", "confounds_file", "notes_file",
+    "precision_file", "map_files", "tractograms",
+)  # fmt: skip
 
 
 def workflow_name(subject: str) -> str:
     return "sub_" + re.sub(r"\W", "_", subject) + "_wf"
 
 
-def scan_pictures(scan: Any, run: Any, region: Any, maps: Any, measured: Any) -> dict[str, Any]:
-    return {"files": save_figures(draw_scan(scan, run, region, maps, measured), "plan")}
+def _metadata(run: Run) -> dict[str, object]:
+    metadata: dict[str, object] = msgspec.to_builtins(run.files.sidecar)
+    return metadata
 
 
-def table_pictures(design: dict[str, Any]) -> dict[str, Any]:
-    return {"files": save_figures(draw_design(design), "plan")}
+def _provenance(runs: list[Run], settings: Settings, **parts: Any) -> Stored:
+    metadata = _metadata(runs[0])
+    return Stored(
+        sources=tuple(uri for run in runs for uri in run.uris),
+        source_metadata={key: str(metadata[key]) for key in _SHOWN_METADATA if key in metadata},
+        settings=UsedSettings(
+            read=settings.read,
+            region=settings.region,
+            correction=settings.correction,
+            thresholds=settings.tract_thresholds,
+            sigma=settings.sigma,
+            **parts,
+        ),
+    )
 
 
-def validation_pictures(validation: Any, tracts: Any) -> dict[str, Any]:
-    return {"files": save_figures(draw_validation(validation, tracts), "validation")}
+def _from_outputs(*names: str) -> list[tuple[str, str]]:
+    return [(f"outputnode.{name}", name) for name in names]
 
 
-def report(output_dir: Path, subject: str, results: list[str]) -> dict[str, Any]:
-    """``results`` only make this node wait for them."""
-    return {"report": write_subject_report(output_dir, subject)}
-
-
-def _provenance(runs: list[Run], settings: Settings, unused: tuple[str, ...]) -> dict[str, Any]:
-    sidecar = runs[0].files.sidecar
-    used = asdict(replace(settings, thresholds=settings.tract_thresholds))
-    return {
-        "Sources": [run.uri for run in runs],
-        "SourceMetadata": {key: str(sidecar[key]) for key in _SHOWN_METADATA if key in sidecar},
-        "Settings": {name: value for name, value in used.items() if name not in unused},
-    }
+def _set_paths(inputs: Any, **paths: Path | None) -> None:
+    inputs.trait_set(**{name: str(path) for name, path in paths.items() if path})
 
 
 class _Builder:
     def __init__(self, job: Job, options: Options, threads: int) -> None:
         self.job, self.options, self.threads = job, options, threads
         self.workflow = Workflow(workflow_name(job.subject))
-        self.figures = figure_folder(options.output_dir, job.subject)
-        self.planned: tuple[Any, str] | None = None
-        self.results: list[tuple[Any, str]] = []
-
-    def _folder(self, visit: Visit) -> Path:
-        return visit_folder(self.options.output_dir, self.job.subject, visit.session)
+        self.place = {"output_dir": options.output_dir, "subject": job.subject}
+        self.tables: list[Any] = []
+        self.results: list[Any] = []
 
     def _name(self, visit: Visit, part: str) -> str:
         return re.sub(r"\W", "_", f"ses_{visit.session}_{part}" if visit.session else part)
+
+    def _wait(self, node: Any, earlier: list[Any]) -> None:
+        if earlier:
+            gather = Node(Merge(len(earlier)), f"before_{node.name}", run_without_submitting=True)
+            for index, each in enumerate(earlier, start=1):
+                self.workflow.connect(each, "out_file", gather, f"in{index}")
+            self.workflow.connect(gather, "out", node, "after")
 
     def plan(self, visit: Visit, run: Run) -> None:
         settings, files, node = self.options.settings, run.files, Nodes(self.threads, run.gigabytes)
@@ -86,77 +97,58 @@ class _Builder:
             image_gb=run.gigabytes,
             name=self._name(visit, "plan_wf"),
         )
-        plan.inputs.inputnode.trait_set(
-            dwi_file=str(files.image),
-            bval_file=str(files.bval),
-            bvec_file=str(files.bvec),
-            metadata=files.sidecar,
+        plan.inputs.inputnode.trait_set(metadata=_metadata(run), frame_doubts=list(files.doubts))
+        if files.parts:
+            plan.inputs.inputnode.part_files = [str(part.image) for part in files.parts]
+        _set_paths(
+            plan.inputs.inputnode,
+            dwi_file=files.image,
+            bval_file=files.bval,
+            bvec_file=files.bvec,
+            mask_file=visit.prelim_mask,
+            present_file=self.options.present,
+            study_file=self.options.study_table,
         )
-        if mask := visit.masks[files.image]:
-            plan.inputs.inputnode.mask_file = str(mask)
-        scan = node(scan_pictures, self._name(visit, "scan_figures"), 5, outputs=["files"])
-        table = node(table_pictures, self._name(visit, "table_figures"), 0, outputs=["files"])
-        publish = node(
-            publish_plan,
-            self._name(visit, "publish_plan"),
-            2,
-            outputs=["plan_file"],
-            always=True,
-            folder=self._folder(visit),
-            figures=self.figures,
-            prefix=stem_of(files.image).removesuffix("_dwi"),
-            provenance=_provenance([run], settings, ("validation",)),
-            acquired=self.job.scanned,
+        provenance = msgspec.structs.replace(
+            _provenance([run], settings, design=settings.design, scanner=settings.scanner),
+            source_digest=run.digest,
+            mask_digest=mask_digest(visit.prelim_mask),
         )
-        stages = {
-            "read": "scan",
-            "correct": "run",
-            "region": "region",
-            "fit": "maps",
-            "prior": "measured",
+        common = {
+            **self.place,
+            "session": visit.session,
+            "prefix": stem_of(run.image).removesuffix("_dwi"),
+            "provenance": provenance,
+            "scanned": self.job.scanned,
+            "bids_dir": self.options.bids_dir,
         }
-        self.workflow.connect(
-            [
-                (plan, scan, [(f"{stage}.value", field) for stage, field in stages.items()]),
-                (plan, table, [("design.value", "design")]),
-                (
-                    plan,
-                    publish,
-                    [(f"{kind}_files.files", kind) for kind in ("maps", "prior", "table")],
-                ),
-                (scan, publish, [("files", "scan_figures")]),
-                (table, publish, [("files", "table_figures")]),
-            ]
+        table = Nodes(1, 0)(
+            PublishTable(**common), self._name(visit, "publish_table"), 0, always=True
         )
-        self.planned = publish, "plan_file"
-        self.results.append(self.planned)
-
-    def _connect_plan(self, visit: Visit, validate: Any) -> None:
-        """This session's plan, else the one of an earlier session, else one that is stored."""
-        if self.planned and (
-            visit.prelim or any(run.label == OPTIMISED_LABEL for run in visit.repeats)
-        ):
-            self.workflow.connect(*self.planned, validate, "inputnode.plan_file")
-            return
-        subject = self.options.output_dir / f"sub-{self.job.subject}"
-        folders = [self._folder(visit), *sorted(subject.glob("ses-*/dwi"), reverse=True)]
-        if stored := stored_plan(folders, [run.protocol.rows() for run in visit.repeats]):
-            validate.inputs.inputnode.plan_file = str(stored)
+        scan = node(
+            PublishScan(**common, run=files, settings=settings),
+            self._name(visit, "publish_scan"),
+            9,
+            always=True,
+        )
+        self.workflow.connect([
+            (plan, table, _from_outputs(*_TABLE)),
+            (plan, scan, _from_outputs(*_TABLE, *_SCAN)),
+            (table, scan, [("out_file", "after")]),
+        ])  # fmt: skip
+        self.tables.append(table)
+        self.results.append(scan)
 
     def validate(self, visit: Visit) -> None:
-        settings, runs = self.options.settings, visit.repeats
+        settings, runs = visit.settings, visit.repeats
         if visit.preprocessed:
-            registration = settings.correction.registration
-            settings = replace(
-                settings,
-                correction=replace(
-                    settings.correction,
-                    eddy_correction="none",
-                    registration="none" if registration == "auto" else registration,
-                ),
+            method = settings.correction.registration.replace("auto", "none")
+            unchanged = settings.correction.eddy_correction.replace("auto", "none")
+            correction = replace(
+                settings.correction, eddy_correction=unchanged, registration=method
             )
+            settings = replace(settings, correction=correction)
         size = max(run.gigabytes for run in runs)
-        node = Nodes(self.threads, size)
         validate = init_validate_wf(
             settings=settings,
             omp_nthreads=self.threads,
@@ -165,63 +157,41 @@ class _Builder:
             name=self._name(visit, "validate_wf"),
         )
         validate.inputs.inputnode.trait_set(
-            dwi_files=[str(run.files.image) for run in runs],
+            dwi_files=[str(run.image) for run in runs],
             bval_files=[str(run.files.bval) for run in runs],
             bvec_files=[str(run.files.bvec) for run in runs],
-            metadata={run.files.image.name: run.files.sidecar for run in runs},
+            metadata={run.image.name: _metadata(run) for run in runs},
+            part_files={r.image.name: [str(part.image) for part in r.files.parts] for r in runs},
         )
-        if mask := visit.masks[runs[0].files.image]:
-            validate.inputs.inputnode.mask_file = str(mask)
+        _set_paths(validate.inputs.inputnode, mask_file=visit.repeats_mask, regions=visit.regions)
         if not visit.preprocessed:  # realigned directions say nothing of what the scanner played
-            self._connect_plan(visit, validate)
-        pictures = node(
-            validation_pictures, self._name(visit, "validation_figures"), 1, outputs=["files"]
-        )
-        publish = node(
-            publish_validation,
-            self._name(visit, "publish_validation"),
-            0,
-            outputs=["validation_file"],
-            always=True,
-            folder=self._folder(visit),
-            figures=self.figures,
+            step = StoredPlans(**self.place, session=visit.session)
+            plans = Nodes(1, 0)(step, self._name(visit, "stored_plans"), 0, always=True)
+            self._wait(plans, self.tables)
+            self.workflow.connect(plans, "plan_files", validate, "inputnode.plan_file")
+        publisher = PublishValidation(
+            **self.place,
+            session=visit.session,
             prefix=visit_prefix(self.job.subject, visit.session),
-            provenance=_provenance(runs, settings, ("design", "scanner")),
+            provenance=_provenance(runs, settings, validation=settings.validation),
         )
-        self.workflow.connect(
-            [
-                (
-                    validate,
-                    pictures,
-                    [("compare.value", "validation"), ("tracking.value", "tracts")],
-                ),
-                (validate, publish, [("files.files", "files")]),
-                (pictures, publish, [("files", "pictures")]),
-            ]
-        )
-        self.results.append((publish, "validation_file"))
+        publish = Nodes(1, size)(publisher, self._name(visit, "publish_validation"), 1, always=True)
+        self.workflow.connect([(validate, publish, _from_outputs(*_VALIDATION))])
+        self.results.append(publish)
 
     def report(self) -> None:
-        gather = Node(Merge(len(self.results)), "results", run_without_submitting=True)
-        page = Nodes(1, 0)(
-            report,
-            "report",
-            0,
-            outputs=["report"],
-            always=True,
-            output_dir=self.options.output_dir,
-            subject=self.job.subject,
-        )
-        for index, (node, field) in enumerate(self.results, start=1):
-            self.workflow.connect(node, field, gather, f"in{index}")
-        self.workflow.connect(gather, "out", page, "results")
+        page = Nodes(1, 0)(WriteReport(**self.place), "report", 0, always=True)
+        self.workflow.add_nodes([page])
+        self._wait(page, self.results)
 
 
 def init_subject_wf(job: Job, options: Options, threads: int, run_id: str) -> Workflow:
+    """All plans come first: a session may have been scanned with the plan of any other."""
     builder = _Builder(job, options, threads)
     for visit in job.visits:
         if visit.prelim:
             builder.plan(visit, visit.prelim)
+    for visit in job.visits:
         if visit.repeats:
             builder.validate(visit)
     builder.report()

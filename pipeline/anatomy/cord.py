@@ -48,7 +48,7 @@ class _Column:
 
 def _signal_maps(scan: Scan) -> tuple[Array, Array]:
     """The mean weighted image, and the five images of its variation with direction."""
-    shell = scan.main_shell if len(scan.main_shell) >= 6 else np.flatnonzero(scan.scheme.weighted)
+    shell = scan.scheme.main_shell
     terms = quadratic_terms(scan.scheme.directions[shell])
     basis = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)[0][:, :5]
     variation = np.zeros((5, *scan.shape), dtype=np.float32)

@@ -1,40 +1,60 @@
 """The subject's prior, and how sure it is."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from ..core.errors import BadData, UsageError, naming
 from ..core.geometry import Array, angle_between, mean_axis
+from ..core.records import Record, Vector, checked, fields_of
 from ..core.settings import Thresholds
-from ..correction.corrected import Corrected
+from ..correction.corrected import Corrected, Correction
 from ..fitting.fit import fit_scheme
 from ..models.noise import add_rician_noise
-from ..models.prior import Cone, Prior
-from .course import course_warning
-from .region import Region
-from .tract import Maps, Selection, select_tract, slabs
+from ..models.prior import Cone, Prior, PriorRecord
+from ..scans.scan import BvecCheck
+from .tract import Counts, Maps, Selection, select_tract, slabs, sound_fits
 
 MOST_FIBRES = 150
 _RESAMPLES = 300
 _FEW_VOXELS = 50
 
 
+class ThresholdRecord(Record, frozen=True, kw_only=True):
+    fa: float
+    md: float
+    tract_fa: float
+    cone_percentile: float
+
+
+class Measurement(PriorRecord, frozen=True, kw_only=True):
+    """A whole ``_prior.json``: the prior, and how it was measured."""
+
+    voxel_count: int
+    fa: float
+    s0: float
+    axis_uncertainty: float
+    cone_angle_ci: Vector
+    cone_angle_without_noise: float
+    region: str
+    voxel_counts: dict[str, int]
+    failed_fits: int
+    thresholds: ThresholdRecord
+    correction: Correction
+    warnings: tuple[str, ...]
+    bvec_check: BvecCheck | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class MeasuredPrior:
-    """``tract`` is a mask; ``angles`` are those of the voxels that gave the cone."""
-
-    prior: Prior
+    record: Measurement
     tract: Array
-    angles: Array
-    record: dict[str, Any]
 
 
 def _typical(values: Array) -> float:
     """The mean of the middle half: rim voxels hold some fluid, and would raise a plain mean."""
-    return float(trim_mean(values, 0.25))
+    cut = len(values) // 4
+    return float(np.sort(values)[cut : len(values) - cut].mean())
 
 
 def _rounded(value: float) -> float:
@@ -44,8 +64,8 @@ def _rounded(value: float) -> float:
 
 def _uncertainty(
     fibres: Array, groups: Array, selection: Selection, percentile: float, rng: np.random.Generator
-) -> dict[str, Any]:
-    """Resample whole slabs, since neighbouring voxels are not independent."""
+) -> tuple[float, Vector]:
+    """The axis' 95 % radius and the cone's interval, from whole slabs: neighbours share noise."""
     members = [fibres[groups == group][:: 1 + len(fibres) // 5000] for group in np.unique(groups)]
     turns, cones = np.empty((2, _RESAMPLES))
     for sample in range(_RESAMPLES):
@@ -53,10 +73,7 @@ def _uncertainty(
         axis = mean_axis(drawn)
         turns[sample] = angle_between(axis, selection.axis)
         cones[sample] = np.percentile(angle_between(drawn, axis), percentile)
-    return {
-        "AxisUncertainty": np.percentile(turns, 95),
-        "ConeAngleCI": np.percentile(cones, [2.5, 97.5]),
-    }
+    return float(np.percentile(turns, 95)), tuple(np.percentile(cones, [2.5, 97.5]))
 
 
 def _cone_from_noise(
@@ -83,28 +100,34 @@ def _representative(fibres: Array, angles: Array, axis: Array) -> Array:
 
 
 def measure_prior(
-    run: Corrected, region: Region, maps: Maps, thresholds: Thresholds, anatomy: str, seed: int = 0
+    run: Corrected,
+    structure: Maps,
+    thresholds: Thresholds,
+    seed: int = 0,
+    counts: Counts | None = None,
+    region: str = "given",
 ) -> MeasuredPrior:
-    scan, rng, maps = run.scan, np.random.default_rng(seed), maps.within(region.mask)
+    """``counts`` and ``region`` say how the structure was found."""
+    scan, rng, structure = run.scan, np.random.default_rng(seed), sound_fits(structure)
     with naming(scan.name):
-        selection = select_tract(maps, run.noise.sigma, thresholds)
-    structure, tract = (
-        maps.within(maps.volume(selection.structure)),
-        maps.axisymmetric[selection.tract],
-    )
-    strong = selection.structure & (maps.tensor.fa > thresholds.tract_fa)
-    s0 = float(np.median(tract.s0))
+        selection = select_tract(structure, thresholds, counts)
+    tract, fibres = structure.axisymmetric[selection.tract], structure.tensor.axis
+    strong, percentile = structure.tensor.fa > thresholds.tract_fa, thresholds.cone_percentile
+    s0, top_b, main_b = float(np.median(tract.s0)), scan.protocol.top_b, scan.scheme.main_b
+    noise_cone = _cone_from_noise(structure, selection.axis, run, percentile, rng)
     try:
         prior = Prior(
             cones=(Cone(selection.axis, round(selection.cone, 1)),),
             axial=_rounded(_typical(tract.axial)),
             radial=_rounded(_typical(tract.radial)),
             sigma=_rounded(run.noise.sigma / s0),
-            b_value=float(np.round(np.median(scan.scheme.bvals[scan.main_shell]))),
-            fibres=_representative(
-                maps.tensor.axis[strong], selection.angles[strong], selection.axis
-            ),
+            b_value=top_b,  # even a shell that is not fitted sets the echo time
+            fitted_b=None if main_b == top_b else main_b,
+            fibres=_representative(fibres[strong], selection.angles[strong], selection.axis),
             protocol=scan.protocol,
+            noise_cone=round(noise_cone, 1) or 0.1,
+            measured=True,
+            frame=scan.frame,
         )
     except UsageError as error:
         raise BadData(
@@ -112,34 +135,25 @@ def measure_prior(
             "the region"
         ) from None
 
-    percentile = thresholds.cone_percentile
-    noise_cone = _cone_from_noise(structure, selection.axis, run, percentile, rng)
-    warnings = [course_warning(scan, structure, anatomy), *region.notes, *run.warnings]
+    warnings = run.warnings
     if selection.tract.sum() < _FEW_VOXELS:
         warnings.append(f"The prior rests on only {selection.tract.sum()} voxels.")
-    record = {
-        **prior.record(),
-        "VoxelCount": selection.tract.sum(),
-        "B0Threshold": scan.scheme.b0_threshold,
-        "FA": prior.fa,
-        "S0": s0,
-        **_uncertainty(
-            structure.tensor.axis, slabs(structure.mask, scan.affine), selection, percentile, rng
-        ),
-        "ConeAngleFromNoise": noise_cone,
-        "ConeAngleWithoutNoise": np.sqrt(max(selection.cone**2 - noise_cone**2, 0)),
-        "Region": region.source,
-        "VoxelCounts": selection.counts,
-        "FailedFits": (maps.tensor.failed | maps.axisymmetric.failed).sum(),
-        "Thresholds": {
-            "FA": thresholds.fa,
-            "MD": thresholds.md,
-            "TractFA": thresholds.tract_fa,
-            "ConePercentile": percentile,
-        },
-        "Correction": run.record(),
-        "Warnings": [warning for warning in warnings if warning],
-    }
-    return MeasuredPrior(
-        prior, maps.volume(selection.tract), selection.angles[selection.structure], record
+    groups = slabs(structure.mask, scan.affine)
+    axis_radius, cone_interval = _uncertainty(fibres, groups, selection, percentile, rng)
+    record = Measurement(
+        **fields_of(prior.record()),
+        voxel_count=int(selection.tract.sum()),
+        fa=prior.fa,
+        s0=s0,
+        axis_uncertainty=axis_radius,
+        cone_angle_ci=cone_interval,
+        cone_angle_without_noise=prior.without_noise().cone_angle,
+        region=region,
+        voxel_counts=selection.counts,
+        failed_fits=counts.failed_fits if counts else 0,
+        thresholds=ThresholdRecord(**asdict(thresholds)),
+        correction=run.record(),
+        warnings=tuple(warnings),
+        bvec_check=scan.bvec_check,
     )
+    return MeasuredPrior(checked(record), structure.volume(selection.tract))

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..core.errors import BadData
-from ..core.geometry import Array, voxel_sizes
+from ..core.errors import BadData, require
+from ..core.geometry import Array
 from ..core.settings import RegionSettings
 from ..scans.images import open_image, read_values
 from ..scans.scan import Scan
+from ..scans.tissue import foreground
 from .cord import find_cord
 
 
@@ -23,40 +25,34 @@ class Region:
     notes: tuple[str, ...] = ()
 
 
-def _otsu(values: Array) -> float:
-    counts, edges = np.histogram(values, 128)
-    weight, moment = np.cumsum(counts)[:-1], np.cumsum(counts * edges[1:])
-    between = (moment[-1] * weight / len(values) - moment[:-1]) ** 2 / np.maximum(
-        weight * (len(values) - weight), 1
-    )
-    return float(edges[1:][between.argmax()])
-
-
-def foreground(scan: Scan, within: Array | None = None) -> Array:
-    return tissue_mask(scan.mean(scan.scheme.weighted), scan.sizes, within)
-
-
-def tissue_mask(weighted_mean: Array, sizes: Array, within: Array | None = None) -> Array:
-    """Tissue, as opposed to air: where the weighted images hold signal."""
-    image = ndimage.gaussian_filter(weighted_mean, 0.7 * sizes.min() / sizes)
-    within = np.ones(image.shape, dtype=bool) if within is None else within
-    values = np.minimum(image[within], np.percentile(image[within], 99))
-    threshold = _otsu(np.sqrt(np.maximum(values, 0))) ** 2  # the root evens out coil sensitivity
-    dim = values[values <= threshold]
-    if not len(dim) or np.median(dim) > 0.7 * values.max():  # no air in sight
-        return np.asarray(within & (image > 0))
-    tissue = ndimage.binary_fill_holes(image > threshold, np.ones((3, 3, 1)))
-    return np.asarray(tissue & within)
-
-
-def _read_mask(path: Path, scan: Scan, labels: tuple[int, ...]) -> Region:
+def read_volume(path: Path) -> tuple[Any, Array]:
+    """A mask's image, and its values."""
     image = open_image(path)
-    values, notes = np.nan_to_num(read_values(image)), []
+    values = np.nan_to_num(read_values(image))
     if values.shape[3] != 1:
         raise BadData(
             f"{path}: a mask has one volume, not {values.shape[3]}; extract the right one"
         )
-    values = values[..., 0]
+    return image, values[..., 0]
+
+
+def onto_scan(values: Array, image: Any, scan: Scan, nearest: bool = False) -> Array:
+    """Averaged over each of the scan's voxels, which may be far larger than the image's."""
+    to_image, values = scan.storage.voxels_in(image), values.astype(np.float32)
+    if np.allclose(to_image, np.rint(to_image), atol=2e-3):
+        to_image = np.rint(to_image)
+    widths = np.maximum(np.rint(np.abs(to_image[:3, :3]).max(axis=1)).astype(int), 1)
+    if not nearest and widths.max() > 1:
+        values = ndimage.uniform_filter(values, widths - 1 + widths % 2, mode="nearest")
+    return np.asarray(
+        ndimage.affine_transform(
+            values, to_image, output_shape=scan.shape, order=int(not nearest), mode="grid-constant"
+        )
+    )
+
+
+def read_mask(path: Path, scan: Scan, labels: tuple[int, ...] = ()) -> Region:
+    (image, values), notes = read_volume(path), []
     present = np.unique(values[values > 0])
     if not len(present):
         raise BadData(f"{path}: the mask is empty; draw the region again, or leave the mask out")
@@ -78,19 +74,7 @@ def _read_mask(path: Path, scan: Scan, labels: tuple[int, ...]) -> Region:
         inside = values >= present[-1] / 2
         notes.append(f"The mask is soft; it is thresholded at {present[-1] / 2:.3g}.")
 
-    to_mask = np.linalg.inv(image.affine) @ scan.affine
-    # Average over each scan voxel, which may be far larger than the mask's.
-    widths = np.maximum(np.rint(np.abs(to_mask[:3, :3]).max(axis=1)).astype(int), 1)
-    finer = voxel_sizes(image.affine) < scan.sizes.max()
-    share = ndimage.uniform_filter(
-        inside.astype(np.float32), np.where(finer, widths - 1 + widths % 2, 1), mode="nearest"
-    )
-    mask = (
-        ndimage.affine_transform(
-            share, to_mask, output_shape=scan.shape, order=1, mode="grid-constant"
-        )
-        >= 0.499
-    )
+    mask = onto_scan(inside, image, scan) >= 0.499
     if not mask.any():
         raise BadData(
             f"{path}: the region is empty, as the mask lies outside {scan.name}; check its affine"
@@ -114,9 +98,10 @@ def _box_mask(scan: Scan, box: tuple[int, ...]) -> Array:
 
 
 def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) -> Region:
+    require(mask_file or not settings.labels, "--roi-label picks labels of a mask; give --roi-mask")
     box = _box_mask(scan, settings.box) if settings.box else None
     if mask_file is not None:
-        region = _read_mask(mask_file, scan, settings.labels)
+        region = read_mask(mask_file, scan, settings.labels)
         if box is not None and not (region.mask & box).any():
             raise BadData(f"{mask_file}: the region is empty, as the mask lies outside --roi-box")
         return (

@@ -1,16 +1,17 @@
 """Fit, threshold and measure the cone (Majumdar 2011, Appendix A, step 4)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.errors import BadData
 from ..core.geometry import Array, angle_between, mean_axis, transform_points, voxel_sizes
+from ..core.records import Stored
 from ..core.settings import Thresholds
+from ..correction.corrected import Corrected
 from ..fitting.fit import Fit, fit_scheme
-from ..scans.scan import Scan
-from .region import foreground
+from ..gradients.scheme import concatenate
 
 MIN_SNR = 3.0  # at b=0; below it, noise fits to an FA near 1
 FEWEST_VOXELS = 5
@@ -20,15 +21,16 @@ _THICK_SLICE = 3.0  # mm
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Both models' fits, at the voxels of ``mask``."""
+    """Both models' fits at the voxels of ``mask``, and the noise level that they assume."""
 
     mask: Array
     tensor: Fit
     axisymmetric: Fit
+    sigma: float
 
     def within(self, region: Array) -> "Maps":
         chosen = region[self.mask]
-        return Maps(self.mask & region, self.tensor[chosen], self.axisymmetric[chosen])
+        return Maps(self.mask & region, self.tensor[chosen], self.axisymmetric[chosen], self.sigma)
 
     def volume(self, values: Array) -> Array:
         """Per-voxel values on the grid, with 0 elsewhere."""
@@ -37,58 +39,92 @@ class Maps:
         return grid
 
 
-def fit_maps(scan: Scan, region: Array, sigma: float, threads: int | None = None) -> Maps:
-    """Rician maximum likelihood, in the region and all tissue around."""
-    mask = ndimage.binary_dilation(region | foreground(scan), np.ones((3, 3, 1)), iterations=2)
-    signals = scan.data[mask]
-    return Maps(
-        mask,
-        *(
-            fit_scheme(signals, scan.scheme, m, "ml", sigma, threads=threads)
-            for m in ("dti", "adti")
-        ),
+def b0_levels(runs: Sequence[Corrected], mask: Array) -> Array:
+    """A scanner may rescale each run, and an echo time dims it."""
+    means = (run.scan.mean(~run.scan.scheme.weighted)[mask] for run in runs)
+    levels = np.array([mean[mean > 0].mean() if (mean > 0).any() else 0 for mean in means], float)
+    if not (levels > 0).all():
+        name = runs[int(levels.argmin())].scan.name
+        raise BadData(f"{name}: no signal in the region; check the region, or leave this run out")
+    return levels
+
+
+def fit_maps(runs: Sequence[Corrected], mask: Array, threads: int | None = None) -> Maps:
+    """Rician maximum likelihood. Several runs are brought to one level, and fitted together."""
+    levels = b0_levels(runs, mask)
+    gains = levels.mean() / levels
+    signals = np.hstack(
+        [float(g) * run.scan.data[mask] for run, g in zip(runs, gains, strict=True)]
     )
+    sigma = float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2)))
+    scheme = concatenate([run.scan.scheme for run in runs])
+    tensor, axisymmetric = (
+        fit_scheme(signals, scheme, model, "ml", sigma, threads=threads)
+        for model in ("dti", "adti")
+    )
+    return Maps(mask, tensor, axisymmetric, sigma)
+
+
+class Counts(Stored, frozen=True, kw_only=True):
+    """The voxels that were left after each threshold."""
+
+    voxel_counts: dict[str, int]
+    failed_fits: int
+
+
+def _narrowed(counts: dict[str, int], kept: Array, label: str, remedy: str) -> Array:
+    """Refuses, with the count left after each threshold, when too few voxels pass."""
+    counts[label] = int(kept.sum())
+    if counts[label] < FEWEST_VOXELS:
+        trail = ", ".join(f"{count} {name}" for name, count in counts.items())
+        raise BadData(f"too few voxels pass the thresholds ({trail}); {remedy}")
+    return kept
+
+
+def threshold_structure(maps: Maps, thresholds: Thresholds) -> tuple[Array, Counts]:
+    """The mask of the voxels that give the axis and the cone."""
+    fit, counts = maps.tensor, {"in the region": int(maps.mask.sum())}
+    failed = fit.failed | maps.axisymmetric.failed
+    kept = ~failed & (fit.s0 > MIN_SNR * maps.sigma)
+    _narrowed(counts, kept, "with signal and a sound fit", "check the region")
+    kept &= fit.fa > thresholds.fa
+    _narrowed(counts, kept, f"with FA > {thresholds.fa:g}", "lower --fa-threshold")
+    kept &= (fit.md < thresholds.md) & (fit.md > 0)
+    _narrowed(counts, kept, f"with MD < {thresholds.md:g}", "raise --md-threshold")
+    return maps.volume(kept), Counts(voxel_counts=counts, failed_fits=int(failed.sum()))
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """``structure`` voxels give the axis and cone; ``tract`` voxels give the diffusivities."""
+    """Per voxel of the structure. ``tract`` voxels give the diffusivities."""
 
     axis: Array
     cone: float
     angles: Array
-    structure: Array
     tract: Array
     counts: dict[str, int]
 
 
-def select_tract(maps: Maps, sigma: float, thresholds: Thresholds) -> Selection:
-    """Refuses, with the count left after each threshold, when too few voxels pass."""
-    fit, counts = maps.tensor, {"in the region": int(maps.mask.sum())}
-
-    def narrow(kept: Array, passing: Array, label: str, remedy: str) -> Array:
-        counts[label] = int((kept & passing).sum())
-        if counts[label] < FEWEST_VOXELS:
-            trail = ", ".join(f"{count} {name}" for name, count in counts.items())
-            raise BadData(f"too few voxels pass the thresholds ({trail}); {remedy}")
-        return np.asarray(kept & passing)
-
-    sound = ~fit.failed & ~maps.axisymmetric.failed
-    kept = narrow(
-        sound, fit.s0 > MIN_SNR * sigma, "with signal and a sound fit", "check the region"
-    )
-    kept = narrow(
-        kept, fit.fa > thresholds.fa, f"with FA > {thresholds.fa:g}", "lower --fa-threshold"
-    )
-    low_md = (fit.md < thresholds.md) & (fit.md > 0)
-    structure = narrow(kept, low_md, f"with MD < {thresholds.md:g}", "raise --md-threshold")
-    axis = mean_axis(fit.axis[structure])
+def select_tract(
+    structure: Maps, thresholds: Thresholds, earlier: Counts | None = None
+) -> Selection:
+    fit, counts = structure.tensor, dict(earlier.voxel_counts) if earlier else {}
+    if not earlier:
+        _narrowed(counts, ~fit.failed, "in the structure", "check its mask")
+    axis = mean_axis(fit.axis)
     angles = angle_between(fit.axis, axis)
-    cone = float(np.percentile(angles[structure], thresholds.cone_percentile))
-    kept = narrow(structure, angles <= cone, "in the cone", "raise --cone-percentile")
-    label = f"with tract FA > {thresholds.tract_fa:g}"
-    tract = narrow(kept, fit.fa > thresholds.tract_fa, label, "lower --tract-fa-threshold")
-    return Selection(axis, cone, angles, structure, tract, counts)
+    cone = float(np.percentile(angles, thresholds.cone_percentile))
+    inside = _narrowed(counts, angles <= cone, "in the cone", "raise --cone-percentile")
+    tract, label = (
+        inside & (fit.fa > thresholds.tract_fa),
+        f"with tract FA > {thresholds.tract_fa:g}",
+    )
+    _narrowed(counts, tract, label, "lower --tract-fa-threshold")
+    return Selection(axis, cone, angles, tract, counts)
+
+
+def sound_fits(maps: Maps) -> Maps:
+    return maps.within(maps.volume(~(maps.tensor.failed | maps.axisymmetric.failed)))
 
 
 def slabs(mask: Array, affine: Array) -> Array:

@@ -5,7 +5,19 @@ from contextlib import contextmanager
 
 
 class DwiplanError(ValueError):
-    """A refusal, with its exit code from the BIDS execution draft."""
+    """A refusal: one line with the file, the cause and the remedy.
+
+    Its ``exit_code`` is that of the BIDS execution draft.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import read_prior
+    >>> try:
+    ...     read_prior("absent.json")
+    ... except DwiplanError as error:
+    ...     print(error.exit_code, error)
+    66 absent.json: no such file; check the path
+    """
 
     exit_code = 1
 

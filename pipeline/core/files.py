@@ -1,20 +1,23 @@
 """The one reader of text files, and the one writer of any file."""
 
 import codecs
+import csv
+import hashlib
 import json
-import math
 import os
 import re
 import unicodedata
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 
 from .errors import BadData, CannotWrite, MissingInput
 
-FORMAT_VERSION = 1
+T = TypeVar("T")
 MAX_TEXT_BYTES = 32 * 2**20
 PARTIAL_SUFFIX = ".partial"
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
@@ -84,7 +87,7 @@ def parse_matrix(lines: list[tuple[int, str]], columns: int | None = None) -> np
     return np.array(rows)
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, object]:
     try:
         content = json.loads(read_text(path))
     except json.JSONDecodeError as error:
@@ -96,42 +99,40 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def read_record(path: Path) -> dict[str, Any]:
-    """A JSON file of ours. One written by hand may omit its version."""
-    record = read_json(path)
-    version = record.get("FormatVersion", FORMAT_VERSION)
-    if str(version).partition(".")[0] != str(FORMAT_VERSION):
-        raise BadData(
-            f"{path}: FormatVersion {version!r} is unknown to this release; upgrade dwiplan"
-        )
-    return record
-
-
-def plain(value: Any) -> Any:
-    """Turn arrays, paths and non-finite numbers into what JSON can hold."""
+def _native(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
+        return value.tolist()
+    for kind in (float, int, str):
+        if isinstance(value, kind):
+            return kind(value)
+    if isinstance(value, Path):
+        return str(value)
+    raise NotImplementedError(type(value))
 
 
-def json_text(content: dict[str, Any]) -> str:
+def encode(value: object) -> bytes:
+    """As JSON. Arrays become lists, and what is not finite becomes null."""
+    return msgspec.json.encode(value, enc_hook=_native)
+
+
+def json_text(content: object) -> str:
     """Indented, with each list of numbers on one line."""
-    text = json.dumps(plain(content), indent=2, ensure_ascii=False)
+    text = msgspec.json.format(encode(content), indent=2).decode()
     return re.sub(r"\[\n[-+\d.e,\s]+\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n"
 
 
-def write_json(path: Path, content: dict[str, Any]) -> Path:
+def write_json(path: Path, content: object) -> Path:
     return write_atomic(path, json_text(content))
 
 
-def write_record(path: Path, record: dict[str, Any]) -> Path:
-    return write_json(path, {"FormatVersion": FORMAT_VERSION, **record})
+def file_digest(*paths: Path, also: bytes = b"") -> str:
+    """A short hash of the files' content."""
+    digest = hashlib.sha256(also)
+    for path in paths:
+        require_file(path)
+        with path.open("rb") as stream:
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()[:16]
 
 
 def _cell(value: Any) -> str:
@@ -144,10 +145,33 @@ def _cell(value: Any) -> str:
     return "'" + text if text.startswith(("=", "+", "-", "@")) else text or "n/a"
 
 
-def tsv_text(rows: list[dict[str, Any]]) -> str:
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, *([_cell(row.get(key)) for key in columns] for row in plain(rows))]
+def tsv_text(rows: Sequence[object]) -> str:
+    """Rows are structs or mappings, whose keys name the columns."""
+    cells = msgspec.json.decode(encode(rows))
+    columns = list(dict.fromkeys(key for row in cells for key in row))
+    lines = [columns, *([_cell(row.get(key)) for key in columns] for row in cells)]
     return "".join("\t".join(line) + "\n" for line in lines)
+
+
+def read_tsv(path: Path, kind: type[T]) -> list[T]:
+    """Rows as structs. Spreadsheets may have changed the separator and the names' case."""
+    lines = [line for line in read_text(path).split("\n") if line.strip(",;\t \xa0")]
+    if lines and lines[0].lower().startswith("sep="):
+        lines = lines[1:]
+    separator = next((mark for mark in "\t;," if lines and mark in lines[0]), " ")
+    rows = [
+        [cell.strip().strip("\u200b") for cell in row]
+        for row in csv.reader(map(str.rstrip, lines), delimiter=separator, skipinitialspace=True)
+    ]
+    names = [name.lower() for name in rows[0]] if rows else []
+    cells = [
+        {name: cell for name, cell in zip(names, row, strict=False) if cell not in ("", "n/a")}
+        for row in rows[1:]
+    ]
+    try:
+        return msgspec.convert(cells, list[kind], strict=False)  # type: ignore[valid-type]
+    except msgspec.ValidationError as error:
+        raise BadData(f"{path}: {error}, counting rows from 0 below the header; fix it") from None
 
 
 def update_file(path: Path, content: str | bytes) -> Path:

@@ -1,5 +1,6 @@
 """Directions and rotations. An axis is a direction whose sign does not matter."""
 
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -78,3 +79,31 @@ def transform_points(matrix: Array, points: Array) -> Array:
     if matrix.ndim == 2:
         return np.asarray(points @ matrix[:3, :3].T + matrix[:3, 3])
     return np.asarray((matrix[..., :3, :3] @ points[..., None])[..., 0] + matrix[..., :3, 3])
+
+
+def image_axes(affine: Array) -> Array:
+    """Unit voxel axes as columns, without any shear."""
+    return nearest_rotation(unit(affine[:3, :3].T).T)
+
+
+def closest_world_axes(affine: Array) -> tuple[int, ...]:
+    """For each voxel axis, the world axis (0 R, 1 A, 2 S) that it runs along."""
+    size = np.abs(image_axes(affine))
+    return max(permutations(range(3)), key=lambda order: size[order, range(3)].sum())
+
+
+def shortest_rotation(start: Array, end: Array) -> Array:
+    """The smallest turn that carries one axis onto another."""
+    end = end if start @ end >= 0 else -end
+    cross = np.outer(end, start) - np.outer(start, end)
+    return np.asarray(np.eye(3) + cross + cross @ cross / (1 + start @ end))
+
+
+def grid_turn(first: Array, second: Array) -> float:
+    """Degrees between the axes of two affines, however each is stored."""
+    cosines = np.abs(image_axes(first).T @ image_axes(second)).max(axis=0)
+    return float(np.degrees(np.arccos(min(cosines.min(), 1.0))))
+
+
+def same_grid(first: Array, second: Array) -> bool:
+    return bool(np.allclose(first, second, atol=0.01))

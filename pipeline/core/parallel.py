@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TypeVar
 
@@ -47,3 +48,21 @@ def thread_map(
         return collect(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Our own threads use the budget, and sums must not depend on how many there are."""
+    from threadpoolctl import threadpool_limits
+
+    limits: AbstractContextManager[object] = threadpool_limits(1)
+    return limits
+
+
+def side_by_side(
+    first: Callable[[], T], second: Callable[[], R], threads: int | None
+) -> tuple[T, R]:
+    if (threads or available_cores()) == 1:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        started, other = pool.submit(first), second()
+        return started.result(), other

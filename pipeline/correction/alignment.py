@@ -1,7 +1,7 @@
 """Align one image to a target given at a warp's points, under a Gaussian prior."""
 
 import numpy as np
-from scipy.signal import fftconvolve
+from scipy import fft
 
 from ..core.geometry import Array
 from .interpolation import sample_linear
@@ -35,7 +35,10 @@ def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Arra
     values = sample_linear(moving, warp.points[:, 0, None, None, None] + around)
 
     def correlate(image: Array, mask: Array) -> Array:
-        return np.asarray(fftconvolve(image, mask[:, ::-1, ::-1, ::-1], "valid", axes=(1, 2, 3)))
+        """Only the shifts that do not wrap around are kept."""
+        size, axes = [fft.next_fast_len(side, True) for side in image.shape[1:]], (1, 2, 3)
+        spectra = fft.rfftn(image, size, axes) * fft.rfftn(mask, size, axes).conj()
+        return np.asarray(fft.irfftn(spectra, size, axes)[:, *map(slice, 2 * steps + 1)])
 
     total = np.maximum(weights.sum(axis=(1, 2, 3), keepdims=True), 1e-12)
     variance = (correlate(values**2, weights) - correlate(values, weights) ** 2 / total).sum(axis=0)

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.region import tissue_mask
 from ..core.geometry import Array
 from ..core.optimise import descend
+from ..scans.tissue import tissue_mask
 from .alignment import align_alike, coarse_shift
 from .interpolation import sample_linear
 from .warps import Warp

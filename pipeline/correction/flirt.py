@@ -1,7 +1,9 @@
 """Transforms from FSL's FLIRT. Its matrix convention exists only here."""
 
+import os
+import subprocess
+import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,51 +21,45 @@ from .motion import (
 )
 
 
-def _image(name: str, values: Array, affine: Array) -> Path:
-    return write_image(Path(f"{name}.nii").absolute(), np.nan_to_num(values), affine)
-
-
-def _flirt(moving: Path, reference: Path, **options: Any) -> Array:
-    """The world map from the reference to the moving image."""
+def _flirt(
+    moving: Array, affine: Array, target: Array, target_affine: Array, options: tuple[str, ...]
+) -> Array:
+    """The world map from the target to the moving image. We resample once, ourselves."""
     from fsl.data.image import Image
     from fsl.transform.flirt import fromFlirt, readFlirt
-    from nipype.interfaces.fsl import FLIRT
 
-    matrix, resampled = moving.with_suffix(".mat"), moving.with_suffix(".out.nii")
-    command = FLIRT(
-        in_file=moving,
-        reference=reference,
-        out_matrix_file=matrix,
-        out_file=resampled,
-        output_type="NIFTI",
-        terminal_output="allatonce",
-        **options,
-    )
-    runtime = command.run(ignore_exception=True).runtime
-    if runtime.returncode or not matrix.exists():
-        said = " ".join(str(getattr(runtime, "stderr", "")).split())[:200]
-        raise DwiplanError(f"flirt failed ({said}); check the FSL installation, or use auto")
-    images = (Image(str(path)) for path in (moving, reference))
-    forward = fromFlirt(readFlirt(str(matrix)), *images, "world", "world")
-    moving.unlink()
-    resampled.unlink(missing_ok=True)  # we resample once, ourselves
+    with tempfile.TemporaryDirectory(prefix="dwiplan-flirt-") as folder:
+        source = write_image(Path(folder, "moving.nii"), np.nan_to_num(moving), affine)
+        reference = write_image(Path(folder, "target.nii"), np.nan_to_num(target), target_affine)
+        matrix = Path(folder, "moving.mat")
+        done = subprocess.run(
+            ["flirt", "-in", source, "-ref", reference, "-omat", matrix, *options],
+            env={**os.environ, "FSLOUTPUTTYPE": "NIFTI"},
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if done.returncode or not matrix.exists():
+            said = " ".join(done.stderr.split())[:200]
+            raise DwiplanError(f"flirt failed ({said}); check the FSL installation, or use auto")
+        images = (Image(str(path)) for path in (source, reference))
+        forward = fromFlirt(readFlirt(str(matrix)), *images, "world", "world")
     # A singular matrix becomes one that the plausibility check rejects.
     usable = np.isfinite(forward).all() and abs(np.linalg.det(forward)) > 1e-9
     return np.linalg.inv(forward) if usable else np.zeros((4, 4))
 
 
 def flirt_within_run(
-    scan: Scan, region: Array, anatomy: str, threads: int, progress: Progress | None = None
+    scan: Scan, region: Array, anatomy: str, threads: int | None, progress: Progress | None = None
 ) -> Motion:
     """As eddy_correct does it: 12 degrees of freedom, no search, each volume to the first b=0."""
     first = int(np.argmin(scan.scheme.weighted))
-    reference = _image("reference", scan.data[..., first], scan.affine)
+    reference, options = scan.data[..., first], ("-dof", "12", "-nosearch", "-paddingsize", "1")
 
     def register(volume: int) -> Array:
         if volume == first:
             return np.eye(4)
-        moving = _image(f"volume{volume}", scan.data[..., volume], scan.affine)
-        return _flirt(moving, reference, dof=12, no_search=True, padding_size=1)
+        return _flirt(scan.data[..., volume], scan.affine, reference, scan.affine, options)
 
     affines = np.array(thread_map(register, range(len(scan.scheme)), threads, progress))
     motion = Motion.of_affines(affines, scan.shape[2], "FLIRT")
@@ -75,7 +71,7 @@ def flirt_between_runs(
     template: Array, affine: Array, target: Array, reference: Scan, region: Array, anatomy: str
 ) -> Motion:
     """Rigid, starting from where the headers put the two images."""
-    images = _image("run", template, affine), _image("reference", target, reference.affine)
-    matrix = _flirt(*images, dof=6, no_search=True, uses_qform=True)
+    options = "-dof", "6", "-nosearch", "-usesqform"
+    matrix = _flirt(template, affine, target, reference.affine, options)
     motion = Motion.of_affines(matrix[None], reference.shape[2], "FLIRT")
     return reject_implausible(motion, reference.affine, region, BETWEEN_RUNS[anatomy])

@@ -5,9 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from ..core.geometry import Array, nearest_rotation, rotation_angle, transform_points, unit
+from ..core.geometry import (
+    Array,
+    closest_world_axes,
+    nearest_rotation,
+    rotation_angle,
+    transform_points,
+    unit,
+)
 from ..core.parallel import thread_map
-from ..gradients.formats.frames import closest_world_axes
 from ..gradients.scheme import Scheme
 from ..scans.scan import Scan
 from .interpolation import sample_plane

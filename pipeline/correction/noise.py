@@ -4,14 +4,13 @@ The background may be masked, filtered or raised by many coils, and one b=0 volu
 so neither is relied on.
 """
 
-from dataclasses import dataclass
-from typing import Any
-
+import msgspec
 import numpy as np
-from scipy import ndimage, special, stats
+from scipy import ndimage, special
 
 from ..core.errors import BadData
 from ..core.geometry import Array
+from ..core.records import Record
 from ..fitting.fit import fit_scheme, predict_signals
 from ..gradients.scheme import Scheme, log_design
 from ..scans.scan import Scan
@@ -21,8 +20,7 @@ RAISED_FLOOR = 1.5  # effective coils
 _FEWEST_DEGREES = 4
 
 
-@dataclass(frozen=True)
-class Noise:
+class Noise(Record, frozen=True, kw_only=True):
     """``sigma`` and ``floor`` (the mean magnitude without signal) are in image units.
 
     ``coils`` is the noncentral chi distribution's effective count: 1 is Rician.
@@ -30,16 +28,8 @@ class Noise:
 
     sigma: float
     method: str
-    floor: float | None = None
-    coils: float = 1.0
-
-    def record(self) -> dict[str, Any]:
-        return {
-            "Sigma": self.sigma,
-            "Method": self.method,
-            "Floor": self.floor,
-            "EffectiveCoils": self.coils,
-        }
+    floor: float | None
+    coils: float = msgspec.field(name="EffectiveCoils")
 
 
 def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
@@ -136,9 +126,9 @@ def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) ->
         x[usable] for x in (predicted, squares, degrees, leverage)
     )
     # The median over voxels ignores those that the model does not fit.
-    typical = stats.chi2.median(degrees) / degrees
+    typical = special.chdtri(degrees, 0.5) / degrees
     sigma = float(np.sqrt(np.median(squares / degrees / typical)))
     for _ in range(6):
         expected = np.nansum((1 - leverage) * magnitude_variance(predicted / sigma, coils), axis=1)
         sigma = float(np.sqrt(np.median(squares / expected / typical)))
-    return Noise(sigma, method, floor, coils)
+    return Noise(sigma=sigma, method=method, floor=floor, coils=coils)

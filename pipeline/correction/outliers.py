@@ -1,53 +1,129 @@
-"""Slices and volumes whose signal the tensor cannot explain, mostly from pulsation."""
+"""Shots that pulsation or swallowing has dimmed, found from each slice's mean signal.
+
+A quarter of a slice's volumes may be dimmed, and by chance far more. So the expected signal is
+fitted to the bright side of the data, and leans on the slices around.
+"""
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.geometry import Array
-from ..fitting.fit import fit_scheme, predict_signals
 from ..gradients.scheme import Scheme, log_design
 from ..scans.scan import Scan
 
-THRESHOLD = 5.0  # robust standard deviations
 SMALLEST_CHANGE = 0.15  # of the slice's expected signal
-MOST_REJECTED = 0.25
-_FEWEST_VOXELS = 8
+THRESHOLD, BRIGHT_THRESHOLD = 3.0, 5.0  # standard deviations
+_FEWEST_VOXELS, _FEWEST_KEPT = 30, 10
+_NEIGHBOURS = 5  # slices on either side
+_ROUNDS = 12
+_ENVELOPE = 0.85  # the quantile that the first fit follows
+_OWN_SPREAD = 0.25  # of a slice's mean tensor about its neighbours', in 1e-3 mm²/s
+_FINEST = 0.02  # no model of a slice's mean is better than this
 
 
-def _slice_residuals(signals: Array, scheme: Scheme, missing: Array) -> tuple[Array, Array]:
-    """Each volume's mean residual, corrected for leverage, and its expected mean signal."""
-    values = np.where(missing, np.nan, signals)
-    predicted = predict_signals(fit_scheme(values, scheme, "dti", "nls", threads=1), scheme)
-    sound = np.isfinite(predicted) & np.isfinite(signals)
-    counts = np.maximum(sound.sum(axis=0), 1)
-    expected = np.where(sound, predicted, 0).sum(axis=0) / counts
-    residuals = np.where(sound, signals - predicted, 0).sum(axis=0) / counts
-    rows = (expected * ~missing)[:, None] * log_design(scheme)
-    freedom = 1 - (rows @ np.linalg.pinv(rows.T @ rows) * rows).sum(axis=1)
-    # A volume that the fit cannot do without, such as a lone b=0, is never an outlier.
-    return np.where(freedom > 0.2, residuals / np.sqrt(np.maximum(freedom, 0.2)), 0), expected
+def _watched(region: Array, scan: Scan) -> Array:
+    """A slice's region, widened where it is too small for a steady mean."""
+    watched = region.copy()
+    for _ in range(4):
+        small = watched.sum(axis=(0, 1)) < _FEWEST_VOXELS
+        watched |= ndimage.binary_dilation(watched, np.ones((3, 3, 1))) & small
+    return np.asarray(watched & (scan.mean(scan.scheme.weighted) > 0))
+
+
+def _slice_means(scan: Scan, watched: Array, slices: Array) -> tuple[Array, Array]:
+    """Mean signals (slices, volumes), and the thermal noise of each slice's means."""
+    means, errors = [], []
+    for depth in slices:
+        values = scan.data[:, :, depth][watched[:, :, depth]].astype(float)
+        present = np.isfinite(values)
+        seen = present.mean(axis=0) > 0.8
+        whole = present[:, seen].all(axis=1)
+        values = np.nan_to_num(values[whole]) if whole.any() else np.zeros_like(values)
+        means.append(np.where(seen, values.mean(axis=0), np.nan))
+        # Differences between volumes of like brightness hold little but noise.
+        steps = np.diff(values[:, np.argsort(values.mean(axis=0))], axis=1)
+        errors.append(np.median(np.abs(steps)) / np.sqrt(len(values)))
+    return np.array(means), np.array(errors)
+
+
+def _terms(scheme: Scheme) -> Array:
+    """The tensor's, and with several shells one for a mixture's slower decay at high b."""
+    design = log_design(scheme)
+    bend = (scheme.bvals / scheme.b_max) ** 2
+    return np.column_stack([design, bend]) if len(scheme.shells()) > 2 else design
+
+
+def _fit(terms: Array, logs: Array, weights: Array, centre: Array, pull: Array) -> Array:
+    """Each slice's parameters, drawn towards ``centre``."""
+    weighted = (weights[..., None] * terms).mT
+    right = weighted @ logs[..., None] + (pull * centre)[..., None]
+    return np.asarray(np.linalg.solve(weighted @ terms + np.diag(pull), right)[..., 0])
+
+
+def _envelope_weights(residuals: Array) -> Array:
+    """Quantile regression, as reweighted least squares."""
+    side = np.where(residuals > 0, _ENVELOPE, 1 - _ENVELOPE)
+    return np.asarray(side / (0.1 * np.maximum(np.abs(residuals), 0.03)))
+
+
+def _scatter(residuals: Array, thermal: Array, seen: Array) -> Array:
+    """From the bright side alone, which dimming does not reach."""
+    scales, above = np.hypot(thermal, _FINEST), (residuals > 0) & seen
+    excess = 1.48 * np.median((residuals / scales)[above]) if above.any() else 1
+    return np.asarray(scales * max(float(excess), 1))
+
+
+def _expected(logs: Array, errors: Array, terms: Array, seen: Array) -> tuple[Array, Array]:
+    """The log signals without dimming, and the scatter about them."""
+    count, size = len(logs), terms.shape[1]
+    near = 1.0 * (np.abs(np.subtract.outer(range(count), range(count))) <= _NEIGHBOURS)
+    origin, free = np.zeros(size), np.full(size, 1e-6)
+    pull = np.append(1e-6, np.full(size - 1, _OWN_SPREAD**-2.0))
+
+    def refit(parameters: Array, weights: Array) -> Array:
+        around = near @ weights + 1e-12
+        shared = _fit(
+            terms, near @ (weights * (logs - parameters[:, :1])) / around, around, origin, free
+        )
+        return _fit(terms, logs, weights, shared, pull)
+
+    parameters = _fit(terms, logs, 1.0 * seen, origin, free)
+    for _ in range(_ROUNDS):
+        parameters = refit(parameters, seen * _envelope_weights(logs - parameters @ terms.T))
+    residuals = logs - parameters @ terms.T
+    parameters[:, 0] += np.median(residuals[seen & (residuals > -0.3)])  # down to the middle
+    for _ in range(_ROUNDS):
+        residuals = logs - parameters @ terms.T
+        spread = _scatter(residuals, errors[:, None] / np.exp(logs - residuals), seen)
+        low = -np.maximum(2.5 * spread, 0.7 * SMALLEST_CHANGE)
+        high = np.maximum(BRIGHT_THRESHOLD * spread, SMALLEST_CHANGE)
+        sound = np.where((residuals > low) & (residuals < high), 1, 1e-4)
+        parameters = refit(parameters, seen * sound / spread**2)
+    return parameters @ terms.T, spread
 
 
 def find_outliers(scan: Scan, region: Array) -> Array:
     """Flags (slices, volumes). A volume that fails in most slices is flagged in all."""
-    volumes = len(scan.scheme)
-    flags = np.zeros((scan.shape[2], volumes), dtype=bool)
-    slices = np.flatnonzero(region.sum(axis=(0, 1)) >= _FEWEST_VOXELS)
-    allowed = min(int(MOST_REJECTED * volumes), volumes - 10)
-    if allowed < 1 or not len(slices):
+    scheme, watched = scan.scheme, _watched(region, scan)
+    flags = np.zeros((scan.shape[2], len(scheme)), dtype=bool)
+    slices = np.flatnonzero(watched.sum(axis=(0, 1)) >= _FEWEST_VOXELS // 3)
+    if len(scheme) <= _FEWEST_KEPT or not len(slices):
         return flags
-    for depth in slices:
-        signals = scan.data[:, :, depth][region[:, :, depth]]
-        signals = signals[:: 1 + len(signals) // 500]
-        for _ in range(allowed):  # one at a time: an outlier drags its neighbours' residuals along
-            residuals, expected = _slice_residuals(signals, scan.scheme, flags[depth])
-            kept = ~flags[depth] & (residuals != 0)
-            if not kept.any():
-                break
-            spread = 1.48 * np.median(np.abs(residuals[kept]))
-            limit = np.maximum(THRESHOLD * spread, SMALLEST_CHANGE * expected) + 1e-30
-            excess = np.abs(residuals) / limit * kept
-            if excess.max() <= 1:
-                break
-            flags[depth, excess.argmax()] = True
-    flags[:, flags[slices].mean(axis=0) > 0.5] = True
+    means, errors = _slice_means(scan, watched, slices)
+    seen = np.isfinite(means) & (np.nan_to_num(means) > 0).any(axis=1, keepdims=True)
+    if not seen.any():
+        return flags
+    logs = np.log(np.maximum(np.nan_to_num(means), 1e-3 * np.nanmax(means)))
+    expected, spread = _expected(logs, errors, _terms(scheme), seen)
+    dim = (expected - logs) / np.maximum(THRESHOLD * spread, -np.log(1 - SMALLEST_CHANGE))
+    bright = (logs - expected) / np.maximum(BRIGHT_THRESHOLD * spread, 2 * SMALLEST_CHANGE)
+    excess = np.maximum(dim, bright) * seen
+    # Without half of its b=0 volumes, or with too few in all, a slice could not be fitted.
+    references = np.flatnonzero(~scheme.weighted)
+    for row in excess:
+        row[references[np.argsort(row[references])[: (len(references) + 1) // 2]]] = 0
+        row[np.argsort(row)[: max(_FEWEST_KEPT, len(scheme) // 3)]] = 0
+    flags[slices] = excess > 1
+    corrupt = flags[slices].sum(axis=0) > max(0.8 * len(slices), 2)
+    flags[:, corrupt] = True
     return flags

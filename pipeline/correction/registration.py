@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from ..anatomy.region import foreground
 from ..core.errors import BadData
 from ..core.geometry import Array, transform_points
 from ..core.parallel import thread_map
-from ..gradients.formats.frames import phase_voxel_axis
 from ..gradients.scheme import quadratic_terms
 from ..scans.scan import Scan
+from ..scans.tissue import foreground
 from .alignment import align_alike, coarse_shift
 from .contrast import link_cord, link_tissue
 from .interpolation import sample_linear
@@ -21,14 +20,12 @@ _RIDGE = 0.3
 _LINK_BIAS = 0.25  # voxels
 
 
-def build_warp(
-    scan: Scan, region: Array, anatomy: str, slicewise: bool, phase_axis: str | None = None
-) -> Warp:
+def build_warp(scan: Scan, region: Array, anatomy: str, slicewise: bool) -> Warp:
     """A cord is followed by itself; a head or limb moves as a whole."""
-    phase = scan.phase_axis(phase_axis)
+    phase = scan.phase_axis()
     if slicewise:
         return slicewise_warp(scan.affine, region, phase)
-    known = phase_axis is not None or phase_voxel_axis(scan.sidecar) is not None
+    known = scan.sidecar.phase_axis is not None
     return affine_warp(
         scan.affine, region if anatomy == "cord" else foreground(scan) | region, phase, known
     )
@@ -107,12 +104,11 @@ def estimate_motion(
     region: Array,
     anatomy: str,
     slicewise: bool,
-    phase_axis: str | None = None,
     threads: int | None = None,
 ) -> Motion:
     """Each shell is aligned within itself, then joined to the main one."""
-    warp, limits = build_warp(scan, region, anatomy, slicewise, phase_axis), WITHIN_RUN[anatomy]
-    main, parameters = scan.main_shell, np.zeros((len(scan.scheme), len(warp.kinds)))
+    warp, limits = build_warp(scan, region, anatomy, slicewise), WITHIN_RUN[anatomy]
+    main, parameters = scan.scheme.main_shell, np.zeros((len(scan.scheme), len(warp.kinds)))
     reach = 0.8 * limits.shift
 
     def align(volumes: Array, variances: Array) -> tuple[Array, Array]:
@@ -124,7 +120,7 @@ def estimate_motion(
     template, learnt = align(main, warp.broad)
     # The subject may have moved just before or after the main shell, however still in it.
     allowed = learnt + warp.broad * np.where(warp.shifted(np.ones(3)) != 0, 0.3, 0.03)
-    for volumes in scan.scheme.shells():
+    for volumes in scan.scheme.contrasts():
         if volumes[0] != main[0]:
             image = warp.blurred(align(volumes, allowed)[0])
             target = sample_linear(warp.blurred(template), warp.points)

@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import Array, unit, voxel_sizes
-from ..gradients.formats.frames import image_axes
+from ..core.geometry import Array, image_axes, unit, voxel_sizes
 from .motion import Motion, tissue_rotation
 
 _CORD_MARGIN = 4.0  # mm around the region

@@ -84,3 +84,10 @@ def tissues_at(fibres: Array, eigenvalues: Array) -> Tissues:
 
 def tissue_cases(prior: Prior, settings: DesignSettings, refinement: float = 1.0) -> Tissues:
     return tissues_at(fibre_cases(prior, settings, refinement), eigenvalue_cases(prior, settings))
+
+
+def some_of(tissues: Tissues, count: int) -> Tissues:
+    """A few cases that span the rest. A fixed stride would meet the same tensor every time."""
+    order = np.lexsort(tissues.eigenvalues.T)
+    count = min(count, len(tissues))
+    return tissues[order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]]

@@ -17,7 +17,7 @@ from .annealing import optimise_by_annealing
 from .bound import lower_bound
 from .evaluate import Evaluation
 from .gradient import SCHEDULE, optimise_by_gradient, refine
-from .practical import allowed_separation, make_practical
+from .practical import B_STEP, allowed_separation, make_practical
 from .problem import Candidate, Problem
 
 Optimiser = Callable[[Problem, Candidate, bool, np.random.Generator], Candidate]
@@ -27,7 +27,6 @@ OPTIMIZERS: dict[str, Optimiser] = {
 }
 CLOSE_ENOUGH = 0.004  # of the criterion, above the bound
 _STARTS_PER_RETRY = 5
-B_STEP = 10.0  # consoles take round b-values
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +122,7 @@ def _best_uniform(problem: Problem) -> Candidate:
     return min((_affordable_b(problem, c) for c in tuned), key=problem.log_time)
 
 
-def design_table(prior: Prior, settings: DesignSettings) -> Design:
+def minimise_bound(prior: Prior, settings: DesignSettings) -> Design:
     """Design around z and turn the result, so that the axis changes nothing else."""
     require_choice("optimizer", settings.optimizer, OPTIMIZERS)
     frame = frame_of(prior.axis)
@@ -155,7 +154,6 @@ def design_table(prior: Prior, settings: DesignSettings) -> Design:
         best, bound = uniform, lower_bound(problem, uniform)
 
     def played(candidate: Candidate) -> Scheme:
-        table = arrange(candidate.directions, candidate.b_value, int(candidate.b0_volumes))
-        return table.rotated(frame.T)
+        return arrange(candidate.directions, candidate.b_value, int(candidate.b0_volumes), frame.T)
 
     return Design(played(best), played(uniform), prior, settings, float(np.exp(power * bound)))

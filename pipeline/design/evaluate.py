@@ -1,13 +1,13 @@
 """The predicted precision of any table under a prior."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..core.errors import BadData
 from ..core.geometry import Array, frame_of, from_spherical, unit
 from ..core.optimise import climb
+from ..core.records import ByQuantity
 from ..core.settings import DesignSettings
 from ..gradients.scheme import Scheme, condition_number, smallest_separation
 from ..gradients.uniform import energy
@@ -23,11 +23,18 @@ from .cases import (
     tissues_at,
     working_spacing,
 )
+from .figures import AgainstTilt, TableFigures, Trial
 from .objective import Measurements, Objective, in_chunks
 
 TILTS = np.arange(0.0, 90.1, 2.5)
 TRIAL_SPREAD = 0.05
-_LINEAR_ANGLE, _LINEAR_AXIAL = 6.0, 0.15  # degrees, and relative
+_TRIAL_KEYS = {
+    "axial": "AxialDiffusivity",
+    "radial": "RadialDiffusivity",
+    "fa": "FA",
+    "md": "MD",
+    "angle": "Angle",
+}
 
 
 class Evaluation:
@@ -41,8 +48,9 @@ class Evaluation:
                 "the table has one shell and no b=0 volume, so S0 cannot be estimated; "
                 "add one, or use --known-s0"
             )
+        settings = settings.for_bound
         self.scheme, self.prior, self.settings = scheme, prior, settings
-        self.table = Measurements.of(scheme, sigma_at(max(scheme.shell_values()), prior, settings))
+        self.table = Measurements.of(scheme, sigma_at(scheme.top_b, prior, settings))
         self._eigenvalues = eigenvalue_cases(prior, settings)
         self._on_axis = Objective(tissues_at(prior.axis[None], self._eigenvalues), settings)
         self.power = self._on_axis.power
@@ -85,64 +93,61 @@ class Evaluation:
     def at(self, fibres: Array) -> Array:
         return np.asarray(np.exp(self.power * self._worst_at(unit(fibres))))
 
-    def against_tilt(self) -> dict[str, Array]:
+    def against_tilt(self) -> AgainstTilt:
         """The criterion at each tilt from the axis, worst and best over azimuth."""
         azimuths = np.linspace(0, 2 * np.pi, 36, endpoint=False)
         fibres = from_spherical(np.radians(TILTS)[:, None], azimuths) @ frame_of(self.prior.axis)
         values = self.at(fibres.reshape(-1, 3)).reshape(len(TILTS), -1)
-        return {"Tilt": TILTS, "Worst": values.max(axis=1), "Best": values.min(axis=1)}
+        return AgainstTilt(
+            tilt=tuple(TILTS), worst=tuple(values.max(axis=1)), best=tuple(values.min(axis=1))
+        )
 
     def _typical(self) -> Objective:
         settings = replace(self.settings, aggregate="mean")
         return Objective(tissue_cases(self.prior, settings), settings)
 
-    def deviations(self) -> dict[str, float]:
+    def deviations(self) -> ByQuantity[float]:
         """Root mean square over the prior, for one pass through the table."""
         return root_mean_squares(self._typical().deviations(self.table))
 
     def effective_snr(self) -> float:
         return self._typical().effective_snr(self.table)
 
-    def too_noisy_for_the_bound(self) -> bool:
-        """The bound is reached only while errors are small enough for the model to be linear."""
-        spread = root_mean_squares(self._on_axis.deviations(self.table))
-        axial = spread["AxialDiffusivity"] / self.prior.axial
-        return spread["Angle"] > _LINEAR_ANGLE or axial > _LINEAR_AXIAL
-
-    def record(self) -> dict[str, Any]:
+    def figures(self) -> TableFigures:
         directions = self.scheme.directions[self.scheme.weighted]
-        return {
-            "Description": self.scheme.describe(),
-            "Volumes": len(self.scheme),
-            "Sigma": self.table.sigma,
-            "Value": self.value(),
-            "OnAxis": float(self.at(self.prior.axis[None])[0]),
-            "SD": self.deviations(),
-            "SDOnAxis": root_mean_squares(self._on_axis.deviations(self.table)),
-            "EffectiveSNR": self.effective_snr(),
-            "Energy": energy(directions),
-            "SmallestSeparation": smallest_separation(directions),
-            "ConditionNumber": condition_number(directions),
-            "AgainstTilt": self.against_tilt(),
-        }
+        return TableFigures(
+            description=self.scheme.describe(),
+            volumes=len(self.scheme),
+            sigma=float(self.table.sigma),
+            value=self.value(),
+            on_axis=float(self.at(self.prior.axis[None])[0]),
+            sd=self.deviations(),
+            sd_on_axis=root_mean_squares(self._on_axis.deviations(self.table)),
+            effective_snr=self.effective_snr(),
+            energy=energy(directions),
+            smallest_separation=smallest_separation(directions),
+            condition_number=condition_number(directions),
+            against_tilt=self.against_tilt(),
+        )
 
 
-def root_mean_squares(values: dict[str, Array]) -> dict[str, float]:
-    return {name: float(np.sqrt(np.mean(value**2))) for name, value in values.items()}
+def root_mean_squares(values: dict[str, Array]) -> ByQuantity[float]:
+    return ByQuantity(**{name: float(np.sqrt(np.mean(each**2))) for name, each in values.items()})
 
 
-def success_indices(ratios: Array) -> dict[str, float]:
-    """P_S, the percentage of ratios below 1, and μ_r1, their mean."""
+def trial_of(ratios: Array) -> Trial:
+    """P_S is the percentage of ratios below 1, and μ_r1 their mean."""
     wins = ratios[ratios < 1]
-    return {
-        "SuccessRate": 100 * len(wins) / len(ratios),
-        "MeanSuccessRatio": float(wins.mean()) if len(wins) else np.nan,
-    }
+    return Trial(
+        success_rate=100 * len(wins) / len(ratios),
+        mean_success_ratio=float(wins.mean()) if len(wins) else None,
+        geometric_mean_ratio=float(np.exp(np.log(ratios).mean())),
+    )
 
 
 def compare_in_trials(
     table: Evaluation, reference: Evaluation, trials: int = 2000
-) -> dict[str, dict[str, float]]:
+) -> dict[str, Trial]:
     """The dissertation's indices (6.4.1), with diffusivities and noise varying by 5 %.
 
     ``Criterion`` compares the design criterion; the other keys compare variances.
@@ -161,8 +166,5 @@ def compare_in_trials(
     gap = objective.log_times(first) - objective.log_times(second)
     ours, theirs = objective.deviations(first), objective.deviations(second)
     ratios = {"Criterion": np.exp(objective.power * gap)}
-    ratios |= {name: (ours[name] / theirs[name]) ** 2 for name in ours}
-    return {
-        name: {**success_indices(ratio), "GeometricMeanRatio": float(np.exp(np.log(ratio).mean()))}
-        for name, ratio in ratios.items()
-    }
+    ratios |= {_TRIAL_KEYS[name]: (ours[name] / theirs[name]) ** 2 for name in ours}
+    return {name: trial_of(ratio) for name, ratio in ratios.items()}

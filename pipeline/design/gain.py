@@ -1,20 +1,30 @@
-"""What a design gains, what it loses, and how sure that is: the record beside each table."""
+"""What a table gains and loses by the Cramér-Rao bound."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import asdict, replace
 
+import msgspec
 import numpy as np
 
 from ..core.geometry import frame_of, spiral_cap
+from ..core.records import ByQuantity, as_rows, fields_of
 from ..core.settings import DesignSettings
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme
 from ..gradients.uniform import minimum_energy
 from ..models.prior import Prior
-from ..models.timing import best_timing, reference_b
+from ..models.timing import reference_b, usual_b
 from .criteria import CRITERIA
 from .engine import Design
 from .evaluate import Evaluation
+from .figures import (
+    Certificate,
+    Figures,
+    HardwareRecord,
+    OverSphere,
+    Reference,
+    Request,
+    TableFigures,
+)
 
 WORTHWHILE_GAIN = 0.02
 SPHERE_POINTS = 600
@@ -30,79 +40,90 @@ def uniform_twin(scheme: Scheme, prior: Prior) -> Scheme:
     return replace(scheme, directions=directions, notes=())
 
 
-def compare(table: dict[str, Any], rival: dict[str, Any], power: float) -> dict[str, Any]:
-    """Ratios between two evaluation records. Scan time is counted in volumes."""
-    ratio, volumes = table["Value"] / rival["Value"], table["Volumes"] / rival["Volumes"]
-    by_tilt = (table["AgainstTilt"]["Worst"] / rival["AgainstTilt"]["Worst"]) ** (
-        1 / power
-    ) * volumes
-    tilts = table["AgainstTilt"]["Tilt"]
-    return {
-        "ValueRatio": ratio,
-        "ScanTimeRatio": ratio ** (1 / power) * volumes,
-        "ScanTimeRatioByQuantity": {
-            name: (deviation / rival["SD"][name]) ** 2 * volumes
-            for name, deviation in table["SD"].items()
-        },
-        "WorstScanTimeRatioAtAnyTilt": by_tilt.max(),
-        "BreakEvenTilt": tilts[by_tilt > 1][0] if (by_tilt > 1).any() else None,
-        **rival,
-    }
+def compare(table: TableFigures, rival: TableFigures, power: float) -> Reference:
+    """Scan time is counted in volumes."""
+    ratio, volumes = table.value / rival.value, table.volumes / rival.volumes
+    by_tilt = np.divide(table.against_tilt.worst, rival.against_tilt.worst) ** (1 / power) * volumes
+    worse = np.array(table.against_tilt.tilt)[by_tilt > 1]
+    return Reference(
+        **fields_of(rival),
+        value_ratio=ratio,
+        scan_time_ratio=ratio ** (1 / power) * volumes,
+        scan_time_ratio_by_quantity=ByQuantity(
+            **{name: (sd / rival.sd[name]) ** 2 * volumes for name, sd in table.sd.items()}
+        ),
+        worst_scan_time_ratio_at_any_tilt=by_tilt.max(),
+        break_even_tilt=worse[0] if len(worse) else None,
+    )
 
 
-def describe_request(prior: Prior, settings: DesignSettings) -> dict[str, Any]:
-    hardware = settings.hardware
-    return {
-        "Model": settings.model_name,
-        "Noise": settings.noise,
-        "Target": settings.target,
-        "Criterion": CRITERIA[settings.criterion].label,
-        "Aggregate": "worst" if settings.worst_case else "mean",
-        "PriorShape": settings.prior_shape,
-        "KnownS0": settings.known_s0,
-        "FARange": settings.fa_range,
-        "MDRange": settings.md_range,
-        "Prior": replace(prior, fibres=None, protocol=None).record(),
-        "EchoTimeCost": settings.te_cost,
-        "Hardware": {
-            "GradientStrength": hardware.gradient_strength,
-            "T2": hardware.t2,
-            "Excitation": hardware.excitation,
-            "Refocusing": hardware.refocusing,
-            "DeadTimes": hardware.dead_times,
-            "ReadoutRange": hardware.readout_range,
-            "ReadoutAfterEcho": hardware.readout_after_echo,
-        },
-    }
+def describe_request(prior: Prior, settings: DesignSettings) -> Request:
+    return Request(
+        model=settings.model_name,
+        noise=settings.noise,
+        target=settings.target,
+        criterion=CRITERIA[settings.criterion].label,
+        aggregate="worst" if settings.worst_case else "mean",
+        prior_shape=settings.prior_shape,
+        known_s0=settings.known_s0,
+        fa_range=settings.fa_range,
+        md_range=settings.md_range,
+        prior=replace(prior, fibres=None, protocol=None, frame=None).record(),
+        echo_time_cost=settings.te_cost,
+        hardware=HardwareRecord(**asdict(settings.hardware)),
+        improve=settings.improve,
+    )
 
 
 def assess(
     scheme: Scheme, rivals: dict[str, Scheme], prior: Prior, settings: DesignSettings
-) -> dict[str, Any]:
+) -> Figures:
     """A table beside its rivals."""
     evaluation = Evaluation(scheme, prior, settings)
-    table = evaluation.record()
+    table = evaluation.figures()
     fibres = spiral_cap(SPHERE_POINTS) @ frame_of(prior.axis)
     twin = Evaluation(uniform_twin(scheme, prior), prior, settings)
     values = evaluation.at(fibres)
     times = (values / twin.at(fibres)) ** (1 / evaluation.power)
-    return {
-        **describe_request(prior, settings),
-        "BValue": scheme.b_max,
-        "Directions": int(scheme.weighted.sum()),
-        "B0Volumes": scheme.b0_count,
-        "TableRAS": np.round(scheme.rows(), 6),
-        "Table": table,
-        "OverSphere": {
-            "FibresRAS": np.round(fibres, 4),
-            "Values": values,
-            "ScanTimeRatio": np.round(times, 4),
-        },
-        "References": {
-            name: compare(table, Evaluation(rival, prior, settings).record(), evaluation.power)
+    return Figures(
+        **fields_of(describe_request(prior, settings)),
+        b_value=scheme.b_max,
+        directions=int(scheme.weighted.sum()),
+        b0_volumes=scheme.b0_count,
+        table_ras=as_rows(scheme.stored_rows()),
+        table=table,
+        over_sphere=OverSphere(
+            fibres_ras=as_rows(np.round(fibres, 4)),
+            values=tuple(values),
+            scan_time_ratio=tuple(np.round(times, 4)),
+        ),
+        references={
+            name: compare(table, Evaluation(rival, prior, settings).figures(), evaluation.power)
             for name, rival in rivals.items()
         },
-    }
+        warnings=(),
+        power=evaluation.power,
+    )
+
+
+def assess_against_present(
+    scheme: Scheme, uniform: Scheme, prior: Prior, settings: DesignSettings
+) -> Figures:
+    references = scheme.b0_count if settings.known_s0 else 5 if settings.improve else 1
+    usual = spread_references(minimum_energy(30), usual_b(prior, settings), references)
+    figures = assess(
+        scheme, {"Present": prior.protocol or usual, "Uniform": uniform}, prior, settings
+    )
+    present = msgspec.structs.replace(figures.references["Present"], assumed=prior.protocol is None)
+    figures = msgspec.structs.replace(
+        figures, references={**figures.references, "Present": present}
+    )
+    if not settings.te_cost and scheme.b_max > reference_b(prior, settings):
+        return figures.warned(
+            "The longer echo time of a higher b is not paid for, so both b and the gain are "
+            "overstated; --te-cost on includes it."
+        )
+    return figures
 
 
 def _bound_covers(design: Design) -> str:
@@ -115,47 +136,30 @@ def _bound_covers(design: Design) -> str:
     return text
 
 
-def design_record(design: Design) -> dict[str, Any]:
+def bound_figures(design: Design) -> Figures:
+    """With the certificate."""
     prior, settings = design.prior, design.settings
-    references = design.scheme.b0_count if settings.known_s0 else 1  # else they are idle time
-    usual = spread_references(minimum_energy(30), reference_b(prior, settings), references)
-    present = prior.protocol or usual
-    record = assess(design.scheme, {"Present": present, "Uniform": design.uniform}, prior, settings)
-    record["References"]["Present"]["Assumed"] = prior.protocol is None
-    twin_value = record["References"]["Uniform"]["Value"]
+    figures = assess_against_present(design.scheme, design.uniform, prior, settings)
+    twin_value = figures.references["Uniform"].value
     if design.uniform.describe() != design.scheme.describe():
         twin_value = Evaluation(uniform_twin(design.scheme, prior), prior, settings).value()
-    will_do = record["References"]["Uniform"]["ScanTimeRatio"] > 1 - WORTHWHILE_GAIN
-    warnings = []
+    will_do = figures.references["Uniform"].scan_time_ratio > 1 - WORTHWHILE_GAIN
     if will_do:
-        warnings.append(
+        figures = figures.warned(
             f"Tailoring the directions saves under {WORTHWHILE_GAIN:.0%} of scan time: "
             f"a uniform table will do ({design.uniform.describe()})."
         )
-    if record["References"]["Present"]["ScanTimeRatio"] > 1 + WORTHWHILE_GAIN:
-        warnings.append(
-            "For its scan time, the present protocol is the more precise; let the optimiser "
-            "choose the b=0 count and b, with --volumes N --b-value auto."
-        )
-    if not settings.te_cost and design.scheme.b_max > reference_b(prior, settings):
-        warnings.append(
-            "The longer echo time of a higher b is not paid for, so both b and the gain are "
-            "overstated; --te-cost on includes it."
-        )
     if settings.b_value == "auto" and design.scheme.b_max in settings.b_range:
-        warnings.append("The best b-value lies at the end of --b-range.")
-    return {
-        **record,
-        "Optimizer": settings.optimizer,
-        "Seed": settings.seed,
-        "FreeB": settings.b_value == "auto",
-        "Timing": best_timing(design.scheme.b_max, settings.hardware).record(),
-        "Certificate": {
-            "LowerBound": design.bound,
-            "Gap": record["Table"]["Value"] / design.bound - 1,
-            "UniformValue": twin_value,
-            "Covers": _bound_covers(design),
-        },
-        "UniformWillDo": will_do,
-        "Warnings": warnings,
-    }
+        figures = figures.warned("The best b-value lies at the end of --b-range.")
+    certificate = Certificate(
+        lower_bound=design.bound,
+        gap=figures.table.value / design.bound - 1,
+        uniform_value=twin_value,
+        covers=_bound_covers(design),
+    )
+    return msgspec.structs.replace(
+        figures,
+        optimizer=settings.optimizer,
+        certificate=certificate,
+        uniform_will_do=bool(will_do),
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.geometry import Array
-from ..core.settings import B0_THRESHOLD, DesignSettings, require_choice
+from ..core.settings import B0_THRESHOLD, QUANTITIES, DesignSettings, require_choice
 from ..gradients.scheme import Scheme
 from ..models import MODELS
 from ..models.base import Response, Tissues
@@ -132,23 +132,14 @@ class Objective:
             slope = self.targets[name]
             return np.asarray(np.sqrt(np.einsum("cpk,cpk->c", covariance @ slope, slope)))
 
-        deviations = {label: deviation(name) for label, name in QUANTITIES.items()}
-        return {**deviations, "Angle": np.degrees(deviations["Angle"])}
+        deviations = {name: deviation(name) for name in QUANTITIES}
+        return {**deviations, "angle": np.degrees(deviation("orientation"))}
 
     def effective_snr(self, table: Measurements) -> float:
         """Mean weighted signal over the noise level (Majumdar 2011, 6.4.1)."""
         signal = np.exp(self.model.respond(table.bvals, table.directions).log_signal)
         share = table.counts * (table.bvals > B0_THRESHOLD)
         return float((signal @ share).mean() / share.sum() / np.sqrt(np.mean(table.sigma**2)))
-
-
-QUANTITIES = {
-    "AxialDiffusivity": "axial",
-    "RadialDiffusivity": "radial",
-    "FA": "fa",
-    "MD": "md",
-    "Angle": "orientation",
-}
 
 
 def in_chunks(

@@ -8,6 +8,7 @@ from ..gradients.scheme import condition_number, quadratic_terms, smallest_separ
 from ..models.tensor import to_matrix
 
 MAX_CONDITION = 15.0
+B_STEP = 10.0  # consoles take round b-values
 # Aim a little inside the limits, because a penalty only nears its own.
 _SEPARATION_SLACK = 1.03
 _SMALLEST_MOMENT = 0.006

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.geometry import Array
 from ..core.settings import DesignSettings
 from ..models.prior import Prior
-from ..models.timing import reference_b, sigma_at
+from ..models.timing import sigma_at, usual_b
 from .cases import tissue_cases
 from .objective import Measurements, Objective
 
@@ -51,7 +51,7 @@ class Problem:
         """The fixed b-value, or where the search for one starts."""
         if isinstance(self.settings.b_value, int | float):
             return float(self.settings.b_value)
-        known = reference_b(self.prior, self.settings)
+        known = usual_b(self.prior, self.settings)
         return float(np.clip(known, *self.settings.b_range)) if self.free_b else known
 
     def measurements(self, candidate: Candidate) -> Measurements:

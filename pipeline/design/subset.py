@@ -5,7 +5,7 @@ import numpy as np
 from ..core.geometry import Array
 from ..core.settings import DesignSettings
 from ..gradients.scheme import Scheme, quadratic_terms
-from ..gradients.subsets import exchange, require_subset_size, uniform_subset
+from ..gradients.subsets import exchange, random_subset, require_subset_size, uniform_subset
 from ..models.prior import Prior
 from ..models.timing import sigma_at
 from .objective import Measurements, invert, moment, soften
@@ -22,8 +22,21 @@ def with_references(scheme: Scheme, chosen: Array) -> Array:
     return np.sort(np.concatenate([np.flatnonzero(~scheme.weighted), weighted[chosen]]))
 
 
+def shell_labels(scheme: Scheme) -> Array:
+    """Subsets keep each shell's share, or a higher b would pass for a better direction."""
+    labels = np.zeros(len(scheme), dtype=int)
+    for label, shell in enumerate(scheme.shells()):
+        labels[shell] = label
+    return np.asarray(labels[scheme.weighted])
+
+
+def uniform_choice(scheme: Scheme, size: int, seed: int) -> Array:
+    """Among the weighted volumes."""
+    return uniform_subset(scheme.directions[scheme.weighted], size, seed, shell_labels(scheme))
+
+
 def uniform_volumes(scheme: Scheme, size: int, seed: int = 0) -> Array:
-    return with_references(scheme, uniform_subset(scheme.directions[scheme.weighted], size, seed))
+    return with_references(scheme, uniform_choice(scheme, size, seed))
 
 
 def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSettings) -> Array:
@@ -32,7 +45,7 @@ def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSe
     require_subset_size(size, total)
     objective = Problem(prior, settings).objective
     _, rows, weights, _ = objective.rows(
-        Measurements.of(scheme, sigma_at(scheme.b_max, prior, settings))
+        Measurements.of(scheme, sigma_at(scheme.top_b, prior, settings))
     )
     ordinary = objective.criterion.estimator == "ols"
     # Each volume's share of the normal matrix and, for ordinary least squares, of the noise.
@@ -62,12 +75,12 @@ def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSe
         return costs
 
     rng = np.random.default_rng(settings.seed)
-    uniform = uniform_subset(scheme.directions[scheme.weighted], size, settings.seed)
+    uniform, shells = uniform_choice(scheme, size, settings.seed), shell_labels(scheme)
     starts = [
         uniform,
-        *(rng.permutation(total)[:size] for _ in range(_STARTS if total <= 40 else 0)),
+        *(random_subset(shells, size, rng) for _ in range(_STARTS if total <= 40 else 0)),
     ]
-    results = [exchange(swap_costs, start, total) for start in starts]
+    results = [exchange(swap_costs, start, shells) for start in starts]
     results.append(
         (cost(fixed + shares[uniform].sum(axis=0), squares[uniform].sum(axis=0)), uniform)
     )

@@ -1,13 +1,35 @@
 """Designs over a grid of b-values, direction counts and cones (Majumdar 2011, 6.4)."""
 
 from dataclasses import replace
-from typing import Any
+
+import msgspec
 
 from ..core.settings import DesignSettings
 from ..models.prior import Cone, Prior
 from ..models.timing import reference_b
-from .engine import design_table
+from .engine import minimise_bound
 from .evaluate import Evaluation, compare_in_trials
+from .figures import Request
+
+
+class SweepPoint(msgspec.Struct, frozen=True, kw_only=True):
+    b_value: float
+    directions: int
+    cone_angle: float
+    value: float
+    lower_bound: float
+    uniform_value: float
+    scan_time_ratio: float
+    success_rate: float
+    mean_success_ratio: float | None
+    fa_variance_ratio: float
+    esnr: float
+    uniform_esnr: float
+
+
+class Sweep(Request, frozen=True, kw_only=True):
+    sweep: tuple[SweepPoint, ...]
+    warnings: tuple[str, ...]
 
 
 def sweep_point(
@@ -16,25 +38,25 @@ def sweep_point(
     b_value: float | str | None,
     directions: int,
     cone: float,
-) -> dict[str, Any]:
+) -> SweepPoint:
     """One design beside the uniform table that has the same freedom."""
     cones = tuple(Cone(each.axis, cone) for each in prior.cones)
     prior = replace(prior, cones=cones, b_value=reference_b(prior, settings))
     settings = replace(settings, b_value=b_value, directions=directions)
-    design = design_table(prior, settings)
+    design = minimise_bound(prior, settings)
     tailored, uniform = (Evaluation(s, prior, settings) for s in (design.scheme, design.uniform))
     trials, uniform_value = compare_in_trials(tailored, uniform), uniform.value()
-    return {
-        "b_value": design.scheme.b_max,
-        "directions": int(design.scheme.weighted.sum()),
-        "cone_angle": cone,
-        "value": design.value,
-        "lower_bound": design.bound,
-        "uniform_value": uniform_value,
-        "scan_time_ratio": (design.value / uniform_value) ** (1 / tailored.power),
-        "success_rate": trials["Criterion"]["SuccessRate"],
-        "mean_success_ratio": trials["Criterion"]["MeanSuccessRatio"],
-        "fa_variance_ratio": trials["FA"]["GeometricMeanRatio"],
-        "esnr": tailored.effective_snr(),
-        "uniform_esnr": uniform.effective_snr(),
-    }
+    return SweepPoint(
+        b_value=design.scheme.b_max,
+        directions=int(design.scheme.weighted.sum()),
+        cone_angle=cone,
+        value=design.value,
+        lower_bound=design.bound,
+        uniform_value=uniform_value,
+        scan_time_ratio=(design.value / uniform_value) ** (1 / tailored.power),
+        success_rate=trials["Criterion"].success_rate,
+        mean_success_ratio=trials["Criterion"].mean_success_ratio,
+        fa_variance_ratio=trials["FA"].geometric_mean_ratio,
+        esnr=tailored.effective_snr(),
+        uniform_esnr=uniform.effective_snr(),
+    )

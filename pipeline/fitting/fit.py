@@ -20,7 +20,13 @@ from .solver import fit_log_linear, minimise
 RUNAWAY_DIFFUSIVITY = 1e-2
 _CHUNK_VALUES = 2**17
 _NOMINAL_SNR = 30.0
-_LOSSES = {"ml": RICIAN, "nls": GAUSSIAN, "lsc": GAUSSIAN, "wls": LOG_LINEAR, "ols": LOG_LINEAR}
+_LOSSES = {
+    "ml": RICIAN,
+    "nls": GAUSSIAN,
+    "lsc": GAUSSIAN,
+    **dict.fromkeys(("wls", "ols", "iwls"), LOG_LINEAR),
+}
+_REWEIGHTINGS = {"ols": 0, "iwls": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,15 @@ class Fit:
     ``elements`` are Dxx, Dyy, Dzz, Dxy, Dxz, Dyz. ``eigenvalues`` start with the one along
     ``axis``; they are not forced positive, as that would bias them. ``failed`` marks fits that
     did not converge or ran away: they hold the last estimate, or NaN if there was no signal.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import uniform_table
+    >>> table = uniform_table()
+    >>> signals = np.exp(-table.bvals * (0.3e-3 + 1.4e-3 * table.directions[:, 2] ** 2))
+    >>> fit = fit_signals(signals, table.bvals, table.directions, estimator="wls")
+    >>> round(float(fit.fa), 2), round(float(fit.axial), 4)
+    (0.8, 0.0017)
     """
 
     s0: Array
@@ -107,7 +122,8 @@ class Fitter:
         if s0 is not None:
             states[:, 0] = np.log(np.maximum(s0 / scale, 1e-30))
         table = (self.design, self.products, self.first)
-        fit_log_linear(logs, log_weights, *table, self.estimator != "ols", states)
+        passes = self.estimator == "iwls", _REWEIGHTINGS.get(self.estimator, 1)
+        fit_log_linear(logs, log_weights, *table, *passes, states)
 
         eigenvalues, axes = np.empty((2, len(data), 3))
         converged = np.ones(len(data), dtype=bool)
@@ -202,15 +218,22 @@ def fit_signals(
         b in s/mm², and unit vectors (zero for b=0).
     model : "dti" or "adti"
         The full tensor, or the axisymmetric one.
-    estimator : "ml", "nls", "lsc", "wls" or "ols"
+    estimator : "ml", "nls", "lsc", "wls", "ols" or "iwls"
         Rician maximum likelihood; nonlinear least squares, plain or bias-corrected; or
-        weighted or ordinary log-linear least squares.
+        weighted, ordinary or iterated log-linear least squares.
     sigma : one number, or one per voxel
         The noise level in signal units. "ml" and "lsc" need it.
     s0 : one number, or one per voxel
         Holds S0 at this value instead of fitting it.
     threads
         Default: the cores that this process may use.
+
+    Examples
+    --------
+    >>> directions = [[0, 0, 0], *np.eye(3), [0.6, 0.8, 0], [0.6, 0, 0.8], [0, 0.6, 0.8]]
+    >>> fit = fit_signals([1000] + [368] * 6, [0] + [1000] * 6, directions, estimator="wls")
+    >>> round(float(fit.md), 5)
+    0.001
     """
     scheme = Scheme(np.asarray(bvals), np.asarray(directions), b0_threshold)
     return fit_scheme(np.asarray(signals), scheme, model, estimator, sigma, s0, threads)

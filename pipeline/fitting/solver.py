@@ -33,11 +33,13 @@ def fit_log_linear(
     design: Array,
     products: Array,
     first: int,
-    reweight: bool,
+    by_signal: bool,
+    reweightings: int,
     parameters: Array,
 ) -> None:
-    """Ordinary least squares, then one pass weighted by its predicted signal² (Salvador 2005).
+    """Ordinary least squares, then passes weighted by the predicted signal² (Salvador 2005).
 
+    With ``by_signal``, the first pass is weighted by the measured signal² (Veraart 2013).
     ``data`` becomes its logarithm, and ``weights`` those of the last pass. With ``first`` = 1,
     log S0 keeps the value that it has in ``parameters``.
     """
@@ -58,12 +60,14 @@ def fit_log_linear(
         for volume in range(volumes):
             for lane in range(LANES):
                 logs[volume, lane] = fast_log(max(logs[volume, lane], 1e-30))
-        for stage in range(2 if reweight else 1):
+        for stage in range(1 + reweightings):
             predict(design, current, slope)
-            if stage:
+            if stage or by_signal:
+                guide = slope if stage else logs
                 for volume in range(volumes):
                     for lane in range(LANES):
-                        used[volume, lane] *= fast_exp(2 * slope[volume, lane])
+                        present = used[volume, lane] > 0
+                        used[volume, lane] = present * fast_exp(2 * guide[volume, lane])
             # As plain literals, these two integers would each compile a second kernel.
             score(np.int64(LOG_LINEAR), logs, used, slope, curvature, cost)  # type: ignore[arg-type]
             accumulate(products, slope, curvature, gradient, hessian)

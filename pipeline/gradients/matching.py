@@ -1,9 +1,8 @@
 """Did the scanner play this table? Sign, order, rounding and extra b=0 volumes do not matter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import permutations, product
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,14 @@ from .scheme import Scheme
 
 TOLERANCE = 2.0  # degrees; scanners report directions with imaging gradients included
 B_TOLERANCE = 0.03
+_GRAVITY = ("match", "b0-count", "b-value", "mirror", "swap", "rotation", "count", "different")
 WORLD_AXES = ("left-right (x)", "anterior-posterior (y)", "head-foot (z)")
 IMAGE_AXES = ("first image (i)", "second image (j)", "third image (k)")
 
 
 @dataclass(frozen=True)
 class Match:
-    """``kind``: match, mirror, swap, rotation, b-value, count or different.
+    """``kind``: match, mirror, swap, rotation, b-value, b0-count, count or different.
 
     ``error`` is the largest angle, in degrees, left once the named fault is allowed for.
     """
@@ -31,13 +31,10 @@ class Match:
     def ok(self) -> bool:
         return self.kind == "match"
 
-    def record(self) -> dict[str, Any]:
-        return {
-            "Matches": self.ok,
-            "Kind": self.kind,
-            "Message": self.message,
-            "LargestAngle": self.error,
-        }
+    @property
+    def recognised(self) -> bool:
+        """It is this table, however garbled."""
+        return self.kind not in ("count", "different")
 
 
 def axis_mistakes(names: tuple[str, ...]) -> Iterator[tuple[str, str, Array]]:
@@ -144,10 +141,12 @@ def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = N
             message = f"The planned table was played: {once} directions within {angles.max():.2f}°"
             message += f", {passes} times." if passes > 1 else "."
             if acquired.b0_count < passes * planned.b0_count:
-                message += (
-                    f" Only {acquired.b0_count} of {passes * planned.b0_count} b=0 volumes are "
-                    "present."
+                message = (
+                    f"Not the planned table: its directions were played, but only "
+                    f"{acquired.b0_count} of its {passes * planned.b0_count} b=0 volumes, which "
+                    "costs precision."
                 )
+                kind = "b0-count"
             return Match(kind, message, angles.max())
     typical = np.median(pair_up(plan, played)[1])
     return Match(
@@ -155,3 +154,14 @@ def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = N
         f"A different table: directions lie a median {typical:.1f}° from the plan, and no mirror, "
         "swap or rotation explains it.",
     )
+
+
+def closest_table(planned: Sequence[Scheme], acquired: Sequence[Scheme]) -> int | None:
+    """Which of the planned tables was scanned: the first of those that were played best."""
+
+    def fault(table: Scheme) -> int:
+        kinds = [match_tables(table, run).kind for run in acquired]
+        return min((_GRAVITY.index(kind) for kind in kinds), default=len(_GRAVITY))
+
+    faults = [fault(table) for table in planned]
+    return faults.index(min(faults)) if faults and min(faults) < _GRAVITY.index("count") else None

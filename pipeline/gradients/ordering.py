@@ -3,7 +3,12 @@
 import numpy as np
 
 from ..core.geometry import Array
-from .scheme import Scheme, quadratic_terms
+from .scheme import Scheme, condition_number, quadratic_terms
+
+_EASY, _HARD = 0.55, 0.8  # of the strongest gradient, on one axis
+_RUN_WEIGHT, _PER_PLACE = 20.0, 0.004
+_EARLY, _START_SLACK = 10, 1.3  # the first directions' condition number may grow this much
+_SWEEPS, _REACH = 4, 60
 
 
 def balance_signs(directions: Array) -> Array:
@@ -39,17 +44,62 @@ def interruptible_order(directions: Array) -> Array:
     return np.array(order)
 
 
-def spread_references(directions: Array, b_value: float, b0_volumes: int) -> Scheme:
+def spread_references(directions: Array, bvals: float | Array, b0_volumes: int) -> Scheme:
     """One b=0 volume first and the others at even steps."""
     total = len(directions) + b0_volumes
     weighted = np.ones(total, dtype=bool)
     weighted[np.arange(b0_volumes) * total // max(b0_volumes, 1)] = False
-    rows = np.zeros((total, 3))
-    rows[weighted] = directions
-    return Scheme(weighted * float(b_value), rows)
+    rows = np.zeros((total, 4))
+    rows[weighted, :3], rows[weighted, 3] = directions, bvals
+    return Scheme.from_rows(rows)
 
 
-def arrange(directions: Array, b_value: float, b0_volumes: int) -> Scheme:
-    """A table as it should be played."""
-    balanced = balance_signs(directions)
-    return spread_references(balanced[interruptible_order(balanced)], b_value, b0_volumes)
+def share_load(scheme: Scheme) -> Scheme:
+    """Swap volumes, by few places, until no gradient axis works hard in consecutive ones.
+
+    In every patient position the magnet's axes lie along the world's, so the table must be in its
+    final frame. Its start keeps its tensor, so that an interrupted scan stays usable.
+    """
+    amplitudes = np.abs(scheme.directions) * np.sqrt(scheme.bvals / scheme.b_max)[:, None]
+    strain = np.clip((amplitudes - _EASY) / (_HARD - _EASY), 0, 1) * scheme.weighted[:, None]
+    strain = np.vstack([np.round(strain, 2), np.zeros(3)])  # the last row stands beyond the ends
+    places, order = np.flatnonzero(scheme.weighted), np.arange(len(scheme))
+    first = places[:_EARLY]
+
+    def heat(orders: Array) -> Array:
+        loads = strain[orders]
+        pairs = loads[..., 1:, :] * loads[..., :-1, :]
+        runs = pairs[..., 1:, :] * loads[..., :-2, :]
+        return np.asarray(pairs.sum(axis=(-2, -1)) + _RUN_WEIGHT * runs.sum(axis=(-2, -1)))
+
+    def start_condition(trial: Array) -> float:
+        return condition_number(scheme.directions[trial[first]])
+
+    allowed = _START_SLACK * start_condition(order)
+    for _ in range(_SWEEPS):
+        before = order
+        for place in places:
+            beside = np.append(order, -1)[[place - 1, place + 1]]
+            if not (strain[order[place]] * strain[beside]).any():
+                continue
+            partners = places[np.argsort(np.abs(places - place), kind="stable")[:_REACH]]
+            trials, rows = np.tile(order, (len(partners), 1)), np.arange(len(partners))
+            trials[rows, place], trials[rows, partners] = order[partners], order[place]
+            costs = np.round(heat(trials) + _PER_PLACE * np.abs(partners - place), 6)
+            better = [k for k in np.argsort(costs, kind="stable") if costs[k] < costs[0]]
+            order = next(
+                (trials[k] for k in better if start_condition(trials[k]) <= allowed), order
+            )
+        if order is before:
+            break
+    return scheme[order]
+
+
+def arrange(
+    directions: Array, bvals: float | Array, b0_volumes: int, rotation: Array | None = None
+) -> Scheme:
+    """A table as it should be played, once ``rotation`` has turned it into the world."""
+    balanced, values = balance_signs(directions), np.broadcast_to(bvals, len(directions))
+    order = interruptible_order(balanced)
+    table = spread_references(balanced[order], values[order], b0_volumes)
+    return share_load(table if rotation is None else table.rotated(rotation))

@@ -6,13 +6,12 @@ import numpy as np
 
 from ..core.geometry import Array
 from .matching import B_TOLERANCE, pair_up
-from .scheme import Scheme
+from .scheme import SAME_DIRECTION, Scheme
 
 # Degrees, within a run. The second allows for directions that preprocessing has rotated.
-SAME_DIRECTION = (1.0, 3.0)
+_WITHIN_RUN = (SAME_DIRECTION, 3.0)
 # Between runs, preprocessing or a new slice tilt may have turned the same table a little.
 SAME_TABLE_MEDIAN, SAME_TABLE_WORST = 4.0, 7.0
-OPTIMISED_LABEL, UNLABELLED = "opt", "unlabelled"
 
 
 def _same_b(first: Array, second: Array) -> Array:
@@ -31,7 +30,7 @@ def _passes(scheme: Scheme, tolerance: float) -> Array:
 
 def passes_within(scheme: Scheme) -> Array:
     """Weighted volumes as (passes, entries): each column repeats one direction and b."""
-    return max((_passes(scheme, tolerance) for tolerance in SAME_DIRECTION), key=len)
+    return max((_passes(scheme, tolerance) for tolerance in _WITHIN_RUN), key=len)
 
 
 def _partners(first: Scheme, second: Scheme) -> Array | None:
@@ -45,25 +44,6 @@ def _partners(first: Scheme, second: Scheme) -> Array | None:
 
 def same_table(first: Scheme, second: Scheme) -> bool:
     return _partners(*(s[passes_within(s)[0]] for s in (first, second))) is not None
-
-
-def group_runs(schemes: list[Scheme], labels: list[str | None]) -> dict[str, list[int]]:
-    """Runs by gradient table, named by label. Runs labelled opt never join others."""
-    groups: list[list[int]] = []
-    for run, scheme in enumerate(schemes):
-        for group in groups:
-            alike = (labels[run] == OPTIMISED_LABEL) == (labels[group[0]] == OPTIMISED_LABEL)
-            if alike and same_table(schemes[group[0]], scheme):
-                group.append(run)
-                break
-        else:
-            groups.append([run])
-    named: dict[str, list[int]] = {}
-    for group in groups:
-        base = "+".join(dict.fromkeys(labels[run] or UNLABELLED for run in group))
-        candidates = (base, *(f"{base}{n}" for n in range(2, len(groups) + 1)))
-        named[next(name for name in candidates if name not in named)] = group
-    return named
 
 
 def repeat_index(schemes: list[Scheme]) -> Array:

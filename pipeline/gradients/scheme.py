@@ -1,6 +1,7 @@
 """A gradient table in world RAS."""
 
-from dataclasses import dataclass, replace
+import hashlib
+from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any, Self
 
@@ -10,20 +11,47 @@ from numpy.typing import ArrayLike
 from ..core.errors import BadData
 from ..core.geometry import Array, unit
 from ..core.settings import B0_THRESHOLD, MAX_B_VALUE
+from .frame import ScannerFrame
 
 LENGTH_TOLERANCE = 0.05
 SHELL_GAP = 80.0
+_SHELL_WIDTH = 0.15  # of b; without a limit, a slow ramp would chain into one shell
+_JITTER = 0.05  # of b: a shell's scatter, unlike a ramp's
+_FEWEST_ALIKE = 6
+_MOST_NAMED_SHELLS = 5
+SAME_DIRECTION = 1.0  # degrees
 MAX_VOLUMES = 5000
+_WORST_CONDITION = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """b-values in s/mm² and unit directions. A reference volume may have a zero direction."""
+    """A gradient table: one row of direction and b for each volume, in playing order.
+
+    Parameters
+    ----------
+    bvals : (volumes,)
+        In s/mm².
+    directions : (volumes, 3)
+        Unit vectors in world RAS. A reference volume may have a zero direction.
+    b0_threshold
+        Volumes up to this b are references.
+    notes
+        What a reader had to assume.
+    frame
+        The scan that the table was planned for; ``write_table`` follows it.
+
+    Examples
+    --------
+    >>> Scheme([0, 800, 800], [[0, 0, 0], [1, 0, 0], [0, 0.6, 0.8]]).describe()
+    '2 directions at b = 800 + 1 b=0'
+    """
 
     bvals: Array
     directions: Array
     b0_threshold: float = B0_THRESHOLD
     notes: tuple[str, ...] = ()
+    frame: ScannerFrame | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         bvals = np.array(self.bvals, dtype=float)
@@ -60,6 +88,24 @@ class Scheme:
         values = np.array(rows, dtype=float).reshape(-1, 4)
         return cls(values[:, 3], values[:, :3], b0_threshold)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and self.id == other.id
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+    def stored_rows(self) -> Array:
+        """Rounded as in files, and such that reading and rounding them again changes nothing."""
+        rows = np.round(self.rows(), 6)
+        for _ in range(4):
+            rows[:, :3] = np.round(unit(rows[:, :3]), 6)
+        return np.asarray(rows + 0.0)
+
+    @property
+    def id(self) -> str:
+        """A short hash of the rows."""
+        return hashlib.sha256(self.stored_rows().astype("<f8").tobytes()).hexdigest()[:8]
+
     def __len__(self) -> int:
         return len(self.bvals)
 
@@ -82,15 +128,64 @@ class Scheme:
         """Indices of the weighted volumes, shell by shell. b may jitter within a shell."""
         order = np.flatnonzero(self.weighted)
         order = order[np.argsort(self.bvals[order], kind="stable")]
-        gaps = np.flatnonzero(np.diff(self.bvals[order]) > SHELL_GAP) + 1
-        return [np.sort(shell) for shell in np.split(order, gaps) if len(shell)]
+        values, starts = self.bvals[order], [0]
+        for index in range(1, len(values)):
+            first = values[starts[-1]]
+            too_wide = values[index] - first > SHELL_GAP + _SHELL_WIDTH * first
+            if too_wide or values[index] - values[index - 1] > SHELL_GAP:
+                starts.append(index)
+        return [np.sort(shell) for shell in np.split(order, starts[1:]) if len(shell)]
 
     def shell_values(self) -> list[float]:
         return [float(round(median(self.bvals[shell]))) for shell in self.shells()]
 
+    def contrasts(self) -> list[Array]:
+        """Shells, with those too small to stand alone joined to their neighbours."""
+        groups: list[Array] = []
+        for shell in self.shells():
+            small = groups and len(groups[-1]) < _FEWEST_ALIKE
+            groups.append(np.union1d(groups.pop(), shell) if small else shell)
+        if len(groups) > 1 and len(groups[-1]) < _FEWEST_ALIKE:
+            groups.append(np.union1d(groups.pop(), groups.pop()))
+        return groups
+
+    @property
+    def main_shell(self) -> Array:
+        """The volumes of the commonest contrast; of equals, the highest."""
+        return max(reversed(self.contrasts()), key=len)
+
+    @property
+    def main_b(self) -> float:
+        return float(round(median(self.bvals[self.main_shell])))
+
+    @property
+    def top_b(self) -> float:
+        """The b-value that sets the echo time: the highest, without its jitter."""
+        top = self.bvals[self.shells()[-1]]
+        return float(round(median(top) if np.ptp(top) < _JITTER * top.max() else top.max()))
+
+    def name_b_values(self) -> str:
+        values = self.shell_values()
+        if len(values) > _MOST_NAMED_SHELLS or self.top_b != values[-1]:
+            return f"{self.bvals[self.weighted].min():g} to {self.b_max:g}"
+        return ", ".join(f"{value:g}" for value in values)
+
+    def _count(self, volumes: Array) -> str:
+        """A direction that is played again is no further direction."""
+        directions = self.directions[volumes]
+        alike = np.abs(directions @ directions.T) > np.cos(np.radians(SAME_DIRECTION))
+        repeats = np.unique(alike.argmax(axis=1), return_counts=True)[1]
+        if repeats.max() == 1:
+            return f"{len(volumes)} directions"
+        if repeats.min() == repeats.max():
+            return f"{len(repeats)} directions x {repeats[0]}"
+        return f"{len(repeats)} directions in {len(volumes)} volumes"
+
     def describe(self) -> str:
         shells = zip(self.shells(), self.shell_values(), strict=True)
-        parts = [f"{len(shell)} directions at b = {b:g}" for shell, b in shells]
+        parts = [f"{self._count(shell)} at b = {b:g}" for shell, b in shells]
+        if parts and " to " in self.name_b_values():
+            parts = [f"{self._count(np.flatnonzero(self.weighted))} at b = {self.name_b_values()}"]
         return " + ".join([*parts, f"{self.b0_count} b=0"])
 
     def rotated(self, rotations: Array) -> Self:
@@ -138,3 +233,18 @@ def smallest_separation(directions: Array) -> float:
     cosines = np.abs(directions @ directions.T)
     np.fill_diagonal(cosines, 0)
     return float(np.degrees(np.arccos(min(cosines.max(), 1.0))))
+
+
+def fits_tensor(directions: Array) -> bool:
+    return condition_number(directions) < _WORST_CONDITION
+
+
+def tensor_volumes(protocol: Scheme, max_b: float) -> Array:
+    """Marks the volumes up to ``max_b``, and higher shells only as far as a tensor needs them."""
+    # A shell that jitters around the limit is kept whole.
+    used = protocol.bvals <= max_b
+    for shell, b_value in zip(protocol.shells(), protocol.shell_values(), strict=True):
+        jitter = b_value <= max_b and np.ptp(protocol.bvals[shell]) < _JITTER * b_value
+        if jitter or not fits_tensor(protocol.directions[used & protocol.weighted]):
+            used[shell] = True
+    return np.asarray(used)

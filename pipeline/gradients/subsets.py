@@ -13,12 +13,13 @@ from .uniform import energy, energy_and_gradient, minimum_energy, pair_energies
 SwapCosts = Callable[[Array, Array], Array]
 
 
-def exchange(swap_costs: SwapCosts, members: Array, total: int) -> tuple[float, Array]:
-    """Take the best swap of a member with an outsider until none helps."""
+def exchange(swap_costs: SwapCosts, members: Array, shells: Array) -> tuple[float, Array]:
+    """Take the best swap of a member with an outsider of its own shell, until none helps."""
     members, cost = members.copy(), np.inf
     while True:
-        others = np.setdiff1d(np.arange(total), members)
-        costs = swap_costs(members, others)
+        others = np.setdiff1d(np.arange(len(shells)), members)
+        alike = shells[members, None] == shells[others]
+        costs = np.where(alike, swap_costs(members, others), np.inf)
         leaving, entering = np.unravel_index(np.argmin(costs), costs.shape)
         if costs[leaving, entering] >= cost - 1e-12:
             return float(cost), np.sort(members)
@@ -32,9 +33,25 @@ def require_subset_size(size: int, total: int) -> None:
     )
 
 
-def uniform_subset(directions: Array, size: int, seed: int = 0) -> Array:
+def shell_quotas(shells: Array, size: int) -> Array:
+    """How many of each shell a subset holds: its share of the whole, by largest remainder."""
+    shares = np.bincount(shells) * size / len(shells)
+    quotas = np.floor(shares).astype(int)
+    quotas[np.argsort(quotas - shares, kind="stable")[: size - quotas.sum()]] += 1
+    return quotas
+
+
+def random_subset(shells: Array, size: int, rng: np.random.Generator) -> Array:
+    quotas = enumerate(shell_quotas(shells, size))
+    return np.concatenate([rng.permutation(np.flatnonzero(shells == s))[:n] for s, n in quotas])
+
+
+def uniform_subset(
+    directions: Array, size: int, seed: int = 0, shells: Array | None = None
+) -> Array:
     """Indices of the subset of least energy, by pairwise exchange from random starts."""
     require_subset_size(size, len(directions))
+    labels = np.zeros(len(directions), dtype=int) if shells is None else shells
     pairs = pair_energies(directions)[0]
     np.fill_diagonal(pairs, 0)
 
@@ -44,8 +61,8 @@ def uniform_subset(directions: Array, size: int, seed: int = 0) -> Array:
         return np.asarray(load[members].sum() + 2 * change)
 
     rng = np.random.default_rng(seed)
-    starts = (rng.permutation(len(pairs))[:size] for _ in range(max(10, 6000 // len(pairs))))
-    return min((exchange(swap_costs, s, len(pairs)) for s in starts), key=lambda x: x[0])[1]
+    starts = (random_subset(labels, size, rng) for _ in range(max(10, 6000 // len(pairs))))
+    return min((exchange(swap_costs, start, labels) for start in starts), key=lambda x: x[0])[1]
 
 
 def joint_design(

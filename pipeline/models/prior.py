@@ -1,15 +1,19 @@
 """What is known of the tissue before the scan, and its file."""
 
-from dataclasses import dataclass, replace
+import json
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.errors import BadData, DwiplanError, require
-from ..core.files import read_record
+from ..core.files import encode
 from ..core.geometry import GOLDEN_ANGLE, Array, frame_of, from_spherical, unit
+from ..core.records import Record, Rows, Stored, Vector, as_rows, checked, read_record, write_record
 from ..core.settings import B0_THRESHOLD, MAX_B_VALUE, DesignSettings
+from ..gradients.frame import ScannerFrame
 from ..gradients.scheme import Scheme
 from .base import fractional_anisotropy
 
@@ -19,7 +23,20 @@ MIN_AXIAL_DIFFUSIVITY = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Cone:
-    """An axis in world RAS and a half-angle in degrees. 90° is every direction."""
+    """Where fibres lie.
+
+    Parameters
+    ----------
+    axis : (3,)
+        In world RAS; it is normalised.
+    angle
+        The half-angle in degrees. 90 is every direction.
+
+    Examples
+    --------
+    >>> Cone([0, 0, 2], 15).axis.tolist()
+    [0.0, 0.0, 1.0]
+    """
 
     axis: Array
     angle: float
@@ -40,10 +57,32 @@ class Cone:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prior:
-    """Diffusivities in mm²/s. ``sigma`` is relative to S0, at the echo time of ``b_value``.
+    """What is known of the tissue before the scan.
 
-    ``radial_split`` is λ2 - λ3. ``fibres`` are measured axes, each as likely as the next.
-    ``protocol`` is the table that the user runs today.
+    Parameters
+    ----------
+    cones
+        Where the fibres lie, in world RAS. ``axis`` and ``cone_angle`` are the first one's.
+    axial, radial, radial_split
+        Diffusivities in mm²/s; the last is λ2 - λ3.
+    sigma, b_value
+        The noise relative to S0, and the highest b (s/mm²) of the scan in which it holds.
+    fibres : (n, 3)
+        Measured axes, each as likely as the next.
+    protocol
+        The table that the user runs today.
+    fitted_b
+        The b-value of that table's main shell, if it is not its highest.
+    measured, noise_cone
+        A measured cone gets the cone margin, and holds this many degrees of noise.
+    frame
+        The scan's geometry and vendor, for console files.
+
+    Examples
+    --------
+    >>> prior = Prior.of([0, 0, 1], cone_angle=15, axial=1.7e-3, radial=0.3e-3, sigma=0.1)
+    >>> round(prior.fa, 2)
+    0.8
     """
 
     cones: tuple[Cone, ...]
@@ -52,8 +91,26 @@ class Prior:
     sigma: float
     b_value: float | None = None
     radial_split: float = 0.0
-    fibres: Array | None = None
-    protocol: Scheme | None = None
+    fibres: Array | None = field(default=None, repr=False)
+    protocol: Scheme | None = field(default=None, repr=False)
+    fitted_b: float | None = None
+    noise_cone: float = 0.0
+    measured: bool = False
+    frame: ScannerFrame | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        axis: ArrayLike,
+        cone_angle: float,
+        axial: float,
+        radial: float,
+        sigma: float,
+        b_value: float | None = None,
+    ) -> Self:
+        """A prior with one cone."""
+        cones = (Cone(np.asarray(axis), cone_angle),)
+        return cls(cones=cones, axial=axial, radial=radial, sigma=sigma, b_value=b_value)
 
     def __post_init__(self) -> None:
         require(
@@ -84,6 +141,10 @@ class Prior:
         return self.cones[0].axis
 
     @property
+    def cone_angle(self) -> float:
+        return self.cones[0].angle
+
+    @property
     def eigenvalues(self) -> Array:
         half = self.radial_split / 2
         return np.array([self.radial + half, self.radial - half, self.axial])
@@ -107,59 +168,140 @@ class Prior:
         return replace(self, cones=cones, fibres=(turns[:, None] @ frame_of(self.fibres))[:, 0])
 
     def for_main_scan(self, settings: DesignSettings) -> Self:
-        """A measured prior with the margin added and the main scan's averaging applied."""
-        sigma = self.sigma / np.sqrt(settings.averages)
-        return replace(self.widened(settings.cone_margin), sigma=float(sigma))
+        """What to design for: a measured cone gets its margin, and averages lower the noise.
 
-    def record(self) -> dict[str, Any]:
-        """The keys of a ``_prior.json``."""
-        extra = [{"AxisRAS": cone.axis, "ConeAngle": cone.angle} for cone in self.cones[1:]]
-        optional = {
-            "BValue": self.b_value,
-            "RadialSplit": self.radial_split or None,
-            "FurtherCones": extra or None,
-            "Protocol": None if self.protocol is None else np.round(self.protocol.rows(), 6),
-            "FibresRAS": None if self.fibres is None else np.round(self.fibres, 5),
-        }
-        return {
-            "AxisRAS": self.axis,
-            "ConeAngle": self.cones[0].angle,
-            "AxialDiffusivity": self.axial,
-            "RadialDiffusivity": self.radial,
-            "Sigma": self.sigma,
-            **{key: value for key, value in optional.items() if value is not None},
-        }
+        Simulated fits add noise of their own, so they start from the fibres' own cone.
+        """
+        prior = self.without_noise() if settings.improve else self
+        prior = prior.widened(settings.cone_margin) if self.measured else prior
+        sigma = float(self.sigma / np.sqrt(settings.averages))
+        return replace(prior, sigma=sigma, measured=False, noise_cone=0.0)
+
+    def without_noise(self) -> Self:
+        """Scatter from noise and from anatomy add as squares."""
+        own = round(float(np.sqrt(max(self.cone_angle**2 - self.noise_cone**2, 0))), 1)
+        cones = (Cone(self.axis, own), *self.cones[1:])
+        return replace(self, cones=cones, noise_cone=0.0) if self.noise_cone else self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> bytes:
+        """Without the last digits, which normalising a unit vector again may change."""
+        rounded = json.loads(encode(self.record()), parse_float=lambda text: f"{float(text):.4g}")
+        return encode(rounded)
+
+    def record(self) -> "PriorRecord":
+        further = [ConeRecord(axis_ras=tuple(c.axis), cone_angle=c.angle) for c in self.cones[1:]]
+        threshold = B0_THRESHOLD if self.protocol is None else self.protocol.b0_threshold
+        record = PriorRecord(
+            axis_ras=tuple(self.axis),
+            cone_angle=self.cones[0].angle,
+            axial_diffusivity=self.axial,
+            radial_diffusivity=self.radial,
+            sigma=self.sigma,
+            b_value=self.b_value,
+            fitted_b_value=self.fitted_b,
+            radial_split=self.radial_split,
+            further_cones=tuple(further),
+            protocol=None if self.protocol is None else as_rows(self.protocol.stored_rows()),
+            b0_threshold=None if self.protocol is None else threshold,
+            fibres_ras=None if self.fibres is None else as_rows(np.round(self.fibres, 5)),
+            cone_angle_from_noise=self.noise_cone or None,
+            frame=self.frame,
+            measured=self.measured,
+        )
+        return checked(record)
 
 
-def prior_from_record(record: dict[str, Any]) -> Prior:
-    cones = [record, *record.get("FurtherCones", [])]
-    fibres, protocol = None, None
-    if "FibresRAS" in record:
-        fibres = unit(record["FibresRAS"])
-        usable = fibres.ndim == 2 and fibres.shape[1] == 3 and np.isfinite(fibres).all()
-        require(usable and fibres.any(axis=1).all(), "FibresRAS must be rows of x, y, z")
-    if "Protocol" in record:
-        threshold = float(record.get("B0Threshold", B0_THRESHOLD))
-        protocol = Scheme.from_rows(record["Protocol"], threshold)
-    return Prior(
-        cones=tuple(Cone(cone["AxisRAS"], float(cone["ConeAngle"])) for cone in cones),
-        axial=float(record["AxialDiffusivity"]),
-        radial=float(record["RadialDiffusivity"]),
-        sigma=float(record["Sigma"]),
-        b_value=float(record["BValue"]) if "BValue" in record else None,
-        radial_split=float(record.get("RadialSplit", 0)),
-        fibres=fibres,
-        protocol=protocol,
-    )
+class ConeRecord(Record, frozen=True, kw_only=True):
+    axis_ras: Vector
+    cone_angle: float
 
 
-def read_prior(path: Path) -> Prior:
-    record = read_record(path)
+class PriorRecord(Stored, frozen=True, kw_only=True):
+    """The keys of a ``_prior.json`` that a design needs."""
+
+    axis_ras: Vector
+    cone_angle: float
+    axial_diffusivity: float
+    radial_diffusivity: float
+    sigma: float
+    b_value: float | None = None
+    fitted_b_value: float | None = None
+    radial_split: float = 0.0
+    further_cones: tuple[ConeRecord, ...] = ()
+    protocol: Rows | None = None
+    b0_threshold: float | None = None
+    fibres_ras: Rows | None = None
+    cone_angle_from_noise: float | None = None
+    frame: ScannerFrame | None = None
+    measured: bool = True
+
+    def prior(self) -> Prior:
+        for key, rows, width in (("FibresRAS", self.fibres_ras, 3), ("Protocol", self.protocol, 4)):
+            usable = rows is None or (rows and all(len(row) == width for row in rows))
+            require(usable, f"{key} must be rows of {width} numbers")
+        fibres = None if self.fibres_ras is None else unit(self.fibres_ras)
+        require(fibres is None or fibres.any(axis=1).all(), "FibresRAS holds a zero vector")
+        threshold = B0_THRESHOLD if self.b0_threshold is None else self.b0_threshold
+        return Prior(
+            cones=tuple(Cone(np.array(c.axis_ras), c.cone_angle) for c in self.cone_records()),
+            axial=self.axial_diffusivity,
+            radial=self.radial_diffusivity,
+            sigma=self.sigma,
+            b_value=self.b_value,
+            fitted_b=self.fitted_b_value,
+            radial_split=self.radial_split,
+            fibres=fibres,
+            protocol=Scheme.from_rows(self.protocol, threshold) if self.protocol else None,
+            noise_cone=self.cone_angle_from_noise or 0.0,
+            frame=self.frame,
+            measured=self.measured,
+        )
+
+    def cone_records(self) -> tuple[ConeRecord, ...]:
+        return ConeRecord(axis_ras=self.axis_ras, cone_angle=self.cone_angle), *self.further_cones
+
+
+def read_prior(path: str | Path) -> Prior:
+    """Read a ``*_prior.json``. Unless it says otherwise, a design adds the cone margin to it.
+
+    Parameters
+    ----------
+    path
+        The file needs ``AxisRAS``, ``ConeAngle`` in degrees, ``AxialDiffusivity`` and
+        ``RadialDiffusivity`` in mm²/s, and ``Sigma`` relative to S0.
+
+    Examples
+    --------
+    >>> write_prior(Prior.of([0, 0, 1], 12, 1.7e-3, 0.3e-3, 0.1), "prior.json").name
+    'prior.json'
+    >>> read_prior("prior.json").cone_angle
+    12.0
+    """
+    record = read_record(Path(path), PriorRecord)
     try:
-        return prior_from_record(record)
-    except KeyError as error:
-        raise BadData(f"{path}: the key {error} is missing; give a _prior.json") from None
+        return record.prior()
     except DwiplanError as error:
         raise BadData(f"{path}: {error}") from None
-    except (TypeError, ValueError) as error:
-        raise BadData(f"{path}: a value is not a plain number ({error}); correct it") from None
+
+
+def write_prior(prior: Prior, path: str | Path) -> Path:
+    """Write a prior as JSON, for ``read_prior`` and ``dwiplan-scheme --prior``.
+
+    Parameters
+    ----------
+    prior, path
+        The axis is stored in world RAS, and diffusivities in mm²/s.
+
+    Examples
+    --------
+    >>> prior = Prior.of([0, 0.6, 0.8], 12, 1.7e-3, 0.3e-3, 0.1)
+    >>> read_prior(write_prior(prior, "prior.json")) == prior
+    True
+    """
+    return write_record(Path(path), prior.record())

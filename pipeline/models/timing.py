@@ -1,11 +1,12 @@
 """Pulsed-gradient spin-echo timing, and what a b-value costs in signal (Gao et al. 2009)."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
+import msgspec
 import numpy as np
 
 from ..core.geometry import Array
+from ..core.records import Record
 from ..core.settings import DesignSettings, Hardware
 from .prior import Prior
 
@@ -13,23 +14,14 @@ GYROMAGNETIC_RATIO = 2.675222e8  # rad/s/T
 DEFAULT_B_VALUE = 1000.0
 
 
-@dataclass(frozen=True)
-class Timing:
+class Timing(Record, frozen=True, kw_only=True):
     """Times in ms. ``signal`` is proportional to the SNR of a b=0 volume."""
 
-    duration: float
-    separation: float
-    readout: float
+    duration: float = msgspec.field(name="PulseDuration")
+    separation: float = msgspec.field(name="PulseSeparation")
+    readout: float = msgspec.field(name="ReadoutBeforeEcho")
     echo_time: float
-    signal: float
-
-    def record(self) -> dict[str, float]:
-        return {
-            "PulseDuration": self.duration,
-            "PulseSeparation": self.separation,
-            "ReadoutBeforeEcho": self.readout,
-            "EchoTime": self.echo_time,
-        }
+    signal: float = 0.0
 
 
 @lru_cache(maxsize=1024)
@@ -56,14 +48,24 @@ def best_timing(b_value: float, hardware: Hardware) -> Timing:
     echo_time = 2 * (duration + idle)
     signal = np.exp(-echo_time / hardware.t2) * np.sqrt(readout + hardware.readout_after_echo)
     best = signal.argmax()
-    columns = (duration, duration + gap, readout, echo_time, signal)
-    return Timing(*(float(column[best]) for column in columns))
+    return Timing(
+        duration=float(duration[best]),
+        separation=float((duration + gap)[best]),
+        readout=float(readout[best]),
+        echo_time=float(echo_time[best]),
+        signal=float(signal[best]),
+    )
 
 
 def reference_b(prior: Prior, settings: DesignSettings) -> float:
     """The b-value at whose echo time the prior's sigma holds."""
     fixed = settings.b_value if isinstance(settings.b_value, int | float) else None
     return float(prior.b_value or fixed or DEFAULT_B_VALUE)
+
+
+def usual_b(prior: Prior, settings: DesignSettings) -> float:
+    """The b-value that the user fits today."""
+    return prior.fitted_b or reference_b(prior, settings)
 
 
 def sigma_at(b_value: float, prior: Prior, settings: DesignSettings) -> float:

@@ -15,11 +15,16 @@ from nibabel.spatialimages import HeaderDataError
 
 from ..core.errors import BadData
 from ..core.files import require_file, write_atomic
-from ..core.geometry import Array, voxel_sizes
-from ..gradients.formats.frames import closest_world_axes
+from ..core.geometry import Array, closest_world_axes, same_grid
+from .placement import SCANNER, in_millimetres, place, slice_axis_of
+from .sidecar import Sidecar
 
 MAX_VALUES = 1_000_000_000  # voxels x volumes: 4 GB in memory
 MAX_SIDE = 2048
+_PLACING_FIELDS = (
+    "qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z",
+    "sform_code", "srow_x", "srow_y", "srow_z", "xyzt_units", "dim_info",
+)  # fmt: skip
 _READ_ERRORS = (ImageFileError, HeaderDataError, OSError, EOFError, zlib.error, ValueError)
 
 
@@ -63,11 +68,15 @@ def open_image(path: Path) -> Any:
         raise BadData(f"{path}: the image is truncated; convert or copy it again")
     affine = image.affine
     oriented = image.header["sform_code"] or image.header["qform_code"]
-    if not (oriented and np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-9):
+    if not (oriented and np.isfinite(affine).all() and np.linalg.det(affine) != 0):
         raise BadData(
             f"{path}: the header gives no usable orientation; convert it again with dcm2niix"
         )
     return image
+
+
+def volume_count(path: Path) -> int:
+    return int(math.prod(open_image(path).shape[3:]))
 
 
 def read_values(image: Any) -> Array:
@@ -82,37 +91,49 @@ def read_values(image: Any) -> Array:
     return data
 
 
-def slice_axis_of(image: Any, sidecar: dict[str, Any]) -> int:
-    """From the sidecar, else the clearly thickest axis, else the header, else the third."""
-    stated = {"i": 0, "j": 1, "k": 2}.get(str(sidecar.get("SliceEncodingDirection"))[:1])
-    if stated is not None:
-        return stated
-    sizes = voxel_sizes(image.affine)
-    if sizes.max() > 1.2 * np.median(sizes):
-        return int(sizes.argmax())
-    in_header = image.header.get_dim_info()[2]
-    return 2 if in_header is None else int(in_header)
-
-
 @dataclass(frozen=True, eq=False)
 class Storage:
     """How an image lies on disk.
 
     In memory the slice axis is last and every axis runs towards R, A or S, so that the same scan
-    gives the same arrays however it was stored.
+    gives the same arrays however it was stored. ``affine`` is the scanner's, in millimetres.
+    Images that are written take their transforms, codes and units from ``header``.
     """
 
     affine: Array
     shape: tuple[int, ...]
     orientation: Array
     slice_axis: int
+    header: Any = None
 
     @classmethod
-    def of(cls, affine: Array, shape: tuple[int, ...], slice_axis: int) -> Self:
+    def of(cls, affine: Array, shape: tuple[int, ...], slice_axis: int, header: Any = None) -> Self:
         world = closest_world_axes(affine)
         order = sorted(range(3), key=lambda axis: (axis == slice_axis, world[axis]))
         signs = [1 if affine[world[axis], axis] >= 0 else -1 for axis in range(3)]
-        return cls(affine, shape[:3], np.column_stack([np.argsort(order), signs]), slice_axis)
+        orientation = np.column_stack([np.argsort(order), signs])
+        return cls(affine, shape[:3], orientation, slice_axis, header)
+
+    @classmethod
+    def of_image(cls, image: Any, sidecar: Sidecar) -> Self:
+        affine = place(image.header, sidecar).affine
+        return cls.of(
+            affine, image.shape, slice_axis_of(affine, image.header, sidecar), image.header
+        )
+
+    def voxels_in(self, image: Any) -> Array:
+        """The map from our working voxels to those of another image, such as a mask.
+
+        An image that does not know the scanner's space lies in the space that ours is shown in.
+        """
+        theirs, ours = (
+            in_millimetres(header.get_best_affine(), header)
+            for header in (image.header, self.header or image.header)
+        )
+        codes = (image.header["qform_code"], image.header["sform_code"])
+        if self.header is None or (SCANNER in codes and not same_grid(theirs, ours)):
+            theirs, ours = place(image.header, Sidecar()).affine, self.affine
+        return np.asarray(np.linalg.inv(theirs) @ ours @ inv_ornt_aff(self.orientation, self.shape))
 
     @property
     def working_affine(self) -> Array:
@@ -128,17 +149,24 @@ class Storage:
         )
 
     def write(self, path: Path, working: Array) -> Path:
-        return write_image(path, self.to_stored(working), self.affine)
+        return write_image(path, self.to_stored(working), self.affine, self.header)
 
 
-def write_image(path: Path, data: Array, affine: Array) -> Path:
+def write_image(path: Path, data: Array, affine: Array, like: Any = None) -> Path:
     """Equal data give equal bytes."""
     values = data.astype(np.uint8 if data.dtype == bool else np.float32)
     image = nib.Nifti1Image(values, affine)
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
+    if like is not None:
+        image = nib.Nifti1Image(values, None)
+        for name in _PLACING_FIELDS:
+            image.header[name] = like[name]
+        image.header["pixdim"][:4] = like["pixdim"][:4]
     content = image.to_bytes()
-    return write_atomic(
-        path, gzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content
-    )
+    return write_atomic(path, compressed(content) if path.suffix == ".gz" else content)
+
+
+def compressed(content: bytes) -> bytes:
+    return gzip.compress(content, 1, mtime=0)

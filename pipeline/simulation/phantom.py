@@ -4,13 +4,12 @@ Moved volumes are evaluated from the geometry itself, so no interpolation of our
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..core.errors import require
-from ..core.geometry import Array, angle_between, mean_axis, transform_points, unit
-from ..gradients.formats.frames import image_axes
+from ..core.geometry import Array, angle_between, image_axes, mean_axis, transform_points, unit
+from ..core.records import Stored, Vector
 from ..gradients.scheme import Scheme
 from ..models.noise import add_rician_noise
 
@@ -26,11 +25,23 @@ _CORD, _CANAL = (7.0, 4.6), (10.5, 8.0)  # semi-axes, mm
 _EDGE = 0.12  # voxels; about the blur of averaging over a voxel
 
 
+class Truth(Stored, frozen=True, kw_only=True):
+    """Of the white matter."""
+
+    axis_ras: Vector
+    cone_angle: float
+    axial_diffusivity: float
+    radial_diffusivity: float
+    sigma: float
+    s0: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Phantom:
     """``bend`` is the cord's turn from end to end, and ``tilt`` that of the slices, in degrees.
 
     ``motion`` is the standard deviation of shifts in mm, and ``eddy`` the strain at b = 1000.
+    ``shot_noise`` is the relative deviation of a gain that each slice of each volume has to itself.
     """
 
     shape: tuple[int, ...] = (48, 40, 12)
@@ -41,6 +52,7 @@ class Phantom:
     motion: float = 0.5
     eddy: float = 0.02
     fat: bool = True
+    shot_noise: float = 0.0
 
     def __post_init__(self) -> None:
         require(self.snr >= 1, "--snr must be at least 1")
@@ -52,6 +64,7 @@ class Phantom:
             self.motion >= 0 and 0 <= self.eddy < 0.2,
             "--motion must be 0 or more, and --eddy from 0 to 0.2",
         )
+        require(0 <= self.shot_noise <= 0.3, "--shot-noise is a share, from 0 to 0.3")
         require(abs(self.bend) <= 60, "--bend is limited to 60°")
 
     @property
@@ -100,17 +113,17 @@ class Phantom:
         fractions = self.anatomy(self._points())[0]
         return np.asarray(fractions["white"] + fractions["grey"] > 0.5)
 
-    def truth(self) -> dict[str, Any]:
+    def truth(self) -> Truth:
         fractions, fibres = self.anatomy(self._points())
         white = fibres[fractions["white"] > 0.5]
-        return {
-            "AxisRAS": mean_axis(white),
-            "ConeAngle": np.percentile(angle_between(white, mean_axis(white)), 80),
-            "AxialDiffusivity": TISSUES["white"][1],
-            "RadialDiffusivity": TISSUES["white"][2],
-            "Sigma": 1 / self.snr,
-            "S0": S0,
-        }
+        return Truth(
+            axis_ras=tuple(mean_axis(white)),
+            cone_angle=float(np.percentile(angle_between(white, mean_axis(white)), 80)),
+            axial_diffusivity=TISSUES["white"][1],
+            radial_diffusivity=TISSUES["white"][2],
+            sigma=1 / self.snr,
+            s0=S0,
+        )
 
     def movements(
         self, scheme: Scheme, rng: np.random.Generator, between_runs: bool
@@ -154,5 +167,7 @@ class Phantom:
                     * density
                     * np.exp(-b_value * (radial + (axial - radial) * along))
                 )
+            if self.shot_noise:
+                signal *= 1 + rng.normal(0, self.shot_noise, self.shape[2])
             data[..., volume] = add_rician_noise(S0 * signal, S0 / self.snr, rng)
         return data, matrices

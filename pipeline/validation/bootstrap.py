@@ -8,27 +8,11 @@ from ..core.geometry import Array, frame_of
 from ..core.parallel import Progress, thread_map
 from ..core.settings import ValidationSettings
 from ..correction.noise import tensor_residuals
+from ..fitting.features import FEATURES, features
 from ..fitting.fit import Fit, Fitter, fit_scheme
 from ..gradients.scheme import Scheme
-from ..models.base import fractional_anisotropy
 
-# Columns of the features whose covariance is kept. Angles are radians in the tangent plane.
-FEATURES = {
-    "axial": [0],
-    "radial": [1],
-    "orientation": [2, 3],
-    "fa": [4],
-    "md": [5],
-    "diffusivities": [0, 1],
-    "tensor": [6, 7, 8, 9, 10, 11],
-}
 _CHUNK_VALUES = 2**16
-
-
-def target_columns(settings: ValidationSettings) -> list[int]:
-    if settings.target == "all":
-        return FEATURES["tensor"] if settings.model == "dti" else [0, 1, 2, 3]
-    return FEATURES[settings.target]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,26 +92,6 @@ class Precision:
     def hypervolume(self, columns: list[int]) -> Array:
         block = np.nan_to_num(self.covariance[:, columns][:, :, columns])
         return np.asarray(np.sqrt(np.maximum(np.linalg.det(block), 0)))
-
-
-def features(fit: Fit, frame: Array) -> Array:
-    """(samples, 12). The axis is measured in the frame's tangent plane, after aligning its sign."""
-    local = fit.axis @ frame.T
-    sine = np.hypot(local[:, 0], local[:, 1])
-    scale = np.copysign(
-        np.arctan2(sine, np.abs(local[:, 2])) / np.maximum(sine, 1e-300), local[:, 2]
-    )
-    angles = local[:, :2] * scale[:, None]
-    return np.column_stack(
-        [
-            fit.axial,
-            fit.radial,
-            angles,
-            fractional_anisotropy(fit.eigenvalues),
-            fit.md,
-            fit.elements,
-        ]
-    )
 
 
 def bootstrap(

@@ -1,16 +1,27 @@
-"""Bootstrap every scheme of a study, and write down what that shows."""
+"""Bootstrap every scheme of a study, compare them, and write down what that shows."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 
+from ..anatomy.region import Region
 from ..anatomy.tract import slabs
+from ..core.errors import naming
 from ..core.geometry import Array
 from ..core.parallel import Progress
-from ..core.settings import ValidationSettings
-from ..gradients.scheme import Scheme
+from ..core.records import UsedSettings, checked
+from ..core.settings import DesignSettings, Settings, ValidationSettings
+from ..correction.corrected import Corrected
+from ..design.plan import Plan
+from ..gradients.matching import closest_table
 from .bootstrap import bootstrap
+from .checks import cone_check, confounds, pick_optimised, table_checks
+from .fitted_gain import fitted_gain
+from .records import Comparison, ValidationRecord, VoxelRow
+from .repeats import group_repeats
+from .retrospective import try_subsets
 from .statistics import (
     SAME_NOISE,
     Measured,
@@ -20,21 +31,21 @@ from .statistics import (
     model_agreement,
     voxel_ratios,
 )
-from .study import Study, cone_check, pick_optimised, table_checks
+from .study import Study, build_study
+from .tracking import Tracts, track_study, tracking_record
 
 _FAILURES_WORTH_A_WARNING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """``mask`` marks the voxels of the per-voxel arrays."""
+    """``mask`` marks the voxels of ``ratios``, and of each scheme's rows in ``voxels``."""
 
-    record: dict[str, Any]
+    record: ValidationRecord
     mask: Array
-    hypervolumes: dict[str, Array]
-    predicted: dict[str, Array]
-    deviations: dict[str, dict[str, Array]]
+    voxels: list[VoxelRow]
     ratios: Array | None
+    tracts: dict[str, list[Tracts]]
 
 
 def measure_study(
@@ -42,14 +53,14 @@ def measure_study(
     settings: ValidationSettings,
     threads: int | None = None,
     progress: Progress | None = None,
-) -> list[Measured]:
+) -> dict[str, Measured]:
     tissue = study.maps.within(study.scored).axisymmetric
-    sigmas = {name: study.scales[name] * group.sigma for name, group in study.groups.items()}
+    sigmas = {name: study.sigma(name) for name in study.groups}
     # Schemes at one echo time share their noise; separate estimates would only add error.
     shared = max(sigmas.values()) <= (1 + SAME_NOISE) * min(sigmas.values())
-    one_b = len({tuple(np.round(g.scheme.shell_values(), -1)) for g in study.groups.values()}) == 1
-    common = float(np.sqrt(np.mean(np.square(list(sigmas.values())))))
-    measured = []
+    if shared and len({round(group.scheme.top_b, -1) for group in study.groups.values()}) == 1:
+        sigmas = dict.fromkeys(sigmas, float(np.sqrt(np.mean(np.square(list(sigmas.values()))))))
+    measured = {}
     for stream, (name, group) in enumerate(study.groups.items()):
         pool = group.pool(study.scored)
 
@@ -58,102 +69,147 @@ def measure_study(
                 progress(before * total + done, len(sigmas) * total)
 
         precision = bootstrap(pool, settings, stream, threads, report)
-        measured.append(
-            measure(
-                name,
-                pool,
-                precision,
-                tissue,
-                common if shared and one_b else sigmas[name],
-                settings,
-            )
-        )
+        measured[name] = measure(name, pool, precision, tissue, sigmas[name], settings)
     return measured
 
 
-def _scheme_warnings(schemes: list[Measured]) -> list[str]:
+def _scheme_warnings(schemes: dict[str, Measured]) -> list[str]:
     warnings = []
-    for scheme in schemes:
-        if scheme.pool.repeats == 1:
+    if single := [name for name, scheme in schemes.items() if scheme.pool.repeats == 1]:
+        subject = "The scan was" if len(schemes) == 1 else f"{', '.join(single)}:"
+        warnings.append(
+            f"{subject} not repeated, so its precision is estimated from one pass, which misses "
+            "what changes between scans."
+        )
+    for name, scheme in schemes.items():
+        if (failures := scheme.precision.failures.mean()) > _FAILURES_WORTH_A_WARNING:
             warnings.append(
-                f"{scheme.name} has no repeats, so a wild bootstrap is used: it counts what the "
-                "tensor cannot fit as noise, and misses what changes between scans."
-            )
-        if scheme.precision.failures.mean() > _FAILURES_WORTH_A_WARNING:
-            warnings.append(
-                f"{scheme.precision.failures.mean():.1%} of the fits of {scheme.name} failed and "
-                "are "
-                "left out of its covariances, which therefore understate its error."
+                f"{failures:.1%} of the fits of {name} failed and are left out, which understates "
+                "its error."
             )
     return warnings
 
 
-def summarise(
-    study: Study,
-    schemes: list[Measured],
-    settings: ValidationSettings,
-    plan: dict[str, Any] | None,
-    percentile: float,
+def _comparisons(
+    study: Study, schemes: dict[str, Measured], name: str, voxels: Array, settings: Settings
+) -> list[Comparison]:
+    """Against every other scheme: first those that differ by table alone, and most repeated."""
+    ours, groups, found = schemes[name], slabs(study.scored, study.runs[0].scan.affine), []
+    for other in sorted(schemes.values(), key=lambda scheme: -scheme.pool.repeats):
+        if other is not ours:
+            noise = ours.relative_noise / other.relative_noise
+            pair = study.groups[name], study.groups[other.name]
+            unlike = confounds(*pair, noise, settings.design.hardware)
+            found.append(compare(ours, other, voxels, groups, *unlike))
+    return sorted(found, key=lambda comparison: bool(comparison.differences))
+
+
+def _voxel_rows(schemes: dict[str, Measured], voxels: Array) -> list[VoxelRow]:
+    rows = []
+    for name, scheme in schemes.items():
+        columns = [
+            scheme.hypervolume / scheme.bias[0],
+            scheme.predicted,
+            *scheme.deviations.values(),
+        ]
+        rows += [VoxelRow(name, *row) for row in np.array(columns).T[voxels].tolist()]
+    return rows
+
+
+def validate_runs(
+    runs: Sequence[Corrected],
+    region: Region,
+    settings: Settings,
+    plans: Sequence[Plan] = (),
+    structure: Array | None = None,
+    labels: Sequence[str | None] | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
 ) -> Validation:
-    """``plan`` is the record of the planned table, if there is one."""
-    voxels, runs = common_voxels(schemes), [run for g in study.groups.values() for run in g.runs]
-    tract = study.maps.within(study.tract)
-    warnings = [*_scheme_warnings(schemes), *(warning for run in runs for warning in run.warnings)]
-    record: dict[str, Any] = {
-        "Schemes": {
-            s.name: {
-                **s.record(voxels),
-                "Runs": [run.scan.name for run in study.groups[s.name].runs],
-            }
-            for s in schemes
-        },
-        "VoxelCount": voxels.sum(),
-        "TractVoxelCount": study.tract.sum(),
-        "VoxelSelection": settings.voxel_selection,
-        "BootstrapSamples": settings.n_boot,
-        "Model": settings.model,
-        "Estimator": settings.estimator,
-        "Target": settings.target,
-        "KnownS0": settings.known_s0,
-        "Seed": settings.seed,
-        "ModelAgreement": model_agreement(tract.tensor, tract.axisymmetric),
-        "Corrections": [run.record() for run in runs],
-    }
-    table = Scheme.from_rows(plan["TableRAS"], runs[0].scan.scheme.b0_threshold) if plan else None
-    name, doubt = pick_optimised(study.groups, table)
-    warnings += [doubt] if doubt else []
-    ratios = None
-    if name and len(schemes) > 1:
-        optimised = next(s for s in schemes if s.name == name)
-        others = sorted((s for s in schemes if s is not optimised), key=lambda s: -s.pool.repeats)
-        groups = slabs(study.scored, runs[0].scan.affine)
-        record["Comparison"], *further = (
-            compare(optimised, other, voxels, groups) for other in others
+    """Of the ``plans``, the one that was scanned sets what the settings leave open.
+
+    If none was, runs labelled opt are checked against the first.
+    """
+    scanned = closest_table([plan.scheme for plan in plans], [run.scan.protocol for run in runs])
+    plan = None if scanned is None else plans[scanned]
+    expected = plan or next(iter(plans), None)
+    wanted = settings.validation.following(plan.settings) if plan else settings.validation
+    settings = replace(settings, design=plan.settings) if plan else settings
+    percentile = settings.tract_thresholds.cone_percentile
+
+    groups, notes = group_repeats(runs, region.mask, labels)
+    with naming(runs[0].scan.name):
+        study = build_study(
+            groups, region.mask, structure, settings.tract_thresholds, wanted, threads
         )
-        record |= {"FurtherComparisons": further} if further else {}
-        ratios = voxel_ratios(optimised, others[0], voxels)
-    if name and plan and table:
-        record["TableCheck"] = table_checks(study.groups[name], table)
-        wrong = [check for check in record["TableCheck"] if not check["Matches"]]
-        warnings[:0] = [f"{check['Run']}: {check['Message']}" for check in wrong[:1]]
-    if name and plan and "Prior" in plan:
-        check = record["ConeCheck"] = cone_check(
-            study, study.groups[name], plan["Prior"], percentile
+    schemes = measure_study(study, wanted, threads, progress)
+    voxels, tract = common_voxels(list(schemes.values())), study.maps.within(study.tract)
+    name, guess = pick_optimised(groups, expected.scheme if expected else None)
+    comparisons = _comparisons(study, schemes, name, voxels, settings) if name else []
+    main = next(iter(comparisons), None)
+    gains, disagreement = fitted_gain(study, main, plan, wanted) if main else (None, None)
+    checks = table_checks(groups[name], expected.scheme) if name and expected and not guess else ()
+    cone = None
+    if name and plan:  # the cone with its noise, as these fibres have theirs
+        cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
+        cone = cone_check(study, groups[name], cones, percentile)
+    tracts = track_study(study, settings.region.anatomy, wanted, threads)
+
+    warnings = [
+        *[f"{check.run}: {check.message}" for check in checks if not check.matches][:1],
+        *(
+            f"{c.optimized} and {c.reference} differ in more than their tables: "
+            f"{'; '.join(c.differences)}. No gain or loss is credited to the table."
+            for c in comparisons
+            if c.differences
+        ),
+        *notes,
+    ]
+    if cone and not cone.stayed_inside:
+        warnings.append(
+            f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone (the "
+            f"axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin."
         )
-        if not check["StayedInside"]:
-            warnings.insert(
-                0,
-                f"Only {check['PercentInside']:.0f} % of the fibres stayed inside the planned cone "
-                f"(the axis moved by {check['AxisOffset']:.1f}°); plan again, or raise "
-                "--cone-margin.",
+    warnings += [*filter(None, (guess, disagreement)), *_scheme_warnings(schemes), *region.notes]
+    warnings += [warning for run in study.runs for warning in run.warnings]
+    record = ValidationRecord(
+        schemes={
+            key: msgspec.structs.replace(
+                scheme.record(voxels), runs=tuple(run.scan.name for run in groups[key].runs)
             )
-    mask = study.scored.copy()
-    mask[study.scored] = voxels
-    return Validation(
-        {**record, "Warnings": list(dict.fromkeys(warnings))},
-        mask,
-        {s.name: s.hypervolume[voxels] / s.bias[0] for s in schemes},
-        {s.name: s.predicted[voxels] for s in schemes},
-        {s.name: {key: values[voxels] for key, values in s.deviations.items()} for s in schemes},
-        ratios,
+            for key, scheme in schemes.items()
+        },
+        voxel_count=int(voxels.sum()),
+        tract_voxel_count=int(study.tract.sum()),
+        voxel_selection=wanted.voxel_selection,
+        bootstrap_samples=wanted.n_boot,
+        model=wanted.model,
+        estimator=wanted.estimator,
+        target=wanted.target,
+        known_s0=wanted.known_s0,
+        seed=wanted.seed,
+        model_agreement=model_agreement(tract.tensor, tract.axisymmetric),
+        corrections=tuple(run.record() for run in study.runs),
+        region=region.source,
+        tracking=tracking_record(tracts, main),
+        warnings=tuple(dict.fromkeys(warnings)),
+        plan_id=plan.id if plan else None,
+        named=plan.settings.named
+        if plan and plan.settings.improve
+        else DesignSettings(target=wanted.target).named,
+        fit_with=wanted.fit_with,
+        comparison=main,
+        further_comparisons=tuple(comparisons[1:]),
+        improvement=gains,
+        table_check=checks,
+        cone_check=cone,
+        retrospective=try_subsets(study, wanted, percentile, threads),
+        settings=UsedSettings(validation=wanted),
     )
+    mask, ratios = study.scored.copy(), None
+    mask[study.scored] = voxels
+    if main:
+        ratios = voxel_ratios(
+            schemes[main.optimized], schemes[main.reference], voxels, main.noise_ratio
+        )
+    return Validation(checked(record), mask, _voxel_rows(schemes, voxels), ratios, tracts)

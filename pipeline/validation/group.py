@@ -1,12 +1,14 @@
 """Across subjects. The subject is the unit: its sessions are averaged first."""
 
-from typing import Any
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..anatomy.measure import MOST_FIBRES
 from ..core.geometry import angle_between, mean_axis
+from ..core.records import Interval, Record
 from ..models.prior import Cone, Prior
 from .statistics import mean_interval
 
@@ -35,19 +37,47 @@ def population_prior(priors: dict[str, list[Prior]]) -> Prior:
         sigma=float(np.median(per_subject("sigma"))),
         b_value=float(np.median(b_values)) if b_values else None,
         fibres=np.vstack(fibres) if fibres else None,
+        fitted_b=Counter(p.fitted_b for own in subjects for p in own).most_common(1)[0][0],
+        measured=True,
     )
 
 
-def ratio_across_subjects(ratios: dict[str, list[float]]) -> dict[str, Any] | None:
+def study_prior(priors: dict[str, list[Prior]]) -> Prior:
+    """For a table that is turned onto each subject's axis: only the cones' own width counts."""
+    population, each = population_prior(priors), [p for own in priors.values() for p in own]
+    widths = [max(p.without_noise().cone_angle for p in own) for own in priors.values()]
+    cone = float(np.percentile(widths, COVERED_SUBJECTS, method="higher"))
+    usual = Counter(p.protocol.describe() for p in each if p.protocol).most_common(1)
+    alike = [p for p in each if p.protocol and p.protocol.describe() == usual[0][0]] or each
+    return replace(
+        population,
+        cones=(Cone(population.axis, cone),),
+        sigma=float(np.median([p.sigma for p in alike])),
+        b_value=alike[0].b_value,
+        fitted_b=alike[0].fitted_b,
+        protocol=alike[0].protocol,
+        fibres=None,
+    )
+
+
+class Across(Record, frozen=True, kw_only=True):
+    subjects: int
+    geometric_mean: float
+    ci: Interval | None
+    p: float | None
+
+
+def ratio_across_subjects(ratios: dict[str, list[float]]) -> Across | None:
     """The geometric mean, its t interval, and a two-sided test against 1."""
     logs = np.array([np.log(own).mean() for own in ratios.values() if own])
     if not len(logs):
         return None
     ratio, *interval = np.exp(mean_interval(logs))
-    varied = len(logs) > 1 and np.ptp(logs) > 0
-    return {
-        "Subjects": len(logs),
-        "GeometricMean": ratio,
-        "CI": interval if len(logs) > 1 else None,
-        "P": stats.ttest_1samp(logs, 0).pvalue if varied else None,
-    }
+    varied, size = len(logs) > 1 and np.ptp(logs) > 0, len(logs)
+    statistic = -abs(logs.mean()) / logs.std(ddof=1) * np.sqrt(size) if varied else 0
+    return Across(
+        subjects=size,
+        geometric_mean=float(ratio),
+        ci=tuple(map(float, interval)) if size > 1 else None,
+        p=float(2 * special.stdtr(size - 1, statistic)) if varied else None,
+    )

@@ -1,23 +1,24 @@
 """The gain of tailoring, from one existing scan: a tailored subset against a uniform one."""
 
-from typing import Any
-
+import msgspec
 import numpy as np
 
 from ..anatomy.tract import slabs
-from ..core.errors import BadData
+from ..core.errors import BadData, DwiplanError
 from ..core.geometry import angle_between, mean_axis
+from ..core.records import as_rows, fields_of
 from ..core.settings import DesignSettings, ValidationSettings
 from ..design.subset import tailored_volumes, uniform_volumes
 from ..models.prior import Cone, Prior
 from .bootstrap import bootstrap
+from .records import Retrospective, SubsetPrior
 from .statistics import common_voxels, compare, measure
 from .study import Study
 
 
 def retrospective(
     study: Study, settings: ValidationSettings, percentile: float, threads: int | None = None
-) -> dict[str, Any]:
+) -> Retrospective:
     """Alternate slices give the prior; the others are scored, so no voxel is fitted to itself."""
     name, group = max(study.groups.items(), key=lambda item: item[1].index.shape[1])
     slices = np.flatnonzero(study.scored.any(axis=(0, 1)))
@@ -27,7 +28,7 @@ def retrospective(
         raise BadData(
             "a retrospective validation needs tract voxels in two or more slices; widen the region"
         )
-    pool, sigma = group.pool(scored), study.scales[name] * group.sigma
+    pool, sigma = group.pool(scored), study.sigma(name)
     total = int(pool.scheme.weighted.sum())
     size = settings.retrospective or max(6, total // 2)
     if size >= total:
@@ -61,17 +62,33 @@ def retrospective(
             measure(label, part, bootstrap(part, settings, 0, threads), tissue, sigma, settings)
         )
     voxels = common_voxels(measured)
-    return {
-        "Scheme": name,
-        "SubsetSize": size,
-        "OfDirections": total,
-        "VoxelCount": voxels.sum(),
-        "Prior": {**prior.record(), "VoxelCount": len(known.s0)},
-        "Schemes": {
-            m.name: {**m.record(voxels), "TableRAS": np.round(m.pool.scheme.rows(), 6)}
-            for m in measured
+    groups = slabs(scored, group.runs[0].scan.affine)
+    return Retrospective(
+        scheme=name,
+        subset_size=size,
+        of_directions=total,
+        voxel_count=int(voxels.sum()),
+        prior=SubsetPrior(**fields_of(prior.record()), voxel_count=len(known.s0)),
+        schemes={
+            each.name: msgspec.structs.replace(
+                each.record(voxels), table_ras=as_rows(each.pool.scheme.stored_rows())
+            )
+            for each in measured
         },
-        "Comparison": compare(
-            measured[0], measured[1], voxels, slabs(scored, group.runs[0].scan.affine)
-        ),
-    }
+        comparison=compare(measured[0], measured[1], voxels, groups),
+    )
+
+
+def try_subsets(
+    study: Study, settings: ValidationSettings, percentile: float, threads: int | None
+) -> Retrospective | None:
+    """When asked, and where a lone pass through one table allows no other comparison."""
+    asked = settings.retrospective is not None
+    if not asked and sum(len(group.index) for group in study.groups.values()) > 1:
+        return None
+    try:
+        return retrospective(study, settings, percentile, threads)
+    except DwiplanError:
+        if asked:
+            raise
+        return None

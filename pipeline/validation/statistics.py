@@ -1,19 +1,22 @@
 """Measured precision beside the predicted, and the comparison of two schemes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..core.errors import BadData
 from ..core.geometry import Array, angle_between, frame_of
-from ..core.settings import DesignSettings, ValidationSettings
-from ..design.evaluate import root_mean_squares, success_indices
-from ..design.objective import QUANTITIES, Measurements, Objective, invert, moment
+from ..core.records import ByQuantity
+from ..core.settings import QUANTITIES, DesignSettings, ValidationSettings
+from ..correction.noise import magnitude_variance
+from ..design.evaluate import root_mean_squares, trial_of
+from ..design.objective import Measurements, Objective, invert, moment
+from ..fitting.features import FEATURES, target_columns
 from ..fitting.fit import Fit
 from ..models.base import Tissues
-from .bootstrap import FEATURES, Pool, Precision, target_columns
+from .bootstrap import Pool, Precision
+from .records import Comparison, DeviationRatio, MeanDifference, SchemePrecision, Spread
 
 MOST_FAILURES = 0.1  # a voxel with more has no trustworthy covariance
 SAME_NOISE = 0.1
@@ -28,8 +31,14 @@ def mean_interval(values: Array, groups: Array | None = None) -> tuple[float, fl
     if count < 2:
         return mean, np.nan, np.nan
     without = (sums.sum() - sums) / (len(values) - sizes)
-    half = float(stats.t.ppf(0.975, count - 1) * np.sqrt((count - 1) * without.var()))
+    half = float(special.stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * without.var()))
     return mean, mean - half, mean + half
+
+
+def welch_p(first: Array, second: Array, alternative: str = "two-sided") -> float:
+    from scipy.stats import ttest_ind
+
+    return float(ttest_ind(first, second, equal_var=False, alternative=alternative).pvalue)
 
 
 def _objective(tissue: Fit, settings: ValidationSettings) -> Objective:
@@ -87,39 +96,42 @@ class Measured:
 
     @property
     def deviations(self) -> dict[str, Array]:
-        values = {label: self.precision.deviation(name) for label, name in QUANTITIES.items()}
-        return {**values, "Angle": np.degrees(values["Angle"])}
+        values = {name: self.precision.deviation(name) for name in QUANTITIES}
+        return {**values, "angle": np.degrees(self.precision.deviation("orientation"))}
 
     @property
     def means(self) -> dict[str, Array]:
-        scalars = ((label, name) for label, name in QUANTITIES.items() if label != "Angle")
-        return {label: self.precision.means[:, FEATURES[name][0]] for label, name in scalars}
+        return {name: self.precision.means[:, FEATURES[name][0]] for name in QUANTITIES}
 
-    def record(self, voxels: Array) -> dict[str, Any]:
-        def rms(values: dict[str, Array]) -> dict[str, float]:
+    @property
+    def relative_noise(self) -> float:
+        """The scatter of one measurement over S0: between repeats where there are any."""
+        pool, weighted = self.pool, self.pool.scheme.weighted
+        squares = np.nanmean((pool.candidates - pool.centre[..., None]) ** 2, axis=2)
+        scatter = np.sqrt(np.nanmean(squares / magnitude_variance(pool.centre / pool.sigma)))
+        return float(scatter / np.nanmean(pool.centre[:, ~weighted]))
+
+    def record(self, voxels: Array) -> SchemePrecision:
+        def rms(values: dict[str, Array]) -> ByQuantity[float]:
             return root_mean_squares({name: value[voxels] for name, value in values.items()})
 
         scheme = self.pool.scheme
-        return {
-            "Repeats": self.pool.repeats,
-            "Method": self.pool.method,
-            "Description": scheme.describe(),
-            "Volumes": len(scheme),
-            **rms(
-                {
-                    "Hypervolume": self.hypervolume / self.bias[1],
-                    "PredictedHypervolume": self.predicted,
-                }
-            ),
-            "SD": rms(self.deviations),
-            "PredictedSD": rms(self.predicted_deviations),
-            "Mean": {name: values[voxels].mean() for name, values in self.means.items()},
-            "Sigma": self.pool.sigma,
-            "EffectiveSNR": self.pool.centre[voxels][:, scheme.weighted].mean() / self.pool.sigma,
-            "SmallSampleBias": self.bias[0],
-            "FailedFitPercent": 100 * self.precision.failures.mean(),
-            "FailedVoxels": (~self.sound).sum(),
-        }
+        return SchemePrecision(
+            repeats=self.pool.repeats,
+            method=self.pool.method,
+            description=scheme.describe(),
+            volumes=len(scheme),
+            hypervolume=np.sqrt(np.mean(self.hypervolume[voxels] ** 2)) / self.bias[1],
+            predicted_hypervolume=np.sqrt(np.mean(self.predicted[voxels] ** 2)),
+            sd=rms(self.deviations),
+            predicted_sd=rms(self.predicted_deviations),
+            mean=ByQuantity(**{name: values[voxels].mean() for name, values in self.means.items()}),
+            sigma=self.pool.sigma,
+            effective_snr=self.pool.centre[voxels][:, scheme.weighted].mean() / self.pool.sigma,
+            small_sample_bias=self.bias[0],
+            failed_fit_percent=100 * self.precision.failures.mean(),
+            failed_voxels=int((~self.sound).sum()),
+        )
 
 
 def measure(
@@ -139,7 +151,7 @@ def measure(
         name,
         pool,
         precision,
-        precision.hypervolume(target_columns(settings)),
+        precision.hypervolume(target_columns(settings.model, settings.target)),
         _small_sample_bias(objective, table, pool.repeats),
         np.exp(objective.power * objective.log_times(table)),
         objective.deviations(table),
@@ -158,61 +170,67 @@ def common_voxels(schemes: list[Measured]) -> Array:
     return np.asarray(voxels)
 
 
-def voxel_ratios(optimised: Measured, reference: Measured, voxels: Array) -> Array:
+def voxel_ratios(
+    optimised: Measured, reference: Measured, voxels: Array, noise_ratio: float = 1.0
+) -> Array:
     first, second = (s.hypervolume[voxels] / s.bias[0] for s in (optimised, reference))
-    return np.asarray(first / second)
+    return np.asarray(first / second / noise_ratio ** (2 * optimised.power))
 
 
 def compare(
-    optimised: Measured, reference: Measured, voxels: Array, groups: Array
-) -> dict[str, Any]:
+    optimised: Measured,
+    reference: Measured,
+    voxels: Array,
+    groups: Array,
+    differences: tuple[str, ...] = (),
+    noise_ratio: float = 1.0,
+) -> Comparison:
     """Ratios are optimised / reference. ``groups`` are the voxels' slabs."""
-    groups = groups[voxels]
-    ratios = voxel_ratios(optimised, reference, voxels)
+    groups, power = groups[voxels], optimised.power
+    ratios = voxel_ratios(optimised, reference, voxels, noise_ratio)
     ratio, *interval = np.exp(mean_interval(np.log(ratios), groups))
     predicted = np.exp(np.log(optimised.predicted[voxels] / reference.predicted[voxels]).mean())
     volumes = len(optimised.pool.scheme) / len(reference.pool.scheme)
-    deviations, means = {}, {}
+    deviations, means, trial = {}, {}, trial_of(ratios)
     for name, ours in optimised.deviations.items():
-        ours, theirs = ours[voxels], reference.deviations[name][voxels]
-        deviations[name] = {
-            "Ratio": np.sqrt((ours**2).mean() / (theirs**2).mean()),
-            "WelchP": stats.ttest_ind(ours, theirs, equal_var=False, alternative="less").pvalue,
-        }
+        ours, theirs = ours[voxels] / noise_ratio, reference.deviations[name][voxels]
+        deviations[name] = DeviationRatio(
+            ratio=np.sqrt((ours**2).mean() / (theirs**2).mean()),
+            welch_p=welch_p(ours, theirs, "less"),
+        )
     for name, ours in optimised.means.items():
         ours, theirs = ours[voxels], reference.means[name][voxels]
         difference, *limits = 100 * np.array(mean_interval(ours - theirs, groups)) / theirs.mean()
-        means[name] = {
-            "DifferencePercent": difference,
-            "DifferencePercentCI": limits,
-            "WelchP": stats.ttest_ind(ours, theirs, equal_var=False).pvalue,
-        }
+        means[name] = MeanDifference(
+            difference_percent=difference,
+            difference_percent_ci=tuple(limits),
+            welch_p=welch_p(ours, theirs),
+        )
     axes = (scheme.precision.centre.axis[voxels] for scheme in (optimised, reference))
-    return {
-        "Optimized": optimised.name,
-        "Reference": reference.name,
-        "HypervolumeRatio": ratio,
-        "HypervolumeRatioCI": interval,
-        "PredictedHypervolumeRatio": predicted,
-        **success_indices(ratios),
-        "HypervolumeRatioPerScanTime": ratio * volumes**optimised.power,
-        "ScanTimeRatio": ratio ** (1 / optimised.power) * volumes,
-        "ScanTimeRatioCI": np.array(interval) ** (1 / optimised.power) * volumes,
-        "Slabs": len(np.unique(groups)),
-        "SD": deviations,
-        "Means": means,
-        "MedianAxisDifference": np.median(angle_between(*axes)),
-    }
+    return Comparison(
+        optimized=optimised.name,
+        reference=reference.name,
+        hypervolume_ratio=ratio,
+        hypervolume_ratio_ci=tuple(interval),
+        predicted_hypervolume_ratio=predicted,
+        success_rate=trial.success_rate,
+        mean_success_ratio=trial.mean_success_ratio,
+        hypervolume_ratio_per_scan_time=ratio * volumes**power,
+        scan_time_ratio=ratio ** (1 / power) * volumes,
+        scan_time_ratio_ci=tuple(np.array(interval) ** (1 / power) * volumes),
+        slabs=len(np.unique(groups)),
+        sd=ByQuantity(**deviations),
+        means=ByQuantity(**means),
+        median_axis_difference=np.median(angle_between(*axes)),
+        differences=differences,
+        noise_ratio=noise_ratio,
+    )
 
 
-def model_agreement(tensor: Fit, axisymmetric: Fit) -> dict[str, Any]:
+def model_agreement(tensor: Fit, axisymmetric: Fit) -> ByQuantity[Spread]:
     """ADTI against DTI (Majumdar 2011, 7.4.1): percent differences, and the angle in degrees."""
-    record = {}
-    for label, name in QUANTITIES.items():
-        if label == "Angle":
-            values = angle_between(tensor.axis, axisymmetric.axis)
-        else:
-            full, reduced = getattr(tensor, name), getattr(axisymmetric, name)
-            values = 100 * (full - reduced) / np.abs((full + reduced) / 2).mean()
-        record[label] = {"Mean": values.mean(), "SD": values.std()}
-    return record
+    values = {"angle": angle_between(tensor.axis, axisymmetric.axis)}
+    for name in QUANTITIES:
+        full, reduced = getattr(tensor, name), getattr(axisymmetric, name)
+        values[name] = 100 * (full - reduced) / np.abs((full + reduced) / 2).mean()
+    return ByQuantity(**{name: Spread(mean=v.mean(), sd=v.std()) for name, v in values.items()})

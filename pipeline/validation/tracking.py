@@ -1,14 +1,14 @@
 """Fibre assignment by continuous tracking (FACT; Mori et al. 1999)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from ..core.geometry import Array, transform_points
 from ..core.settings import ValidationSettings
 from ..fitting.fit import fit_scheme
+from .records import Comparison, Spread, Tracking
+from .statistics import welch_p
 from .study import Study
 
 MOST_SEEDS = 20_000
@@ -100,7 +100,7 @@ def track_study(
 ) -> dict[str, list[Tracts]]:
     """Each pass through each table by itself. A cord's fibres must reach its lowest slice."""
     maps, through = study.maps, study.maps.mask
-    affine = next(iter(study.groups.values())).runs[0].scan.affine
+    affine = study.runs[0].scan.affine
     if anatomy == "cord":
         upright = int(np.abs(affine[2, :3] / np.linalg.norm(affine[:3, :3], axis=0)).argmax())
         through = through & (
@@ -132,31 +132,24 @@ def track_study(
     return found
 
 
-def tracking_record(
-    tracts: dict[str, list[Tracts]], comparison: dict[str, Any] | None
-) -> dict[str, Any]:
+def tracking_record(tracts: dict[str, list[Tracts]], comparison: Comparison | None) -> Tracking:
     """Mean and deviation over passes, and a one-sided Welch test for a rise."""
     values = {
-        name: {key: np.array([t.metrics[key] for t in passes]) for key in passes[0].metrics}
+        name: {key: np.array([t.metrics[key] for t in passes], float) for key in passes[0].metrics}
         for name, passes in tracts.items()
     }
-    record: dict[str, Any] = {
-        "Schemes": {
-            name: {
-                key: {"Mean": v.mean(), "SD": v.std(ddof=1) if len(v) > 1 else None, "Values": v}
-                for key, v in metrics.items()
-            }
-            for name, metrics in values.items()
+    schemes = {
+        name: {
+            key: Spread(mean=v.mean(), sd=v.std(ddof=1) if len(v) > 1 else None, values=tuple(v))
+            for key, v in metrics.items()
         }
+        for name, metrics in values.items()
     }
-    if comparison:
-        ours, theirs = values[comparison["Optimized"]], values[comparison["Reference"]]
-        record["WelchP"] = {
-            key: stats.ttest_ind(
-                ours[key], theirs[key], equal_var=False, alternative="greater"
-            ).pvalue
-            if min(np.ptp(ours[key]), np.ptp(theirs[key])) > 0
-            else None
-            for key in ours
-        }
-    return record
+    if comparison is None:
+        return Tracking(schemes=schemes)
+    ours, theirs = values[comparison.optimized], values[comparison.reference]
+    varied = {key: min(np.ptp(ours[key]), np.ptp(theirs[key])) > 0 for key in ours}
+    rises = {
+        key: welch_p(ours[key], theirs[key], "greater") if varied[key] else None for key in ours
+    }
+    return Tracking(schemes=schemes, welch_p=rises)

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...core.errors import UsageError, naming
+from ...core.errors import BadData, UsageError, naming
 from ...core.files import content_lines, read_text, write_atomic
+from ...core.settings import VENDORS
+from ..frame import ScannerFrame
 from ..scheme import Scheme
 from . import camino, fsl, ge, mrtrix, philips, siemens
-from .frames import Rendered, ScannerFrame
+from .common import Rendered
 
 __all__: list[str] = []
 
@@ -63,9 +65,20 @@ def _format_by_content(path: Path) -> str:
     return name
 
 
-def read_table(path: Path, frame: ScannerFrame | None = None, name: str | None = None) -> Scheme:
+def read_file(path: Path, frame: ScannerFrame | None = None, name: str | None = None) -> Scheme:
     with naming(path):
-        return FORMATS[name or _format_by_content(path)].read(path, frame or ScannerFrame())
+        return FORMATS[name or _format_by_content(path)].read(path, frame or ScannerFrame.of())
+
+
+def render(scheme: Scheme, frame: ScannerFrame | None, name: str) -> Rendered:
+    """Every table passes here, so this is where a frame in doubt stops a console file."""
+    frame = frame or scheme.frame or ScannerFrame.of()
+    if name not in VENDORS:
+        return FORMATS[name].render(scheme, frame)
+    if frame.doubts:
+        raise BadData(f"the scan's frame is in doubt: {frame.doubts[0]}")
+    rendered = FORMATS[name].render(scheme, frame)
+    return replace(rendered, assumptions=(*rendered.assumptions, *frame.assumptions))
 
 
 def table_files(path: Path, rendered: Rendered) -> dict[Path, str]:
@@ -77,10 +90,10 @@ def table_files(path: Path, rendered: Rendered) -> dict[Path, str]:
     }
 
 
-def write_table(
+def write_file(
     scheme: Scheme, path: Path, frame: ScannerFrame | None = None, name: str | None = None
 ) -> Rendered:
     """Returns the rendering, with the written files' names in place of suffixes."""
-    rendered = FORMATS[name or format_by_name(path)].render(scheme, frame or ScannerFrame())
+    rendered = render(scheme, frame, name or format_by_name(path))
     files = table_files(path, rendered)
     return replace(rendered, texts={str(write_atomic(p, text)): text for p, text in files.items()})

@@ -8,8 +8,9 @@ import numpy as np
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, read_text
 from ...core.settings import MAX_B_VALUE
+from ..frame import ScannerFrame
 from ..scheme import Scheme
-from .frames import Rendered, ScannerFrame, format_b, number_row, table_without_images
+from .common import Rendered, format_b, number_row, table_without_images
 from .fsl import NO_IMAGE, to_world
 
 PER_SQUARE_METRE = 1e6

@@ -6,9 +6,10 @@ import numpy as np
 
 from ...core.errors import BadData, naming
 from ...core.files import content_lines, parse_matrix, parse_numbers, read_text
-from ...core.geometry import Array
+from ...core.geometry import Array, image_axes
+from ..frame import ScannerFrame
 from ..scheme import Scheme
-from .frames import Rendered, ScannerFrame, format_b, image_axes, number_row, table_without_images
+from .common import Rendered, format_b, number_row, table_without_images
 
 NO_IMAGE = "A bvec means nothing without its image: an untilted axial one is assumed (see --image)."
 
@@ -63,3 +64,15 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
         ".bval": " ".join(map(format_b, scheme.bvals)) + "\n",
     }
     return Rendered(texts, assumptions=(NO_IMAGE,) if frame.affine is None else ())
+
+
+def row_change(rows: str) -> Array:
+    """The matrix that gives a bvec these rows, such as "j,-i,k"."""
+    picked = [(-1 if row[0] == "-" else 1, "ijk".index(row[-1])) for row in rows.split(",")]
+    return np.array([sign * np.eye(3)[axis] for sign, axis in picked])
+
+
+def name_rows(change: Array) -> str:
+    """The inverse of ``row_change``. A bvec's overall sign means nothing, so the first is +."""
+    change = change * np.sign(change[0].sum())
+    return ",".join(("-" if row.sum() < 0 else "") + "ijk"[np.abs(row).argmax()] for row in change)

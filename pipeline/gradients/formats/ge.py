@@ -1,30 +1,30 @@
 """GE tensor files, in the logical axes of the slices: frequency, phase, slice."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, parse_numbers, read_text
-from ...core.geometry import Array
+from ...core.geometry import Array, closest_world_axes, image_axes
+from ..frame import ScannerFrame
 from ..scheme import Scheme
 from ..uniform import icosahedral
-from .frames import (
+from .common import (
     Rendered,
-    ScannerFrame,
-    closest_world_axes,
     format_b,
     from_scaled_vectors,
-    image_axes,
     number_row,
     pick_block,
     scaled_vectors,
+    shell_advice,
     stated_b_value,
 )
 
 FEWEST_ROWS, MOST_ROWS = 6, 300
+_NEAR_TOP = 0.94
 
 
 def _slice_axes(frame: ScannerFrame) -> Array:
@@ -80,7 +80,7 @@ def _with_stated_geometry(text: str, frame: ScannerFrame) -> ScannerFrame:
             raise BadData("the comment on slice axes needs nine numbers; correct or remove it")
         affine = np.eye(4)
         affine[:3, :3] = np.reshape(values, (3, 3)).T
-        frame = replace(frame, affine=affine, slice_axis=2)
+        frame = replace(frame, grid=ScannerFrame.of(affine).grid, slice_axis=2)
     frequency = re.search(r"#\s*frequency direction:\s*(RL|AP)", text)
     return replace(frame, frequency_axis=frequency[1] if frequency else frame.frequency_axis)
 
@@ -103,9 +103,13 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
         assumptions += (
             f"GE's own files hold {FEWEST_ROWS} to {MOST_ROWS} rows; this may not load.",
         )
+    lower = np.array(scheme.shell_values()[:-1])
+    if (lower > _NEAR_TOP * scheme.b_max).any():
+        assumptions += ("A shell lies so near the highest that dcm2niix may report it as that.",)
     frequency, axes = frame.frequency_axis or "RL", _slice_axes(frame)
     lines = [
         "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",
+        f"# PlanID: {scheme.id}",
         f"# b-value: {format_b(scheme.b_max)}",
         f"# number of directions: {len(scheme)}",
         f"# frequency direction: {frequency}",
@@ -118,7 +122,9 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
         lines += [str(len(block)), *map(number_row, block)]
     tilt = np.degrees(np.arccos(min(axes[2, 2], 1.0)))
     console = (
-        f"Diffusion direction TENSOR, {len(scheme)} directions, b-value {scheme.b_max:g} s/mm².",
+        f"Diffusion direction TENSOR, number of directions {len(scheme)}, b-value "
+        f"{scheme.b_max:g} s/mm².",
+        *shell_advice(scheme),
         "Name the file tensorNNN.dat with a free number NNN, and enter NNN in CV11.",
         f"Copy the planned slices exactly (axial, tilted {tilt:.1f}°), with frequency "
         f"{'/'.join(frequency)}: the table turns with them.",

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, read_text
+from ..frame import ScannerFrame
 from ..scheme import Scheme
-from .frames import NoBValue, Rendered, ScannerFrame, format_b, number_row, table_without_images
+from .common import NoBValue, Rendered, format_b, number_row, table_without_images
 
 
 def read(path: Path, frame: ScannerFrame) -> Scheme:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...core.files import content_lines, parse_matrix, read_text
 from ...core.geometry import spiral_cap, unit
+from ..frame import ScannerFrame
 from ..scheme import Scheme
-from .frames import Rendered, ScannerFrame, format_b, number_row, table_without_images
+from .common import Rendered, format_b, number_row, table_without_images
 
 LPS = np.array([-1.0, -1.0, 1.0])
 
@@ -33,6 +34,7 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
         assumptions.append(
             "The patient is not head-first supine; patient axes are assumed to hold."
         )
+    title = f"dwiplan_LPS_assumes_HFS_{scheme.id}"
     if scheme.b0_count and scheme.weighted[0]:
         first = int(np.argmin(scheme.weighted))
         scheme = scheme[[first, *np.delete(np.arange(len(scheme)), first)]]
@@ -41,7 +43,7 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     # Repeated b=0 rows need different directions, and a zero vector may be refused.
     blank = ~directions.any(axis=1)
     directions[blank] = spiral_cap(int(blank.sum()))
-    lines = ["dwiplan_LPS_assumes_HFS"]
+    lines = [title]
     seen: Counter[tuple[str, float]] = Counter()
     for direction, b_value in zip(directions, scheme.bvals, strict=True):
         row = (number_row(direction), b_value)

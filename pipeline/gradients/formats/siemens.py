@@ -8,15 +8,16 @@ import numpy as np
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_numbers, read_text
 from ...core.geometry import Array, unit
+from ..frame import ScannerFrame
 from ..scheme import Scheme
-from .frames import (
+from .common import (
     Rendered,
-    ScannerFrame,
     format_b,
     from_scaled_vectors,
     number_row,
     pick_block,
     scaled_vectors,
+    shell_advice,
     stated_b_value,
 )
 
@@ -26,6 +27,10 @@ TO_WORLD = {
     "HFP": [[1, 0, 0], [0, -1, 0], [0, 0, -1]],
     "HFDR": [[0, -1, 0], [-1, 0, 0], [0, 0, -1]],
     "HFDL": [[0, 1, 0], [1, 0, 0], [0, 0, -1]],
+    "FFS": [[1, 0, 0], [0, 1, 0], [0, 0, 1]],
+    "FFP": [[-1, 0, 0], [0, -1, 0], [0, 0, 1]],
+    "FFDR": [[0, -1, 0], [1, 0, 0], [0, 0, 1]],
+    "FFDL": [[0, 1, 0], [-1, 0, 0], [0, 0, 1]],
 }
 
 
@@ -36,15 +41,20 @@ def _to_world(position: str | None) -> tuple[Array, tuple[str, ...]]:
         notes = ("The patient position is not given: head-first supine is assumed.",)
     elif position not in TO_WORLD:
         raise BadData(
-            f"the Siemens frame is not known for patient position {position}; scan head first "
-            f"({', '.join(TO_WORLD)}), or correct --patient-position"
+            f"the Siemens frame is not known for patient position {position}; give one of "
+            f"{', '.join(TO_WORLD)} with --patient-position"
+        )
+    elif position.startswith("FF"):
+        notes = (
+            f"The feet-first frame ({position}) is assumed from reconstruction code, and no scan "
+            "has confirmed it: check one test scan.",
         )
     elif position != "HFS":
         notes = (f"The frame for {position} was measured on built-in tables only.",)
     return np.array(TO_WORLD[position], dtype=float), notes
 
 
-def _parse(text: str) -> list[Array]:
+def _parse(text: str) -> list[tuple[Array, tuple[str, ...]]]:
     sets: list[tuple[int, dict[int, list[float]], dict[str, str]]] = []
     for number, line in content_lines(text):
         if header := re.fullmatch(r"\[\s*directions\s*=\s*(\d+)\s*\]", line, re.IGNORECASE):
@@ -64,25 +74,42 @@ def _parse(text: str) -> list[Array]:
     return [_vectors(*entry) for entry in sets]
 
 
-def _vectors(count: int, vectors: dict[int, list[float]], keys: dict[str, str]) -> Array:
+def _vectors(
+    count: int, vectors: dict[int, list[float]], keys: dict[str, str]
+) -> tuple[Array, tuple[str, ...]]:
+    """The rows, with lengths that set b, and what had to be assumed."""
     if len(vectors) != count or sorted(vectors) != list(range(count)):
         raise BadData(f"[directions={count}] is followed by {len(vectors)} vectors numbered from 0")
-    if keys.get("coordinatesystem") != "xyz":
+    if keys.get("coordinatesystem", "xyz") != "xyz":
         raise BadData("only CoordinateSystem = xyz has known signs; export the set in xyz")
-    rows = np.array([vectors[index] for index in range(count)])
-    normalisation = keys.get("normalisation", "none")
-    # What the other modes do is not known, but they can do nothing to vectors of length 1.
-    if normalisation != "none" and not np.allclose(unit(rows), rows, atol=2e-3):
-        raise BadData(f"what Normalisation = {normalisation} does is not known; use none")
-    return rows
+    rows = np.array([vectors[index] for index in range(count)]).reshape(-1, 3)
+    notes = [] if "coordinatesystem" in keys else ["No CoordinateSystem is given: xyz is assumed."]
+    mode = keys.get("normalisation", "none")
+    if mode not in ("none", "unity", "maximum"):
+        raise BadData(f"Normalisation = {mode} is unknown; it is none, unity or maximum")
+    if np.allclose(unit(rows), rows, atol=2e-3):  # no mode can change vectors of length 1
+        return rows, tuple(notes)
+    if mode == "unity":
+        rows = unit(rows)
+        notes.append("Normalisation = unity is assumed to give every vector the console's b.")
+    elif mode == "maximum":
+        rows = rows / np.linalg.norm(rows, axis=1).max()
+        notes.append("Normalisation = maximum is assumed to give the longest the console's b.")
+    elif "normalisation" not in keys:
+        notes.append("No Normalisation is given: none is assumed.")
+    return rows, tuple(notes)
 
 
 def read(path: Path, frame: ScannerFrame) -> Scheme:
     text = read_text(path)
     stated = re.search(r"#\s*patient position:\s*(\w+)", text, re.IGNORECASE)
     matrix, notes = _to_world(stated[1].upper() if stated else frame.patient_position)
-    vectors = pick_block(_parse(text), frame.count) @ matrix.T
-    return from_scaled_vectors(vectors, frame.b_value or stated_b_value(text), frame, notes)
+    sets = _parse(text)
+    vectors = pick_block([rows for rows, _ in sets], frame.count)
+    notes += next(assumed for rows, assumed in sets if rows is vectors)
+    return from_scaled_vectors(
+        vectors @ matrix.T, frame.b_value or stated_b_value(text), frame, notes
+    )
 
 
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
@@ -90,6 +117,7 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     position = frame.patient_position or "HFS"
     lines = [
         "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",
+        f"# PlanID: {scheme.id}",
         f"# b-value: {format_b(scheme.b_max)}",
         f"# patient position: {position}",
         *(f"# {assumption}" for assumption in assumptions),
@@ -100,7 +128,9 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     for index, vector in enumerate(scaled_vectors(scheme) @ matrix):
         lines.append(f"Vector[{index}] = ( {number_row(vector, ', ')} )")
     console = (
-        f"Diffusion mode Free, {len(scheme)} directions, one b-value of {scheme.b_max:g} s/mm².",
+        f"Diffusion mode Free, number of directions {len(scheme)}, one b-value of "
+        f"{scheme.b_max:g} s/mm².",
+        *shell_advice(scheme),
         f"Patient position {position}. Slice tilt does not matter.",
         "Some protocols add a leading b=0 volume; that does no harm.",
     )

@@ -1,35 +1,45 @@
-"""Which scanner files a scan calls for, and what each holds."""
-
-from typing import Any
+"""Which console files a scan calls for, and what the operator must enter."""
 
 from ...core.errors import BadData
-from ...core.settings import ScannerSettings
+from ...core.records import Record
+from ..frame import ScannerFrame
 from ..scheme import Scheme
-from . import FORMATS
-from .frames import Rendered, ScannerFrame
+from . import render
 
+ENDINGS = {"siemens": ".dvs", "ge": "_tensor.dat", "philips": "_dti_vectors_input.txt"}
 _NAMES = {"siemens": "siemens", "philips": "philips", "ge": "ge", "general electric": "ge"}
 
 
-def vendor_of(sidecar: dict[str, Any]) -> str | None:
-    stated = str(sidecar.get("Manufacturer", "")).strip().lower()
+class Console(Record, frozen=True, kw_only=True):
+    """A vendor's file, the settings to enter with it, and what it assumes."""
+
+    file: str
+    console: tuple[str, ...]
+    assumptions: tuple[str, ...]
+
+
+def vendor_of(manufacturer: str | None) -> str | None:
+    stated = (manufacturer or "").strip().lower()
     return next((vendor for name, vendor in _NAMES.items() if stated.startswith(name)), None)
 
 
-def render_for_scanner(
-    scheme: Scheme, frame: ScannerFrame, sidecar: dict[str, Any], settings: ScannerSettings
-) -> tuple[dict[str, Rendered], list[str]]:
-    """Files by vendor, and warnings. A vendor that was asked for by name is never dropped."""
-    frame = frame.overridden(settings)
-    if settings.vendors:
-        return {vendor: FORMATS[vendor].render(scheme, frame) for vendor in settings.vendors}, []
-    vendor = vendor_of(sidecar)
-    if vendor is None:
-        return {}, [
-            "No scanner file is written, as the sidecar names no known Manufacturer; give "
-            "--scanner."
-        ]
+def consoles_for(
+    scheme: Scheme, frame: ScannerFrame, vendors: tuple[str, ...]
+) -> tuple[dict[str, Console], str | None]:
+    """By vendor, or why there is none. A vendor that was named is refused, never dropped."""
+    if frame.doubts:
+        return {}, frame.doubts[0]
+    if not vendors and frame.vendor is None:
+        return {}, "the sidecar names no known Manufacturer; give --scanner"
     try:
-        return {vendor: FORMATS[vendor].render(scheme, frame)}, []
+        files = {
+            vendor: render(scheme, frame, vendor) for vendor in vendors or (str(frame.vendor),)
+        }
     except BadData as error:
-        return {}, [f"No scanner file is written: {error}."]
+        if vendors:
+            raise
+        return {}, str(error)
+    return {
+        vendor: Console(file=ENDINGS[vendor], console=file.console, assumptions=file.assumptions)
+        for vendor, file in files.items()
+    }, None

@@ -2,13 +2,14 @@
 
 import os
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...pipeline.core import errors
+from ..pipeline.core import errors
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -16,6 +17,7 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+TOP_WORKFLOW = "dwiplan_wf"
 _PORTABLE_FLAGS = {"avx2", "fma", "bmi2"}
 
 
@@ -27,6 +29,17 @@ def limit_libraries() -> None:
 def reuse_memory() -> None:
     """Once glibc has freed a large block, it keeps smaller ones instead of mapping each anew."""
     bytes(2**24)
+
+
+def require_posix() -> None:
+    if sys.platform == "win32":
+        raise errors.UsageError(
+            "Nipype does not run on Windows; use WSL or Docker. dwiplan-scheme works here"
+        )
+
+
+def say(line: str) -> None:
+    print(line, flush=True)
 
 
 def require_writable(folder: Path) -> None:
@@ -70,7 +83,8 @@ def scratch_folder(work_dir: Path) -> Iterator[Path]:
     scratch.mkdir(parents=True)
     os.environ.setdefault("MPLCONFIGDIR", str(scratch / "matplotlib"))
     os.environ.setdefault("XDG_CACHE_HOME", str(scratch))
-    os.environ.setdefault("LOGNAME", f"uid{os.getuid()}")  # Nipype names Slurm jobs by it
+    if hasattr(os, "getuid"):
+        os.environ.setdefault("LOGNAME", f"uid{os.getuid()}")  # Nipype names Slurm jobs by it
     if not os.access(os.environ.get("TMPDIR", "/tmp"), os.W_OK):
         os.environ["TMPDIR"] = str(scratch)
     try:
@@ -80,3 +94,28 @@ def scratch_folder(work_dir: Path) -> Iterator[Path]:
         for name in ("MPLCONFIGDIR", "XDG_CACHE_HOME", "TMPDIR"):
             if name not in before:
                 os.environ.pop(name, None)
+
+
+def _tidy(work_dir: Path) -> None:
+    """Remove the default work folder, unless it holds work to resume or another job is in it."""
+    if any(work_dir.glob("scratch-*")) or any(work_dir.glob(f"{TOP_WORKFLOW}/sub_*")):
+        return
+    if os.environ.get("DWIPLAN_KERNELS"):  # only a copy
+        shutil.rmtree(work_dir / "kernels", ignore_errors=True)
+    for lock in work_dir.glob("sub-*.lock"):
+        lock.unlink(missing_ok=True)
+    for folder in (work_dir / TOP_WORKFLOW, work_dir):
+        with suppress(OSError):
+            folder.rmdir()
+
+
+@contextmanager
+def workplace(work_dir: Path, keep: bool) -> Iterator[Path]:
+    """A scratch folder, with the kernels' cache in place. Enter it before Numba is loaded."""
+    try:
+        with scratch_folder(work_dir) as scratch:
+            place_kernels(work_dir, scratch)
+            yield scratch
+    finally:
+        if not keep:
+            _tidy(work_dir)

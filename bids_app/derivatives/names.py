@@ -1,23 +1,13 @@
-"""BIDS file names."""
+"""Names in the output folder."""
 
-import re
 from pathlib import Path
 
-PLAN, SCANNED_PLAN = "desc-optimized_scheme.json", "desc-scanned_scheme.json"
+TABLE_STEM = "desc-optimized_scheme"
+PLAN, SCANNED_PLAN = f"{TABLE_STEM}.json", "desc-scanned_scheme.json"
+PRIOR, TRACT_MASK = "prior.json", "desc-tract_mask.nii.gz"
+VALIDATION, REGIONS = "validation.json", "desc-regions_precision.tsv"
+EARLIER_PLANS, UNFINISHED = "plans", ".unfinished"
 STATUS = "status.json"
-
-
-def stem_of(path: Path) -> str:
-    return re.sub(r"(\.nii)?\.[A-Za-z0-9]+$", "", path.name)
-
-
-def entities_of(path: Path) -> dict[str, str]:
-    """Keys as they are spelled in the name, such as ``acq``."""
-    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", stem_of(path)))
-
-
-def is_nifti(path: Path) -> bool:
-    return path.name.endswith((".nii", ".nii.gz"))
 
 
 def visit_prefix(subject: str, session: str | None) -> str:

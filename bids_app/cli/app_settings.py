@@ -1,0 +1,86 @@
+"""From the flags that dwiplan and dwiplan-dicom share to settings."""
+
+import argparse
+import os
+from dataclasses import fields, replace
+from pathlib import Path
+
+from ...pipeline.core.errors import require
+from ...pipeline.core.files import require_file
+from ...pipeline.core.settings import (
+    THRESHOLD_PRESETS,
+    CorrectionSettings,
+    DesignSettings,
+    Hardware,
+    ReadSettings,
+    RegionSettings,
+    ScannerSettings,
+    Settings,
+    Thresholds,
+    ValidationSettings,
+)
+from .design_flags import design_settings
+from .parsing import from_flags, given, needs
+
+
+def absolute(path: Path | None) -> Path | None:
+    """Links are kept: the name of an annexed file is its link's."""
+    return path and Path(os.path.abspath(path))  # noqa: PTH100
+
+
+def field_names(*kinds: type) -> set[str]:
+    return {field.name for kind in kinds for field in fields(kind)}
+
+
+def given_fields(arguments: argparse.Namespace) -> frozenset[str]:
+    renamed = {"keep_outliers": "reject_outliers"}
+    return frozenset(renamed.get(name, name) for name in arguments.typed)
+
+
+def settings_of(arguments: argparse.Namespace) -> Settings:
+    design, flags = design_settings(arguments), vars(arguments)
+    chosen = field_names(DesignSettings, Hardware) - {"max_b", "seed", "fit_with"}
+    needs(
+        arguments,
+        not arguments.study_table,
+        "a design of its own; leave out it or --study-table",
+        *chosen,
+    )
+    masked = arguments.roi_mask or flags.get("derivatives")
+    needs(arguments, masked, "a mask with labels; give --roi-mask", "labels")
+    validation = given(arguments, ValidationSettings)
+    if {"model", "target"} & set(validation):  # the restricted model is not fitted
+        validation["model"] = "dti" if design.model_name == "dti" else "adti"
+    return Settings(
+        read=from_flags(ReadSettings, arguments),
+        region=from_flags(RegionSettings, arguments),
+        correction=from_flags(
+            CorrectionSettings, arguments, reject_outliers=not arguments.keep_outliers
+        ),
+        thresholds=replace(THRESHOLD_PRESETS[arguments.anatomy], **given(arguments, Thresholds)),
+        design=design,
+        validation=ValidationSettings(**validation),
+        scanner=from_flags(ScannerSettings, arguments),
+        sigma=arguments.noise_sigma,
+    )
+
+
+def check_named_files(arguments: argparse.Namespace) -> None:
+    """Before any work, and before the subject waits for it."""
+    for path in (arguments.roi_mask, vars(arguments).get("regions")):
+        if path and not path.is_dir():
+            require_file(path)
+    if arguments.present or arguments.study_table:
+        from ...pipeline.api.tables import read_table
+        from ...pipeline.design.plan import plan_beside, read_plan
+
+        if arguments.present:
+            read_table(arguments.present)
+        if arguments.study_table:
+            require_file(arguments.study_table)
+            require(
+                plan_beside(arguments.study_table).suffix == ".json",
+                f"{arguments.study_table}: a table alone does not say which axis it is for; give "
+                "its plan's JSON, from the group level or dwiplan-scheme design --json",
+            )
+            read_plan(arguments.study_table)

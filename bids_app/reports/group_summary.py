@@ -1,0 +1,70 @@
+"""The group's results in words."""
+
+from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
+from ...pipeline.design.plan import Plan
+from ...pipeline.design.verdict import LOAD
+from ...pipeline.models.prior import PriorRecord
+from ...pipeline.validation.power import POWER, PowerRow
+from ..derivatives.group_records import GroupRecord
+from ..options import Options
+from .summary import interval, prior_line
+
+_TITLES = {
+    "hypervolume_ratio": "Measured hypervolume ratio",
+    "scan_time_ratio": "Measured scan time ratio",
+    "predicted_time_vs_present": "Predicted scan time against the present protocol",
+    "predicted_time_vs_uniform": "Predicted scan time against the best uniform table",
+}
+
+
+def headline_rows(power: list[PowerRow]) -> list[PowerRow]:
+    """The whole structure, under the untailored scheme that most subjects had."""
+    rows = [row for row in power if (row.region, row.level) == (WHOLE, ALL_LEVELS)]
+    usual = max(
+        rows, key=lambda row: (row.better_table_ratio is not None, row.subjects), default=None
+    )
+    return [row for row in rows if usual and row.scheme == usual.scheme]
+
+
+def group_verdict(
+    power: list[PowerRow], study: Plan | None, stem: str, options: Options
+) -> list[str]:
+    lines = []
+    for fa in headline_rows(power)[:1]:
+        groups = f", or {fa.two_group} in each of two groups" if fa.two_group else ""
+        lines.append(
+            f"To find a change of {options.change:g} % in FA ({100 * POWER:.0f} times in 100), "
+            "you need "
+            f"{fa.paired} people scanned twice{groups}."
+        )
+        if fa.paired_better_table:
+            groups = f" and {fa.two_group_better_table}" if fa.two_group else ""
+            before = fa.two_group or fa.paired
+            little = (fa.two_group_better_table or fa.paired_better_table) > 0.85 * before
+            why = (
+                " It saves little, as image noise is a small part of the scatter." if little else ""
+            )
+            lines.append(f"With the study table: {fa.paired_better_table}{groups}.{why}")
+    if not power:
+        lines.append(
+            "For the number of subjects needed, run the participant level with --stage validate."
+        )
+    if study and study.verdict.kind == LOAD:
+        lines.append(
+            f"Use the study table (--study-table {options.output_dir / stem}.json): "
+            f"{study.verdict.reason}"
+        )
+    elif study:
+        lines.append(str(study.verdict))
+    return lines
+
+
+def group_lines(record: GroupRecord, prior: PriorRecord | None) -> list[str]:
+    lines = [
+        f"{title}, {aim}: {ratio.geometric_mean:.3f} ({interval(ratio.ci)}; geometric mean of "
+        f"{ratio.subjects} subject(s))."
+        for aim, ratios in record.by_aim.items()
+        for key, title in _TITLES.items()
+        if (ratio := getattr(ratios, key))
+    ]
+    return lines + ([f"Population prior (group_prior.json): {prior_line(prior)}."] if prior else [])

@@ -1,0 +1,64 @@
+"""What the terminal ends with: six lines at most. The rest is for -v."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...pipeline.design.verdict import DO_NOT_USE, LOAD
+from ..derivatives.results import PlanResult, SubjectResults
+from . import answers, summary
+
+_SHOWN_WARNINGS = 2
+
+
+def warning_lines(warnings: Sequence[str], verbosity: int = 0) -> list[str]:
+    if verbosity or not warnings:
+        return [f"Warning: {warning}" for warning in warnings]
+    more = len(warnings) - _SHOWN_WARNINGS
+    rest = f" ({more} more in the report, or with -v.)" if more > 0 else ""
+    return [f"Warning: {' '.join(warnings[:_SHOWN_WARNINGS])}{rest}"]
+
+
+def plan_lines(result: PlanResult, kept: bool = False) -> list[str]:
+    plan, verdict = result.plan, result.plan.verdict
+    name = f"{result.prefix.partition('_acq-')[0]}, plan {plan.id}{' (unchanged)' if kept else ''}"
+    if verdict.kind == DO_NOT_USE:
+        return [f"{name}. {verdict}"]
+    files = ", ".join(map(str, result.files_to_load))
+    return [
+        f"{name}. {verdict}",
+        *filter(None, [answers.gain_line(plan.figures)]),
+        f"{'Load' if verdict.kind == LOAD else 'Table'}: {files}",
+        answers.console_line(plan),
+    ]
+
+
+def closing_lines(results: SubjectResults, report: Path, kept: bool, verbosity: int) -> list[str]:
+    """Of several sessions, the last; the report has them all."""
+    lines = plan_lines(results.plans[-1], kept) if results.plans else []
+    for validation in results.validations[-1:]:
+        headline, rest = answers.validation_answer(validation)
+        named = answers.plan_named(validation, results)
+        answer = f"{validation.prefix}. {headline}: {rest} {named}".strip()
+        lines = [*(line for line in lines if not line.startswith("Scan time needed")), answer]
+    warnings = [] if verbosity else warning_lines(answers.subject_warnings(results))
+    sessions = {p.session for p in results.plans} | {v.session for v in results.validations}
+    return [
+        *lines,
+        *warnings,
+        f"Report{', with all sessions' if len(sessions) > 1 else ''}: {report}",
+    ]
+
+
+def detail_lines(results: SubjectResults) -> list[str]:
+    lines = []
+    for each in results.plans:
+        own = [
+            f"Measured: {summary.prior_line(each.measurement)}",
+            *summary.design_lines(each.plan.figures),
+        ]
+        own += [line for console in each.plan.consoles.values() for line in console.console]
+        lines += [f"{each.prefix}: plan", *(f"  {line}" for line in own)]
+    for validation in results.validations:
+        own = summary.validation_lines(validation.record)
+        lines += [f"{validation.prefix}: validation", *(f"  {line}" for line in own)]
+    return [*lines, *warning_lines(answers.subject_warnings(results), 1)]

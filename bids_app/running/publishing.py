@@ -1,0 +1,205 @@
+"""Interfaces that take the workflows' results into the output folder, and write the report."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from scipy import ndimage
+
+from ...pipeline.anatomy.measure import Measurement
+from ...pipeline.anatomy.region import read_mask
+from ...pipeline.anatomy.tract import fit_maps
+from ...pipeline.api.planning import read_run
+from ...pipeline.core.files import read_tsv, update_file
+from ...pipeline.core.records import Stored, read_record, write_record
+from ...pipeline.correction.storage import read_corrected
+from ...pipeline.design.plan import read_plan
+from ...pipeline.scans.runs import RunFiles
+from ...pipeline.scans.tissue import foreground
+from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
+from ...workflows.base import Step, StepInputs
+from ..derivatives import names
+from ..derivatives.maps import write_maps
+from ..derivatives.plans import publish_plan, retire_orphans
+from ..derivatives.publish import publish_figures, publish_files, with_provenance
+from ..derivatives.results import plan_paths, read_results
+from .forking import in_child
+
+
+class _SubjectInputs(StepInputs):
+    output_dir = traits.Instance(Path, mandatory=True, desc="the output folder")
+    subject = traits.Str(mandatory=True, desc="the subject's label")
+    after = traits.Any(desc="results to wait for")
+
+
+class _VisitInputs(_SubjectInputs):
+    session = traits.Either(traits.Str, None, usedefault=True, desc="the session's label")
+    prefix = traits.Str(mandatory=True, desc="the start of each file's name")
+    provenance = traits.Instance(Stored, mandatory=True, desc="the sources and the settings")
+
+
+class _Published(TraitedSpec):  # type: ignore[misc]
+    out_file = File(exists=True, desc="the main file that was written")
+
+
+class _Publisher(Step):
+    output_spec = _Published
+
+    @property
+    def _folder(self) -> Path:
+        return names.visit_folder(self.inputs.output_dir, self.inputs.subject, self.inputs.session)
+
+    def _copy(self, files: list[Path]) -> set[Path]:
+        return publish_files(files, self._folder, self.inputs.prefix, self.inputs.provenance)
+
+    def _named(self, ending: str) -> Path:
+        return self._folder / f"{self.inputs.prefix}_{ending}"
+
+    def _figures(self, figures: dict[str, bytes], stage: str) -> None:
+        folder = names.figure_folder(self.inputs.output_dir, self.inputs.subject)
+        publish_figures(figures, folder, self.inputs.prefix, stage)
+
+
+class _PublishTableInputs(_VisitInputs):
+    plan_file = File(exists=True, mandatory=True, desc="the plan")
+    prior_file = File(exists=True, mandatory=True, desc="what was measured")
+    tract_mask = File(exists=True, mandatory=True, desc="the voxels that the prior came from")
+    scanned = traits.List(desc="the tables that the subject was scanned with")
+    bids_dir = traits.Instance(Path, mandatory=True, desc="the data set")
+
+
+class PublishTable(_Publisher):
+    """The console file, before anything that can wait."""
+
+    input_spec = _PublishTableInputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        inputs, plan = self.inputs, read_plan(self.inputs.plan_file)
+        plan = replace(plan, figures=with_provenance(plan.figures, inputs.provenance))
+        measured = with_provenance(
+            read_record(Path(inputs.prior_file), Measurement), inputs.provenance
+        )
+
+        def write_prior() -> None:
+            write_record(self._named(names.PRIOR), measured)
+            self._copy(self._paths("tract_mask"))
+
+        update_file(self._folder / names.UNFINISHED, "")
+        path = publish_plan(plan, self._folder, inputs.prefix, inputs.scanned, write_prior)
+        retire_orphans(plan_paths(inputs.output_dir, inputs.subject)[0], inputs.bids_dir)
+        return {"out_file": path}
+
+
+class _PublishScanInputs(_PublishTableInputs):
+    run = traits.Instance(RunFiles, mandatory=True, desc="the scan as it was acquired")
+    corrected_file = File(exists=True, mandatory=True, desc="the corrected scan")
+    correction_file = File(exists=True, mandatory=True, desc="its record")
+    confounds_file = File(exists=True, mandatory=True, desc="its motion")
+    region_mask = File(exists=True, mandatory=True, desc="the structure")
+    structure_mask = File(exists=True, mandatory=True, desc="its voxels that passed the thresholds")
+
+
+class PublishScan(_Publisher):
+    """The corrected scan, its maps, and the plan's figures."""
+
+    input_spec = _PublishScanInputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        from ..reports import design_figures, scan_figures
+
+        inputs, image = self.inputs, Path(self.inputs.corrected_file)
+        run, _ = read_corrected(image, Path(inputs.correction_file))
+        region, structure = (
+            read_mask(Path(mask), run.scan).mask
+            for mask in (inputs.region_mask, inputs.structure_mask)
+        )
+
+        def without_maps() -> dict[str, bytes]:
+            raw = read_run(inputs.run, self._settings())
+            return scan_figures.draw_correction(raw, run, region) | design_figures.draw_design(
+                read_plan(inputs.plan_file).figures
+            )
+
+        with in_child(without_maps, inputs.num_threads > 1) as drawn:
+            tissue = ndimage.binary_dilation(
+                region | foreground(run.scan), np.ones((3, 3, 1)), iterations=2
+            )
+            maps = fit_maps([run], tissue, inputs.num_threads)
+            tables = [image.with_suffix(ending) for ending in (".bval", ".bvec")]
+            files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
+            self._copy([*files, *write_maps(run.scan, maps, folder)])
+            measured = read_record(Path(inputs.prior_file), Measurement)
+            figures = scan_figures.draw_tissue(run.scan, region, structure, maps, measured)
+            self._figures(figures | drawn(), "plan")
+        (self._folder / names.UNFINISHED).unlink(missing_ok=True)
+        return {"out_file": self._named(names.PLAN)}
+
+
+class _StoredPlansOutputs(TraitedSpec):  # type: ignore[misc]
+    plan_files = traits.List(File(exists=True), desc="this session's current plan first")
+
+
+class _StoredPlansInputs(_SubjectInputs):
+    session = traits.Either(traits.Str, None, usedefault=True, desc="the session's label")
+
+
+class StoredPlans(Step):
+    """Every plan of the subject, in any session, once this run's own have been published."""
+
+    input_spec = _StoredPlansInputs
+    output_spec = _StoredPlansOutputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        results = read_results(self.inputs.output_dir, self.inputs.subject, strict=False)
+        current = sorted(results.plans, key=lambda plan: plan.session != self.inputs.session)
+        return {"plan_files": [*(plan.path for plan in current), *results.earlier]}
+
+
+class _PublishValidationInputs(_VisitInputs):
+    validation_file = File(exists=True, mandatory=True, desc="the precision of the voxels")
+    voxel_mask = File(exists=True, mandatory=True, desc="the voxels that were scored")
+    voxels_file = File(exists=True, mandatory=True, desc="each voxel's precision")
+    confounds_file = File(exists=True, mandatory=True, desc="the motion of all runs")
+    notes_file = File(exists=True, mandatory=True, desc="the method for the regions")
+    precision_file = File(exists=True, desc="the precision of the regions")
+    map_files = InputMultiObject(File(exists=True), desc="maps of the hypervolume")
+    tractograms = InputMultiObject(File(exists=True), desc="the fibres of each pass")
+
+
+class PublishValidation(_Publisher):
+    input_spec = _PublishValidationInputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        from ..reports.validation_figures import draw_validation
+
+        record = read_record(Path(self.inputs.validation_file), ValidationRecord)
+        table, voxels = (
+            self._path("precision_file"),
+            read_tsv(Path(self.inputs.voxels_file), VoxelRow),
+        )
+        regions = read_tsv(table, RegionRow) if table else []
+        self._figures(
+            draw_validation(record, voxels, regions, self._paths("tractograms")), "validation"
+        )
+        kinds = ("voxel_mask", "voxels_file", "confounds_file", "map_files", "tractograms")
+        files = [path for kind in kinds for path in self._paths(kind)]
+        written = self._copy([*files, table or Path(self.inputs.notes_file)])
+        for stale in {
+            *self._folder.glob("*_desc-validation_*"),
+            *self._folder.glob("*_precision.*"),
+        } - written:
+            stale.unlink(missing_ok=True)
+        path = write_record(
+            self._named(names.VALIDATION), with_provenance(record, self.inputs.provenance)
+        )
+        return {"out_file": path}
+
+
+class WriteReport(_Publisher):
+    input_spec = _SubjectInputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        from ..reports.pages import write_subject_report
+
+        return {"out_file": write_subject_report(self.inputs.output_dir, self.inputs.subject)}

@@ -1,0 +1,135 @@
+"""From a preliminary scan to its plan. The workflows run the same steps, with files between."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+
+from ..anatomy.bvec_check import with_bvec_check
+from ..anatomy.labels import atlas_cord
+from ..anatomy.measure import measure_prior
+from ..anatomy.region import Region, locate_region
+from ..anatomy.tract import fit_maps, threshold_structure
+from ..core.errors import naming
+from ..core.parallel import Progress, one_blas_thread, side_by_side
+from ..core.settings import DesignSettings, Settings, only
+from ..correction.corrected import Corrected
+from ..correction.steps import correct_runs
+from ..design.plan import Plan
+from ..design.tables import design_table, turn_table
+from ..gradients.scheme import Scheme
+from ..models.prior import Prior
+from ..scans.reader import read_scan
+from ..scans.runs import RunFiles, run_files
+from ..scans.scan import Scan
+
+_TRIALS = 1000  # simulated fits of each tissue, with the bound's own model
+
+
+def read_run(files: RunFiles, settings: Settings) -> Scan:
+    sidecar = files.sidecar.with_phase_axis(settings.correction.phase_axis)
+    return read_scan(msgspec.structs.replace(files, sidecar=sidecar), settings.read)
+
+
+def find_region(scan: Scan, mask: Path | None, settings: Settings) -> Region:
+    if mask is not None and mask.is_dir():
+        return Region(atlas_cord(mask, scan), f"the cord of the atlas in {mask.name}")
+    return locate_region(scan, mask, settings.region)
+
+
+def correct_scan(
+    files: RunFiles,
+    mask: Path | None,
+    settings: Settings,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> tuple[Corrected, Region]:
+    """Read a preliminary scan, check its bvec, find the structure, and correct."""
+    raw = read_run(files, settings)
+    scan, region = side_by_side(
+        lambda: with_bvec_check(raw, settings.read),
+        lambda: find_region(raw, mask, settings),
+        threads,
+    )
+    scan = replace(scan, notes=(*scan.notes, *region.notes))
+    return next(correct_runs(scan, [], region.mask, settings, threads, progress)), region
+
+
+def register_scans(
+    runs: Sequence[RunFiles], mask: Path | None, settings: Settings, threads: int | None = None
+) -> tuple[Iterator[Corrected], Region]:
+    """Each run on the grid of the first, one at a time."""
+    reference = read_run(runs[0], settings)
+    region = find_region(reference, mask, settings)
+    reference = replace(reference, notes=(*reference.notes, *region.notes))
+    others = (read_run(files, settings) for files in runs[1:])
+    return correct_runs(reference, others, region.mask, settings, threads), region
+
+
+def plan_for(
+    prior: Prior,
+    settings: Settings,
+    present: Scheme | None = None,
+    study: Plan | None = None,
+    threads: int | None = None,
+) -> Plan:
+    prior = prior if present is None else replace(prior, protocol=present)
+    if study is not None:
+        return turn_table(study, prior, scanner=settings.scanner, threads=threads)
+    trials = 0 if settings.design.model_name == "quaq" else _TRIALS
+    return design_table(
+        prior, settings.design, scanner=settings.scanner, simulate=trials, threads=threads
+    )
+
+
+def plan_scan(
+    image: str | Path,
+    settings: Settings | DesignSettings | None = None,
+    *,
+    mask: str | Path | None = None,
+    present: Scheme | None = None,
+    study: Plan | None = None,
+    threads: int | None = None,
+) -> Plan:
+    """Correct a preliminary scan, measure its fibres, and design their table. Nothing is written.
+
+    Parameters
+    ----------
+    image
+        A NIfTI file, with its bval, bvec and sidecar beside it or inherited. Its affine must be
+        the scanner's: the plan's axis and directions are in that world RAS.
+    settings
+        Default: those of the ``dwiplan`` command.
+    mask
+        The structure, on any grid. Without one, a cord is found automatically.
+    present
+        The protocol to beat. Default: the scan's own.
+    study
+        A study's plan to turn onto this subject, in place of a design.
+    threads
+        Default: the cores that this process may use.
+
+    Examples
+    --------
+    >>> plan = plan_scan("sub-01_dwi.nii.gz", DesignSettings(target="fa"))
+    >>> plan.scheme.describe(), bool(plan.prior.axis[2] > 0.9)
+    ('30 directions at b = 1000 + 5 b=0', True)
+    """
+    settings = (
+        settings
+        if isinstance(settings, Settings)
+        else Settings(design=settings or DesignSettings())
+    )
+    only(settings.correction, "eddy_correction").require_programs()
+    thresholds, files = settings.tract_thresholds, run_files(Path(image).absolute())
+    with one_blas_thread():
+        run, region = correct_scan(files, Path(mask) if mask else None, settings, threads)
+        maps = fit_maps([run], region.mask, threads)
+        with naming(run.scan.name):
+            structure, counts = threshold_structure(maps, thresholds)
+        measured = measure_prior(
+            run, maps.within(structure), thresholds, settings.design.seed, counts
+        )
+    plan = plan_for(measured.record.prior(), settings, present, study, threads)
+    return replace(plan, figures=plan.figures.warned(*measured.record.warnings))

@@ -1,0 +1,126 @@
+"""Typed results, and how they are stored as JSON. msgspec makes and checks them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+from .errors import BadData
+from .files import encode, json_text, read_json, update_file
+from .geometry import Array
+from .settings import (
+    CorrectionSettings,
+    DesignSettings,
+    ReadSettings,
+    RegionSettings,
+    ScannerSettings,
+    Thresholds,
+    ValidationSettings,
+)
+
+T = TypeVar("T")
+FORMAT_VERSION = 1
+_ACRONYMS = {"ras", "sd", "fa", "md", "ci", "snr", "id"}
+
+Vector = tuple[float, ...]
+Rows = tuple[Vector, ...]
+Interval = tuple[float | None, ...]
+
+
+def _key(name: str) -> str:
+    """``axis_ras`` is stored as ``AxisRAS``."""
+    words = name.split("_")
+    return "".join(word.upper() if word in _ACRONYMS else word.capitalize() for word in words)
+
+
+class Record(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, rename=_key):
+    """A field with a default is stored only if it differs, so that older files still open."""
+
+
+class ByQuantity(Record, Generic[T], frozen=True, kw_only=True):
+    """Something for each quantity that studies report. The angle has no mean."""
+
+    axial: T = msgspec.field(name="AxialDiffusivity")
+    radial: T = msgspec.field(name="RadialDiffusivity")
+    fa: T
+    md: T
+    angle: T | None = None
+
+    def __getitem__(self, name: str) -> T:
+        value: T = getattr(self, name)
+        return value
+
+    def items(self) -> Iterator[tuple[str, T]]:
+        names = ("fa", "md", "axial", "radial", *(() if self.angle is None else ("angle",)))
+        return ((name, self[name]) for name in names)
+
+
+class UsedSettings(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The parts of the settings that a result depends on."""
+
+    read: ReadSettings | None = None
+    region: RegionSettings | None = None
+    correction: CorrectionSettings | None = None
+    thresholds: Thresholds | None = None
+    design: DesignSettings | None = None
+    validation: ValidationSettings | None = None
+    scanner: ScannerSettings | None = None
+    sigma: float | None = None
+
+
+class Program(Record, frozen=True, kw_only=True):
+    name: str
+    version: str
+
+
+class Stored(Record, frozen=True, kw_only=True):
+    """A record that is a file of its own, with where it came from."""
+
+    format_version: float | None = None
+    sources: tuple[str, ...] | None = None
+    source_digest: str | None = None
+    mask_digest: str | None = None
+    source_metadata: dict[str, str] | None = None
+    settings: UsedSettings | None = None
+    generated_by: tuple[Program, ...] | None = None
+
+
+S = TypeVar("S", bound=Stored)
+
+
+def as_rows(matrix: Array) -> Rows:
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def fields_of(record: msgspec.Struct) -> dict[str, Any]:
+    """For building a record that extends this one."""
+    return msgspec.structs.asdict(record)
+
+
+def checked(record: T) -> T:
+    """As it would be read back: arrays are tuples, and every type is checked."""
+    return msgspec.json.decode(encode(record), type=type(record))
+
+
+def versioned(record: S) -> S:
+    return msgspec.structs.replace(record, format_version=FORMAT_VERSION)
+
+
+def read_record(path: Path, kind: type[S]) -> S:
+    """A JSON file of ours. One written by hand may omit its version."""
+    content = read_json(path)
+    version = content.pop("FormatVersion", FORMAT_VERSION)
+    if str(version).partition(".")[0] != str(FORMAT_VERSION):
+        raise BadData(
+            f"{path}: FormatVersion {version!r} is unknown to this release; upgrade dwiplan"
+        )
+    try:
+        return msgspec.convert(content, kind, strict=False)
+    except msgspec.ValidationError as error:
+        cause = str(error).replace("Object missing required field", "it lacks the key")
+        raise BadData(f"{path}: {cause}; correct it, or give the right file") from None
+
+
+def write_record(path: Path, record: Stored) -> Path:
+    return update_file(path, json_text(versioned(record)))

@@ -1,0 +1,20 @@
+"""Names and numbers as messages and reports give them."""
+
+from collections.abc import Sequence
+
+NAMES = {
+    "fa": "FA",
+    "md": "MD",
+    "axial": "axial diffusivity",
+    "radial": "radial diffusivity",
+    "angle": "fibre direction",
+}
+FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
+
+
+def percent(ratio: float | None) -> str:
+    return "n/a" if ratio is None else f"{100 * ratio:.0f} %"
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -1,0 +1,174 @@
+"""What is said of a table: the typed content of a plan's JSON file."""
+
+import msgspec
+
+from ..core.records import ByQuantity, Interval, Record, Rows, Stored, Vector
+from ..models.prior import PriorRecord
+from ..models.timing import Timing
+
+
+class HardwareRecord(Record, frozen=True, kw_only=True):
+    gradient_strength: float
+    t2: float
+    excitation: float
+    refocusing: float
+    dead_times: Vector
+    readout_range: Vector
+    readout_after_echo: float
+
+
+class Request(Stored, frozen=True, kw_only=True):
+    """What was asked for. ``prior`` holds the margin and the averages."""
+
+    model: str
+    noise: str
+    target: str
+    criterion: str
+    aggregate: str
+    prior_shape: str
+    known_s0: bool
+    fa_range: Vector | None
+    md_range: Vector | None
+    prior: PriorRecord
+    echo_time_cost: bool
+    hardware: HardwareRecord
+    improve: tuple[str, ...] | None = None
+
+
+class AgainstTilt(Record, frozen=True, kw_only=True):
+    tilt: Vector
+    worst: Vector
+    best: Vector
+
+
+class TableFigures(Record, frozen=True, kw_only=True):
+    """By the Cramér-Rao bound, for one pass through the table."""
+
+    description: str
+    volumes: int
+    sigma: float
+    value: float
+    on_axis: float
+    sd: ByQuantity[float]
+    sd_on_axis: ByQuantity[float]
+    effective_snr: float
+    energy: float
+    smallest_separation: float
+    condition_number: float | None
+    against_tilt: AgainstTilt
+
+
+class Reference(TableFigures, frozen=True, kw_only=True):
+    """Another table, with the ratios of ours to it."""
+
+    value_ratio: float
+    scan_time_ratio: float
+    scan_time_ratio_by_quantity: ByQuantity[float]
+    worst_scan_time_ratio_at_any_tilt: float
+    break_even_tilt: float | None
+    assumed: bool | None = None
+
+
+class OverSphere(Record, frozen=True, kw_only=True):
+    fibres_ras: Rows
+    values: Vector
+    scan_time_ratio: Vector
+
+
+class Certificate(Record, frozen=True, kw_only=True):
+    lower_bound: float
+    gap: float
+    uniform_value: float
+    covers: str
+
+
+class Trial(Record, frozen=True, kw_only=True):
+    success_rate: float
+    mean_success_ratio: float | None
+    geometric_mean_ratio: float
+
+
+class SimulatedGain(Record, frozen=True, kw_only=True):
+    reference: str
+    scan_time_ratio: float
+    predicted_scan_time_ratio: float
+
+
+class Gain(Record, frozen=True, kw_only=True):
+    """One quantity in the study's fit, against the present protocol.
+
+    Shifts and biases are relative. The further ratios are those of other tissues, and of uniform
+    directions with this table's b-values and counts.
+    """
+
+    scan_time_ratio: float
+    scan_time_ratio_ci: Interval
+    shift: float | None = None
+    bias: float | None = None
+    present_bias: float | None = None
+    non_gaussian_shift: float | None = None
+    non_gaussian_scan_time_ratio: float | None = None
+    grey_matter_scan_time_ratio: float | None = None
+    lesion_scan_time_ratio: float | None = None
+    uniform_scan_time_ratio: float | None = None
+
+
+class LastCheck(Record, frozen=True, kw_only=True):
+    """How the gains were found. ``program`` is the real one that took part, if any did."""
+
+    fit_with: str
+    program: str | None
+    voxels: int
+    present: str
+    present_assumed: bool
+    cone_angle: float
+    broken_guards: tuple[str, ...] = ()
+
+
+class Figures(Request, frozen=True, kw_only=True):
+    """What a table gains and costs. Ratios are ours over the other's: below 1 is a gain.
+
+    Parameters
+    ----------
+    improvement
+        By "fa", "md", "axial", "radial" and "angle": the scan time needed in the study's own fit,
+        against the present protocol, and the relative shift of each value.
+    table, references
+        The Cramér-Rao figures of the table and of its rivals, in mm²/s and degrees.
+    certificate
+        For a designed bound: how far it lies above the lowest possible.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import Prior, evaluate_table, uniform_table
+    >>> prior = Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1)
+    >>> round(evaluate_table(uniform_table(), prior).improvement["fa"].scan_time_ratio, 1)
+    1.0
+    """
+
+    b_value: float
+    directions: int
+    b0_volumes: int
+    table_ras: Rows
+    table: TableFigures
+    over_sphere: OverSphere
+    references: dict[str, Reference]
+    warnings: tuple[str, ...]
+    power: float | None = None  # a ratio of values is this power of the ratio of scan times
+    improvement: ByQuantity[Gain] | None = None
+    last_check: LastCheck | None = None
+    optimizer: str | None = None
+    seed: int | None = None
+    free_b: bool | None = None
+    timing: Timing | None = None
+    certificate: Certificate | None = None
+    uniform_will_do: bool | None = None
+    trials: dict[str, Trial] | None = None
+    simulation: dict[str, dict[str, float | None]] | None = None
+    simulated_gain: SimulatedGain | None = None
+    cone_margin: float | None = None
+    averages: float | None = None
+    study_plan_id: str | None = None
+
+    def warned(self, *warnings: str) -> "Figures":
+        return msgspec.structs.replace(self, warnings=(*self.warnings, *warnings))

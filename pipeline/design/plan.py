@@ -1,0 +1,194 @@
+"""The plan: a table with everything that belongs to it, and its JSON file."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from ..core.errors import BadData, DwiplanError
+from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
+from ..core.settings import DesignSettings, Hardware, ScannerSettings
+from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
+from ..gradients.frame import ScannerFrame
+from ..gradients.scheme import Scheme
+from ..models.prior import Prior, PriorRecord
+from .criteria import CRITERIA
+from .figures import Figures
+from .verdict import Verdict, verdict_on
+
+_NO_FILE = "No scanner file is written"
+
+
+class PlanRecord(Figures, frozen=True, kw_only=True):
+    """``given_prior`` is the prior as it was measured or typed, without the margin."""
+
+    plan_id: str | None = None
+    verdict: Verdict | None = None
+    given_prior: PriorRecord | None = None
+    frame: ScannerFrame | None = None
+    scanner: dict[str, Console] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A table, what it was made from, and what it gains. ``id`` is a short hash of the table.
+
+    Parameters
+    ----------
+    scheme
+        The table, in world RAS and s/mm².
+    prior, settings
+        What it was designed from. The prior has no margin added.
+    figures
+        Its gain and price. ``verdict`` says in words what to do.
+    consoles
+        By vendor: the settings to enter with its file, and what that file assumes.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import DesignSettings, Prior, design_table
+    >>> prior = Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1)
+    >>> plan = design_table(prior, DesignSettings(target="fa"))
+    >>> len(plan.id), plan.verdict.headline, plan.scheme.describe()
+    (8, 'Load this file', '30 directions at b = 1000 + 5 b=0')
+    """
+
+    scheme: Scheme
+    prior: Prior
+    settings: DesignSettings
+    figures: Figures = field(repr=False, hash=False)
+    consoles: dict[str, Console] = field(default_factory=dict, hash=False)
+
+    @property
+    def id(self) -> str:
+        return self.scheme.id
+
+    @property
+    def frame(self) -> ScannerFrame:
+        return self.scheme.frame or ScannerFrame.of()
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_on(self.figures, self.settings, self.frame)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        assumed = (line for console in self.consoles.values() for line in console.assumptions)
+        return tuple(dict.fromkeys([*self.figures.warnings, *assumed]))
+
+    def for_scanner(self, scanner: ScannerSettings) -> Self:
+        """The same table, with the console settings for these vendors and this position."""
+        scheme = replace(self.scheme, frame=self.frame.overridden(scanner))
+        consoles, missing = consoles_for(scheme, self.frame.overridden(scanner), scanner.vendors)
+        warnings = [
+            warning for warning in self.figures.warnings if not warning.startswith(_NO_FILE)
+        ]
+        warnings += [f"{_NO_FILE}: {missing}."] if missing else []
+        figures = msgspec.structs.replace(self.figures, warnings=tuple(warnings))
+        return replace(self, scheme=scheme, consoles=consoles, figures=figures)
+
+    def record(self) -> PlanRecord:
+        used = msgspec.structs.replace(
+            self.figures.settings or UsedSettings(), design=self.settings
+        )
+        return PlanRecord(
+            **{**fields_of(self.figures), "settings": used},
+            plan_id=self.id,
+            verdict=self.verdict,
+            given_prior=self.prior.record(),
+            frame=self.scheme.frame,
+            scanner=self.consoles,
+        )
+
+    @classmethod
+    def of(cls, record: PlanRecord) -> Self:
+        stored = record.settings.design if record.settings else None
+        settings, prior = (
+            stored or _settings_of(record),
+            (record.given_prior or record.prior).prior(),
+        )
+        if record.given_prior is None:  # only the prior with its margin and averages was stored
+            prior = replace(
+                prior, measured=False, sigma=min(prior.sigma * settings.averages**0.5, 1)
+            )
+        own = {name: getattr(record, name) for name in Figures.__struct_fields__}
+        return cls(
+            scheme=replace(Scheme.from_rows(record.table_ras), frame=record.frame),
+            prior=prior,
+            settings=settings,
+            figures=checked(Figures(**own)),
+            consoles=record.scanner or {},
+        )
+
+
+def _settings_of(record: PlanRecord) -> DesignSettings:
+    """For a file that lists no settings, from what it says was asked for."""
+    return DesignSettings(
+        directions=max(record.directions, 6),
+        b0_volumes=record.b0_volumes,
+        b_value="auto" if record.free_b else record.b_value,
+        target=record.target,
+        model=record.model,
+        noise=record.noise,
+        criterion=next(
+            (k for k, c in CRITERIA.items() if c.label == record.criterion), "hypervolume"
+        ),
+        aggregate=record.aggregate,
+        known_s0=record.known_s0,
+        prior_shape=record.prior_shape,
+        fa_range=record.fa_range,
+        md_range=record.md_range,
+        te_cost=record.echo_time_cost,
+        hardware=Hardware(**fields_of(record.hardware)),
+        optimizer=record.optimizer or "gradient",
+        seed=record.seed or 0,
+    )
+
+
+def read_plan(path: str | Path) -> Plan:
+    """Read a plan of this or an earlier release.
+
+    Parameters
+    ----------
+    path
+        A ``*_scheme.json``, or any of the table files beside it. Its table is in world RAS.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import Prior, design_table
+    >>> plan = design_table(Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1))
+    >>> read_plan(write_plan(plan, "plan.json")) == plan
+    True
+    """
+    path = plan_beside(Path(path))
+    record = read_record(path, PlanRecord)
+    try:
+        return Plan.of(record)
+    except (DwiplanError, ValueError) as error:
+        raise BadData(f"{path}: {error}") from None
+
+
+def plan_beside(path: Path) -> Path:
+    """The JSON file that a table file belongs to, if it has one; else the path itself."""
+    names = (path.name.removesuffix(ending) for ending in (*ENDINGS.values(), path.suffix))
+    plans = (path.with_name(f"{name}.json") for name in names)
+    return next((plan for plan in plans if plan.is_file()), path)
+
+
+def write_plan(plan: Plan, path: str | Path) -> Path:
+    """Write a plan as JSON. ``write_table`` writes its table for a scanner.
+
+    Parameters
+    ----------
+    plan, path
+        Directions are stored in world RAS, and b in s/mm².
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import Prior, design_table
+    >>> plan = design_table(Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1))
+    >>> plan.id in write_plan(plan, "plan.json").read_text()
+    True
+    """
+    return write_record(Path(path), plan.record())

@@ -1,0 +1,30 @@
+"""A plan as the set of files that stand side by side: its JSON, and its table in each format."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+
+from ..core.files import json_text
+from ..core.records import versioned
+from ..gradients.formats import render
+from ..gradients.formats.vendors import ENDINGS
+from .plan import Plan
+
+
+def plan_files(plan: Plan, stem: Path) -> dict[Path, str]:
+    """Contents by path. The console files come first, and the JSON that names them last."""
+
+    def named(ending: str) -> Path:
+        return stem.with_name(stem.name + ending)
+
+    files = {named(ENDINGS[v]): render(plan.scheme, None, v).texts[""] for v in plan.consoles}
+    files[named(".b")] = render(plan.scheme, None, "mrtrix").texts[""]
+    if plan.frame.grid is not None:
+        files |= {named(end): text for end, text in render(plan.scheme, None, "fsl").texts.items()}
+    consoles = {
+        vendor: msgspec.structs.replace(console, file=named(ENDINGS[vendor]).name)
+        for vendor, console in plan.consoles.items()
+    }
+    record = replace(plan, consoles=consoles).record()
+    return {**files, named(".json"): json_text(versioned(record))}

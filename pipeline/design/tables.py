@@ -1,0 +1,221 @@
+"""Design a table, judge one, or turn a study's onto another axis. The commands run this code."""
+
+from dataclasses import replace
+
+import msgspec
+
+from ..core.errors import BadData
+from ..core.geometry import shortest_rotation
+from ..core.parallel import one_blas_thread
+from ..core.records import UsedSettings, checked
+from ..core.settings import DesignSettings, ScannerSettings
+from ..gradients.ordering import share_load
+from ..gradients.scheme import Scheme
+from ..models.prior import Prior
+from ..models.timing import best_timing
+from .engine import minimise_bound
+from .evaluate import Evaluation, compare_in_trials
+from .figures import Figures
+from .gain import assess, assess_against_present, bound_figures, uniform_twin
+from .goal import Goal
+from .improve import improve_table, table_length
+from .last_check import with_last_check
+from .plan import Plan
+
+
+def _with_trials(
+    figures: Figures, tables: dict[str, Evaluation], simulate: int, estimator: str
+) -> Figures:
+    """The first table against the last, for tissues drawn from the prior."""
+    first, *_, last = tables.values()
+    figures = msgspec.structs.replace(figures, trials=compare_in_trials(first, last))
+    if not simulate:
+        return figures
+    from .fit_check import check_by_fits
+
+    return check_by_fits(figures, tables, simulate, estimator)
+
+
+def _fitted_figures(scheme: Scheme, goal: Goal) -> Figures:
+    twin = uniform_twin(scheme, goal.prior)
+    figures = assess_against_present(scheme, twin, goal.prior, goal.settings)
+    return with_last_check(figures, scheme, goal)
+
+
+def _improved(goal: Goal) -> tuple[Scheme, Figures]:
+    """If even the best table does harm, the plan holds the present protocol itself."""
+    scheme, present = improve_table(goal), goal.present.scheme
+    figures = _fitted_figures(scheme, goal)
+    assert figures.improvement and figures.last_check
+    worst = max(figures.improvement[name].scan_time_ratio for name in goal.settings.named)
+    prescribed = goal.settings.counts_given or goal.settings.b_value not in (None, "auto")
+    if (
+        (worst > 1 or figures.last_check.broken_guards)
+        and len(scheme) == len(present)
+        and not prescribed
+    ):
+        note = "No table beat your protocol within the limits, so the plan holds your own table."
+        return present, _fitted_figures(present, goal).warned(note)
+    return scheme, figures
+
+
+def _plan(
+    scheme: Scheme,
+    figures: Figures,
+    prior: Prior,
+    settings: DesignSettings,
+    scanner: ScannerSettings | None,
+) -> Plan:
+    figures = msgspec.structs.replace(
+        figures,
+        settings=UsedSettings(design=settings),
+        seed=settings.seed,
+        free_b=settings.b_value == "auto" or settings.shells > 1,
+        timing=best_timing(scheme.b_max, settings.hardware),
+        cone_margin=settings.cone_margin,
+        averages=settings.averages,
+    )
+    stored = replace(Scheme.from_rows(scheme.stored_rows()), frame=prior.frame)
+    plan = Plan(scheme=stored, prior=prior, settings=settings, figures=checked(figures))
+    return plan.for_scanner(scanner or ScannerSettings()) if scanner or prior.frame else plan
+
+
+def design_table(
+    prior: Prior,
+    settings: DesignSettings | None = None,
+    *,
+    present: Scheme | None = None,
+    scanner: ScannerSettings | None = None,
+    simulate: int = 0,
+    estimator: str = "ml",
+    threads: int | None = None,
+) -> Plan:
+    """Find the best table for a prior, as ``dwiplan-scheme design`` does.
+
+    Parameters
+    ----------
+    prior
+        The tissue, in world RAS and mm²/s. One that was measured or read gets the cone margin.
+    settings
+        With ``improve``, the table beats the present protocol in the study's own fit. Without,
+        it minimises the bound of ``target``.
+    present
+        The protocol to beat. Default: the prior's, else 30 uniform directions and 5 b=0 volumes.
+    scanner
+        Whose console settings the plan holds. Default: the vendor of the prior's scan.
+    simulate, estimator
+        Without ``improve``: also fit this many signals of each tissue with the bound's own model.
+    threads
+        Default: the cores that this process may use. The result does not depend on them.
+
+    Examples
+    --------
+    >>> prior = Prior.of([0, 0, 1], 15, axial=1.98e-3, radial=0.279e-3, sigma=0.157, b_value=800)
+    >>> plan = design_table(prior, DesignSettings(improve=("fa",), shells=2))
+    >>> plan.figures.improvement["fa"].scan_time_ratio < 0.5
+    True
+    """
+    settings = settings or DesignSettings()
+    prior = prior if present is None else replace(prior, protocol=present)
+    goal = Goal.of(prior, settings, threads)
+    with one_blas_thread():
+        if settings.improve:
+            scheme, figures = _improved(goal)
+            if not settings.counts_given:  # once stored, a default would pass for a given count
+                settings = replace(settings, volumes=table_length(settings, goal.present.scheme))
+            return _plan(scheme, figures, prior, settings, scanner)
+        planned = prior.for_main_scan(settings)
+        if planned.b_value is None and prior.protocol:
+            planned = replace(
+                planned, b_value=goal.prior.b_value, fitted_b=goal.present.scheme.main_b
+            )
+        design = minimise_bound(planned, settings)
+        tables = {"Table": design.scheme, "Uniform": design.uniform}
+        judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
+        figures = with_last_check(bound_figures(design), design.scheme, goal)
+        figures = _with_trials(figures, judged, simulate, estimator)
+    return _plan(design.scheme, figures, prior, settings, scanner)
+
+
+def turn_table(
+    study: Plan,
+    prior: Prior,
+    *,
+    scanner: ScannerSettings | None = None,
+    threads: int | None = None,
+) -> Plan:
+    """Turn a study's table onto a subject's axis. Its shape and b-values stay.
+
+    Parameters
+    ----------
+    study
+        The plan to turn. Its settings say which fit and quantities the figures are for.
+    prior
+        The subject's, in world RAS.
+    scanner, threads
+        As for ``design_table``.
+
+    Examples
+    --------
+    >>> study = design_table(Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1))
+    >>> own = turn_table(study, Prior.of([0, 0.6, 0.8], 15, 1.7e-3, 0.3e-3, 0.1))
+    >>> own.figures.study_plan_id == study.id != own.id
+    True
+    """
+    scheme = share_load(study.scheme.rotated(shortest_rotation(study.prior.axis, prior.axis)))
+    settings = replace(study.settings, prior_shape="cone", aggregate=None)
+    with one_blas_thread():
+        figures = _fitted_figures(scheme, Goal.of(prior, settings, threads))
+    figures = msgspec.structs.replace(figures, study_plan_id=study.id)
+    return _plan(scheme, figures, prior, settings, scanner)
+
+
+def evaluate_table(
+    scheme: Scheme,
+    prior: Prior,
+    settings: DesignSettings | None = None,
+    *,
+    reference: Scheme | None = None,
+    simulate: int = 0,
+    estimator: str = "ml",
+    threads: int | None = None,
+) -> Figures:
+    """Judge any table under a prior, as ``dwiplan-scheme evaluate`` does.
+
+    Parameters
+    ----------
+    scheme, prior
+        Both in world RAS. Unless the prior says otherwise, its σ holds at this table's highest b.
+    settings
+        The bound to report, and the study's fit. ``improve`` asks for the full check.
+    reference
+        The protocol to compare with. Default: the prior's, else 30 + 5.
+    simulate, estimator, threads
+        As for ``design_table``.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import uniform_table
+    >>> prior = Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1)
+    >>> figures = evaluate_table(uniform_table(b0_volumes=1), prior, reference=uniform_table())
+    >>> figures.improvement["md"].scan_time_ratio > 2
+    True
+    """
+    settings = settings or DesignSettings()
+    if not scheme.weighted.any():
+        raise BadData("the table has no weighted volume; check its b-values")
+    prior = prior if reference is None else replace(prior, protocol=reference)
+    prior = replace(prior, b_value=prior.b_value or scheme.top_b)
+    planned = prior.for_main_scan(settings)
+    Evaluation(scheme, planned, settings)  # refuses a table that no model can use
+    rivals = {
+        "Twin": uniform_twin(scheme, planned),
+        **({"Reference": reference} if reference else {}),
+    }
+    tables = {"Table": scheme, **rivals}
+    with one_blas_thread():
+        figures = assess(scheme, rivals, planned, settings)
+        figures = with_last_check(figures, scheme, Goal.of(prior, settings, threads))
+        judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
+        figures = _with_trials(figures, judged, simulate, estimator)
+    return checked(figures.warned(*(note for table in tables.values() for note in table.notes)))

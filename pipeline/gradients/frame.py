@@ -1,0 +1,60 @@
+"""What a gradient file needs to know of the scan that it is for."""
+
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from ..core.geometry import Array
+from ..core.records import Record, Rows, as_rows
+from ..core.settings import B0_THRESHOLD, ScannerSettings
+
+
+class ScannerFrame(Record, frozen=True, kw_only=True):
+    """None means unknown: a format that needs the fact then states its assumption, or refuses.
+
+    ``grid`` is the scan's affine in world RAS, and ``slice_axis`` one of its axes. With any
+    ``doubts`` about the frame, no console file is written. ``b_value`` and ``count`` are console
+    settings, for reading files that hold no b-values, or several tables.
+    """
+
+    grid: Rows | None = msgspec.field(name="Affine")
+    slice_axis: int
+    patient_position: str | None
+    frequency_axis: str | None = msgspec.field(name="FrequencyDirection")
+    vendor: str | None = None
+    doubts: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
+    b_value: float | None = None
+    count: int | None = None
+    b0_threshold: float = B0_THRESHOLD
+
+    @classmethod
+    def of(
+        cls,
+        affine: Array | None = None,
+        slice_axis: int = 2,
+        patient_position: str | None = None,
+        frequency_axis: str | None = None,
+        b_value: float | None = None,
+        count: int | None = None,
+    ) -> Self:
+        return cls(
+            grid=None if affine is None else as_rows(affine),
+            slice_axis=slice_axis,
+            patient_position=patient_position,
+            frequency_axis=frequency_axis,
+            b_value=b_value,
+            count=count,
+        )
+
+    @property
+    def affine(self) -> Array | None:
+        return None if self.grid is None else np.array(self.grid)
+
+    def overridden(self, settings: ScannerSettings) -> Self:
+        return msgspec.structs.replace(
+            self,
+            patient_position=settings.patient_position or self.patient_position,
+            frequency_axis=settings.frequency_axis or self.frequency_axis,
+        )

@@ -1,0 +1,188 @@
+"""The one reader that turns what users bring into a scan."""
+
+from dataclasses import replace
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from ..core.errors import BadData, naming
+from ..core.geometry import Array, same_grid
+from ..core.settings import ReadSettings
+from ..gradients.formats.fsl import read_bvals, read_bvecs, row_change, to_world
+from ..gradients.frame import ScannerFrame
+from ..gradients.scheme import Scheme, concatenate, fits_tensor, name_volumes, tensor_volumes
+from .images import Storage, open_image, read_values, volume_count
+from .placement import frame_of_image, place
+from .runs import RunFiles
+from .scan import Scan
+
+_SAME_LEVEL = 0.1  # parts whose b=0 signals differ by less were not rescaled by the scanner
+
+
+class Unusable(BadData):
+    """A sound run from which no tensor can be fitted. Beside others, it is skipped."""
+
+
+def bright_levels(data: Array) -> Array:
+    """Each volume's mean over the voxels that are brightest on average."""
+    data = np.nan_to_num(data)
+    brightness = data.mean(axis=3)
+    return np.asarray(data[brightness >= np.percentile(brightness, 90)].mean(axis=0))
+
+
+def _resolve_blank(image: Any, bvals: Array, blank: Array, threshold: float) -> tuple[Array, str]:
+    """A weighted volume with no direction is a real b=0 (GE) or a computed trace image (Philips).
+
+    Returns which are real b=0 volumes, told by their signal level.
+    """
+    levels = bright_levels(read_values(image))
+    weighted = np.median(levels[(bvals > threshold) & ~blank])
+    references = levels[bvals <= threshold]
+    divide = (
+        np.sqrt(max(weighted * np.median(references), 0)) if len(references) else 1.3 * weighted
+    )
+    real = blank & (levels > divide)
+    parts = [f"{name_volumes(real)} as b=0 (bright)"] if real.any() else []
+    parts += (
+        [f"{name_volumes(blank & ~real)} as a computed trace image, left out"]
+        if (blank & ~real).any()
+        else []
+    )
+    return real, f"b > 0 with no direction: took {' and '.join(parts)}."
+
+
+def _file_protocol(files: RunFiles, settings: ReadSettings, alone: bool) -> tuple[Scheme, Array]:
+    """One file's table in world axes, and the volumes it describes. Seldom reads voxels."""
+    image, count = open_image(files.image), volume_count(files.image)
+    if count <= 3 and alone:
+        raise Unusable(f"{files.image}: it has only {count} volume(s); a tensor needs 7")
+    if not (alone or files.bval.exists() or files.bval.is_symlink()):
+        return Scheme(np.zeros(count), np.zeros((count, 3))), np.arange(count)
+    bvals, bvecs = read_bvals(files.bval), read_bvecs(files.bvec)
+    if not count == len(bvals) == len(bvecs):
+        raise BadData(
+            f"{files.image}: {count} volumes, {len(bvals)} b-values ({files.bval.name}) and "
+            f"{len(bvecs)} directions ({files.bvec.name}) disagree; convert the run again"
+        )
+    weighted = bvals > settings.b0_threshold
+    blank = weighted & (np.linalg.norm(bvecs, axis=1) < 1e-3)
+    kept, notes = np.ones(count, dtype=bool), []
+    if blank.any():
+        if (blank == weighted).all():
+            raise Unusable(f"{files.bvec}: every direction is zero; convert the run again")
+        real, note = _resolve_blank(image, bvals, blank, settings.b0_threshold)
+        bvals, kept = np.where(blank, 0.0, bvals), real | ~blank
+        notes.append(note)
+    matrix = to_world(place(image.header, files.sidecar).affine)
+    if settings.fix_bvec:
+        matrix = matrix @ row_change(settings.fix_bvec)
+    with naming(files.bvec):
+        scheme = Scheme(bvals, bvecs @ matrix.T, settings.b0_threshold, tuple(notes))
+    return scheme[kept], np.flatnonzero(kept)
+
+
+def on_same_grid(first: RunFiles, second: RunFiles) -> bool:
+    a, b = (Storage.of_image(open_image(f.image), f.sidecar) for f in (first, second))
+    return a.shape == b.shape and same_grid(a.affine, b.affine)
+
+
+def read_protocol(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Array]:
+    """The table of the run and its parts, and the volumes that it describes, counted through."""
+    schemes, volumes, offset = [], [], 0
+    for part in (files, *files.parts):
+        if part is not files and not on_same_grid(files, part):
+            raise BadData(
+                f"{part.image}: it is part of one protocol with {files.image.name}, but lies on "
+                "another grid; correct its MultipartID, or leave it out"
+            )
+        scheme, kept = _file_protocol(part, settings, alone=not files.parts)
+        schemes.append(scheme)
+        volumes.append(offset + kept)
+        offset += volume_count(part.image)
+    notes = [note for scheme in schemes for note in scheme.notes]
+    if files.parts:
+        joined = ", ".join(part.image.name for part in files.parts)
+        notes.append(f"Joined to {files.image.name}, as part of its protocol: {joined}.")
+    whole = concatenate(schemes) if files.parts else schemes[0]
+    protocol = replace(whole, b0_threshold=settings.b0_threshold, notes=tuple(notes))
+    return protocol, np.concatenate(volumes)
+
+
+def require_tensor(protocol: Scheme) -> None:
+    if not protocol.weighted.any():
+        raise Unusable("it has b=0 volumes only; a tensor needs 6 directions as well")
+    if not fits_tensor(protocol.directions[protocol.weighted]):
+        raise Unusable(
+            f"too few distinct directions ({protocol.describe()}); a tensor needs 6, not all in "
+            "one plane"
+        )
+    if not protocol.b0_count:
+        raise Unusable(
+            f"no volume has b up to {protocol.b0_threshold:g} (the lowest is "
+            f"{protocol.bvals.min():g}); add a b=0 volume, or raise --b0-threshold"
+        )
+
+
+def read_scheme(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Scheme, Array]:
+    """The protocol, the part of it that suits a tensor, and that part's volumes in the files."""
+    protocol, volumes = read_protocol(files, settings)
+    with naming(files.image):
+        require_tensor(protocol)
+    used = tensor_volumes(protocol, settings.max_b)
+    return protocol, protocol[used], volumes[used]
+
+
+def read_frame(files: RunFiles, settings: ReadSettings) -> ScannerFrame:
+    frame = frame_of_image(open_image(files.image).header, files.sidecar)
+    doubts = () if settings.trust_frame else (*frame.doubts, *files.doubts)
+    return msgspec.structs.replace(frame, doubts=doubts)
+
+
+def _joined_values(files: RunFiles, references: Array) -> Array:
+    """A scanner may scale each series by itself; the b=0 volumes bring them to one level."""
+    parts = [read_values(open_image(part.image)) for part in (files, *files.parts)]
+    if not files.parts:
+        return parts[0]
+    data = np.concatenate(parts, axis=3)
+    owners = np.repeat(np.arange(len(parts)), [part.shape[3] for part in parts])
+    levels = bright_levels(data)
+    for owner in np.unique(owners[references])[1:]:
+        first, own = (references[owners[references] == k] for k in (owners[references[0]], owner))
+        gain = np.median(levels[first]) / max(float(np.median(levels[own])), 1e-30)
+        data[..., owners == owner] *= gain if abs(gain - 1) > _SAME_LEVEL else 1
+    return data
+
+
+def _shell_notes(protocol: Scheme, scheme: Scheme, max_b: float) -> list[str]:
+    notes = []
+    if len(scheme) < len(protocol):
+        notes.append(
+            f"Of b = {protocol.name_b_values()}, the tensor is fitted to b = "
+            f"{scheme.name_b_values()} (--max-fit-b)."
+        )
+    if scheme.top_b > max_b:
+        notes.append(
+            f"b = {scheme.top_b:g} lies above --max-fit-b, but is fitted, as a tensor needs it."
+        )
+    return notes
+
+
+def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
+    protocol, described = read_protocol(files, settings)
+    with naming(files.image):
+        require_tensor(protocol)
+    used = tensor_volumes(protocol, settings.max_b)
+    scheme, volumes = protocol[used], described[used]
+    storage = Storage.of_image(open_image(files.image), files.sidecar)
+    stored = storage.to_working(_joined_values(files, described[~protocol.weighted]))
+    data = np.empty((*stored.shape[:3], len(volumes)), dtype=np.float32, order="F")
+    for index, volume in enumerate(volumes):
+        data[..., index] = stored[..., volume]
+    if not (data > 0).any():
+        raise BadData(f"{files.image}: the image holds no signal; convert the run again")
+    notes = (*protocol.notes, *_shell_notes(protocol, scheme, settings.max_b))
+    frame = read_frame(files, settings)
+    return Scan(
+        files.image.name, data, scheme, storage, protocol, volumes, files.sidecar, notes, frame
+    )

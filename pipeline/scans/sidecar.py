@@ -1,0 +1,68 @@
+"""The facts of a sidecar that we use."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Self
+
+import msgspec
+
+from ..core.records import Record
+
+
+class Sidecar(Record, frozen=True, kw_only=True):
+    """Times are in seconds, as in BIDS."""
+
+    manufacturer: str | None = None
+    manufacturers_model_name: str | None = None
+    magnetic_field_strength: float | None = None
+    protocol_name: str | None = None
+    series_description: str | None = None
+    patient_position: str | None = None
+    echo_time: float | None = None
+    repetition_time: float | None = None
+    flip_angle: float | None = None
+    number_of_averages: float | None = None
+    partial_fourier: float | None = None
+    parallel_reduction_factor_in_plane: float | None = None
+    multiband_acceleration_factor: float | None = None
+    receive_coil_name: str | None = None
+    image_type: tuple[str, ...] | None = None
+    phase_encoding_direction: str | None = None
+    phase_encoding_axis: str | None = None
+    slice_encoding_direction: str | None = None
+    multipart_id: str | None = None
+    dicom_phase: str | None = msgspec.field(default=None, name="InPlanePhaseEncodingDirectionDICOM")
+    dicom_axes: tuple[float, ...] | None = msgspec.field(
+        default=None, name="ImageOrientationPatientDICOM"
+    )
+
+    @classmethod
+    def of(cls, metadata: Mapping[str, object]) -> Self:
+        """Converters differ, so a value of the wrong type counts as absent."""
+        values = {}
+        for field in msgspec.structs.fields(cls):
+            with suppress(KeyError, msgspec.ValidationError):
+                value = metadata[field.encode_name]
+                values[field.name] = msgspec.convert(value, field.type, strict=False)
+        return cls(**values)
+
+    @property
+    def phase_axis(self) -> int | None:
+        """Of the stored image."""
+        return _axis(self.phase_encoding_direction or self.phase_encoding_axis)
+
+    @property
+    def slice_axis(self) -> int | None:
+        return _axis(self.slice_encoding_direction)
+
+    def with_phase_axis(self, axis: str | None) -> Self:
+        """A flag overrides the sidecar here, once for everything that follows."""
+        if axis is None or _axis(axis) == self.phase_axis:
+            return self
+        return msgspec.structs.replace(
+            self, phase_encoding_direction=None, phase_encoding_axis=axis, dicom_phase=None
+        )
+
+
+def _axis(code: str | None) -> int | None:
+    return {"i": 0, "j": 1, "k": 2}.get((code or "")[:1])

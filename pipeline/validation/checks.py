@@ -1,0 +1,101 @@
+"""Was the plan played, did the fibres stay in its cone, and did anything but the table differ?"""
+
+import numpy as np
+
+from ..core.geometry import angle_between, image_axes, mean_axis, nearest_rotation
+from ..core.settings import Hardware
+from ..gradients.matching import match_tables
+from ..gradients.repeats import same_table
+from ..gradients.scheme import Scheme
+from ..gradients.uniform import energy
+from ..models.prior import Cone
+from ..models.timing import best_timing
+from ..scans.acquisition import ECHO_TIME, OPTIMISED_LABEL, differences
+from .records import ConeCheck, TableCheck
+from .repeats import Group
+from .study import Study
+
+_UNEXPLAINED_NOISE = 0.15
+_ECHO_SLACK = 0.003  # seconds
+
+
+def table_checks(group: Group, plan: Scheme) -> tuple[TableCheck, ...]:
+    matches = (
+        match_tables(plan, run.scan.protocol, image_axes(run.source_affine)) for run in group.runs
+    )
+    return tuple(
+        TableCheck(
+            run=run.scan.name,
+            matches=match.ok,
+            kind=match.kind,
+            message=match.message,
+            largest_angle=match.error,
+        )
+        for run, match in zip(group.runs, matches, strict=True)
+    )
+
+
+def _unevenness(group: Group) -> float:
+    table = group.one_pass
+    count = int(table.weighted.sum())
+    even = (2 * count) ** 2 - 1.105 * (2 * count) ** 1.5  # Thomson's problem, asymptotically
+    return energy(table.directions[table.weighted]) / float(even)
+
+
+def pick_optimised(groups: dict[str, Group], plan: Scheme | None) -> tuple[str | None, str | None]:
+    """The group that matches the plan, else acq-opt; with a warning if it had to be guessed."""
+    kinds = {name: table_checks(g, plan)[0].kind for name, g in groups.items()} if plan else {}
+    matching = [name for name, kind in kinds.items() if kind == "match"]
+    if matching and OPTIMISED_LABEL not in matching:
+        return matching[0], None
+    if OPTIMISED_LABEL in groups:
+        return OPTIMISED_LABEL, None
+    if garbled := [name for name, kind in kinds.items() if kind not in ("count", "different")]:
+        return garbled[0], None
+    first, *others = (group.runs[0].acquired for group in groups.values())
+    if all(same_table(first, other) for other in others):
+        return None, None
+    name = max(groups, key=lambda name: _unevenness(groups[name]))
+    return name, (
+        f"No scheme matches a plan or is labelled acq-opt; {name}, the least uniform, is taken as "
+        "the optimised one."
+    )
+
+
+def cone_check(study: Study, group: Group, cones: tuple[Cone, ...], percentile: float) -> ConeCheck:
+    """Were the fibres inside the planned cone, as the subject lay in each run?"""
+    fibres, inside, offsets = study.maps.within(study.structure).tensor.axis, [], []
+    for run in group.runs:
+        lying = fibres @ nearest_rotation(run.rotations.mean(axis=0)).T
+        held = np.any([angle_between(lying, c.axis) <= c.angle for c in cones], axis=0)
+        inside.append(100 * float(held.mean()))
+        offsets.append(float(angle_between(mean_axis(lying), cones[0].axis)))
+    return ConeCheck(
+        stayed_inside=min(inside) >= percentile - 10,
+        percent_inside=min(inside),
+        axis_offset=max(offsets),
+        planned_cone_angle=cones[0].angle,
+    )
+
+
+def confounds(
+    ours: Group, theirs: Group, noise_ratio: float, hardware: Hardware
+) -> tuple[tuple[str, ...], float]:
+    """What differs besides the tables, and the factor of the noise that the tables do not explain.
+
+    ``noise_ratio`` is that of σ/S0. A table does own the echo time that its highest b needs.
+    """
+    first, second = ours.runs[0], theirs.runs[0]
+    found = differences(first.acquisition, second.acquisition)
+    own, other = (best_timing(run.scan.protocol.top_b, hardware) for run in (first, second))
+    echoes = first.scan.sidecar.echo_time, second.scan.sidecar.echo_time
+    needed, expected = 1e-3 * (own.echo_time - other.echo_time), other.signal / own.signal
+    if echoes[0] and echoes[1] and abs(needed) > 1e-4:
+        # Real scanners may be slower than our model, but never save time by a higher b.
+        low, high = sorted([0, 2 * needed])
+        if low - _ECHO_SLACK <= echoes[0] - echoes[1] <= high + _ECHO_SLACK:
+            found.pop(ECHO_TIME, None)
+    low, high = sorted([0, 2 * np.log(expected)])
+    if not (found or low - _UNEXPLAINED_NOISE < np.log(noise_ratio) < high + _UNEXPLAINED_NOISE):
+        found["noise"] = f"the noise level ({noise_ratio:.2f} times the other's)"
+    return tuple(found.values()), float(noise_ratio / expected) if found else 1.0

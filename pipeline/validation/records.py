@@ -1,0 +1,184 @@
+"""The typed content of a ``*_validation.json`` and of a table of regions."""
+
+import msgspec
+
+from ..core.records import ByQuantity, Interval, Record, Rows, Stored, Vector
+from ..correction.corrected import Correction
+from ..models.prior import PriorRecord
+
+Number = float | None  # a statistic of too few values is null
+
+
+class SchemePrecision(Record, frozen=True, kw_only=True):
+    """For one pass through the table: the root mean square over voxels."""
+
+    repeats: int
+    method: str
+    description: str
+    volumes: int
+    hypervolume: Number
+    predicted_hypervolume: Number
+    sd: ByQuantity[float]
+    predicted_sd: ByQuantity[float]
+    mean: ByQuantity[float]
+    sigma: float
+    effective_snr: Number
+    small_sample_bias: Number
+    failed_fit_percent: float
+    failed_voxels: int
+    runs: tuple[str, ...] | None = None
+    table_ras: Rows | None = None
+
+
+class DeviationRatio(Record, frozen=True, kw_only=True):
+    ratio: Number
+    welch_p: Number
+
+
+class MeanDifference(Record, frozen=True, kw_only=True):
+    difference_percent: Number
+    difference_percent_ci: Interval
+    welch_p: Number
+
+
+class Comparison(Record, frozen=True, kw_only=True):
+    """Optimised over reference. With ``differences`` besides the table, nothing is credited to it.
+
+    The ratios are then those at equal noise: ``noise_ratio`` has been divided out.
+    """
+
+    optimized: str
+    reference: str
+    hypervolume_ratio: float
+    hypervolume_ratio_ci: Interval
+    predicted_hypervolume_ratio: float
+    success_rate: float
+    mean_success_ratio: Number
+    hypervolume_ratio_per_scan_time: float
+    scan_time_ratio: float
+    scan_time_ratio_ci: Interval
+    slabs: int
+    sd: ByQuantity[DeviationRatio]
+    means: ByQuantity[MeanDifference]
+    median_axis_difference: Number
+    differences: tuple[str, ...] = ()
+    noise_ratio: float = 1.0
+
+
+class MeasuredGain(Record, frozen=True, kw_only=True):
+    """The variance is measured; the response to a change in tissue can only be simulated."""
+
+    scan_time_ratio: Number
+    scan_time_ratio_ci: Interval
+    predicted_scan_time_ratio: Number
+    variance_ratio: Number
+    response_ratio: Number
+    agrees: bool
+    shift: Number = None
+    predicted_shift: Number = None
+
+
+class TableCheck(Record, frozen=True, kw_only=True):
+    run: str
+    matches: bool
+    kind: str
+    message: str
+    largest_angle: Number
+
+
+class ConeCheck(Record, frozen=True, kw_only=True):
+    stayed_inside: bool
+    percent_inside: float
+    axis_offset: float
+    planned_cone_angle: float
+
+
+class Spread(Record, frozen=True, kw_only=True):
+    mean: Number
+    sd: Number
+    values: Vector | None = None
+
+
+class Tracking(Record, frozen=True, kw_only=True):
+    """By scheme, then by metric."""
+
+    schemes: dict[str, dict[str, Spread]]
+    welch_p: dict[str, Number] | None = None
+
+
+class SubsetPrior(PriorRecord, frozen=True, kw_only=True):
+    voxel_count: int
+
+
+class Retrospective(Record, frozen=True, kw_only=True):
+    scheme: str
+    subset_size: int
+    of_directions: int
+    voxel_count: int
+    prior: SubsetPrior
+    schemes: dict[str, SchemePrecision]
+    comparison: Comparison
+
+
+class ValidationRecord(Stored, frozen=True, kw_only=True):
+    schemes: dict[str, SchemePrecision]
+    voxel_count: int
+    tract_voxel_count: int
+    voxel_selection: str
+    bootstrap_samples: int
+    model: str
+    estimator: str
+    target: str
+    known_s0: bool
+    seed: int
+    model_agreement: ByQuantity[Spread]
+    corrections: tuple[Correction, ...]
+    region: str
+    tracking: Tracking
+    warnings: tuple[str, ...]
+    plan_id: str | None = None
+    named: tuple[str, ...] | None = None
+    fit_with: str | None = None
+    comparison: Comparison | None = None
+    further_comparisons: tuple[Comparison, ...] = ()
+    improvement: ByQuantity[MeasuredGain] | None = None
+    table_check: tuple[TableCheck, ...] = ()
+    cone_check: ConeCheck | None = None
+    retrospective: Retrospective | None = None
+
+
+class VoxelRow(msgspec.Struct, frozen=True):
+    """One scored voxel under one scheme. All but the first three are standard deviations."""
+
+    scheme: str
+    hypervolume: float
+    predicted_hypervolume: float
+    fa: float
+    md: float
+    axial: float
+    radial: float
+    angle: float
+
+
+class RegionRow(msgspec.Struct, frozen=True):
+    """The mean of one quantity over a region, and how far it scatters in one pass."""
+
+    scheme: str
+    region: str
+    level: str
+    quantity: str
+    voxels: float
+    mean: float
+    sd: float
+    sd_thermal: float
+    detectable_change: float
+
+
+class RegionNotes(Stored, frozen=True, kw_only=True):
+    """The sidecar of a table of regions. ``methods`` and ``passes`` are by scheme."""
+
+    description: str
+    fit_with: str
+    methods: dict[str, str]
+    passes: dict[str, int]
+    warnings: tuple[str, ...]

@@ -1,0 +1,168 @@
+"""The precision of a region's mean, by resampling whole shots.
+
+Each shot's gain is drawn once for all its voxels, and thermal noise for each voxel. The variance
+over all such draws is a sum over the shots, so it is added up and not sampled.
+"""
+
+from dataclasses import fields
+
+import numpy as np
+from scipy import ndimage
+
+from ..anatomy.labels import WHOLE, Regions
+from ..core.geometry import Array
+from ..core.parallel import thread_map
+from ..core.settings import QUANTITIES, ValidationSettings
+from .records import RegionNotes, RegionRow
+from .repeats import Group
+from .shots import SliceSums, slice_sums, thermal_noise
+
+DETECTABLE = 1.96 * np.sqrt(2)  # deviations, between two scans of one subject
+FEWEST_SPARE_VOLUMES = 5
+_SIMULATED_VOXELS, _DRAWS = 40_000, (6, 64)
+_OWN_SAY = 2.0  # with this many slices, a region's own shots count as much as the structure's
+_UNITS = np.array([1, 1e-3, 1e-3, 1e-3])
+
+
+def method_for(group: Group) -> str | None:
+    """None if the scan allows no estimate."""
+    if len(group.index) > 1:
+        return "whole shots, from repeats"
+    spare = len(group.one_pass) - 7 >= FEWEST_SPARE_VOLUMES
+    return "whole shots, from the residuals of one pass" if spare else None
+
+
+def _all_slices(
+    group: Group, regions: Regions, fit: str, seed: int, threads: int | None
+) -> tuple[Array, SliceSums]:
+    """The slices that hold any region, and their sums stacked along a first axis."""
+    mask, weights = regions.mask, np.array(list(regions.weights.values()))
+    whole = np.zeros_like(mask)
+    whole[mask] = regions.weights[WHOLE] > 0
+    thermal, table, depths = thermal_noise(group, whole), group.one_pass, np.argwhere(mask)[:, 2]
+    draws = int(np.clip(_SIMULATED_VOXELS // mask.sum(), *_DRAWS))
+
+    def one(depth: int) -> SliceSums:
+        plane, rng = mask[..., depth], np.random.default_rng([seed, depth])
+        values = group.values(mask & (np.arange(mask.shape[2]) == depth))
+        inside = plane[ndimage.find_objects(plane.astype(np.int8))[0]]
+        return slice_sums(
+            values, inside, weights[:, depths == depth], table, thermal, fit, draws, rng
+        )
+
+    slices = np.unique(depths)
+    parts = thread_map(one, slices.tolist(), threads)
+    return slices, SliceSums(
+        *(np.array([getattr(p, f.name) for p in parts]) for f in fields(SliceSums))
+    )
+
+
+def _without_misfit(sums: SliceSums, weighted: Array) -> tuple[Array, Array]:
+    """Squared gains (slices, K, V), and the share of their variance that is left.
+
+    In one pass, what all slices show alike is tissue that is no tensor, and would not differ in
+    another scan.
+    """
+    gains, kept = sums.gains, np.ones_like(sums.from_shots)
+    if gains.shape[2] == 1:
+        trust = (sums.from_shots > 0.05) / (sums.from_thermal + 0.05**2 * sums.from_shots + 1e-30)
+        trust *= (sums.weight > 0)[..., None] & weighted
+        trust *= (trust > 0).sum(axis=0) >= 3
+        shares = trust / (trust.sum(axis=0) + 1e-30)
+        gains, kept = gains - (shares[:, :, None] * gains).sum(axis=0), 1 - shares
+    return (gains**2).mean(axis=2), kept
+
+
+def _pooled(excess: Array, thermal: Array, shots: Array) -> float:
+    """The variance of the shots' gains, if it were the same for all."""
+    variance = 0.05**2
+    for _ in range(3):
+        trust = shots / (thermal + max(variance, 0.01**2) * shots + 1e-30) ** 2 * (shots > 0.05)
+        variance = float((trust * excess).sum() / ((trust * shots).sum() + 1e-30))
+    return variance
+
+
+def _between_slices(gains: Array, shots: Array) -> float:
+    """The covariance of the gains of two slices in one volume, if the repeats show any."""
+    informed = (shots > 0.05).sum(axis=0)
+    pairs = informed * (informed - 1)
+    products = (gains.sum(axis=0) ** 2 - (gains**2).sum(axis=0)).mean(axis=0)
+    if gains.shape[1] == 1 or (pairs > 0).sum() < 6:
+        return 0.0
+    each = (products / np.maximum(pairs, 1) / np.maximum(shots.max(axis=0), 0.05))[pairs > 0]
+    return float(each.mean()) if each.mean() > 2 * each.std() / np.sqrt(len(each)) else 0.0
+
+
+def region_precision(
+    name: str, group: Group, regions: Regions, fit: str, seed: int = 0, threads: int | None = None
+) -> list[RegionRow]:
+    slices, sums = _all_slices(group, regions, fit, seed, threads)
+    squares, kept = _without_misfit(sums, group.one_pass.weighted)
+    thermal, shots = kept * sums.from_thermal, kept * sums.from_shots * (sums.weight > 0)[..., None]
+    excess = squares - thermal
+    common = _pooled(excess[:, 0], thermal[:, 0], shots[:, 0])
+    coupling = _between_slices(sums.gains[:, 0] * (shots[:, :1] > 0), shots[:, 0])
+    # A shot that the fit cannot do without, such as a lone b=0, shows nothing of itself.
+    own = np.where(shots > 0.2, excess / np.maximum(shots, 0.2), common)
+
+    rows = []
+    for k, region in enumerate(regions.weights):
+        for level, chosen in regions.levels.items():
+            used = chosen[slices] & (sums.weight[:, k] > 0)
+            weight, slopes = sums.weight[used, k].sum(), sums.slopes[used, k]
+            if weight < 0.5:
+                continue
+            samples = used.sum() * max(sums.gains.shape[2] - 1, 1)
+            variances = common + (own[used, k] - common) * samples / (samples + _OWN_SAY)
+            from_shots = (slopes**2 * variances[:, None]).sum(axis=(0, 2))
+            from_shots += coupling * (slopes.sum(axis=0) ** 2 - (slopes**2).sum(axis=0)).sum(axis=1)
+            from_thermal = sums.thermal[used, k].sum(axis=0)
+            columns = np.array([
+                sums.total[used, k].sum(axis=0),
+                np.sqrt(from_thermal + np.maximum(from_shots, 0)),
+                np.sqrt(from_thermal),
+            ])  # fmt: skip
+            rows += [
+                RegionRow(
+                    name,
+                    region,
+                    level,
+                    quantity,
+                    round(float(weight), 1),
+                    mean,
+                    sd,
+                    noise,
+                    float(DETECTABLE * sd),
+                )
+                for quantity, (mean, sd, noise) in zip(
+                    QUANTITIES, (columns * _UNITS / weight).T.tolist(), strict=True
+                )
+            ]
+    return rows
+
+
+def measure_regions(
+    groups: dict[str, Group], regions: Regions, settings: ValidationSettings, threads: int | None
+) -> tuple[list[RegionRow], RegionNotes]:
+    methods = {name: method for name, group in groups.items() if (method := method_for(group))}
+    warnings = [
+        f"{name}: {len(group.one_pass)} volumes without repeats leave too few to spare, so the "
+        f"precision of regions is not measured; that needs {7 + FEWEST_SPARE_VOLUMES}."
+        for name, group in groups.items()
+        if name not in methods
+    ]
+    rows = [
+        row
+        for name in methods
+        for row in region_precision(
+            name, groups[name], regions, settings.fit_with, settings.seed, threads
+        )
+    ]
+    return rows, RegionNotes(
+        description="The weighted mean of each region, and its standard deviation in one pass "
+        "through the table. Diffusivities are in mm^2/s; voxels is the sum of the weights.",
+        fit_with=settings.fit_with,
+        methods=methods,
+        passes={name: len(groups[name].index) for name in methods},
+        warnings=(*warnings, *regions.notes),
+    )

@@ -1,0 +1,157 @@
+"""Aligned runs as groups of repeats. Passes that share their noise are one measurement."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.errors import BadData, require
+from ..core.geometry import Array, unit
+from ..correction.corrected import Corrected
+from ..correction.noise import interior, tensor_residuals
+from ..fitting.fit import fit_scheme, predict_signals
+from ..gradients.repeats import repeat_index, same_table
+from ..gradients.scheme import Scheme, concatenate
+from ..scans.acquisition import differences, group_runs
+from .bootstrap import Pool, build_pool
+
+# Correlations between two passes' residuals. What the tensor cannot fit gives real repeats some.
+_COPY, _SUSPECT = 0.85, 0.6
+_UNLIKE_NOISE = 1.4  # the ratio of two runs' σ beyond which one was filtered or averaged
+_MOST_VOXELS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Runs of one table. ``index`` (repeats, volumes) points into their concatenated volumes."""
+
+    runs: list[Corrected]
+    index: Array
+    scheme: Scheme
+    gains: Array
+
+    @property
+    def sigmas(self) -> Array:
+        return np.asarray(self.gains * [run.noise.sigma for run in self.runs])
+
+    @property
+    def sigma(self) -> float:
+        return float(np.sqrt(np.mean(self.sigmas**2)))
+
+    @property
+    def one_pass(self) -> Scheme:
+        """Each direction is the mean of its repeats'."""
+        first = self.scheme[self.index[0]]
+        directions = self.scheme.directions[self.index] * (self.index >= 0)[..., None]
+        signs = np.sign((directions * first.directions).sum(axis=2, keepdims=True))
+        return replace(first, directions=unit((directions * signs).sum(axis=0)))
+
+    def run_of(self, repeat: int) -> int:
+        ends = np.cumsum([len(run.scan.scheme) for run in self.runs])
+        return int(np.searchsorted(ends, self.index[repeat, -1], side="right"))
+
+    def signals(self, mask: Array) -> Array:
+        pairs = zip(self.runs, self.gains, strict=True)
+        return np.hstack([gain * run.scan.data[mask] for run, gain in pairs])
+
+    def values(self, mask: Array) -> Array:
+        """(voxels, repeats, volumes of one pass), with NaN where one is missing.
+
+        Repeats met the tissue at slightly different angles; a tensor takes that out.
+        """
+        index, signals = self.index, self.signals(mask).astype(float)
+        if len(index) == 1:
+            return np.asarray(signals[:, index])
+        fit = fit_scheme(signals, self.scheme, "dti", "nls", threads=1)
+        turned = (
+            predict_signals(fit, self.scheme)[:, index]
+            - predict_signals(fit, self.one_pass)[:, None]
+        )
+        return np.where(index >= 0, signals[:, index] - np.nan_to_num(turned), np.nan)
+
+    def pool(self, mask: Array) -> Pool:
+        return build_pool(self.values(mask), self.one_pass, self.sigma)
+
+
+def _group_of(runs: list[Corrected], region: Array) -> Group:
+    """A scanner may rescale each run; that is not noise, so runs are brought to one level."""
+    levels = np.array(
+        [run.scan.mean(run.scan.scheme.weighted)[region].mean() for run in runs], float
+    )
+    if not (levels > 0).all():
+        name = runs[int(np.argmin(levels > 0))].scan.name
+        raise BadData(f"{name}: no signal in the region; leave this run out")
+    schemes = [run.scan.scheme for run in runs]
+    index = repeat_index([run.acquired for run in runs])
+    return Group(runs, index, concatenate(schemes), levels.mean() / levels)
+
+
+def _noise_correlations(group: Group, region: Array) -> Array:
+    """Between the passes. With no spare volumes, what is left of a mean signal has to do."""
+    table, values = group.one_pass, group.values(interior(region))
+    values = values[:: 1 + len(values) // _MOST_VOXELS].swapaxes(0, 1)
+    if table.weighted.sum() < 9:
+        first = np.nan_to_num(values[..., table.weighted])
+        gaps = ((first[:, None] - first) ** 2).mean(axis=(2, 3))
+        return np.where(gaps < 0.3 * group.sigma**2, 1.0, 0.0)
+    residuals = np.array([tensor_residuals(one, table)[1][:, table.weighted] for one in values])
+    residuals = np.nan_to_num(residuals)
+    flat = unit((residuals - residuals.mean(axis=1, keepdims=True)).reshape(len(values), -1))
+    return np.asarray(flat @ flat.T)
+
+
+def _independent(group: Group, region: Array) -> tuple[Group, list[str]]:
+    """Without the passes whose noise shows that they are no repeats of the first ones."""
+    if len(group.index) == 1:
+        return group, []
+    correlations, kept, notes = _noise_correlations(group, region), [0], []
+    for repeat in range(1, len(group.index)):
+        twin = kept[int(correlations[repeat, kept].argmax())]
+        own, other = group.run_of(repeat), group.run_of(twin)
+        pair = " and ".join(dict.fromkeys(group.runs[run].scan.name for run in (other, own)))
+        pair = f"Two passes of {pair}" if own == other else pair
+        louder = group.sigmas[own] / group.sigmas[0]
+        if correlations[repeat, twin] > _COPY:
+            notes.append(
+                f"{pair} share their noise, so they are not repeats; the second is left out."
+            )
+        elif abs(np.log(louder)) > np.log(_UNLIKE_NOISE):
+            notes.append(
+                f"{group.runs[own].scan.name} has {louder:.2f} times the noise of "
+                f"{group.runs[0].scan.name}, so they are not repeats; it is left out."
+            )
+        else:
+            kept.append(repeat)
+            if correlations[repeat, twin] > _SUSPECT:
+                notes.append(f"{pair} share part of their noise, which flatters their precision.")
+    runs = sorted({group.run_of(repeat) for repeat in kept})
+    if len(runs) < len(group.runs):
+        group, later = _independent(_group_of([group.runs[run] for run in runs], region), region)
+        return group, notes + later
+    return replace(group, index=group.index[kept]), notes
+
+
+def group_repeats(
+    runs: Sequence[Corrected], region: Array, labels: Sequence[str | None] | None = None
+) -> tuple[dict[str, Group], list[str]]:
+    """Groups by name, and why any runs of one table were kept apart."""
+    acquisitions = [run.acquisition for run in runs]
+    if labels is None:
+        labels = [acquisition.entities.get("acq") for acquisition in acquisitions]
+    require(len(labels) == len(runs), f"{len(runs)} runs need as many labels, not {len(labels)}")
+    groups, notes = {}, []
+    leaders: list[int] = []
+    for name, members in group_runs(acquisitions, list(labels)).items():
+        groups[name], left_out = _independent(_group_of([runs[k] for k in members], region), region)
+        own = acquisitions[members[0]]
+        rivals = (acquisitions[k] for k in leaders if labels[k] == labels[members[0]])
+        for other in rivals:
+            if same_table(other.table, own.table) and (unlike := differences(other, own)):
+                notes.append(
+                    f"{other.name} and {own.name} are not repeats: they differ in "
+                    f"{'; '.join(unlike.values())}."
+                )
+                break
+        leaders.append(members[0])
+        notes += left_out
+    return groups, list(dict.fromkeys(notes))

@@ -1,0 +1,57 @@
+"""Straight tracts with known shot noise, scanned many times and fitted by DIPY."""
+
+import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.reconst.dti import TensorModel
+
+from dwiplan.pipeline.anatomy.labels import read_regions
+from dwiplan.pipeline.correction.corrected import Corrected
+from dwiplan.pipeline.correction.noise import Noise
+from dwiplan.pipeline.validation.regions import region_precision
+from dwiplan.pipeline.validation.repeats import group_repeats
+
+from .support import UNIFORM, as_scan
+
+SHAPES = {30: (6, 5, 1), 60: (5, 4, 3), 300: (10, 6, 5), 2000: (14, 12, 12)}
+
+
+def scan_tract(shape, snr, shot, rng, table=UNIFORM):
+    clean = np.exp(-table.bvals * (0.3e-3 + 1.4e-3 * (table.directions @ [0, 0.1, 0.995]) ** 2))
+    signal = snr * clean * (1 + rng.normal(0, shot, (shape[2], len(table))))
+    real, imaginary = rng.normal(size=(2, *shape, len(table)))
+    return 50 * np.hypot(signal + real, imaginary)
+
+
+def dipy_means(values, table=UNIFORM):
+    fit = TensorModel(gradient_table(table.bvals, bvecs=table.directions)).fit(values)
+    return np.array([each.mean() for each in (fit.fa, fit.md, fit.ad, fit.rd)])
+
+
+def as_run(values, table=UNIFORM, sigma=55.0):
+    """Its σ is a tenth too high, as shot noise would make it."""
+    scan, still = as_scan(values, np.eye(4), table), np.tile(np.eye(3), (len(table), 1, 1))
+    noise = Noise(sigma=sigma, method="given", floor=None, coils=1)
+    return Corrected(scan, "none", still, noise, np.zeros(values.shape[2:], bool), (), np.eye(4))
+
+
+def stated(passes, table=UNIFORM):
+    """Mean, deviation and detectable change, as (3, 4)."""
+    runs, whole = [as_run(values, table) for values in passes], np.ones(passes[0].shape[:3], bool)
+    (group,) = group_repeats(runs, whole)[0].values()
+    rows = region_precision("", group, read_regions(runs[0].scan, whole, None), "dipy", threads=1)
+    return np.array([(row.mean, row.sd, row.detectable_change) for row in rows]).T
+
+
+def calibration(voxels, snr, shot, repeats, scans=300, studies=30, table=UNIFORM):
+    """Stated over true deviation, and the share of unchanged pairs beyond the stated change."""
+    rng, shape = np.random.default_rng([voxels, snr, repeats]), SHAPES[voxels]
+    means = np.array(
+        [dipy_means(scan_tract(shape, snr, shot, rng, table), table) for _ in range(scans)]
+    )
+    studied = [
+        [scan_tract(shape, snr, shot, rng, table) for _ in range(repeats)] for _ in range(studies)
+    ]
+    _, deviations, changes = np.array([stated(passes, table) for passes in studied]).swapaxes(0, 1)
+    gaps = np.abs(means[:, None] - means)[np.triu_indices(scans, 1)]
+    exceeded = np.mean([(gaps > change).mean(axis=0) for change in changes], axis=0)
+    return deviations.mean(axis=0) / means.std(axis=0, ddof=1), exceeded

@@ -1,0 +1,159 @@
+"""What the interfaces share: their cache key, their refusals, and the resources of their nodes."""
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, is_dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+from nipype.pipeline.engine import Node
+from tqdm import tqdm
+
+from ..pipeline.core.errors import DwiplanError
+from ..pipeline.core.files import file_digest
+from ..pipeline.core.parallel import Progress, one_blas_thread
+from ..pipeline.core.records import Stored, read_record, write_record
+from ..pipeline.core.settings import Preset, Settings
+from ..pipeline.core.version import VERSION
+
+S = TypeVar("S")
+_REFUSAL_FILE = "refusal.json"
+_INTERPRETER_GB = 0.45  # Python, the libraries, and the compiler on a first run
+
+
+class Refusal(Stored, frozen=True, kw_only=True):
+    message: str
+    exit_code: int
+
+
+def _presets(value: object) -> list[object]:
+    """Which fields were left to the anatomy or the plan; they print like those that were given."""
+    if is_dataclass(value):
+        return [_presets(getattr(value, field.name)) for field in fields(value)]
+    return [isinstance(value, Preset)]
+
+
+class StepInputs(BaseInterfaceInputSpec):  # type: ignore[misc]
+    settings = traits.Instance(
+        Settings,
+        desc="everything that has no input of its own; default: as on the command line",
+    )
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="the most threads to use")
+
+    def also_read(self) -> list[Path]:
+        """Files that no input names, such as those beside an image."""
+        return []
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
+        """By content, whatever the host workflow uses; file names and the release count too."""
+        described, digest = super().get_hashval("content")
+        values = [value for _, value in sorted(self.trait_get().items())]
+        values += [item for value in values if isinstance(value, list) for item in value]
+        names = [Path(value).name for value in values if isinstance(value, str)]
+        try:
+            others = file_digest(*self.also_read())
+        except DwiplanError as error:  # the run itself will refuse it
+            others = str(error)
+        key = f"{VERSION}{names}{digest}{others}{_presets(self.settings)}"
+        return described, hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+class Step(SimpleInterface):  # type: ignore[misc]
+    """``_work`` writes into the node's folder, and returns the outputs by name."""
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        raise NotImplementedError
+
+    def _given(self, name: str) -> Any:
+        value = getattr(self.inputs, name)
+        return value if isdefined(value) else None
+
+    def _path(self, name: str) -> Path | None:
+        return Path(value).absolute() if (value := self._given(name)) else None
+
+    def _paths(self, name: str) -> list[Path]:
+        values = self._given(name) or []
+        return [
+            Path(value).absolute() for value in ([values] if isinstance(values, str) else values)
+        ]
+
+    def _changed(self, settings: S, **inputs: str) -> S:
+        """The settings, with each field replaced by the input of that name if it is set."""
+        values = {field: self._given(name) for field, name in inputs.items()}
+        given = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in values.items() if v is not None
+        }
+        return replace(settings, **given)  # type: ignore[type-var]
+
+    def _settings(self) -> Settings:
+        settings: Settings = self._given("settings") or Settings()
+        if "anatomy" not in self.inputs.trait_names():
+            return settings
+        return replace(settings, region=self._changed(settings.region, anatomy="anatomy"))
+
+    def _run_interface(self, runtime: Any) -> Any:
+        folder = Path(runtime.cwd)
+        try:
+            with one_blas_thread():
+                outputs = self._work(folder)
+        except DwiplanError as error:
+            # Nipype passes on only a traceback, and the job may be on another machine.
+            refusal = Refusal(message=str(error), exit_code=error.exit_code)
+            write_record(folder / _REFUSAL_FILE, refusal)
+            raise
+        self._results = {
+            name: list(map(str, value)) if isinstance(value, list) else str(value)
+            for name, value in outputs.items()
+        }
+        return runtime
+
+
+def refusal_of(node: Any) -> Refusal | None:
+    """Why a failed node refused its input, if it did."""
+    path = Path(node.output_dir()) / _REFUSAL_FILE
+    return read_record(path, Refusal) if path.exists() else None
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress]:
+    """A bar in a terminal; in a log, a line now and then."""
+    live, layout = sys.stdout.isatty(), "{desc} {percentage:3.0f} % |{bar:20}| {remaining} left"
+    pause = 0.2 if live else 30.0
+    with tqdm(
+        desc=label,
+        total=1,
+        file=sys.stdout,
+        delay=pause,
+        mininterval=pause,
+        leave=not live,
+        bar_format=layout if live else layout + "\n",
+    ) as bar:
+        yield lambda done, total: bar.update(min(done / total, 1) - bar.n)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Makes nodes with their needs. ``image_gb`` is one run's size as 32-bit floats."""
+
+    threads: int
+    image_gb: float
+
+    def __call__(self, step: Step, name: str, copies: float, always: bool = False) -> Any:
+        """``copies`` is the peak memory, in runs."""
+        memory = _INTERPRETER_GB + copies * self.image_gb
+        step.inputs.num_threads = self.threads
+        node = Node(step, name, n_procs=self.threads, mem_gb=memory, overwrite=always or None)
+        # Nipype's Slurm plugins do not read n_procs or mem_gb.
+        node.plugin_args = {
+            "sbatch_args": f" --cpus-per-task={self.threads} --mem={int(1024 * memory)}M"
+        }
+        node.config = {"execution": {"remove_unnecessary_outputs": False}}
+        return node
+
+
+def same_names(*names: str) -> list[tuple[str, str]]:
+    """Connections between fields of the same name."""
+    return [(name, name) for name in names]

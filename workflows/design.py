@@ -1,0 +1,86 @@
+"""The interface that turns a prior into a table."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from ..pipeline.api.planning import plan_for
+from ..pipeline.api.tables import read_table
+from ..pipeline.core.files import write_atomic
+from ..pipeline.core.settings import QUANTITIES, STUDY_FITS, TARGETS, VENDORS
+from ..pipeline.design.plan import plan_beside, read_plan
+from ..pipeline.design.plan_files import plan_files
+from ..pipeline.models.prior import read_prior
+from ..pipeline.scans.runs import beside
+from .base import Step, StepInputs
+
+_TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "plan_file": ".json"}
+
+
+class _OptimizeGradientsInputs(StepInputs):
+    prior_file = File(exists=True, mandatory=True, desc="a prior, as MeasureCone writes it")
+    improve = traits.List(
+        traits.Enum(*QUANTITIES), desc="beat the present protocol in these; an empty list: in all"
+    )
+    fit_with = traits.Enum(*STUDY_FITS, desc="the fit that the study uses; default: dipy")
+    shells = traits.Int(desc="with improve: how many b-values; default: 1")
+    target = traits.Enum(*TARGETS, desc="in place of improve: the bound to minimise; default: all")
+    present_file = File(exists=True, desc="the table to beat; default: the preliminary scan's")
+    study_file = File(
+        exists=True, desc="a study's plan to turn onto the axis, in place of a design"
+    )
+    vendors = traits.List(traits.Enum(*VENDORS), desc="console files; default: the scan's vendor")
+
+    def also_read(self) -> list[Path]:
+        tables = [Path(name) for name in (self.present_file, self.study_file) if name]
+        near = [beside(table, end) for table in tables for end in (".bval", ".bvec")]
+        return [path for path in (*near, *map(plan_beside, tables)) if path.exists()]
+
+
+class _OptimizeGradientsOutputs(TraitedSpec):  # type: ignore[misc]
+    plan_file = File(exists=True, desc="JSON: the plan, with its PlanID, gain and console settings")
+    scheme_file = File(exists=True, desc="the table in MRtrix format: world RAS and s/mm²")
+    bval_file = File(desc="its b-values, if the prior came from a scan")
+    bvec_file = File(desc="its directions on that scan's grid, in FSL's frame")
+    scanner_files = traits.List(File(exists=True), desc="a file for each vendor's console")
+
+
+class OptimizeGradients(Step):
+    """Design the gradient table for a prior, and write it as scanners and programs read it.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import Prior, write_prior
+    >>> prior = write_prior(Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1), "prior.json")
+    >>> planned = OptimizeGradients(prior_file=prior, target="fa", vendors=["siemens"]).run()
+    >>> Path(planned.outputs.scanner_files[0]).suffix
+    '.dvs'
+    """
+
+    input_spec = _OptimizeGradientsInputs
+    output_spec = _OptimizeGradientsOutputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        settings = self._settings()
+        names = {name: name for name in ("improve", "fit_with", "shells", "target")}
+        settings = replace(
+            settings,
+            design=self._changed(settings.design, **names),
+            scanner=self._changed(settings.scanner, vendors="vendors"),
+        )
+        present, study = self._path("present_file"), self._path("study_file")
+        plan = plan_for(
+            read_prior(self.inputs.prior_file),
+            settings,
+            read_table(present) if present else None,
+            read_plan(study) if study else None,
+            self.inputs.num_threads,
+        )
+        stem = folder / "desc-optimized_scheme"
+        written = [write_atomic(path, text) for path, text in plan_files(plan, stem).items()]
+        tables = {name: stem.with_suffix(ending) for name, ending in _TABLES.items()}
+        return {
+            **{name: path for name, path in tables.items() if path in written},
+            "scanner_files": written[: len(plan.consoles)],
+        }

@@ -1,0 +1,100 @@
+"""The images that interfaces hand to one another."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, traits
+
+from ..pipeline.anatomy.labels import atlas_files
+from ..pipeline.anatomy.region import Region, read_mask
+from ..pipeline.api.planning import find_region, read_run
+from ..pipeline.core.errors import require
+from ..pipeline.core.files import write_json
+from ..pipeline.core.geometry import Array
+from ..pipeline.core.settings import ANATOMIES, Settings
+from ..pipeline.correction.corrected import Corrected, correct
+from ..pipeline.correction.motion import Motion
+from ..pipeline.correction.storage import read_corrected
+from ..pipeline.scans.runs import beside, run_files
+from ..pipeline.scans.scan import Scan
+from .base import Step, StepInputs
+
+
+def anatomy_trait() -> object:
+    return traits.Enum(*ANATOMIES, desc="presets for thresholds and correction; default: cord")
+
+
+def folder_files(path: object) -> list[Path]:
+    """Nipype hashes a folder by its name alone."""
+    return atlas_files(Path(path)) if isinstance(path, str) and Path(path).is_dir() else []
+
+
+def write_map(scan: Scan, path: Path, values: Array, sidecar: dict[str, object]) -> Path:
+    write_json(beside(path, ".json"), sidecar)
+    return scan.storage.write(path, values)
+
+
+def write_mask(scan: Scan, folder: Path, label: str, mask: Array, description: str) -> Path:
+    sidecar: dict[str, object] = {"Type": "ROI", "Description": description}
+    return write_map(scan, folder / f"desc-{label}_mask.nii.gz", mask, sidecar)
+
+
+class CorrectedInputs(StepInputs):
+    dwi_files = InputMultiObject(
+        File(exists=True),
+        mandatory=True,
+        desc="one or more corrected runs on one grid, each with its bval and bvec beside it",
+    )
+    correction_files = InputMultiObject(
+        File(exists=True),
+        desc="their records from EddyCorrect or RegisterRuns; without, the noise is estimated here",
+    )
+    mask_file = File(exists=True, desc="where to work, on any grid; without, a cord is found")
+    anatomy = anatomy_trait()
+
+    def also_read(self) -> list[Path]:
+        if self.correction_files:
+            return []
+        return [
+            path for name in self.dwi_files for path in run_files(Path(name).absolute()).paths()[1:]
+        ]
+
+
+class CorrectedStep(Step):
+    """An interface that starts from corrected runs, ours or another program's."""
+
+    def _runs(self, settings: Settings) -> tuple[list[Corrected], Region]:
+        images, records, mask = (
+            self._paths("dwi_files"),
+            self._paths("correction_files"),
+            self._path("mask_file"),
+        )
+        if not records:
+            return _foreign_runs(images, mask, settings)
+        require(len(records) == len(images), f"{len(images)} runs need as many correction_files")
+        runs, sources = zip(*map(read_corrected, images, records), strict=True)
+        _require_one_grid([run.scan for run in runs])
+        found = read_mask(mask, runs[0].scan) if mask else find_region(runs[0].scan, None, settings)
+        return list(runs), Region(found.mask, sources[0])
+
+
+def _require_one_grid(scans: Sequence[Scan]) -> None:
+    for scan in scans[1:]:
+        require(
+            scan.shape == scans[0].shape and np.allclose(scan.affine, scans[0].affine, atol=0.01),
+            f"{scan.name}: it is not on the grid of {scans[0].name}; align them with RegisterRuns",
+        )
+
+
+def _foreign_runs(
+    images: list[Path], mask: Path | None, settings: Settings
+) -> tuple[list[Corrected], Region]:
+    scans = [read_run(run_files(image), settings) for image in images]
+    _require_one_grid(scans)
+    region, reject = find_region(scans[0], mask, settings), settings.correction.reject_outliers
+    stills = (Motion.still(len(scan.scheme), scan.shape[2]) for scan in scans)
+    return [
+        correct(scan, still, scan, region.mask, settings.sigma, reject)
+        for scan, still in zip(scans, stills, strict=True)
+    ], region

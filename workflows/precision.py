@@ -1,0 +1,182 @@
+"""Interfaces that measure precision: of each voxel, and of a region's mean."""
+
+import io
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
+
+from ..pipeline.anatomy.labels import label_table, read_regions
+from ..pipeline.anatomy.region import read_mask
+from ..pipeline.core.files import tsv_text, write_atomic
+from ..pipeline.core.geometry import Array
+from ..pipeline.core.records import read_record, write_record
+from ..pipeline.core.settings import ESTIMATORS, STUDY_FITS, TARGETS
+from ..pipeline.design.plan import read_plan
+from ..pipeline.scans.scan import Scan
+from ..pipeline.validation.comparison import Validation, validate_runs
+from ..pipeline.validation.records import ValidationRecord
+from ..pipeline.validation.regions import measure_regions
+from ..pipeline.validation.repeats import group_repeats
+from ..pipeline.validation.tracking import Tracts
+from .base import progress_bar
+from .files import CorrectedInputs, CorrectedStep, folder_files, write_map, write_mask
+
+
+class _RepeatsInputs(CorrectedInputs):
+    labels = traits.List(
+        traits.Either(traits.Str, None), desc="each run's scheme; default: its acq- label"
+    )
+    fit_with = traits.Enum(*STUDY_FITS, desc="the study's fit; default: the plan's, else dipy")
+
+
+class _BootstrapFitInputs(_RepeatsInputs):
+    structure_file = File(exists=True, desc="from ThresholdRegion; without, that is done here")
+    plan_files = InputMultiObject(File(exists=True), desc="plans that may have been scanned")
+    n_boot = traits.Int(desc="bootstrap samples; default: 6000")
+    estimator = traits.Enum(*ESTIMATORS, desc="of each sample; default: the plan's, else ml")
+    target = traits.Enum(*TARGETS, desc="of the hypervolume; default: the plan's, else all")
+
+
+class _BootstrapFitOutputs(TraitedSpec):  # type: ignore[misc]
+    validation_file = File(exists=True, desc="JSON: each scheme's precision, and their comparison")
+    voxel_mask = File(exists=True, desc="the voxels that were scored")
+    voxels_file = File(exists=True, desc="TSV: each of those voxels under each scheme")
+    map_files = traits.List(File(exists=True), desc="each scheme's hypervolume, and their ratio")
+    tractograms = traits.List(File(exists=True), desc="a .tck file for each pass through a table")
+
+
+def _write_tractogram(path: Path, tracts: Tracts) -> Path:
+    from nibabel.streamlines.tck import TckFile
+    from nibabel.streamlines.tractogram import Tractogram
+
+    stream = io.BytesIO()
+    TckFile(Tractogram(tracts.streamlines, affine_to_rasmm=np.eye(4))).save(stream)
+    return write_atomic(path, stream.getvalue())
+
+
+def _write_maps(scan: Scan, folder: Path, validation: Validation) -> list[Path]:
+    def write(stem: str, values: Array | list[float], description: str) -> Path:
+        grid = np.zeros(scan.shape)
+        grid[validation.mask] = values
+        return write_map(scan, folder / f"{stem}.nii.gz", grid, {"Description": description})
+
+    maps = [
+        write(
+            f"acq-{name}_desc-validation_hypervolume",
+            [row.hypervolume for row in validation.voxels if row.scheme == name],
+            "Measured, for one pass through the table",
+        )
+        for name in validation.record.schemes
+    ]
+    if validation.ratios is not None:
+        maps.append(
+            write("desc-validation_ratio", validation.ratios, "Hypervolume, optimised / reference")
+        )
+    return maps
+
+
+class BootstrapFit(CorrectedStep):
+    """Group aligned runs into repeats, bootstrap each scheme's precision, and compare the schemes.
+
+    Of the plans, the one whose table was scanned gives the target and the fit.
+
+    Examples
+    --------
+    >>> from dwiplan.workflows import RegisterRuns
+    >>> runs = RegisterRuns(dwi_files=["sub-01_run-1_dwi.nii.gz", "sub-01_run-2_dwi.nii.gz"]).run()
+    >>> fitted = BootstrapFit(dwi_files=runs.outputs.dwi_files, n_boot=50).run().outputs
+    >>> '"Repeats": 2' in Path(fitted.validation_file).read_text()
+    True
+    """
+
+    input_spec = _BootstrapFitInputs
+    output_spec = _BootstrapFitOutputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        settings = self._settings()
+        names = {name: name for name in ("n_boot", "estimator", "target", "fit_with")}
+        settings = replace(settings, validation=self._changed(settings.validation, **names))
+        runs, region = self._runs(settings)
+        scan, structure = runs[0].scan, self._path("structure_file")
+        with progress_bar("bootstrapping") as progress:
+            validation = validate_runs(
+                runs,
+                region,
+                settings,
+                [read_plan(path) for path in self._paths("plan_files")],
+                read_mask(structure, scan).mask if structure else None,
+                self._given("labels"),
+                self.inputs.num_threads,
+                progress,
+            )
+        return {
+            "validation_file": write_record(folder / "validation.json", validation.record),
+            "voxel_mask": write_mask(
+                scan, folder, "validation", validation.mask, "The voxels that were scored"
+            ),
+            "voxels_file": write_atomic(
+                folder / "desc-validation_voxels.tsv", tsv_text(validation.voxels)
+            ),
+            "map_files": _write_maps(scan, folder, validation),
+            "tractograms": [
+                _write_tractogram(
+                    folder / f"acq-{name}_run-{k}_desc-validation_tractography.tck", found
+                )
+                for name, passes in validation.tracts.items()
+                for k, found in enumerate(passes, start=1)
+            ],
+        }
+
+
+class _MeasureRegionsInputs(_RepeatsInputs):
+    regions = traits.Either(
+        File(exists=True),
+        Directory(exists=True),
+        desc="a segmentation with its BIDS TSV, or a Spinal Cord Toolbox label folder",
+    )
+    validation_file = File(exists=True, desc="from BootstrapFit, whose fit is then the default")
+
+    def also_read(self) -> list[Path]:
+        names = label_table(Path(self.regions).absolute()) if self.regions else None
+        return super().also_read() + folder_files(self.regions) + ([names] if names else [])
+
+
+class _MeasureRegionsOutputs(TraitedSpec):  # type: ignore[misc]
+    precision_file = File(
+        desc="TSV: mean, deviation and detectable change of each region and level"
+    )
+    notes_file = File(exists=True, desc="JSON: the method, or why there is no table")
+
+
+class MeasureRegions(CorrectedStep):
+    """How precisely one pass measures each region's mean FA, MD and diffusivities, in mm²/s.
+
+    Examples
+    --------
+    >>> measured = MeasureRegions(dwi_files="sub-01_dwi.nii.gz").run().outputs
+    >>> Path(measured.precision_file).read_text().splitlines()[1].split()[1:4]
+    ['whole', 'all', 'fa']
+    """
+
+    input_spec = _MeasureRegionsInputs
+    output_spec = _MeasureRegionsOutputs
+
+    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        settings = self._settings()
+        wanted, earlier = settings.validation, self._path("validation_file")
+        if earlier and (fit := read_record(earlier, ValidationRecord).fit_with):
+            wanted = replace(wanted, fit_with=fit)
+        wanted = self._changed(wanted, fit_with="fit_with")
+        runs, region = self._runs(settings)
+        regions = read_regions(
+            runs[0].scan, region.mask, self._path("regions"), settings.region.labels, wanted.levels
+        )
+        groups = group_repeats(runs, region.mask, self._given("labels"))[0]
+        rows, notes = measure_regions(groups, regions, wanted, self.inputs.num_threads)
+        table = folder / "desc-regions_precision.tsv"
+        outputs: dict[str, Path | list[Path]] = {
+            "notes_file": write_record(table.with_suffix(".json"), notes)
+        }
+        return outputs | ({"precision_file": write_atomic(table, tsv_text(rows))} if rows else {})
