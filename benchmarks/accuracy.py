@@ -11,11 +11,11 @@ from dwiplan.pipeline.correction.registration import estimate_motion
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from tests import reference
+from tests.app.test_real_scans import brain_fibres, median_angle, mrtrix_fibres
+from tests.pipeline.anatomy.test_cord import CHANGES, found_and_masked
+from tests.pipeline.correction.test_correction import repeat_scatter, unmoved
+from tests.pipeline.validation.test_statistics import coverage, deviation_ratios
 from tests.support import BIN, BRAINS, CORDS, DATA, Outputs, angle, real_cord, run
-from tests.test_cord import CHANGES, found_and_masked
-from tests.test_correction import repeat_scatter, unmoved
-from tests.test_real_scans import brain_fibres, median_angle, mrtrix_fibres
-from tests.test_statistics import coverage, deviation_ratios
 
 from .markdown import percent, table
 

@@ -13,9 +13,9 @@ from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.models.prior import prior_from_record
 from tests import reference
+from tests.pipeline.design.test_bound import CASES
+from tests.pipeline.models.test_models import PUBLISHED, cone_prior
 from tests.support import CORDS, DATA
-from tests.test_design import CASES
-from tests.test_models import PUBLISHED, cone_prior
 
 from .accuracy import MASKS, run_app
 from .markdown import percent, table

@@ -11,7 +11,7 @@ from dwiplan.pipeline.correction.flirt import flirt_within_run
 from dwiplan.pipeline.correction.registration import estimate_motion
 from dwiplan.pipeline.simulation.phantom import Phantom
 from tests.known_motion import add_motion, mean_error
-from tests.test_correction import real_scan, scanned
+from tests.pipeline.correction.test_correction import real_scan, scanned
 
 from .markdown import table
 from .measure import timed

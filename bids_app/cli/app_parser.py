@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from ...pipeline.core.settings import (
@@ -277,6 +278,16 @@ def add_design(parser: Parser) -> None:
     add_frame_flags(scanner)
 
 
+def add_verbose(add: Callable[..., object]) -> None:
+    add(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="print every figure and warning; twice for Nipype's log, and three times to debug",
+    )
+
+
 def _add_running(parser: Parser) -> None:
     add = parser.add_argument_group("running").add_argument
     add(
@@ -331,13 +342,7 @@ def _add_running(parser: Parser) -> None:
         "--reports-only", action="store_true", help="only rebuild the reports from existing outputs"
     )
     add("--notrack", action="store_true", help="changes nothing: dwiplan never uses the network")
-    add(
-        "-v",
-        "--verbose",
-        action="count",
-        default=0,
-        help="print every figure and warning; twice for Nipype's log, and three times to debug",
-    )
+    add_verbose(add)
 
 
 def build_parser() -> Parser:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from ...pipeline.core.errors import BadData, DwiplanError, NothingMatched, UsageError, naming
 from ...pipeline.core.settings import Settings
-from ...pipeline.design.plan import Plan
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
@@ -122,7 +121,7 @@ class _Session:
         return runs
 
     def _plays_a_plan(self, run: Run) -> bool:
-        plans = [plan.scheme for plan in self.stored.all_plans() if not _holds_present(plan)]
+        plans = [plan.scheme for plan in self.stored.all_plans() if not plan.holds_present]
         return closest_table(plans, [run.protocol]) is not None
 
     def candidates(self) -> list[Run]:
@@ -182,14 +181,6 @@ class _Session:
             else:
                 kept.append(run)
         return kept
-
-
-def _holds_present(plan: Plan) -> bool:
-    """Such a plan says to keep the protocol, so a run with its table is an ordinary one."""
-    return (
-        plan.prior.protocol is not None
-        and closest_table([plan.scheme], [plan.prior.protocol]) is not None
-    )
 
 
 def _mask(

@@ -18,16 +18,19 @@ def warning_lines(warnings: Sequence[str], verbosity: int = 0) -> list[str]:
     return [f"Warning: {' '.join(warnings[:_SHOWN_WARNINGS])}{rest}"]
 
 
-def plan_lines(result: PlanResult, kept: bool = False) -> list[str]:
+def plan_lines(result: PlanResult, kept: bool = False, caution: str | None = None) -> list[str]:
+    """With a ``caution``, the table is described, but not offered."""
     plan, verdict = result.plan, result.plan.verdict
     name = f"{result.prefix.partition('_acq-')[0]}, plan {plan.id}{' (unchanged)' if kept else ''}"
     if verdict.kind == DO_NOT_USE:
         return [f"{name}. {verdict}"]
-    files = ", ".join(map(str, result.files_to_load))
+    offered, answer = verdict.kind == LOAD and not caution, str(verdict)
+    if caution:
+        answer = f"{caution} {'' if verdict.kind == LOAD else verdict}".strip()
     return [
-        f"{name}. {verdict}",
+        f"{name}. {answer}",
         *filter(None, [answers.gain_line(plan.figures)]),
-        f"{'Load' if verdict.kind == LOAD else 'Table'}: {files}",
+        f"{'Load' if offered else 'Table'}: {', '.join(map(str, result.files_to_load))}",
         answers.console_line(plan),
     ]
 

@@ -3,10 +3,12 @@
 import logging
 import os
 import re
+import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -18,6 +20,8 @@ from ...pipeline.core.errors import BadData, UsageError
 from ...pipeline.core.files import read_text
 from ..environment import TOP_WORKFLOW
 from ..options import Options
+
+OnStatus = Callable[[Any, str], None]
 
 _MOST_THREADS = 8  # per node, by default; beyond it, more nodes at once do better
 _SLURM_REQUESTS = {
@@ -134,11 +138,40 @@ def _yield_to_user(workflow: Any, plugin: Plugin) -> None:
                 arguments["sbatch_args"] = re.sub(rf" {ours}=\S+", "", arguments["sbatch_args"])
 
 
+@contextmanager
+def _interruptible(on_status: OnStatus) -> Iterator[OnStatus]:
+    """Nipype takes Ctrl-C within a step for that step's crash, and would go on."""
+    pressed, before = [], signal.getsignal(signal.SIGINT)
+    ours = (
+        before is signal.default_int_handler
+        and threading.current_thread() is threading.main_thread()
+    )
+
+    def interrupt(*_: object) -> None:
+        pressed.append(True)
+        raise KeyboardInterrupt
+
+    def unless_interrupted(node: Any, status: str) -> None:
+        if pressed:
+            raise KeyboardInterrupt
+        on_status(node, status)
+
+    if ours:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield unless_interrupted
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, before)
+    if pressed:
+        raise KeyboardInterrupt
+
+
 def run_graph(
     subject_workflows: list[Any],
     plugin: Plugin,
     options: Options,
-    on_status: Callable[[Any, str], None],
+    on_status: OnStatus,
 ) -> None:
     """Nipype raises if any node failed; ``on_status`` hears of each."""
     from nipype.pipeline.engine import Workflow
@@ -157,12 +190,13 @@ def run_graph(
         "poll_sleep_duration": 0.05 if plugin.name == "MultiProc" else 1,
         "stop_on_first_crash": options.stop_on_first_crash,
     }
-    runner = _plugin_class(plugin.name)(
-        plugin_args={**plugin.arguments, "status_callback": on_status}
-    )
-    del runner.plugin_args["status_callback"]  # these travel with some nodes, and it cannot
-    try:
-        workflow.run(runner)
-    finally:
-        if plugin.name == "MultiProc":
-            runner.pool.shutdown(cancel_futures=True)
+    with _interruptible(on_status) as callback:
+        runner = _plugin_class(plugin.name)(
+            plugin_args={**plugin.arguments, "status_callback": callback}
+        )
+        del runner.plugin_args["status_callback"]  # these travel with some nodes, and it cannot
+        try:
+            workflow.run(runner)
+        finally:
+            if plugin.name == "MultiProc":
+                runner.pool.shutdown(cancel_futures=True)

@@ -11,6 +11,7 @@ from ..core.records import UsedSettings, checked, fields_of, read_record, write_
 from ..core.settings import DesignSettings, Hardware, ScannerSettings
 from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
 from ..gradients.frame import ScannerFrame
+from ..gradients.matching import closest_table
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior, PriorRecord
 from .criteria import CRITERIA
@@ -71,6 +72,12 @@ class Plan:
     @property
     def verdict(self) -> Verdict:
         return verdict_on(self.figures, self.settings, self.frame)
+
+    @property
+    def holds_present(self) -> bool:
+        """Such a plan says to keep the protocol, so a run with its table is an ordinary one."""
+        present = self.prior.protocol
+        return present is not None and closest_table([self.scheme], [present]) is not None
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from ..conftest import unavailable
+from tests.conftest import unavailable
 
 
 @pytest.fixture(scope="session")

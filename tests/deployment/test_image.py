@@ -10,8 +10,7 @@ from pathlib import Path
 import pytest
 
 from dwiplan.pipeline.core.version import VERSION
-
-from ..support import CORDS, ROOT, Outputs, angle, run
+from tests.support import CORDS, ROOT, Outputs, angle, run
 
 pytestmark = pytest.mark.deployment
 USER = 54321  # in no password file

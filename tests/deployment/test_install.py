@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from ..support import CORDS, ROOT, angle, run
+from tests.support import CORDS, ROOT, angle, run
 
 pytestmark = pytest.mark.deployment
 

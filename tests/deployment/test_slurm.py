@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from ..support import BIN, ROOT, Outputs, dwiplan, run
+from tests.support import BIN, ROOT, Outputs, dwiplan, run
 
 pytestmark = pytest.mark.deployment
 

@@ -19,8 +19,7 @@ from dwiplan.bids_app.reading.dataset import Dataset
 from dwiplan.bids_app.running.execution import choose_plugin
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.workflows import init_plan_wf
-
-from .support import (
+from tests.support import (
     BIN,
     ROOT,
     SMALL,
@@ -277,7 +276,7 @@ def test_the_embedding_example(tmp_path):
     assert (
         angle(
             json.loads((tmp_path / "out/prior.json").read_text())["AxisRAS"],
-            SMALL.truth()["AxisRAS"],
+            SMALL.truth().axis_ras,
         )
         < 1
     )

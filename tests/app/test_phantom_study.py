@@ -11,8 +11,7 @@ import pytest
 
 from dwiplan.bids_app.cli import phantom
 from dwiplan.bids_app.reading.validator import validator_command
-
-from .support import Outputs, angle, dwiplan, dwiplan_scheme, plan, run_app
+from tests.support import Outputs, angle, dwiplan, dwiplan_scheme, plan, run_app
 
 QUICK = ("--n-boot", 100, "--max-voxels", 100)
 

@@ -13,17 +13,11 @@ from dwiplan.pipeline.design.cases import tissues_at
 from dwiplan.pipeline.design.fit_check import simulate
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.models.noise import add_rician_noise
-
-from .reference import anisotropy
-from .support import UNIFORM, angle, real_cord, single_shell
+from tests.reference import anisotropy
+from tests.support import UNIFORM, angle, real_cord, single_shell
+from tests.tissues import signal
 
 TABLE = UNIFORM.bvals, UNIFORM.directions
-
-
-def signal(tensor, table=UNIFORM, s0=1000):
-    return s0 * np.exp(
-        -table.bvals * np.einsum("vi,ij,vj->v", table.directions, tensor, table.directions)
-    )
 
 
 def noisy(count, sigma=50):

@@ -6,16 +6,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dwiplan.pipeline import DesignSettings, DwiplanError, Thresholds
+from dwiplan.pipeline import DesignSettings, DwiplanError, Thresholds, design_table
 from dwiplan.pipeline.anatomy.cord import find_cord
 from dwiplan.pipeline.anatomy.tract import fit_maps, select_tract
 from dwiplan.pipeline.core.geometry import transform_points
-from dwiplan.pipeline.design.engine import design_table
 from dwiplan.pipeline.simulation.phantom import Phantom
-
-from .support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
-from .test_correction import STILL, scanned
-from .test_models import cone_prior
+from tests.support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
+from tests.tissues import STILL, cone_prior, scanned
 
 SIGMA = {"sub-01": 270, "sub-02": 60}
 CHANGES = "none", "coarser", "finer", "shifted", "padded", "padded with noise", "noisier", "dimmer"
@@ -89,7 +86,7 @@ def test_phantoms(phantom):
 def test_moving_fat_is_no_rival_under_a_tailored_table():
     """Such a table shows less of the cord's anisotropy, and moving edges mimic some."""
     phantom = Phantom(motion=1, snr=10)
-    prior = cone_prior(1.7e-3, 0.3e-3, 14, phantom.truth()["AxisRAS"], sigma=0.05)
+    prior = cone_prior(1.7e-3, 0.3e-3, 14, phantom.truth().axis_ras, sigma=0.05)
     table = design_table(prior, DesignSettings(target="orientation")).scheme
     for seed in range(15):
         values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=True)

@@ -14,30 +14,11 @@ from dwiplan.pipeline.design.objective import Measurements, Objective
 from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.models import MODELS
 from dwiplan.pipeline.models.noise import rician_information
-from dwiplan.pipeline.models.prior import Cone, Prior
 from dwiplan.pipeline.models.quaq import apparent_radial, cylinder_attenuation
 from dwiplan.pipeline.models.timing import GYROMAGNETIC_RATIO, best_timing
-
-from . import reference
-from .support import ROOT, UNIFORM, single_shell
-
-# Majumdar 2011, Appendix B: axial, radial, cone; then the table on the axis, at worst, and the
-# bound.
-APPENDIX = {
-    1: (1.819e-3, 0.233e-3, 35, 1.4113e-11, 1.618e-11, 1.467e-11),
-    2: (1.494e-3, 0.159e-3, 35, 1.0731e-11, 1.223e-11, 1.117e-11),
-    3: (1.388e-3, 0.176e-3, 35, 1.1872e-11, 1.349e-11, 1.238e-11),
-    4: (1.791e-3, 0.178e-3, 35, 1.1349e-11, 1.265e-11, 1.167e-11),
-    5: (1.909e-3, 0.321e-3, 40, 2.1030e-11, 2.312e-11, 2.138e-11),
-    6: (1.819e-3, 0.233e-3, 90, 1.4598e-11, 1.856e-11, 1.509e-11),
-}
-PUBLISHED = DesignSettings(known_s0=True, te_cost=False)
-
-
-def cone_prior(axial=1.62e-3, radial=0.148e-3, cone=35, axis=(0, 0, 1), sigma=0.1, **more):
-    return Prior(
-        cones=(Cone(np.array(axis), cone),), axial=axial, radial=radial, sigma=sigma, **more
-    )
+from tests import reference
+from tests.support import ROOT, UNIFORM, single_shell
+from tests.tissues import APPENDIX, PUBLISHED, cone_prior
 
 
 def test_rician_weights():
@@ -50,8 +31,8 @@ def test_rician_weights():
 def test_published_tables(number):
     *tissue, on_axis, worst, _ = APPENDIX[number]
     table = single_shell(np.loadtxt(ROOT / f"tests/data/appendix-b{number}.txt"), 1000)
-    record = Evaluation(table, cone_prior(*tissue), PUBLISHED).record()
-    assert (record["OnAxis"], record["Value"]) == pytest.approx((on_axis, worst), rel=5e-3, abs=0)
+    record = Evaluation(table, cone_prior(*tissue), PUBLISHED).figures()
+    assert (record.on_axis, record.value) == pytest.approx((on_axis, worst), rel=5e-3, abs=0)
 
 
 @pytest.mark.parametrize("target", ["all", "diffusivities", "orientation", "fa"])

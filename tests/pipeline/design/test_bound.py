@@ -6,20 +6,19 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline.core.settings import DesignSettings
-from dwiplan.pipeline.design.engine import design_table
+from dwiplan.pipeline.design.engine import minimise_bound
 from dwiplan.pipeline.design.evaluate import Evaluation
 from dwiplan.pipeline.design.fit_check import check_by_fits, simulate_over_prior
-from dwiplan.pipeline.design.gain import design_record
+from dwiplan.pipeline.design.gain import bound_figures
 from dwiplan.pipeline.design.subset import tailored_volumes, uniform_volumes
 from dwiplan.pipeline.gradients.ordering import spread_references
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from dwiplan.pipeline.gradients.subsets import joint_design, uniform_subset
 from dwiplan.pipeline.gradients.uniform import energy, icosahedral, minimum_energy
 from dwiplan.pipeline.models.prior import Cone
-
-from . import reference
-from .support import UNIFORM, single_shell
-from .test_models import APPENDIX, PUBLISHED, cone_prior
+from tests import reference
+from tests.support import UNIFORM, single_shell
+from tests.tissues import APPENDIX, PUBLISHED, cone_prior
 
 # Bounds from a separate prototype, at cones of 15° and 35°.
 BOUNDS = {
@@ -38,7 +37,9 @@ CASES = [(*row[:3], "all", row[5]) for row in APPENDIX.values()] + [
 @pytest.mark.parametrize(("axial", "radial", "cone", "target", "bound"), CASES)
 def test_within_half_a_percent_of_the_bound(axial, radial, cone, target, bound):
     axis = np.random.default_rng(int(1e6 * axial) + cone + len(target)).normal(size=3)
-    design = design_table(cone_prior(axial, radial, cone, axis), replace(PUBLISHED, target=target))
+    design = minimise_bound(
+        cone_prior(axial, radial, cone, axis), replace(PUBLISHED, target=target)
+    )
     worst = reference.worst(design.scheme.rows(), axis, cone, axial, radial, target=target)
     assert design.bound <= worst <= 1.005 * bound  # and so below each published table
     assert 0.995 * bound <= design.bound <= 1.001 * bound
@@ -48,28 +49,28 @@ def test_within_half_a_percent_of_the_bound(axial, radial, cone, target, bound):
 @pytest.mark.parametrize("optimizer", ["gradient", "annealing"])
 def test_free_b(optimizer):
     settings = replace(PUBLISHED, target="diffusivities", b_value="auto", optimizer=optimizer)
-    rows = design_table(cone_prior(1.6e-3, cone=25), settings).scheme.rows()
+    rows = minimise_bound(cone_prior(1.6e-3, cone=25), settings).scheme.rows()
     assert reference.worst(rows, [0, 0, 1], 25, 1.6e-3, 0.148e-3, target="diffusivities") <= 3.40e-9
 
 
 def test_annealing_into_rings_nears_the_bound():
-    rows = design_table(cone_prior(), replace(PUBLISHED, optimizer="annealing")).scheme.rows()
+    rows = minimise_bound(cone_prior(), replace(PUBLISHED, optimizer="annealing")).scheme.rows()
     assert reference.worst(rows, [0, 0, 1], 35, 1.62e-3, 0.148e-3) <= 1.005 * BOUNDS["all"][1]
 
 
 def test_limits_on_b_and_effective_snr():
     settings = replace(PUBLISHED, b_value="auto")
-    assert design_table(cone_prior(), replace(settings, b_range=(500, 1200))).scheme.b_max == 1200
-    table = design_table(cone_prior(), replace(settings, min_esnr=5.5)).scheme
+    assert minimise_bound(cone_prior(), replace(settings, b_range=(500, 1200))).scheme.b_max == 1200
+    table = minimise_bound(cone_prior(), replace(settings, min_esnr=5.5)).scheme
     assert 5.45 <= Evaluation(table, cone_prior(), settings).effective_snr() < 5.7
 
 
 def test_fa_budget_halves_the_scan_time_in_simulated_fits():
     prior = cone_prior(1.7e-3, 0.3e-3, 15, sigma=0.08, b_value=1000)
     settings = DesignSettings(volumes=31, b_value="auto", target="fa")
-    design, usual = design_table(prior, settings), spread_references(minimum_energy(30), 1000, 1)
+    design, usual = minimise_bound(prior, settings), spread_references(minimum_energy(30), 1000, 1)
     assert len(design.scheme) == 31
-    assert design_record(design)["References"]["Present"]["ScanTimeRatio"] <= 0.5
+    assert bound_figures(design).references["Present"].scan_time_ratio <= 0.5
     ours, theirs = (
         simulate_over_prior(Evaluation(t, prior, settings), 2000, "ml")
         for t in (design.scheme, usual)
@@ -82,14 +83,14 @@ def test_a_gain_that_fits_cannot_reach_is_named(sigma, reached):
     """Fits attain the bound at high SNR. At low SNR the tailored table loses the axis at times."""
     prior = cone_prior(1.95e-3, 0.27e-3, 17, sigma=sigma)
     settings = DesignSettings(target="orientation", b_value=800)
-    design = design_table(prior, settings)
+    design = minimise_bound(prior, settings)
     tables = {"Table": design.scheme, "Uniform": design.uniform}
     judged = {name: Evaluation(table, prior, settings) for name, table in tables.items()}
-    record = check_by_fits({"Warnings": []}, judged, 1000)
-    gain = record["SimulatedGain"]
-    assert gain["PredictedScanTimeRatio"] < 0.85
-    assert (abs(gain["ScanTimeRatio"] - gain["PredictedScanTimeRatio"]) < 0.02) == reached
-    assert bool(record["Warnings"]) == judged["Table"].too_noisy_for_the_bound() == (not reached)
+    record = check_by_fits(bound_figures(design), judged, 1000, "ml")
+    gain = record.simulated_gain
+    assert gain.predicted_scan_time_ratio < 0.85
+    assert (abs(gain.scan_time_ratio - gain.predicted_scan_time_ratio) < 0.02) == reached
+    assert bool(record.warnings) == (not reached)
 
 
 TWO_CONES = replace(
@@ -111,7 +112,7 @@ COMBINATIONS = [
 @pytest.mark.parametrize(("prior", "choices"), COMBINATIONS)
 def test_any_combination_is_certified_and_practical(prior, choices):
     settings = DesignSettings(**choices)
-    design = design_table(prior, settings)
+    design = minimise_bound(prior, settings)
     assert design.bound <= design.value < Evaluation(design.uniform, prior, settings).value()
     rng, table = np.random.default_rng(0), design.scheme
     directions = table.directions[table.weighted]
@@ -125,9 +126,9 @@ def test_any_combination_is_certified_and_practical(prior, choices):
 
 
 def test_order_signs_and_seed():
-    table = design_table(cone_prior(cone=15), DesignSettings()).scheme
+    table = minimise_bound(cone_prior(cone=15), DesignSettings()).scheme
     assert np.array_equal(
-        table.rows(), design_table(cone_prior(cone=15), DesignSettings()).scheme.rows()
+        table.rows(), minimise_bound(cone_prior(cone=15), DesignSettings()).scheme.rows()
     )
     assert np.flatnonzero(~table.weighted).tolist() == [0, 7, 14, 21, 28]
     directions = table.directions[table.weighted]
@@ -136,10 +137,10 @@ def test_order_signs_and_seed():
 
 
 def test_a_small_gain_is_called_small():
-    wide, narrow = (design_record(design_table(cone_prior(cone=c), PUBLISHED)) for c in (60, 15))
-    assert "a uniform table will do" in wide["Warnings"][0]
-    assert not narrow["Warnings"]
-    assert narrow["References"]["Uniform"]["ScanTimeRatio"] == pytest.approx(
+    wide, narrow = (bound_figures(minimise_bound(cone_prior(cone=c), PUBLISHED)) for c in (60, 15))
+    assert "a uniform table will do" in wide.warnings[0]
+    assert not narrow.warnings
+    assert narrow.references["Uniform"].scan_time_ratio == pytest.approx(
         (9.332 / 10.68) ** 0.5, rel=5e-3
     )
 

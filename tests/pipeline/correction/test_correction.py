@@ -7,25 +7,17 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import fit_signals
-from dwiplan.pipeline.anatomy.region import foreground
 from dwiplan.pipeline.correction.corrected import correct
 from dwiplan.pipeline.correction.motion import WITHIN_RUN, Motion, reject_implausible, resample
 from dwiplan.pipeline.correction.registration import estimate_motion
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.repeats import passes_within
 from dwiplan.pipeline.gradients.uniform import minimum_energy
+from dwiplan.pipeline.scans.tissue import foreground
 from dwiplan.pipeline.simulation.phantom import Phantom
-
-from .known_motion import add_motion, mean_error
-from .support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
-
-STILL = Phantom(motion=0, eddy=0)
-
-
-def scanned(phantom, table=UNIFORM):
-    values, matrices = phantom.scan(table, np.random.default_rng(1))
-    scan = as_scan(values, phantom.affine, table)
-    return scan, scan.storage.to_working(phantom.cord_mask()), matrices
+from tests.known_motion import add_motion, mean_error
+from tests.support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
+from tests.tissues import STILL, scanned
 
 
 def unmoved(scan):
@@ -93,7 +85,7 @@ def test_directions_turn_with_the_tissue():
     turned = as_scan(values, turn @ phantom.affine, UNIFORM)
     back = resample(turned, Motion.of_affines(np.tile(turn, (35, 1, 1)), 12, "given"), reference)
     fit = fit_signals(back.data[cord], back.scheme.bvals, back.scheme.directions, sigma=5)
-    assert np.median(angle(fit.axis, phantom.truth()["AxisRAS"])) < 0.5
+    assert np.median(angle(fit.axis, phantom.truth().axis_ras)) < 0.5
 
 
 def test_resampling_keeps_the_noise():
@@ -125,7 +117,7 @@ def test_outliers_are_flagged_and_left_out():
     expected[4, 9] = expected[:, 20] = True
     assert np.array_equal(run.outliers, expected)
     assert np.array_equal(np.isnan(run.scan.data).all(axis=(0, 1)), expected)
-    assert run.confounds["outlier_volume"].nonzero()[0].tolist() == [20]
+    assert [k for k, row in enumerate(run.confounds) if row.outlier_volume] == [20]
 
 
 @pytest.mark.parametrize(

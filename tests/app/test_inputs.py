@@ -17,8 +17,7 @@ from dwiplan.pipeline.anatomy.region import locate_region
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.scheme import Scheme, concatenate
 from dwiplan.pipeline.gradients.uniform import minimum_energy
-
-from .support import (
+from tests.support import (
     SMALL,
     UNIFORM,
     angle,

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from .support import dwiplan, dwiplan_scheme, plan
+from tests.support import dwiplan, dwiplan_scheme, plan
 
 MARKUP = '<script>document.title = "x"</script><img src="x.png">'
 FORMULA = '=1+1\t"&\n'

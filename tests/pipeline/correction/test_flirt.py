@@ -8,12 +8,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dwiplan.pipeline.anatomy.region import foreground
 from dwiplan.pipeline.correction.flirt import flirt_between_runs, flirt_within_run
-
-from .known_motion import add_motion, mean_error
-from .support import SMALL, dwiplan, plan, read_run, real_stem, refusal, run_app, write_phantom_run
-from .test_correction import scanned
+from dwiplan.pipeline.scans.tissue import foreground
+from tests.known_motion import add_motion, mean_error
+from tests.support import (
+    SMALL,
+    dwiplan,
+    plan,
+    read_run,
+    real_stem,
+    refusal,
+    run_app,
+    write_phantom_run,
+)
+from tests.tissues import scanned
 
 needs_flirt = pytest.mark.skipif(not shutil.which("flirt"), reason="FSL's flirt is not on the PATH")
 

@@ -6,8 +6,8 @@ import json
 import numpy as np
 import pytest
 
-from . import reference
-from .support import ROOT, angle, dwiplan_scheme, refusal
+from tests import reference
+from tests.support import ROOT, angle, dwiplan_scheme, refusal
 
 TISSUE = ["--axial-diffusivity", 1.62e-3, "--radial-diffusivity", 0.148e-3, "--sigma", 0.1]
 

@@ -12,9 +12,8 @@ from nibabel.processing import resample_from_to
 
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.uniform import minimum_energy
-
-from . import reference
-from .support import BRAINS, CORDS, angle, dwiplan, plan, real_stem, run_app
+from tests import reference
+from tests.support import BRAINS, CORDS, angle, dwiplan, plan, real_stem, run_app
 
 
 def prior_of(output, subject):

@@ -10,10 +10,8 @@ from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
 from dwiplan.pipeline.validation.group import population_prior, ratio_across_subjects
 from dwiplan.pipeline.validation.statistics import common_voxels, compare, measure
 from dwiplan.pipeline.validation.tracking import track
-
-from .support import UNIFORM, angle
-from .test_fitting import signal
-from .test_models import cone_prior
+from tests.support import UNIFORM, angle
+from tests.tissues import cone_prior, signal
 
 TENSOR = np.diag([3e-4, 3e-4, 1.7e-3])
 
@@ -59,7 +57,8 @@ def deviation_ratios(count, sigma):
         np.sqrt(np.mean(angle(true.axis, [0, 0, 1]) ** 2)),
     ]
     result = measured(repeats(rng, (1000,), count, sigma), sigma, ValidationSettings(n_boot=300))
-    return np.array(list(result.record(result.sound)["SD"].values())) / expected
+    sd = result.record(result.sound).sd
+    return np.array([sd[name] for name in ("axial", "radial", "fa", "md", "angle")]) / expected
 
 
 @pytest.mark.parametrize("sigma", [50, 100])
@@ -76,7 +75,7 @@ def coverage(blur, studies=200):
             measured(repeats(rng, shape, 4, 60, blur=blur), 60, settings, stream=stream)
             for stream in (0, 1)
         ]
-        low, high = compare(*pair, common_voxels(pair), groups)["HypervolumeRatioCI"]
+        low, high = compare(*pair, common_voxels(pair), groups).hypervolume_ratio_ci
         covered += low <= 1 <= high
     return covered / studies
 
@@ -98,8 +97,8 @@ def test_twice_the_volumes_is_no_gain_per_scan_time():
         for table, count in ((double, 5), (UNIFORM, 2))
     ]
     result = compare(*pair, common_voxels(pair), np.arange(800) // 100)
-    assert result["HypervolumeRatio"] == pytest.approx(0.25, rel=0.06)
-    assert result["ScanTimeRatio"] == pytest.approx(1, rel=0.03)
+    assert result.hypervolume_ratio == pytest.approx(0.25, rel=0.06)
+    assert result.scan_time_ratio == pytest.approx(1, rel=0.03)
 
 
 def test_bootstrap_ignores_the_thread_count():
@@ -114,8 +113,8 @@ def test_failed_fits_are_counted():
         measured(repeats(np.random.default_rng(0), (30,), 3, s), s, ValidationSettings(n_boot=200))
         for s in (60, 300)
     )
-    assert clear.record(clear.sound)["FailedFitPercent"] == 0
-    assert drowned.record(drowned.sound)["FailedFitPercent"] > 1
+    assert clear.record(clear.sound).failed_fit_percent == 0
+    assert drowned.record(drowned.sound).failed_fit_percent > 1
     assert 0 < drowned.sound.sum() < 30
     assert np.isfinite(drowned.hypervolume).all()
 
@@ -139,8 +138,8 @@ def test_fact_follows_a_bundle_and_stops_at_a_turn_or_low_fa():
 
 def test_the_subject_is_the_unit():
     result = ratio_across_subjects({"a": [0.5] * 9, "b": [2.0]})
-    assert (result["Subjects"], result["GeometricMean"]) == (2, pytest.approx(1))
-    assert np.log(result["CI"][1]) == pytest.approx(
+    assert (result.subjects, result.geometric_mean) == (2, pytest.approx(1))
+    assert np.log(result.ci[1]) == pytest.approx(
         12.706 * np.log(2), rel=1e-3
     )  # Student's t, 1 degree
     leaning = {

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline.core.errors import DwiplanError
-from dwiplan.pipeline.gradients.formats import FORMATS, read_table, write_table
-from dwiplan.pipeline.gradients.formats.frames import ScannerFrame
+from dwiplan.pipeline.core.settings import PATIENT_POSITIONS
+from dwiplan.pipeline.gradients.formats import FORMATS, read_file, write_file
+from dwiplan.pipeline.gradients.frame import ScannerFrame
 from dwiplan.pipeline.gradients.matching import match_tables
 from dwiplan.pipeline.gradients.scheme import Scheme
-
-from .support import UNIFORM, angle, dwiplan_scheme, real_stem, save_image, single_shell
+from tests.support import UNIFORM, angle, dwiplan_scheme, real_stem, save_image, single_shell
 
 SHELLS = Scheme(UNIFORM.bvals * np.where(np.arange(35) % 3, 1, 2.5), UNIFORM.directions)
 SEEDS = st.integers(0, 10**6)
@@ -41,17 +41,19 @@ def assert_same(found, expected, degrees=0.01):
 
 def written(folder, name, frame, table=SHELLS):
     path = Path(folder) / f"table{FORMATS[name].extensions[0]}"
-    write_table(table, path, frame)
+    write_file(table, path, frame)
     return path
 
 
 @pytest.mark.parametrize("name", FORMATS)
-@given(SEEDS, st.sampled_from(["HFS", "HFP", "HFDR", "HFDL"]), st.sampled_from(["RL", "AP"]))
+@given(SEEDS, st.sampled_from(PATIENT_POSITIONS), st.sampled_from(["RL", "AP"]))
 def test_round_trip(name, seed, position, frequency):
-    frame = ScannerFrame(affine=oblique(seed), patient_position=position, frequency_axis=frequency)
+    frame = ScannerFrame.of(
+        affine=oblique(seed), patient_position=position, frequency_axis=frequency
+    )
     table = SHELLS.rotated(Rotation.random(rng=seed).as_matrix())
     with tempfile.TemporaryDirectory() as folder:
-        assert_same(read_table(written(folder, name, frame, table), frame), table)
+        assert_same(read_file(written(folder, name, frame, table), frame), table)
 
 
 @pytest.mark.parametrize(
@@ -61,6 +63,10 @@ def test_round_trip(name, seed, position, frequency):
         ("siemens", {"patient_position": "HFP"}, "0.480000, -0.600000, -0.640000"),
         ("siemens", {"patient_position": "HFDR"}, "-0.600000, -0.480000, -0.640000"),
         ("siemens", {"patient_position": "HFDL"}, "0.600000, 0.480000, -0.640000"),
+        ("siemens", {"patient_position": "FFS"}, "0.480000, 0.600000, 0.640000"),
+        ("siemens", {"patient_position": "FFP"}, "-0.480000, -0.600000, 0.640000"),
+        ("siemens", {"patient_position": "FFDR"}, "0.600000, -0.480000, 0.640000"),
+        ("siemens", {"patient_position": "FFDL"}, "-0.600000, 0.480000, 0.640000"),
         ("philips", {}, "-0.480000 -0.600000 0.640000 1000"),
         ("ge", {"frequency_axis": "RL"}, "0.480000 0.600000 0.640000"),
         ("ge", {"frequency_axis": "AP"}, "-0.600000 0.480000 0.640000"),
@@ -80,7 +86,7 @@ def test_round_trip(name, seed, position, frequency):
 def test_documented_signs(name, facts, row):
     text = (
         FORMATS[name]
-        .render(single_shell([[0.48, 0.6, 0.64]], 1000), ScannerFrame(**facts))
+        .render(single_shell([[0.48, 0.6, 0.64]], 1000), ScannerFrame.of(**facts))
         .texts[""]
     )
     assert text.splitlines()[-1].rpartition("( ")[2].removesuffix(" )") == row
@@ -89,18 +95,18 @@ def test_documented_signs(name, facts, row):
 @pytest.mark.parametrize(
     ("name", "facts", "words"),
     [
-        ("siemens", {"patient_position": "FFS"}, "not known for patient position FFS"),
+        ("siemens", {"patient_position": "SITTING"}, "not known for patient position"),
         ("ge", {"affine": np.eye(4), "slice_axis": 0}, "axial slices only"),
     ],
 )
 def test_unknown_frames_are_refused(name, facts, words):
     with pytest.raises(DwiplanError, match=words):
-        FORMATS[name].render(UNIFORM, ScannerFrame(**facts))
+        FORMATS[name].render(UNIFORM, ScannerFrame.of(**facts))
 
 
 @pytest.mark.parametrize("name", ["siemens", "ge", "philips", "camino"])
 def test_assumptions_stand_in_the_file(name):
-    rendered = FORMATS[name].render(UNIFORM, ScannerFrame())
+    rendered = FORMATS[name].render(UNIFORM, ScannerFrame.of())
     assert rendered.assumptions
     assert "assume" in rendered.texts[""]
 
@@ -113,25 +119,25 @@ def test_assumptions_stand_in_the_file(name):
 )
 def test_encodings_and_spacing(name, encoding, line_end, gap):
     with tempfile.TemporaryDirectory() as folder:
-        path = written(folder, name, ScannerFrame())
+        path = written(folder, name, ScannerFrame.of())
         for file in Path(folder).iterdir():
             lines = (
                 line if line.startswith("#") else line.replace(" ", gap)
                 for line in file.read_text().splitlines()
             )
             file.write_bytes(line_end.join(lines).encode(encoding))
-        assert_same(read_table(path), SHELLS)
+        assert_same(read_file(path), SHELLS)
 
 
 @pytest.mark.parametrize("name", FORMATS)
 @given(st.integers(0, 1500), st.integers(0, 200), st.text("0123456789.,-e[]=() \n#x", max_size=8))
 def test_damage_gives_a_table_or_a_refusal(name, start, length, junk):
     with tempfile.TemporaryDirectory() as folder:
-        path = written(folder, name, ScannerFrame())
+        path = written(folder, name, ScannerFrame.of())
         text = path.read_text()
         path.write_text(text[:start] + junk + text[start + length :])
         try:
-            table = read_table(path)
+            table = read_file(path)
         except DwiplanError as error:
             assert "table." in str(error) and "\n" not in str(error)
         else:
@@ -145,12 +151,12 @@ def test_siemens_spellings_and_several_sets(tmp_path):
         "[directions=2]\nNormalization = None\nCoordinateSystem = XYZ\nComment = mine\n"
         "Vector[0]\t= (0, 0, 0)\nVector[1] = ( 0.0, 0.6, -0.8 )\n"
     )
-    assert read_table(path, ScannerFrame(b_value=900, count=2)).rows().tolist() == [
+    assert read_file(path, ScannerFrame.of(b_value=900, count=2)).rows().tolist() == [
         [0, 0, 0, 0],
         [0, 0.6, 0.8, 900],
     ]
     with pytest.raises(DwiplanError, match="--table-rows"):
-        read_table(path, ScannerFrame(b_value=900))
+        read_file(path, ScannerFrame.of(b_value=900))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -161,7 +167,7 @@ def test_mrinfo_and_dipy_read_our_files(tmp_path, program, seed):
     affine[:3, 0] *= np.sign(np.linalg.det(affine)) * (-1) ** seed
     image = save_image(tmp_path / "dwi.nii", np.zeros((3, 3, 3, 35)), affine)
     bvec, mrtrix = (
-        written(tmp_path, name, ScannerFrame(affine=affine)) for name in ("fsl", "mrtrix")
+        written(tmp_path, name, ScannerFrame.of(affine=affine)) for name in ("fsl", "mrtrix")
     )
     for table in (["-fslgrad", bvec, bvec.with_suffix(".bval")], ["-grad", mrtrix]):
         printed = subprocess.check_output([program("mrinfo"), image, *table, "-dwgrad"], text=True)
@@ -216,7 +222,7 @@ def test_every_real_table_reads(data):
     assert len(files) >= 22
     for path in files:
         table, bvals, bvecs = (
-            read_table(path),
+            read_file(path),
             np.loadtxt(path.with_suffix(".bval")),
             np.loadtxt(path),
         )
@@ -225,12 +231,12 @@ def test_every_real_table_reads(data):
         assert table.bvals.tolist() == bvals[kept].tolist(), path
         assert angle(table.directions, bvecs[kept] * [-1, 1, 1])[table.weighted].max() < 1e-6, path
     assert (
-        len(read_table(data / "scanner/ge/tensor521.dat", ScannerFrame(b_value=2000, count=100)))
+        len(read_file(data / "scanner/ge/tensor521.dat", ScannerFrame.of(b_value=2000, count=100)))
         == 100
     )
-    philips = read_table(data / "scanner/philips/brain_mk2_short_LTE.txt")
-    siemens = read_table(
-        data / "scanner/siemens/brain_mk2_short_LTE.dvs", ScannerFrame(b_value=philips.b_max)
+    philips = read_file(data / "scanner/philips/brain_mk2_short_LTE.txt")
+    siemens = read_file(
+        data / "scanner/siemens/brain_mk2_short_LTE.dvs", ScannerFrame.of(b_value=philips.b_max)
     )
     assert siemens.shell_values() == pytest.approx(philips.shell_values(), abs=5)
 
@@ -266,8 +272,8 @@ def test_verify_sees_that_ge_slices_were_not_copied(tmp_path, capsys):
     """On GE the bvec stays the same, and the table turns with the slices."""
     planned, tilted = np.diag([-1.0, 1, 5, 1]), np.eye(4)
     tilted[:3, :3] = Rotation.from_euler("x", 9, degrees=True).as_matrix()
-    table = written(tmp_path, "ge", ScannerFrame(affine=planned, frequency_axis="RL"))
-    write_table(SHELLS, tmp_path / "dwi.bvec", ScannerFrame(affine=planned))
+    table = written(tmp_path, "ge", ScannerFrame.of(affine=planned, frequency_axis="RL"))
+    write_file(SHELLS, tmp_path / "dwi.bvec", ScannerFrame.of(affine=planned))
     for affine, code in ((planned, 0), (tilted @ planned, 65)):
         nib.save(nib.Nifti1Image(np.ones((2, 2, 2, 35), np.int16), affine), tmp_path / "dwi.nii")
         assert dwiplan_scheme("verify", table, tmp_path / "dwi.nii") == code

@@ -1,0 +1,171 @@
+"""The ``dwiplan-dicom`` command."""
+
+import argparse
+import re
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...pipeline.core.errors import MissingInput, UsageError, require
+from ...pipeline.core.parallel import available_cores
+from ..environment import require_posix, require_writable, workplace
+from ..options import Options
+from .app_parser import add_correction, add_design, add_region, add_verbose
+from .app_settings import absolute, check_named_files, given_fields, settings_of
+from .parsing import Parser, count, needs, number, run_command
+
+__all__ = ["main"]
+
+_QUIET_SECONDS, _SINCE_MINUTES = 5.0, 60.0
+
+
+def label(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9]+", name := text.removeprefix("sub-")):
+        raise argparse.ArgumentTypeError("a label has letters and digits only")
+    return name
+
+
+def _add_export(parser: Parser) -> None:
+    add = parser.add_argument_group("the export").add_argument
+    add("--watch", action="store_true", help="wait for series, and plan or check each as it ends")
+    add(
+        "--subject",
+        type=label,
+        metavar="LABEL",
+        help="for the person in the scanner (default: the next free number)",
+    )
+    add(
+        "--series",
+        metavar="NUMBER",
+        help="the preliminary scan, by number or by a part of its title (default: the only one; "
+        "with --watch, the first)",
+    )
+    add(
+        "--quiet-time",
+        type=number,
+        metavar="SECONDS",
+        help="with --watch: a series whose headers give no count is complete after this long "
+        f"without a new file (default: {_QUIET_SECONDS:g})",
+    )
+    add(
+        "--since",
+        type=number,
+        metavar="MINUTES",
+        help=f"with --watch: older files are left unread (default: {_SINCE_MINUTES:g})",
+    )
+    add(
+        "--ignore-counts",
+        action="store_true",
+        help="take a series as it is, although its headers promise more images",
+    )
+    add("--nprocs", type=count, metavar="N", help="cores (default: those that this job may use)")
+    add_verbose(add)
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="dwiplan-dicom",
+        usage="dwiplan-dicom DICOM_DIR OUTPUT_DIR [--watch] [--subject LABEL] [flags]",
+        description="Convert a scanner's export, plan from its preliminary scan, and check that "
+        "later scans played the plan.",
+    )
+    parser.add_argument(
+        "dicom_dir", type=Path, metavar="DICOM_DIR", help="in any layout; it is never changed"
+    )
+    parser.add_argument(
+        "output_dir", type=Path, metavar="OUTPUT_DIR", help="gets the folders bids and plans"
+    )
+    parser.add_version()
+    for add in (_add_export, add_region, add_correction, add_design):
+        add(parser)
+    parser.feature(
+        "--watch", "--subject", "--series", "--improve", "--shells", "--fit-with", "--study-table",
+        "--scanner", "--anatomy", "--roi-mask", "-v",
+    )  # fmt: skip
+    return parser
+
+
+def _options(arguments: argparse.Namespace, output: Path) -> Options:
+    """The command line is not logged: an export's folder is often named after the person."""
+    needs(arguments, arguments.watch, "--watch", "quiet_time", "since")
+    needs(arguments, False, "repeated scans; give it to dwiplan --stage validate", "registration")
+    require(
+        min(arguments.quiet_time or 0, arguments.since or 0) >= 0,
+        "--quiet-time and --since must be 0 or more",
+    )
+    return Options(
+        bids_dir=output / "bids",
+        output_dir=output / "plans",
+        work_dir=output / ".work",
+        settings=settings_of(arguments),
+        given=given_fields(arguments),
+        command=("dwiplan-dicom",),
+        stage="plan",
+        derivatives=tuple(path.resolve() for path in arguments.derivatives or ()),
+        roi_mask=absolute(arguments.roi_mask),
+        present=absolute(arguments.present),
+        study_table=absolute(arguments.study_table),
+        validate_bids=False,
+        nprocs=arguments.nprocs or available_cores(),
+        verbosity=arguments.verbose,
+    )
+
+
+def _check_places(export: Path, options: Options) -> None:
+    from ..derivatives.folder import require_own_folder
+    from ..reading.dataset import require_dataset
+
+    if not export.is_dir():
+        raise MissingInput("DICOM_DIR: no such folder; check the path, or the container's mounts")
+    written = (options.bids_dir, options.output_dir, options.work_dir)
+    require(
+        not any(path.is_relative_to(export) or export.is_relative_to(path) for path in written),
+        "this would write into DICOM_DIR; choose another OUTPUT_DIR",
+    )
+    for root in options.derivatives:
+        require_dataset(root)
+    require_own_folder(options.output_dir)
+    options.settings.correction.require_programs()
+    require_writable(options.output_dir.parent)
+
+
+def _serve(arguments: argparse.Namespace, export: Path, options: Options, began: float) -> int:
+    from ..dicom.conversion import converter
+    from ..dicom.desk import Desk
+    from ..dicom.inbox import Inbox
+    from ..dicom.register import Register
+    from ..dicom.watching import Patience, convert_once, watch
+
+    converter()
+    path = options.output_dir.with_name(".subjects.json")
+    register = Register(path, options.bids_dir, options.output_dir)
+    desk = Desk(options, register, arguments.subject, arguments.series)
+    quiet = _QUIET_SECONDS if arguments.quiet_time is None else arguments.quiet_time
+    patience = Patience(quiet, use_counts=not arguments.ignore_counts)
+    if not arguments.watch:
+        return convert_once(export, desk, patience)
+    oldest = began - 60 * (_SINCE_MINUTES if arguments.since is None else arguments.since)
+    if arguments.subject:
+        began = max(register.awaited_since(arguments.subject, began), oldest)
+    return watch(Inbox(export, oldest, began), desk, patience)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    began = time.time()
+    require_posix()
+    from filelock import FileLock, Timeout
+
+    export, output = arguments.dicom_dir.resolve(), arguments.output_dir.resolve()
+    options = _options(arguments, output)
+    check_named_files(arguments)
+    _check_places(export, options)
+    try:
+        with FileLock(output / ".lock", blocking=False), workplace(options.work_dir, keep=False):
+            return _serve(arguments, export, options, began)
+    except Timeout:
+        raise UsageError(f"{output}: another dwiplan-dicom is using it; end that first") from None
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Convert and plan, and return the exit code."""
+    return run_command(build_parser, _run, argv)
