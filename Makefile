@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCE := pipeline workflows bids_app
 
-.PHONY: install demo test test-deployment lint generated picture papers benchmarks pins
+.PHONY: install demo check test test-deployment lint generated picture papers benchmarks pins
 
 install: $(VENV)/installed
 
@@ -20,10 +20,13 @@ $(VENV)/installed-dev: requirements-dev.txt $(VENV)/installed
 
 demo: install
 	rm -rf demo/bids demo/out
-	$(BIN)/dwiplan-phantom demo/bids --repeats 0
-	$(BIN)/dwiplan demo/bids demo/out participant --stage plan
+	$(BIN)/dwiplan-phantom demo/bids --repeats 0 --b-value 800 --snr 10
+	$(BIN)/dwiplan demo/bids demo/out participant --stage plan --improve fa --shells 2
 	$(BIN)/dwiplan-phantom demo/bids --repeats 4 --table demo/out/sub-01/dwi/*_scheme.dvs
-	$(BIN)/dwiplan demo/bids demo/out participant --stage validate
+	$(BIN)/dwiplan demo/bids demo/out participant --stage validate --n-boot 1000
+
+check: lint
+	$(BIN)/pytest -q -n 2 -m 'not slow and not deployment'
 
 # With DEPLOYMENT=1, the tests of test-deployment run too.
 test: $(VENV)/installed-dev
@@ -41,6 +44,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy -p dwiplan
 
 generated: install
+	$(BIN)/python -m dwiplan.bids_app.cli.describe api > docs/api.md
 	$(BIN)/python -m dwiplan.bids_app.cli.describe flags > docs/flags.md
 	$(BIN)/python -m dwiplan.bids_app.cli.describe boutiques > deploy/boutiques.json
 

@@ -12,6 +12,19 @@ settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=
 settings.load_profile("seeded")
 
 
+FIRST_SCREEN = """[...document.querySelectorAll("b, p, li, h3, th, td")]
+    .filter(part => part.checkVisibility() && part.getBoundingClientRect().bottom < innerHeight)
+    .filter(part => !(document.querySelector(".end-of-summary")?.compareDocumentPosition(part) & 4))
+    .map(part => part.innerText).join(" ")"""
+JARGON = "hypervolume", "cramér", "rival", "unlabelled", "bootstrap", "σ", "rician", "adti"
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "app":
+            item.add_marker(pytest.mark.slow)
+
+
 def unavailable(reason):
     """CI installs everything, so there a skip would hide a fault."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
@@ -67,9 +80,9 @@ def browse(program):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=executable, args=quiet)
 
-        def visit(path, figures):
+        def visit(path, figures=None):
             page, problems, requests = (
-                browser.new_page(viewport={"width": 1280, "height": 720}, offline=True),
+                browser.new_page(viewport={"width": 1280, "height": 800}, offline=True),
                 [],
                 [],
             )
@@ -77,6 +90,7 @@ def browse(program):
             page.on("console", lambda message: problems.append(message.text))
             page.on("request", lambda request: requests.append(request.url))
             page.goto(path.as_uri())
+            figures = page.locator("img").count() if figures is None else figures
             assert problems == []
             assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
             assert (
@@ -85,6 +99,8 @@ def browse(program):
             )
             assert page.locator("figure > figcaption").count() == figures
             assert page.locator("script").count() == 0
+            page.first_screen = page.evaluate(FIRST_SCREEN)
+            assert not [word for word in JARGON if word in page.first_screen.lower()]
             return page
 
         yield visit

@@ -22,9 +22,13 @@ def scan_tract(shape, snr, shot, rng, table=UNIFORM):
     return 50 * np.hypot(signal + real, imaginary)
 
 
-def dipy_means(values, table=UNIFORM):
+def dipy_maps(values, table=UNIFORM):
     fit = TensorModel(gradient_table(table.bvals, bvecs=table.directions)).fit(values)
-    return np.array([each.mean() for each in (fit.fa, fit.md, fit.ad, fit.rd)])
+    return np.array([fit.fa, fit.md, fit.ad, fit.rd])
+
+
+def dipy_means(values, table=UNIFORM):
+    return dipy_maps(values, table).mean(axis=(1, 2, 3))
 
 
 def as_run(values, table=UNIFORM, sigma=55.0):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -164,3 +165,41 @@ def refusal(capsys, code, expected):
     lines = capsys.readouterr().err.splitlines()
     assert (code, len(lines)) == (expected, 1), lines
     return lines[0]
+
+
+def parsed(parser, *words):
+    arguments = parser.parse_args(words)
+    arguments.typed, arguments.words = parser.typed(words), words
+    return arguments
+
+
+def turned(degrees):
+    """An affine that turns about the left-right axis."""
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[1, 0, 0, 0], [0, cos, -sin, 0], [0, sin, cos, 0], [0, 0, 0, 1]])
+
+
+def set_forms(path, qform, sform, unit="mm"):
+    """Each is an affine with its code."""
+    image = nib.Nifti1Image(nib.load(path).get_fdata(dtype="f4"), None)
+    image.set_qform(*qform)
+    image.set_sform(*sform)
+    image.header.set_xyzt_units(unit)
+    nib.save(image, path)
+
+
+def write_atlas(folder, weights, levels, affine):
+    """A label folder as the Spinal Cord Toolbox lays it out, with all tracts combined in one."""
+    lines = ["# Keyword=IndivLabels (Please DO NOT change this line)", "# ID, name, file"]
+    for label, values in enumerate(weights):
+        save_image(folder / f"label/atlas/PAM50_atlas_{label:02d}.nii.gz", values, affine)
+        lines.append(f"{label}, tract {label}, PAM50_atlas_{label:02d}.nii.gz")
+    lines += ["", "# Keyword=CombinedLabels", f"51, white matter, 0:{len(weights) - 1}"]
+    (folder / "label/atlas/info_label.txt").write_text("\n".join(lines) + "\n")
+    save_image(folder / "label/template/PAM50_levels.nii.gz", levels, affine)
+    return folder / "label"
+
+
+def heed_ctrl_c():
+    """For a child: a shell's background job ignores Ctrl-C, and would pass that on."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

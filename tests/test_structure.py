@@ -8,7 +8,7 @@ import pytest
 
 import dwiplan.pipeline
 import dwiplan.workflows
-from dwiplan.bids_app.cli.describe import boutiques_text, flag_reference
+from dwiplan.bids_app.cli.describe import api_reference, boutiques_text, flag_reference
 
 from .support import BIN, ROOT
 
@@ -17,6 +17,10 @@ FORBIDDEN = {
     "workflows": {"bids_app", "bids"},
     "bids_app": set(),
 }
+SCIENCE = (
+    "core", "gradients", "models", "fitting", "simulation", "design", "scans", "correction",
+    "anatomy", "validation", "api",
+)  # fmt: skip
 NETWORK = {"socket", "urllib", "http", "requests"}
 
 
@@ -34,6 +38,16 @@ def test_imports_run_one_way_and_are_relative(layer):
             ), path
 
 
+def test_each_folder_of_the_science_imports_only_those_before_it():
+    for rank, folder in enumerate(SCIENCE):
+        for path in (ROOT / "pipeline" / folder).rglob("*.py"):
+            depth = len(path.relative_to(ROOT / "pipeline").parts)
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    assert node.module.partition(".")[0] in SCIENCE[: rank + 1], path
+    assert {path.parent.name for path in ROOT.glob("pipeline/*/__init__.py")} == set(SCIENCE)
+
+
 @pytest.mark.parametrize("package", [dwiplan.pipeline, dwiplan.workflows])
 def test_public_names_exist(package):
     assert all(callable(getattr(package, name)) for name in package.__all__)
@@ -41,8 +55,8 @@ def test_public_names_exist(package):
 
 def test_help_loads_no_heavy_library():
     code = (
-        "import sys; from dwiplan.bids_app.cli import app, phantom, scheme\n"
-        "for command in (app, phantom, scheme): command.build_parser().format_help()\n"
+        "import sys; from dwiplan.bids_app.cli import app, dicom, phantom, scheme\n"
+        "for command in (app, dicom, phantom, scheme): command.build_parser().format_help()\n"
         "print(*{'nipype', 'bids', 'numba', 'scipy', 'matplotlib', 'nibabel'} & set(sys.modules))"
     )
     assert not subprocess.check_output([sys.executable, "-c", code]).strip()
@@ -50,6 +64,7 @@ def test_help_loads_no_heavy_library():
 
 def test_generated_files_are_current():
     assert (ROOT / "docs/flags.md").read_text() == flag_reference(), "run make generated"
+    assert (ROOT / "docs/api.md").read_text() == api_reference(), "run make generated"
     assert (ROOT / "deploy/boutiques.json").read_text() == boutiques_text(), "run make generated"
 
 

@@ -1,6 +1,6 @@
-"""The Boutiques descriptor and the flag reference, generated from the parsers.
+"""The Boutiques descriptor and the reference pages, generated from the code.
 
-python -m dwiplan.bids_app.cli.describe {boutiques,flags}
+python -m dwiplan.bids_app.cli.describe {boutiques,flags,api}
 """
 
 import argparse
@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from ...pipeline.core.version import VERSION
-from . import app_parser, phantom, scheme_parser
+from . import app_parser, dicom, phantom, scheme_parser
+from .describe_api import api_reference
 from .parsing import count, number
 
 _NO_INPUT = ("help", "version", "command")
@@ -48,7 +49,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         entry["list"] = True
         entry |= (
             dict.fromkeys(("min-list-entries", "max-list-entries"), action.nargs)
-            if action.nargs != "+"
+            if isinstance(action.nargs, int)
             else {}
         )
     return entry
@@ -107,10 +108,16 @@ def flag_reference() -> str:
         action.choices for action in actions if isinstance(action, argparse._SubParsersAction)
     )
     shown: dict[str, str] = {}
-    parsers = (app_parser.build_parser(), *commands.values(), phantom.build_parser())
+    parsers = (
+        app_parser.build_parser(),
+        dicom.build_parser(),
+        *commands.values(),
+        phantom.build_parser(),
+    )
     lines = ["# Flags", "", "Generated from the parsers by `make generated`.", ""]
     return "\n".join(lines + [line for parser in parsers for line in _section(parser, shown)])
 
 
 if __name__ == "__main__":
-    sys.stdout.write({"boutiques": boutiques_text, "flags": flag_reference}[sys.argv[1]]())
+    pages = {"boutiques": boutiques_text, "flags": flag_reference, "api": api_reference}
+    sys.stdout.write(pages[sys.argv[1]]())

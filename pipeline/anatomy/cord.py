@@ -7,7 +7,7 @@ not run on from slice to slice.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 from scipy import ndimage
@@ -23,9 +23,11 @@ MAX_RADIUS = 13.0  # mm
 AREA_RANGE = (15.0, 260.0)  # mm²
 MIN_CONTRAST = 2.0  # cord above its surroundings, in their standard deviations
 MIN_ANISOTROPY = 0.1  # directional scatter of the signal, over its mean
+MIN_DIFFUSIVITY = 0.18e-3  # mm²/s
 MAX_BRIGHT_SURROUNDINGS = 0.15
 RIVAL_SHARE = 0.7
 _MOST_COLUMNS = 4
+_LEAST_SHOWN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class _Column:
     strengths: Array
     strong: Array
     anisotropy: float
+    diffusivity: float
 
     @property
     def slices(self) -> int:
@@ -43,19 +46,24 @@ class _Column:
 
     @property
     def isotropic(self) -> bool:
-        return self.anisotropy < MIN_ANISOTROPY
+        """Moving fat passes for anisotropic, but it hardly diffuses."""
+        return self.anisotropy < MIN_ANISOTROPY or self.diffusivity < MIN_DIFFUSIVITY
 
 
-def _signal_maps(scan: Scan) -> tuple[Array, Array]:
-    """The mean weighted image, and the five images of its variation with direction."""
+def _signal_maps(scan: Scan) -> tuple[Array, Array, Array]:
+    """The mean weighted image, and the five images of its variation with direction.
+
+    Last comes the share of each that this table shows, beside a uniform one.
+    """
     shell = scan.scheme.main_shell
-    terms = quadratic_terms(scan.scheme.directions[shell])
-    basis = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)[0][:, :5]
+    terms = quadratic_terms(scan.scheme.directions[shell]) * np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
+    basis, reach, _ = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)
+    shown = reach[:5] / np.sqrt(2 / 15 * len(shell))
     variation = np.zeros((5, *scan.shape), dtype=np.float32)
     mean = scan.mean(shell)
-    for volume, row in zip(shell, basis / np.sqrt(len(shell)), strict=True):
+    for volume, row in zip(shell, basis[:, :5] / np.sqrt(len(shell)), strict=True):
         variation += row[:, None, None, None] * np.nan_to_num(scan.data[..., volume] - mean)
-    return mean, variation
+    return mean, variation, np.clip(shown, _LEAST_SHOWN, 1).astype(np.float32)
 
 
 def _fill_blank(mean: Array) -> Array:
@@ -116,7 +124,9 @@ def _outline(image: Array, distance: Array, sizes: Array) -> tuple[Array, float]
     )
 
 
-def _columns(mean: Array, variation: Array, sizes: Array, allowed: Array) -> Iterator[_Column]:
+def _columns(
+    mean: Array, variation: Array, adc: Array, sizes: Array, allowed: Array
+) -> Iterator[_Column]:
     """Along the last axis, the likeliest first."""
     filled = _fill_blank(mean)
     score = _cordness(filled, variation, sizes) * allowed
@@ -126,7 +136,7 @@ def _columns(mean: Array, variation: Array, sizes: Array, allowed: Array) -> Ite
         path = _best_path(score, sizes)
         strengths = score[tuple(path.T)]
         strong = strengths > 0.35 * np.percentile(strengths[strengths > 0], 75)
-        mask, anisotropies = np.zeros(mean.shape, dtype=bool), []
+        mask, found = np.zeros(mean.shape, dtype=bool), []
         for *centre, depth in path:
             distance = np.linalg.norm((pixels - centre) * sizes[:2], axis=2)
             score[distance < 1.2 * MAX_RADIUS, depth] = 0
@@ -135,10 +145,10 @@ def _columns(mean: Array, variation: Array, sizes: Array, allowed: Array) -> Ite
                 continue
             # A moving edge varies too, but that cancels over the whole blob.
             scatter = np.linalg.norm(variation[:, blob, depth].mean(axis=1))
-            anisotropies.append(scatter / mean[blob, depth].mean())
+            found.append((scatter / mean[blob, depth].mean(), np.median(adc[blob, depth])))
             if AREA_RANGE[0] <= blob.sum() * sizes[0] * sizes[1] <= AREA_RANGE[1]:
                 mask[..., depth] = blob & allowed[..., depth]
-        yield _Column(mask, strengths, strong, float(np.median(anisotropies or [np.nan])))
+        yield _Column(mask, strengths, strong, *np.median(found or [(np.nan, np.nan)], axis=0))
 
 
 def _search(columns: Iterator[_Column]) -> Array | str:
@@ -163,17 +173,20 @@ def _search(columns: Iterator[_Column]) -> Array | str:
 
 def find_cord(scan: Scan, allowed: Array | None = None) -> Array:
     """The cord's mask, within ``allowed``. Refuses when unsure."""
-    mean, variation = _signal_maps(scan)
+    mean, variation, shown = _signal_maps(scan)
+    reference = scan.mean(~scan.scheme.weighted)
+    adc = np.log(np.maximum(reference, 1e-15) / np.maximum(mean, 1e-15)) / scan.scheme.main_b
     allowed = np.ones(scan.shape, dtype=bool) if allowed is None else allowed
     # Slices mostly cross the cord; in sagittal or coronal ones it runs along the head-foot axis.
     upright = int(np.argmax(np.abs(scan.affine[2, :3]) / scan.sizes))
     doubts = []
-    for axis in dict.fromkeys([upright, 2]):
+    # A tailored table may hide the cord's anisotropy. Undoing that raises artefacts too.
+    scales = [np.ones_like(shown), *([1 / shown] if shown.min() < 0.7 else [])]
+    for axis, scale in product(dict.fromkeys([upright, 2]), scales):
         order = [other for other in range(3) if other != axis] + [axis]
-        turned = variation.transpose(0, *(1 + a for a in order))
-        found = _search(
-            _columns(mean.transpose(order), turned, scan.sizes[order], allowed.transpose(order))
-        )
+        turned = variation.transpose(0, *(1 + a for a in order)) * scale[:, None, None, None]
+        image, apparent, within = (each.transpose(order) for each in (mean, adc, allowed))
+        found = _search(_columns(image, turned, apparent, scan.sizes[order], within))
         if not isinstance(found, str):
             return found.transpose(np.argsort(order))
         doubts.append(found)

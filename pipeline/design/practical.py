@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.geometry import Array
+from ..core.geometry import Array, unit
 from ..core.optimise import descend_on_sphere
 from ..gradients.scheme import condition_number, quadratic_terms, smallest_separation
 from ..models.tensor import to_matrix
@@ -53,6 +53,12 @@ def is_practical(directions: Array, separation: float) -> bool:
 
 def make_practical(directions: Array, separation: float, rng: np.random.Generator) -> Array:
     """Move directions, by little, until the table meets the limits."""
+    # A line search would throw two close directions far apart.
+    step = 0.06 * len(directions) * np.radians(separation) ** 2
+    for _ in range(300):
+        if smallest_separation(directions) >= separation * 1.002:
+            break
+        directions = unit(directions - step * penalty(directions, separation)[1])
     for _ in range(5):
         if is_practical(directions, separation):
             break

@@ -13,6 +13,7 @@ from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from scipy import ndimage
 
 from dwiplan.pipeline import DwiplanError, RegionSettings
+from dwiplan.pipeline.anatomy.bvec_check import check_bvec
 from dwiplan.pipeline.anatomy.region import locate_region
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.scheme import Scheme, concatenate
@@ -222,16 +223,11 @@ def test_storage_order_changes_nothing(bids, stem, tmp_path, clean_plan, axes):
     assert np.array_equal(*(nib.as_closest_canonical(mask).get_fdata() for mask in (ours, theirs)))
 
 
-@pytest.mark.parametrize(
-    "change", [lambda bvecs: bvecs * [[1], [-1], [1]], lambda bvecs: bvecs[[2, 1, 0]]]
-)
-def test_a_wrong_bvec_axis_is_noticed(bids, stem, tmp_path, change):
+def test_a_wrong_bvec_axis_is_noticed_in_a_bent_cord(stem, bids):
     write_phantom_run(bids, "sub-01", replace(SMALL, shape=(36, 30, 10)))
-    assert not plan(bids, tmp_path / "right").prior["Warnings"]
-    edit_table(stem.with_suffix(".bvec"), change)
-    assert (
-        "disagree with the cord's own course" in plan(bids, tmp_path / "wrong").prior["Warnings"][0]
-    )
+    assert check_bvec(read_run(stem)).verdict != "disagrees"
+    for rows in ("i,-j,k", "k,j,i"):
+        assert check_bvec(read_run(stem, fix_bvec=rows)).fix == rows
 
 
 def test_scaled_integers_uncompressed(stem, bids, tmp_path, clean_plan):
@@ -354,10 +350,9 @@ def test_several_candidates_for_the_preliminary_scan(bids, tmp_path, refuse):
 
 
 def test_invalid_bids(bids, stem, refuse):
-    stray = stem.with_name("notes.nii.gz")
-    stray.touch()
-    assert "notes.nii.gz: invalid BIDS" in refuse(16)
-    stray.unlink()
+    for path in list(stem.parent.iterdir()):
+        path.rename(path.with_name(path.name.replace("_dwi", "_run-1_acq-a_dwi")))
+    assert "acq-a_dwi" in refuse(16)
     (bids / "dataset_description.json").unlink()
     assert "dataset_description.json" in refuse(16)
 
@@ -372,15 +367,15 @@ def test_json_files_saved_on_windows(bids, stem, tmp_path):
 
 
 def test_a_scanner_file_that_cannot_be_made(bids, stem, tmp_path, refuse):
-    stem.with_suffix(".json").write_text('{"Manufacturer": "Siemens", "PatientPosition": "FFS"}')
-    assert "patient position FFS" in refuse(65, "--scanner", "siemens")
+    stem.with_suffix(".json").write_text('{"Manufacturer": "Siemens", "PatientPosition": "LFP"}')
+    assert "patient position LFP" in refuse(65, "--scanner", "siemens")
     assert (
         "No scanner file is written"
         in plan(bids, tmp_path / "a").record("_scheme.json")["Warnings"][0]
     )
     assert (
-        "position: HFP"
-        in plan(bids, tmp_path / "b", "--patient-position", "HFP").path(".dvs").read_text()
+        "position: FFS"
+        in plan(bids, tmp_path / "b", "--patient-position", "FFS").path(".dvs").read_text()
     )
 
 

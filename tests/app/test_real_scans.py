@@ -71,8 +71,11 @@ def test_repeats_within_one_run_are_validated(cords):
 
 
 def test_cord_reports_in_chromium(cords, browse):
-    browse(cords / "sub-01.html", figures=7)
-    browse(cords / "sub-02.html", figures=10)
+    for subject in CORDS:
+        screen = browse(cords / f"{subject}.html").first_screen
+        assert "Keep your protocol" in screen or "Load this file" in screen
+        assert "Scan time needed" in screen and "35 volumes" in screen
+    assert "12 directions x 4" in screen and "can detect a change of" in screen
 
 
 def brain_fibres(name, folder):
@@ -82,7 +85,7 @@ def brain_fibres(name, folder):
         (root / stem.parts[-3] / "dwi").mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, root / stem.parts[-3] / "dwi" / path.name)
     outputs = plan(root, folder / f"{name}-out", "--anatomy", "brain", "--eddy-correction", "none")
-    assert not any("disagree" in warning for warning in outputs.prior["Warnings"])
+    assert outputs.prior["BvecCheck"]["Verdict"] == "agrees"
     fa, s0, direction = (
         nib.load(outputs.path(f"tensor_param-{key}_dwimap.nii.gz"))
         for key in ("fa", "s0", "direction")
@@ -143,19 +146,7 @@ def test_brain_fibres_in_world_axes(data, program, tmp_path, head):
     assert all(median_angle(*pair) < 12 for pair in combinations(ours.values(), 2))
 
 
-def test_a_flipped_brain_bvec_is_noticed(data, tmp_path):
-    folder = shutil.copytree(
-        data / "brain/sub-philips", tmp_path / "bids/sub-philips", copy_function=shutil.copyfile
-    )
-    bvec = folder / "dwi/sub-philips_dwi.bvec"
-    np.savetxt(bvec, np.loadtxt(bvec) * [[-1], [1], [1]])
-    warning = plan(
-        folder.parent, tmp_path / "out", "--anatomy", "brain", "--eddy-correction", "none"
-    ).prior["Warnings"][0]
-    assert "first image (i) axis is mirrored" in warning
-
-
-def test_runs_on_different_grids_are_validated_together(data, tmp_path):
+def test_runs_on_different_grids_are_aligned_but_no_repeats(data, tmp_path):
     flags = (
         "--participant-label",
         "sagittal",
@@ -168,8 +159,8 @@ def test_runs_on_different_grids_are_validated_together(data, tmp_path):
         "--max-voxels",
         300,
     )
-    (scheme,) = (
-        run_app(data / "brain", tmp_path, *flags).record("_validation.json")["Schemes"].values()
-    )
-    assert scheme["Repeats"] == 2
-    assert 0.7 < scheme["SD"]["Angle"] / scheme["PredictedSD"]["Angle"] < 1.6
+    record = run_app(data / "brain", tmp_path, *flags).record("_validation.json")
+    assert "PhaseEncodingDirection" in record["Warnings"][0]
+    first, second = record["Schemes"].values()
+    assert first["Mean"]["FA"] == pytest.approx(second["Mean"]["FA"], rel=0.05)
+    assert 0.7 < first["SD"]["Angle"] / first["PredictedSD"]["Angle"] < 1.6

@@ -21,11 +21,10 @@ from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.workflows import init_plan_wf
 from tests.support import (
     BIN,
-    ROOT,
-    SMALL,
     Outputs,
-    angle,
     dwiplan,
+    heed_ctrl_c,
+    parsed,
     plan,
     refusal,
     run_app,
@@ -48,11 +47,11 @@ def wait_for(folder, pattern, process):
 
 
 def test_only_what_depends_on_a_change_is_recomputed(bids, tmp_path):
-    work, always = tmp_path / "work", {"publish_plan", "results", "report"}
+    work, always = tmp_path / "work", {"publish_table", "publish_scan", "before_report", "report"}
 
     def recomputed(*flags):
         before = {path: path.stat().st_mtime_ns for path in work.rglob("result_*.pklz")}
-        plan(bids, tmp_path / "out", "-w", work, *flags)
+        plan(bids, tmp_path / "out", "-w", work, "--replan", *flags)
         return {
             p.parent.name
             for p in work.rglob("result_*.pklz")
@@ -62,16 +61,9 @@ def test_only_what_depends_on_a_change_is_recomputed(bids, tmp_path):
     everything = recomputed()
     (bids / "sub-01/dwi/sub-01_dwi.nii.gz").touch()
     assert recomputed("--nprocs", 2, "--n-boot", 99) == set()
-    assert recomputed("--scanner", "ge") == {"table_files"}
-    assert recomputed("--target", "fa") == {"design", "table_files", "table_figures"}
-    assert recomputed("--cone-percentile", 70) == {
-        "prior",
-        "prior_files",
-        "scan_figures",
-        "design",
-        "table_files",
-        "table_figures",
-    }
+    assert recomputed("--scanner", "ge") == {"optimize"}
+    assert recomputed("--target", "fa") == {"optimize"}
+    assert recomputed("--cone-percentile", 70) == everything - {"eddy_correct"}
     bval = bids / "sub-01/dwi/sub-01_dwi.bval"
     bval.write_text(bval.read_text().replace("1000", "1100"))
     assert recomputed("--cone-percentile", 70) >= everything
@@ -84,10 +76,10 @@ def test_killed_at_several_points_and_started_again(tmp_path):
     flags = "--n-boot", 100, "--nprocs", 1
     expected = run_app(root, tmp_path / "whole", *flags).contents()
     points = (
-        "work/**/plan_wf/motion/_0x*",
-        "work/**/_correct1/_0x*",
-        "work/**/bootstrap/_0x*",
+        "work/**/plan_wf/eddy_correct/_0x*",
+        "work/**/register/_0x*",
         "out/sub-01/dwi/*dwimap*",
+        "work/**/bootstrap/_0x*",
     )
     for point in points:
         if not any(tmp_path.glob(point)):
@@ -97,16 +89,25 @@ def test_killed_at_several_points_and_started_again(tmp_path):
             process.wait()
         for name, content in Outputs(output).contents().items():
             assert name.endswith(".partial") or content == expected[name], name
-    resumed = next(work.glob("**/plan_wf/read/result_*")).stat().st_mtime_ns
+    resumed = next(work.glob("**/plan_wf/eddy_correct/result_*")).stat().st_mtime_ns
     assert run_app(root, output, "-w", work, *flags).contents() == expected
-    assert next(work.glob("**/plan_wf/read/result_*")).stat().st_mtime_ns == resumed
+    assert next(work.glob("**/plan_wf/eddy_correct/result_*")).stat().st_mtime_ns == resumed
+
+
+def test_ctrl_c_ends_the_run_and_is_no_crash(bids, tmp_path):
+    write_phantom_run(bids, "sub-02")
+    process = start(bids, tmp_path / "out", "--nprocs", 1, preexec_fn=heed_ctrl_c)
+    wait_for(tmp_path, "out/.work/**/eddy_correct/_0x*", process)
+    time.sleep(0.2)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 130 and not (tmp_path / "out/sub-02/dwi").exists()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_killed_worker_ends_the_run(bids, tmp_path):
     write_phantom_run(bids, "sub-02")
     process = start(bids, tmp_path / "out", "--nprocs", 2, stderr=subprocess.DEVNULL)
-    wait_for(tmp_path, "out/.work/**/motion/_0x*", process)
+    wait_for(tmp_path, "out/.work/**/eddy_correct/_0x*", process)
     worker = (tmp_path / f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()[0]
     os.kill(int(worker), signal.SIGKILL)
     assert process.wait(60) == 1
@@ -146,7 +147,7 @@ def test_one_bad_subject_among_good_ones(bids, tmp_path, clean_plan):
     assert "no cord found" in (output / "sub-02.html").read_text()
     (log,) = output.glob("sub-02/log/*/settings.json")
     assert json.loads(log.read_text())["Plugin"]["arguments"]["memory_gb"] == 4
-    assert len(list(log.parent.glob("crash-*region*.txt"))) == 1
+    assert len(list(log.parent.glob("crash-*eddy_correct*.txt"))) == 1
     assert dwiplan(bids, output, "group") == 0
     assert [
         line.split("\t")[2][:4] for line in (output / "group.tsv").read_text().splitlines()[1:]
@@ -199,7 +200,7 @@ def test_writes_only_to_output_and_work_and_uses_no_network(clean_run, tmp_path)
     )
     assert list(home.iterdir()) == []
     assert {path: path.stat().st_mtime_ns for path in clean_run.rglob("*")} == before
-    assert "design" in next((tmp_path / "out/.work").rglob("graph.dot")).read_text()
+    assert "optimize" in next((tmp_path / "out/.work").rglob("graph.dot")).read_text()
 
 
 def test_places_that_cannot_be_written(clean_run, tmp_path, capsys):
@@ -242,15 +243,12 @@ def test_cores_come_from_the_affinity():
 )
 def test_one_budget_for_processes_and_threads(flags, subjects, expected):
     plugin = choose_plugin(
-        _options(build_parser().parse_args(["in", "out", "participant", "--nprocs", "8", *flags])),
+        _options(parsed(build_parser(), "in", "out", "participant", "--nprocs", "8", *flags)),
         subjects,
     )
     assert (plugin.name, plugin.threads) == expected
     workflow = init_plan_wf(omp_nthreads=plugin.threads)
-    assert (workflow.get_node("motion").n_procs, workflow.get_node("design").n_procs) == (
-        plugin.threads,
-        1,
-    )
+    assert workflow.get_node("eddy_correct").n_procs == plugin.threads
 
 
 @pytest.mark.parametrize(("text", "code"), [("plugin: Nothing", 64), ("plugin: [", 65)])
@@ -260,28 +258,4 @@ def test_unusable_plugin_files(clean_run, tmp_path, capsys, text, code):
         capsys,
         dwiplan(clean_run, tmp_path / "out", "participant", "--use-plugin", tmp_path / "p.yml"),
         code,
-    )
-
-
-def test_the_embedding_example(tmp_path):
-    runs = [
-        write_phantom_run(tmp_path, f"sub-01_acq-a_run-{n}", seed=n).with_suffix(".nii.gz")
-        for n in range(3)
-    ]
-    subprocess.run(
-        [sys.executable, ROOT / "examples/embed.py", tmp_path / "work", tmp_path / "out", *runs],
-        check=True,
-        stdout=subprocess.DEVNULL,
-    )
-    assert (
-        angle(
-            json.loads((tmp_path / "out/prior.json").read_text())["AxisRAS"],
-            SMALL.truth().axis_ras,
-        )
-        < 1
-    )
-    scheme = json.loads((tmp_path / "out/validation.json").read_text())["Schemes"]["a"]
-    assert (scheme["Repeats"], scheme["SD"]["Angle"]) == (
-        2,
-        pytest.approx(scheme["PredictedSD"]["Angle"], rel=0.2),
     )

@@ -131,6 +131,11 @@ def test_each_step_as_a_job(slurm, plugin, clean_run, clean_plan, tmp_path):
     )
     jobs = slurm()
     assert {job["JobState"] for job in jobs} == {"COMPLETED"}
-    cores = [job["ProcCnt"] for step in ("motion", "design") for job in jobs if step in job["Name"]]
+    cores = [
+        job["ProcCnt"]
+        for step in ("eddy_correct", "report")
+        for job in jobs
+        if job["Name"].startswith(step)
+    ]
     assert cores == ["2", "1"]
     assert Outputs(output).contents() == clean_plan.contents()

@@ -10,6 +10,7 @@ MARKUP = '<script>document.title = "x"</script><img src="x.png">'
 FORMULA = '=1+1\t"&\n'
 
 
+@pytest.mark.slow
 def test_markup_and_formulas_stay_text(bids, tmp_path, browse):
     (bids / "sub-01/dwi/sub-01_dwi.json").write_text(
         json.dumps({"Manufacturer": FORMULA, "SeriesDescription": MARKUP})
@@ -21,6 +22,7 @@ def test_markup_and_formulas_stay_text(bids, tmp_path, browse):
     assert dict(zip(header, row, strict=True))["manufacturer"].startswith("'=1+1")
 
 
+@pytest.mark.slow
 def test_reports_only_rebuilds_the_same_page(bids, tmp_path):
     report = plan(bids, tmp_path / "out").folder / "sub-01.html"
     before = report.read_bytes()

@@ -8,10 +8,11 @@ from scipy import ndimage
 
 from dwiplan.pipeline import DesignSettings, DwiplanError, Thresholds, design_table
 from dwiplan.pipeline.anatomy.cord import find_cord
-from dwiplan.pipeline.anatomy.tract import fit_maps, select_tract
+from dwiplan.pipeline.anatomy.tract import fit_maps, select_tract, threshold_structure
 from dwiplan.pipeline.core.geometry import transform_points
 from dwiplan.pipeline.simulation.phantom import Phantom
-from tests.support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
+from tests.shot_noise import as_run
+from tests.support import SMALL, UNIFORM, angle, as_scan, read_run, real_cord, real_stem
 from tests.tissues import STILL, cone_prior, scanned
 
 SIGMA = {"sub-01": 270, "sub-02": 60}
@@ -44,8 +45,9 @@ def altered(scan, sigma, change):
 
 
 def tract_of(scan, region, sigma):
-    maps = fit_maps(scan, region, sigma).within(region)
-    selection = select_tract(maps, sigma, Thresholds())
+    maps = fit_maps([as_run(scan.data, scan.scheme, sigma)], region)
+    maps = maps.within(threshold_structure(maps, Thresholds())[0])
+    selection = select_tract(maps, Thresholds())
     return selection.axis, maps.volume(selection.tract)
 
 
@@ -62,6 +64,7 @@ def found_and_masked(subject, change):
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("subject", SIGMA)
+@pytest.mark.slow
 def test_real_cords(data, subject, change):
     apart, share = found_and_masked(subject, change)
     assert apart < 3 and share >= 0.95
@@ -83,6 +86,7 @@ def test_phantoms(phantom):
     assert 2 * (found & cord).sum() / (found.sum() + cord.sum()) > 0.8
 
 
+@pytest.mark.slow
 def test_moving_fat_is_no_rival_under_a_tailored_table():
     """Such a table shows less of the cord's anisotropy, and moving edges mimic some."""
     phantom = Phantom(motion=1, snr=10)
@@ -108,3 +112,13 @@ def test_refuses_when_unsure(request, case):
         scan = replace(scan, data=np.hypot(level + noise[0], noise[1]).astype(np.float32))
     with pytest.raises(DwiplanError, match=r"no cord found.*--roi-mask"):
         find_cord(scan)
+
+
+@pytest.mark.parametrize("target", ["md", "axial"])
+def test_a_table_that_hides_the_anisotropy(target):
+    prior = cone_prior(1.7e-3, 0.3e-3, 14, SMALL.truth().axis_ras, sigma=0.05)
+    table, phantom = design_table(prior, DesignSettings(target=target)).scheme, Phantom()
+    for seed in range(4):
+        values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=True)
+        found = find_cord(as_scan(values, phantom.affine, table))
+        assert found.sum() == pytest.approx(phantom.cord_mask().sum(), rel=0.1)

@@ -61,6 +61,7 @@ def test_flirt_matrices_become_world_maps(stand_in):
     ] == pytest.approx([1, -2, 0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_implausible_flirt_results_are_not_applied(stand_in, clean_run, tmp_path):
     stand_in(np.diag([1.8, 1.8, 1, 1]))
     prior = plan(clean_run, tmp_path / "out", "--eddy-correction", "fsl").prior

@@ -81,10 +81,12 @@ def coverage(blur, studies=200):
 
 
 @pytest.mark.parametrize("blur", [0, (1.0, 1.0, 0.4)])
+@pytest.mark.slow
 def test_the_interval_covers_one_for_identical_schemes(blur):
     assert 0.90 <= coverage(blur) <= 0.99
 
 
+@pytest.mark.slow
 def test_twice_the_volumes_is_no_gain_per_scan_time():
     """Nor do unequal repeat counts pass for one."""
     rng, settings, double = (

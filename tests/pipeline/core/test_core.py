@@ -1,0 +1,52 @@
+"""Settings, text files and the kernels' cache."""
+
+import shutil
+from dataclasses import replace
+
+import msgspec
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dwiplan.bids_app.cli.app_parser import build_parser
+from dwiplan.bids_app.cli.app_settings import settings_of
+from dwiplan.pipeline import DesignSettings, Hardware, RegionSettings, Settings
+from dwiplan.pipeline.core.compiled import _source_stamp
+from dwiplan.pipeline.core.files import read_tsv
+from dwiplan.pipeline.core.settings import ANATOMIES
+from tests.support import ROOT, parsed
+
+
+@pytest.mark.parametrize("anatomy", ANATOMIES)
+def test_python_has_the_command_lines_defaults(anatomy):
+    ours = Settings(region=RegionSettings(anatomy=anatomy))
+    theirs = settings_of(parsed(build_parser(), "in", "out", "participant", "--anatomy", anatomy))
+    assert replace(ours, thresholds=ours.tract_thresholds) == theirs
+
+
+def test_muscle_presets_yield_to_given_values():
+    muscle = Settings(region=RegionSettings(anatomy="muscle"))
+    assert (muscle.design.hardware.t2, muscle.validation.tracking_fa) == (32, 0.15)
+    assert replace(muscle, design=DesignSettings(hardware=Hardware(t2=70))).design.hardware.t2 == 70
+
+
+def test_an_edit_to_a_helper_renames_the_kernels(tmp_path):
+    same, edited = (shutil.copytree(ROOT / "pipeline/fitting", tmp_path / name) for name in "ab")
+    (edited / "fastmath.py").write_text((edited / "fastmath.py").read_text() + "#")
+    assert _source_stamp(ROOT / "pipeline/fitting") == _source_stamp(same) != _source_stamp(edited)
+
+
+class Label(msgspec.Struct):
+    index: int
+    name: str
+
+
+@given(
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    st.sampled_from(["\t", ",", ";"]),
+)
+def test_a_table_of_labels_however_it_was_saved(tmp_path_factory, encoding, line_end, separator):
+    rows, path = [["Index", "name"], ["3", "soléaire"], ["4", "a b"]], tmp_path_factory.mktemp("t")
+    (path / "t.tsv").write_bytes(line_end.join(map(separator.join, rows)).encode(encoding))
+    assert read_tsv(path / "t.tsv", Label) == [Label(3, "soléaire"), Label(4, "a b")]

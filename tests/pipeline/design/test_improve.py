@@ -1,0 +1,129 @@
+"""--improve, judged by DIPY in code that shares nothing with the optimiser."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from dwiplan.pipeline import (
+    DesignSettings,
+    DwiplanError,
+    Hardware,
+    Prior,
+    Scheme,
+    design_table,
+    evaluate_table,
+    uniform_table,
+)
+from dwiplan.pipeline.design.goal import Goal
+from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
+from tests.dipy_reference import NAMES, against
+from tests.support import ROOT
+
+CONSENSUS = np.loadtxt(ROOT / "tests/data/consensus.b")
+PRESENT = Scheme.from_rows(CONSENSUS)
+CORD = [0, 0, 1], 15, 1.98e-3, 0.279e-3, 0.157
+PRIOR = Prior.of(*CORD, b_value=800)
+JOBS = {
+    "all-one-shell": ((), 1, 0.89),
+    "all-two-shells": ((), 2, 0.80),
+    "fa-two-shells": (("fa",), 2, 0.46),
+}
+
+
+@cache
+def improved(job):
+    named, shells, _ = JOBS[job]
+    return design_table(PRIOR, DesignSettings(improve=named, shells=shells), present=PRESENT)
+
+
+def stated(figures):
+    return np.array([figures.improvement[name].scan_time_ratio for name in NAMES])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("job", JOBS)
+def test_each_reference_table_is_matched_within_the_guards(job):
+    plan, named = improved(job), np.isin(NAMES, improved(job).settings.named)
+    ratios, extra_bias = against(plan.scheme.rows(), CONSENSUS, *CORD, count=60_000)
+    assert ratios[named].max() <= JOBS[job][2] + 0.03
+    assert (ratios <= [1.25] * 4 + [1.5]).all() and extra_bias.max() <= 0.03
+    assert stated(plan.figures) == pytest.approx(ratios, abs=0.05)
+    directions = plan.scheme.directions[plan.scheme.weighted]
+    assert smallest_separation(directions) >= 5 and condition_number(directions) <= 15
+    assert (len(plan.scheme), len(plan.scheme.shells())) == (35, JOBS[job][1])
+    assert plan.scheme.b_max <= 1500 and plan.figures.last_check.program.startswith("DIPY")
+
+
+def test_the_price_is_stated():
+    """The figures are those of the prototype's table, which has nearly these shells."""
+    plan = improved("fa-two-shells")
+    fa, radial = plan.figures.improvement["fa"], plan.figures.improvement["radial"]
+    assert radial.non_gaussian_shift == pytest.approx(-0.18, abs=0.04)
+    assert fa.grey_matter_scan_time_ratio == pytest.approx(0.94, abs=0.12)
+    assert fa.scan_time_ratio < fa.lesion_scan_time_ratio < fa.uniform_scan_time_ratio
+    assert fa.scan_time_ratio_ci[0] < fa.scan_time_ratio < fa.scan_time_ratio_ci[1]
+    assert plan.verdict.kind == "load" and "--study-table" in plan.warnings[0]
+
+
+@pytest.mark.slow
+def test_the_same_seed_gives_the_same_table_on_any_number_of_threads():
+    again = design_table(PRIOR, DesignSettings(improve=()), present=PRESENT, threads=1)
+    assert again == improved("all-one-shell")
+
+
+def test_a_deaf_table_gets_no_credit_and_the_bound_owns_up():
+    plan = design_table(PRIOR, DesignSettings(target="md"), present=PRESENT)
+    ratios, _ = against(plan.scheme.rows(), CONSENSUS, *CORD, count=8000)
+    assert ratios[1] > 1.25 and stated(plan.figures)[1] == pytest.approx(ratios[1], rel=0.1)
+    assert plan.verdict.kind == "keep" and any("--improve" in line for line in plan.warnings)
+
+
+def test_the_fsl_fit_is_ordinary_least_squares():
+    """DIPY's own clips negative eigenvalues, which at this SNR it seldom meets."""
+    rows, tissue = np.loadtxt(ROOT / "tests/data/improve-all-two-shells.b"), (*CORD[:4], 0.04)
+    prior, settings = Prior.of(*tissue, b_value=800), DesignSettings(fit_with="fsl")
+    figures = evaluate_table(Scheme.from_rows(rows), prior, settings, reference=PRESENT)
+    expected, _ = against(rows, CONSENSUS, *tissue, method="OLS")
+    assert stated(figures) == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.slow
+def test_muscle_keeps_its_protocol():
+    prior = Prior.of([0.2, 0.1, 1], 25, 2.05e-3, 1.41e-3, 0.04, b_value=500)
+    settings = DesignSettings(improve=(), hardware=Hardware(t2=32))
+    plan = design_table(prior, settings, present=uniform_table(29, 500, 6))
+    assert plan.verdict.headline == "Keep your protocol" and stated(plan.figures)[:4].max() <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fit", ["fsl", "mrtrix", "ml"])
+def test_other_fits_and_tighter_limits(fit):
+    settings = DesignSettings(
+        improve=("radial",), shells=2, fit_with=fit, max_loss=1.05, max_b=1100, volumes=20
+    )
+    plan = design_table(Prior.of([1, 2, 2], 12, 1.7e-3, 0.3e-3, 0.08, 800), settings)
+    ratios = stated(plan.figures)
+    assert ratios[3] < 0.8 and ratios[:3].max() <= 1.06
+    assert len(plan.scheme) == 20 and plan.scheme.b_max <= 1100
+
+
+def test_the_cone_loses_its_noise_before_it_gets_its_margin():
+    measured = Prior(
+        cones=Prior.of(*CORD).cones, axial=2e-3, radial=3e-4, sigma=0.1, noise_cone=9, measured=True
+    )
+    assert Goal.of(measured, DesignSettings(improve=())).prior.cone_angle == 12 + 5
+
+
+@pytest.mark.parametrize(
+    ("choices", "words"),
+    [
+        ({"improve": ("fa",), "target": "md"}, "leave one out"),
+        ({"shells": 2}, "only --improve"),
+        ({"improve": (), "shells": 2, "b_value": 900}, "--b-range"),
+        ({"improve": ("volume",)}, "choose from"),
+    ],
+)
+def test_contradictions(choices, words):
+    with pytest.raises(DwiplanError, match=words):
+        DesignSettings(**choices)

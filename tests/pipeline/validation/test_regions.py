@@ -1,0 +1,88 @@
+"""The precision of a region's mean, and the subjects that it asks for."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dwiplan.pipeline.anatomy.labels import read_regions
+from dwiplan.pipeline.validation.power import power_row, subjects_needed
+from dwiplan.pipeline.validation.records import RegionRow
+from dwiplan.pipeline.validation.regions import region_precision
+from dwiplan.pipeline.validation.repeats import group_repeats
+from tests.shot_noise import as_run, calibration, dipy_maps, scan_tract
+from tests.support import save_image, write_atlas
+
+SHAPE = 8, 6, 6
+
+
+def rows_of(passes, source=None, span=None):
+    runs, whole = [as_run(values) for values in passes], np.ones(passes[0].shape[:3], bool)
+    (group,) = group_repeats(runs, whole)[0].values()
+    rows = region_precision("", group, read_regions(runs[0].scan, whole, source, span=span), "dipy")
+    return {(row.region, row.level, row.quantity): row for row in rows}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("voxels", "snr", "shot", "repeats"),
+    [(30, 6, 0.1, 1), (60, 20, 0.05, 4), (300, 10, 0, 1), (300, 10, 0.1, 2)],
+)
+def test_the_stated_deviation_is_the_true_one(voxels, snr, shot, repeats):
+    ratios, exceeded = calibration(voxels, snr, shot, repeats, scans=1000)
+    assert ratios == pytest.approx(np.ones(4), abs=0.1)
+    assert 0.03 <= exceeded.mean() <= 0.08
+
+
+@pytest.mark.parametrize(("shot", "low", "high"), [(0, 0.85, 1), (0.1, 0, 0.5)])
+def test_the_thermal_part(shot, low, high):
+    row = rows_of([scan_tract(SHAPE, 15, shot, np.random.default_rng(0))])["whole", "all", "md"]
+    assert low < row.sd_thermal / row.sd <= high
+    assert row.detectable_change == pytest.approx(1.96 * 2**0.5 * row.sd)
+
+
+def test_an_atlas_gives_weighted_means_by_level(tmp_path):
+    """The toolbox's method wa is numpy's average, with a combined label's weights summed."""
+    rng = np.random.default_rng(0)
+    values, weights = scan_tract(SHAPE, 10, 0, rng), rng.uniform(0, 0.5, (2, *SHAPE))
+    levels = np.broadcast_to([5, 4, 4, 3, 2, 0], SHAPE)
+    rows = rows_of([values], write_atlas(tmp_path, weights, levels, np.eye(4)), (2, 4))
+    fa = dipy_maps(values)[0]
+    for region, level, chosen in (
+        ("tract 0", "all", weights[0]),
+        ("tract 1", "C4", weights[1] * (levels == 4)),
+        ("white matter", "C2-C4", weights.sum(axis=0) * np.isin(levels, [2, 3, 4])),
+    ):
+        row = rows[region, level, "fa"]
+        assert row.mean == pytest.approx(np.average(fa, weights=chosen), rel=1e-4)
+        assert row.voxels == pytest.approx(chosen.sum(), abs=0.06)
+
+
+def test_a_segmentation_is_named_by_its_table(tmp_path):
+    labels = np.broadcast_to([1, 1, 2, 2, 2, 0], SHAPE)
+    (tmp_path / "a_dseg.tsv").write_text("index\tname\n2\tsoleus\n")
+    values = scan_tract(SHAPE, 10, 0, np.random.default_rng(0))
+    rows = rows_of([values], save_image(tmp_path / "a_dseg.nii", labels, np.eye(4)))
+    assert {key[0] for key in rows} == {"whole", "label-1", "soleus"}
+    expected = dipy_maps(values)[1][labels == 2].mean()
+    assert rows["soleus", "all", "md"].mean == pytest.approx(expected, rel=1e-4)
+
+
+@given(st.floats(0.05, 2.5), st.sampled_from([1, 2]))
+def test_subject_counts_agree_with_statsmodels(effect, groups):
+    from statsmodels.stats.power import TTestIndPower, TTestPower
+
+    test, count = (TTestPower, TTestIndPower)[groups - 1](), subjects_needed(effect, groups)
+    assert test.power(effect, count - 1, 0.05) < 0.8 <= test.power(effect, count, 0.05)
+
+
+def test_a_better_table_saves_little_where_people_differ():
+    rng = np.random.default_rng(0)
+    means = 0.7 + np.hypot(0.04, 0.01) * rng.normal(size=4000)
+    subjects = [[(RegionRow("", "whole", "all", "fa", 99, m, 0.01, 0.01, 0.03), 1)] for m in means]
+    row = power_row(subjects, 0.01, 0, 0.5)
+    assert row.sd_between == pytest.approx(0.04, rel=0.03)
+    # 7.85 is (1.96 + 0.84)², by the normal approximation.
+    assert row.two_group == pytest.approx(2 * 7.85 * (0.04**2 + 0.01**2) / 0.007**2, rel=0.06)
+    assert row.two_group_better_table > 0.95 * row.two_group
+    assert row.paired_better_table < 0.6 * row.paired
