@@ -55,7 +55,7 @@ papers: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.papers docs/papers.md
 
 benchmarks: $(VENV)/installed-dev
-	$(BIN)/python -m benchmarks $(ONLY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks $(ONLY)
 
 # Needs uv.
 PIN := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate

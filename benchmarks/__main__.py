@@ -5,7 +5,20 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import accuracy, design, fitting, gain, planning, registration, studies
+from . import (
+    accuracy,
+    bound,
+    checks,
+    design,
+    dicom,
+    fitting,
+    improve,
+    planning,
+    real_noise,
+    regions,
+    registration,
+    studies,
+)
 from .markdown import table
 from .measure import ROW_HEADER
 
@@ -14,12 +27,17 @@ WITH_TARGETS = {
     "fit": fitting.fit_rows,
     "bootstrap": fitting.bootstrap_rows,
     "plan": planning.rows,
+    "dicom": dicom.rows,
     "studies": studies.rows,
 }
 COMPARISONS = {
     "registration": registration.comparison,
     "accuracy": accuracy.figures,
-    "gain": gain.figures,
+    "checks": checks.figures,
+    "bound": bound.figures,
+    "improve": improve.figures,
+    "real-noise": real_noise.figures,
+    "regions": regions.figures,
 }
 
 

@@ -68,14 +68,14 @@ def _high_water(pid):
 
 
 def peak_megabytes(*command):
-    """The peak of all the command's processes together, and of the largest alone."""
+    """The peak of all the command's processes together, shared pages once, and of the largest."""
     together = alone = 0
     with psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             time.sleep(0.02)
             with suppress(psutil.Error, OSError):
                 family = [process, *process.children(recursive=True)]
-                together = max(together, sum(member.memory_info().rss for member in family))
+                together = max(together, sum(member.memory_full_info().pss for member in family))
                 alone = max(alone, *(_high_water(member.pid) for member in family))
     assert process.returncode == 0, command
     return max(together, alone) / 1e6, alone / 1e6

@@ -1,44 +1,61 @@
 """The plan stage as a user runs it: BIDS validation, finding the cord and the report included."""
 
 import os
-import shutil
-from contextlib import chdir
 from itertools import count
 
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
 from dwiplan.pipeline.core.parallel import available_cores
-from dwiplan.pipeline.correction.flirt import flirt_within_run
-from tests.support import BIN, DATA, real_cord, run
+from tests.support import BIN, DATA, rough_mask_file, run, write_atlas
 
 from .measure import Row, median_seconds, peak_megabytes, runner, timed
+from .release import RELEASE, released_app
 
 
-def _flirt_seconds(folder):
-    """One volume after another, as eddy_correct does."""
-    with chdir(folder):
-        scan, mask = real_cord("sub-01")
-        return timed(lambda: flirt_within_run(scan, mask, "cord", 1))[0]
+def _atlas(folder):
+    """As many labels as the toolbox's atlas has, as sectors of the rough mask."""
+    image = nib.load(rough_mask_file("sub-01"))
+    mask = image.get_fdata() > 0
+    x, y, z = np.indices(mask.shape)
+    centre = np.argwhere(mask).mean(axis=0)
+    sector = (np.arctan2(x - centre[0], y - centre[1]) / np.pi * 18).astype(int) % 36
+    weights = [ndimage.gaussian_filter(1.0 * (mask & (sector == k)), (1, 1, 0)) for k in range(36)]
+    return write_atlas(folder, weights, mask * (5 - z * 4 // mask.shape[2]), image.affine)
 
 
 def rows(folder):
-    outputs = (folder / f"out{number}" for number in count())
+    outputs, release = (folder / f"out{number}" for number in count()), released_app(folder)
 
-    def command(root):
-        flags = "--stage", "plan", "--participant-label", "01"
+    def command(root, stage="plan"):
+        flags = "--stage", stage, "--participant-label", "01"
         return BIN / "dwiplan", root, next(outputs), "participant", *flags
 
     def cost(root, repeats):
         memory = peak_megabytes(*command(root))[0]
         return median_seconds(lambda: run(*command(root)), repeats=repeats)[0], memory
 
+    cord, regions = DATA / "cord", ("--regions", _atlas(folder), "--levels", 2, 5)
     empty_cache = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "kernels")}
-    first = timed(runner(*command(DATA / "cord"), env=empty_cache))[0]
-    run(*command(DATA / "cord"))
-    seconds, memory = cost(DATA / "cord", 3)
-    flirt = _flirt_seconds(folder) if shutil.which("flirt") else None
-    what = f"Plan of a real cord on {available_cores()} cores"
-    yield Row(what, seconds, "s", "FLIRT's correction alone", flirt, limit=20)
-    yield Row("Its memory", memory, "MB", limit=1000)
+    first = timed(runner(*command(cord), env=empty_cache))[0]
+    release(*command(cord)[1:])
+    memory = [
+        peak_megabytes(*c)[0] for c in (command(cord), (*command(cord, "validate"), *regions))
+    ]
+    seconds, released, improved, levels = median_seconds(
+        lambda: run(*command(cord)),
+        lambda: release(*command(cord)[1:]),
+        lambda: run(*command(cord), "--improve", "fa", "--shells", 2),
+        lambda: run(*command(cord, "validate"), *regions),
+    )
+    what = f"Cold plan of a real cord on {available_cores()} cores"
+    yield Row(what, seconds, "s", f"release {RELEASE}", released, most=0.75)
+    yield Row("Its memory", memory[0], "MB", limit=1000)
     yield Row("Its first run, which compiles", first, "s", "later runs", seconds)
+    yield Row("With `--improve fa --shells 2`", improved, "s", "without", seconds)
+    yield Row("Validation of that scan, 38 regions by level", levels, "s", "its plan", seconds, 1.5)
+    yield Row("Its memory", memory[1], "MB", limit=1000)
 
     sizes = {"small": (64, 64, 16, 0.8, 0.8, 5), "large": (128, 128, 40, 0.4, 0.4, 2)}
     for name, size in sizes.items():

@@ -1,5 +1,7 @@
 """Where libraries may write, and how many threads they start. Set before they are imported."""
 
+import atexit
+import gc
 import os
 import shutil
 import sys
@@ -29,6 +31,12 @@ def limit_libraries() -> None:
 def reuse_memory() -> None:
     """Once glibc has freed a large block, it keeps smaller ones instead of mapping each anew."""
     bytes(2**24)
+
+
+def collect_seldom() -> None:
+    """The libraries load a million lasting objects. Sweeping them takes a fifth of a plan."""
+    gc.set_threshold(100_000, 10, 10)
+    atexit.register(gc.freeze)
 
 
 def require_posix() -> None:

@@ -1,5 +1,7 @@
 """Straight tracts with known shot noise, scanned many times and fitted by DIPY."""
 
+from functools import cache
+
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
@@ -46,16 +48,20 @@ def stated(passes, table=UNIFORM):
     return np.array([(row.mean, row.sd, row.detectable_change) for row in rows]).T
 
 
-def calibration(voxels, snr, shot, repeats, scans=300, studies=30, table=UNIFORM):
+@cache
+def true_means(voxels, snr, shot, scans):
+    rng = np.random.default_rng([voxels, snr])
+    return np.array([dipy_means(scan_tract(SHAPES[voxels], snr, shot, rng)) for _ in range(scans)])
+
+
+def calibration(voxels, snr, shot, repeats, scans=300, studies=30):
     """Stated over true deviation, and the share of unchanged pairs beyond the stated change."""
-    rng, shape = np.random.default_rng([voxels, snr, repeats]), SHAPES[voxels]
-    means = np.array(
-        [dipy_means(scan_tract(shape, snr, shot, rng, table), table) for _ in range(scans)]
-    )
-    studied = [
-        [scan_tract(shape, snr, shot, rng, table) for _ in range(repeats)] for _ in range(studies)
+    rng, means = np.random.default_rng([voxels, snr, repeats]), true_means(voxels, snr, shot, scans)
+    found = [
+        stated([scan_tract(SHAPES[voxels], snr, shot, rng) for _ in range(repeats)])
+        for _ in range(studies)
     ]
-    _, deviations, changes = np.array([stated(passes, table) for passes in studied]).swapaxes(0, 1)
-    gaps = np.abs(means[:, None] - means)[np.triu_indices(scans, 1)]
+    _, deviations, changes = np.swapaxes(found, 0, 1)
+    gaps = np.abs([means - np.roll(means, lag, axis=0) for lag in range(1, 30)]).reshape(-1, 4)
     exceeded = np.mean([(gaps > change).mean(axis=0) for change in changes], axis=0)
     return deviations.mean(axis=0) / means.std(axis=0, ddof=1), exceeded

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DesignSettings, Hardware
-from dwiplan.pipeline.design.engine import design_table
+from dwiplan.pipeline.design.engine import minimise_bound
 from dwiplan.pipeline.design.evaluate import Evaluation
 from dwiplan.pipeline.design.fit_check import simulate_over_prior
 from dwiplan.pipeline.design.gradient import SCHEDULE, refine
@@ -34,7 +34,7 @@ B_VALUES = np.arange(500, 2001, 100)
 def _costs(prior):
     """One design, refined at each b."""
     settings = replace(SETTINGS, b_value=1000)
-    scheme, problem = design_table(prior, settings).scheme, Problem(prior, settings)
+    scheme, problem = minimise_bound(prior, settings).scheme, Problem(prior, settings)
     starts = (Candidate(scheme.directions[scheme.weighted], b, 5, 30) for b in B_VALUES)
     return np.exp([problem.log_time(refine(problem, start, SCHEDULE[-1])) for start in starts])
 
@@ -76,7 +76,7 @@ def reductions():
         rows.append((count, "paper", *paper))
         for cone in (20, 10):
             prior = prior_of(1.7, 0.2, cone, 1 / 30, b_value=1000)
-            tables = design_table(prior, settings).scheme, *map(usual.rotated, turns)
+            tables = minimise_bound(prior, settings).scheme, *map(usual.rotated, turns)
             ours, *theirs = (
                 simulate_over_prior(Evaluation(t, prior, settings), 1000, "ols") for t in tables
             )

@@ -8,7 +8,7 @@ from scipy import stats
 
 from dwiplan.pipeline import DesignSettings, fit_signals
 from dwiplan.pipeline.design import cases
-from dwiplan.pipeline.design.engine import design_table
+from dwiplan.pipeline.design.engine import minimise_bound
 from dwiplan.pipeline.design.evaluate import Evaluation, compare_in_trials
 from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.validation.tracking import track
@@ -41,10 +41,10 @@ def _row(model, target, source, rate, ratio, snr, uniform_snr):
 
 def _ours(settings):
     prior = PRIORS[settings.model]
-    schemes = design_table(prior, settings).scheme, MF30
+    schemes = minimise_bound(prior, settings).scheme, MF30
     pair = [Evaluation(scheme, prior, settings) for scheme in schemes]
     found = compare_in_trials(*pair, trials=10_000)["Criterion"]
-    return found["SuccessRate"], found["MeanSuccessRatio"], *(e.effective_snr() for e in pair)
+    return found.success_rate, found.mean_success_ratio, *(e.effective_snr() for e in pair)
 
 
 def indices():
@@ -92,7 +92,7 @@ def _bundle_metrics(scheme, rng):
 
 def bundle():
     appendix = single_shell(np.loadtxt(ROOT / "tests/data/appendix-b4.txt"), 1000, 5)
-    schemes = MF30, design_table(PRIORS["adti"], SETTINGS).scheme, appendix
+    schemes = MF30, minimise_bound(PRIORS["adti"], SETTINGS).scheme, appendix
     rng = np.random.default_rng(0)
     published = {
         "FibreCount": ("Fibres", "1025 ± 30", "1066 ± 28", "0.003"),

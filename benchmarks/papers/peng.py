@@ -5,10 +5,10 @@ import numpy as np
 from dwiplan.pipeline import DesignSettings
 from dwiplan.pipeline.core.geometry import frame_of, spiral_cap
 from dwiplan.pipeline.design.cases import tissues_at
-from dwiplan.pipeline.design.engine import design_table
+from dwiplan.pipeline.design.engine import minimise_bound
 from dwiplan.pipeline.design.evaluate import Evaluation
-from dwiplan.pipeline.design.fit_check import simulate
 from dwiplan.pipeline.gradients.uniform import icosahedral
+from dwiplan.pipeline.simulation.trials import simulate
 from tests.support import single_shell
 
 from ..markdown import percent, table
@@ -37,7 +37,7 @@ def fa_reduction():
     rows = [("paper, simulated", "48 %", "", ""), ("paper, one subject", "", "47 %", "24 %")]
     for cone in (15, 30):
         prior = prior_of(1.7, 0.2, cone, 0.03)
-        ours = _deviations(design_table(prior, SETTINGS).scheme, prior)
+        ours = _deviations(minimise_bound(prior, SETTINGS).scheme, prior)
         worst, best = (_deviations(scheme, prior) for scheme in turned)
         ratios = (ours / worst).min(), ours.mean() / worst.mean(), ours.mean() / best.mean()
         rows.append((f"ours, {cone}° cone", *(percent(1 - ratio) for ratio in ratios)))

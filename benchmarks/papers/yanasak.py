@@ -4,9 +4,9 @@ import numpy as np
 
 from dwiplan.pipeline import DesignSettings
 from dwiplan.pipeline.design.cases import tissues_at
-from dwiplan.pipeline.design.engine import design_table
-from dwiplan.pipeline.design.fit_check import simulate
+from dwiplan.pipeline.design.engine import minimise_bound
 from dwiplan.pipeline.gradients.uniform import band
+from dwiplan.pipeline.simulation.trials import simulate
 from tests.support import single_shell
 
 from ..markdown import percent, table
@@ -30,7 +30,7 @@ def bands():
     good = elevations[dispersions <= 1.02 * dispersions.min()]
     even = _dispersion(uniform(36, 1000, 3))
     settings = DesignSettings(directions=36, b0_volumes=3, model="dti", target="orientation")
-    designed = _dispersion(design_table(PRIOR, settings).scheme)
+    designed = _dispersion(minimise_bound(PRIOR, settings).scheme)
     best = f"{elevations[dispersions.argmin()]:g}° (within 2 % from {good[0]:g}° to {good[-1]:g}°)"
 
     def gain(dispersion):

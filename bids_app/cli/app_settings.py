@@ -48,6 +48,8 @@ def settings_of(arguments: argparse.Namespace) -> Settings:
     )
     masked = arguments.roi_mask or flags.get("derivatives")
     needs(arguments, masked, "a mask with labels; give --roi-mask", "labels")
+    atlas = "a Spinal Cord Toolbox label folder; give --regions"
+    needs(arguments, masked or flags.get("regions"), atlas, "levels")
     validation = given(arguments, ValidationSettings)
     if {"model", "target"} & set(validation):  # the restricted model is not fitted
         validation["model"] = "dti" if design.model_name == "dti" else "adti"

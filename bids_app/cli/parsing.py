@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar
 
 from ...pipeline.core.errors import CannotWrite, DwiplanError, UsageError, require
 from ...pipeline.core.version import VERSION
-from ..environment import limit_libraries, reuse_memory
+from ..environment import collect_seldom, limit_libraries, reuse_memory
 
 S = TypeVar("S")
 
@@ -89,6 +89,8 @@ def run_command(
 ) -> int:
     limit_libraries()
     reuse_memory()
+    if argv is None:  # the process is ours
+        collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal without Greek letters is no reason to fail
             stream.reconfigure(errors="replace")

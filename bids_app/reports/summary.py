@@ -1,10 +1,16 @@
 """The technical results in words: for -v, dwiplan-scheme, and the lower part of each report."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from ...pipeline.core.records import Interval
 from ...pipeline.core.wording import FIT_NAMES, NAMES, listed, percent
 from ...pipeline.design.figures import Figures, Reference, Request
 from ...pipeline.models.prior import PriorRecord
-from ...pipeline.validation.records import Comparison, ValidationRecord
+
+if TYPE_CHECKING:  # dwiplan-scheme would wait for Numba and nibabel
+    from ...pipeline.validation.records import Comparison, ValidationRecord
 
 REFERENCE_NAMES = {
     "Present": "present protocol",

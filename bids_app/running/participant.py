@@ -29,6 +29,7 @@ from ..reading.validator import Validation
 from ..reports.pages import write_subject_report
 from ..reports.terminal import closing_lines, detail_lines
 from .execution import Plugin, choose_plugin, run_graph
+from .forking import in_child
 
 # Called with the subject's label once the console file is in place, before maps and figures.
 OnTable = Callable[[str], None]
@@ -40,17 +41,28 @@ _STEPS = {
 }
 
 
-def _find_jobs(options: Options, subjects: list[str], validation: Validation | None) -> list[Job]:
-    roots = (options.bids_dir, *options.derivatives)
-    names = ["raw", *(f"derivatives{number}" for number in range(1, len(roots)))]
-    raw = Dataset.open("raw", roots[0], subjects, options.database_dir)
-    derivatives = [
-        Dataset.open(name, root, subjects) for name, root in zip(names[1:], roots[1:], strict=True)
-    ]
-    jobs = [plan_job(subject, raw, derivatives, options) for subject in subjects]
-    if validation:
-        from . import subject_workflow  # noqa: F401  # loads while the validator runs
+def _roots(options: Options) -> dict[str, Path]:
+    numbered = enumerate(options.derivatives, start=1)
+    return {"raw": options.bids_dir, **{f"derivatives{n}": root for n, root in numbered}}
 
+
+def _index_jobs(options: Options, subjects: list[str]) -> list[Job]:
+    raw, *derivatives = (
+        Dataset.open(name, root, subjects, options.database_dir if name == "raw" else None)
+        for name, root in _roots(options).items()
+    )
+    return [plan_job(subject, raw, derivatives, options) for subject in subjects]
+
+
+def _find_jobs(options: Options, subjects: list[str], validation: Validation | None) -> list[Job]:
+    cold = options.nprocs > 1 and "nipype" not in sys.modules
+    with in_child(lambda: _index_jobs(options, subjects), cold) as indexed:
+        if cold:  # these load while pybids and the validator work
+            import scipy.optimize  # noqa: F401
+
+            from . import subject_workflow  # noqa: F401
+        jobs = indexed()
+    if validation:
         verdict = validation.verdict([path for job in jobs for path in job.read])
         for job in jobs:
             if refusal := verdict.refusals.get(job.subject):
@@ -73,7 +85,7 @@ def _find_jobs(options: Options, subjects: list[str], validation: Validation | N
     for flag, mask in (("--roi-mask", options.roi_mask), ("--regions", options.regions)):
         if mask and len(runs) > 1:
             require_shared_space(flag, mask, runs)
-    describe_dataset(options.output_dir, dict(zip(names, roots, strict=True)))
+    describe_dataset(options.output_dir, _roots(options))
     return jobs
 
 

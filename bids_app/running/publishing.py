@@ -1,6 +1,8 @@
 """Interfaces that take the workflows' results into the output folder, and write the report."""
 
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +11,10 @@ from scipy import ndimage
 
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.anatomy.region import read_mask
-from ...pipeline.anatomy.tract import fit_maps
+from ...pipeline.anatomy.tract import Maps, fit_maps
 from ...pipeline.api.planning import read_run
 from ...pipeline.core.files import read_tsv, update_file
+from ...pipeline.core.parallel import side_by_side
 from ...pipeline.core.records import Stored, read_record, write_record
 from ...pipeline.correction.storage import read_corrected
 from ...pipeline.design.plan import read_plan
@@ -106,8 +109,6 @@ class PublishScan(_Publisher):
     input_spec = _PublishScanInputs
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        from ..reports import design_figures, scan_figures
-
         inputs, image = self.inputs, Path(self.inputs.corrected_file)
         run, _ = read_corrected(image, Path(inputs.correction_file))
         region, structure = (
@@ -115,13 +116,7 @@ class PublishScan(_Publisher):
             for mask in (inputs.region_mask, inputs.structure_mask)
         )
 
-        def without_maps() -> dict[str, bytes]:
-            raw = read_run(inputs.run, self._settings())
-            return scan_figures.draw_correction(raw, run, region) | design_figures.draw_design(
-                read_plan(inputs.plan_file).figures
-            )
-
-        with in_child(without_maps, inputs.num_threads > 1) as drawn:
+        def publish_maps() -> Maps:
             tissue = ndimage.binary_dilation(
                 region | foreground(run.scan), np.ones((3, 3, 1)), iterations=2
             )
@@ -129,9 +124,23 @@ class PublishScan(_Publisher):
             tables = [image.with_suffix(ending) for ending in (".bval", ".bvec")]
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
             self._copy([*files, *write_maps(run.scan, maps, folder)])
+            return maps
+
+        loading = partial(import_module, "matplotlib.figure")
+        maps, _ = side_by_side(publish_maps, loading, inputs.num_threads)
+        from ..reports import design_figures, scan_figures
+
+        def draw_design() -> dict[str, bytes]:
+            return design_figures.draw_design(read_plan(inputs.plan_file).figures)
+
+        def draw_correction() -> dict[str, bytes]:
+            return scan_figures.draw_correction(read_run(inputs.run, self._settings()), run, region)
+
+        forking = inputs.num_threads > 1
+        with in_child(draw_design, forking) as design, in_child(draw_correction, forking) as motion:
             measured = read_record(Path(inputs.prior_file), Measurement)
             figures = scan_figures.draw_tissue(run.scan, region, structure, maps, measured)
-            self._figures(figures | drawn(), "plan")
+            self._figures(figures | design() | motion(), "plan")
         (self._folder / names.UNFINISHED).unlink(missing_ok=True)
         return {"out_file": self._named(names.PLAN)}
 

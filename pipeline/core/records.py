@@ -56,7 +56,7 @@ class ByQuantity(Record, Generic[T], frozen=True, kw_only=True):
         return ((name, self[name]) for name in names)
 
 
-class UsedSettings(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+class UsedSettings(msgspec.Struct, frozen=True, kw_only=True):
     """The parts of the settings that a result depends on."""
 
     read: ReadSettings | None = None

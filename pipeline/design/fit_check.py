@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from ..core.errors import require
+from ..core.parallel import thread_map
 from ..core.wording import percent
 from ..fitting.features import target_columns
 from ..models.base import Tissues
@@ -48,13 +49,20 @@ def simulate_over_prior(evaluation: Evaluation, trials: int, estimator: str) -> 
 
 
 def check_by_fits(
-    figures: Figures, tables: dict[str, Evaluation], trials: int, estimator: str = "ml"
+    figures: Figures,
+    tables: dict[str, Evaluation],
+    trials: int,
+    estimator: str = "ml",
+    threads: int | None = None,
 ) -> Figures:
     """The figures, with simulated fits of each table and the first one's gain over the last.
 
     At low SNR no fit reaches the bound, and a tailored table may miss it by more than its rival.
     """
-    results = {name: simulate_over_prior(each, trials, estimator) for name, each in tables.items()}
+    found = thread_map(
+        lambda t: simulate_over_prior(t, trials, estimator), [*tables.values()], threads
+    )
+    results = dict(zip(tables, found, strict=True))
     first, *_, last = results.values()
     fitted, predicted = (
         float(np.exp(first[key] - last[key])) for key in ("LogTime", "PredictedLogTime")

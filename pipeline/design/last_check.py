@@ -79,7 +79,7 @@ def _broken_guards(goal: Goal, ours: Performance, present: Performance) -> tuple
     )
 
 
-def _warnings(goal: Goal, gains: ByQuantity[Gain], check: LastCheck) -> list[str]:
+def _warnings(goal: Goal, scheme: Scheme, gains: ByQuantity[Gain], check: LastCheck) -> list[str]:
     fit, warnings = FIT_NAMES[check.fit_with], []
     slow = [
         f"{NAMES[name]} {percent(gain.scan_time_ratio)}"
@@ -111,6 +111,11 @@ def _warnings(goal: Goal, gains: ByQuantity[Gain], check: LastCheck) -> list[str
         warnings.append(
             "Only your volumes up to --max-fit-b are compared, at your present echo time: part of "
             "any gain comes from dropping the higher b-values."
+        )
+    elif len(scheme.shells()) < len(goal.present.scheme.shells()):
+        warnings.append(
+            "This table has fewer b-values than your protocol. It serves the tensor alone: keep "
+            "yours if you also measure perfusion or kurtosis."
         )
     return warnings
 
@@ -162,4 +167,4 @@ def with_last_check(figures: Figures, scheme: Scheme, goal: Goal) -> Figures:
         broken_guards=_broken_guards(goal, ours, present) if full else (),
     )
     figures = msgspec.structs.replace(figures, improvement=gains, last_check=check)
-    return figures.warned(*_warnings(goal, gains, check))
+    return figures.warned(*_warnings(goal, scheme, gains, check))

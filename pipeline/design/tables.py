@@ -24,7 +24,11 @@ from .plan import Plan
 
 
 def _with_trials(
-    figures: Figures, tables: dict[str, Evaluation], simulate: int, estimator: str
+    figures: Figures,
+    tables: dict[str, Evaluation],
+    simulate: int,
+    estimator: str,
+    threads: int | None,
 ) -> Figures:
     """The first table against the last, for tissues drawn from the prior."""
     first, *_, last = tables.values()
@@ -33,7 +37,7 @@ def _with_trials(
         return figures
     from .fit_check import check_by_fits
 
-    return check_by_fits(figures, tables, simulate, estimator)
+    return check_by_fits(figures, tables, simulate, estimator, threads)
 
 
 def _fitted_figures(scheme: Scheme, goal: Goal) -> Figures:
@@ -133,7 +137,7 @@ def design_table(
         tables = {"Table": design.scheme, "Uniform": design.uniform}
         judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
         figures = with_last_check(bound_figures(design), design.scheme, goal)
-        figures = _with_trials(figures, judged, simulate, estimator)
+        figures = _with_trials(figures, judged, simulate, estimator, threads)
     return _plan(design.scheme, figures, prior, settings, scanner)
 
 
@@ -217,5 +221,5 @@ def evaluate_table(
         figures = assess(scheme, rivals, planned, settings)
         figures = with_last_check(figures, scheme, Goal.of(prior, settings, threads))
         judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
-        figures = _with_trials(figures, judged, simulate, estimator)
+        figures = _with_trials(figures, judged, simulate, estimator, threads)
     return checked(figures.warned(*(note for table in tables.values() for note in table.notes)))

@@ -162,7 +162,8 @@ class Scheme:
     def top_b(self) -> float:
         """The b-value that sets the echo time: the highest, without its jitter."""
         top = self.bvals[self.shells()[-1]]
-        return float(round(median(top) if np.ptp(top) < _JITTER * top.max() else top.max()))
+        jitters = len(top) >= _FEWEST_ALIKE and np.ptp(top) < _JITTER * top.max()
+        return float(round(median(top) if jitters else top.max()))
 
     def name_b_values(self) -> str:
         values = self.shell_values()

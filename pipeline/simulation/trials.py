@@ -43,7 +43,8 @@ def simulate(
             if noise == "rician"
             else rng.normal(signals, sigma)
         )
-        fit = fit_scheme(signals, scheme, model, estimator, sigma, 1.0 if known_s0 else None)
+        s0 = 1.0 if known_s0 else None
+        fit = fit_scheme(signals, scheme, model, estimator, sigma, s0, threads=1)
         sound = fit[~fit.failed]
         values, angles = features(sound, frame), angle_between(sound.axis, frame[2])
         truth = (frame.T * eigenvalues @ frame)[ROWS, COLUMNS]

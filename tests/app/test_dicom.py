@@ -147,8 +147,9 @@ def test_a_session_in_the_control_room(tmp_path):
         export(folder / "5", dicom_series(noise, SMALL.affine, UNIFORM, 5))
         second.until("series 5 (dti …, 08:05). This is NOT plan")
         export(folder / "6", phantom_series(6, played, TILTED, counted=False))
-        second.until("more may follow")
+        exported = time.perf_counter()
         assert "series 6" in second.until("The scanner played plan")
+        assert second.moment > exported + 1.4, "it has no count, so only quiet can end it"
 
         export(folder / "7", localiser(7, SECOND))
         second.until("Do not load the table of sub-a")

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline import (
+    CorrectionSettings,
     Hardware,
     ReadSettings,
     RegionSettings,
@@ -139,12 +140,13 @@ def test_no_shell_is_said_to_be_left_out_when_all_are_fitted(tmp_path):
     assert not any("--max-fit-b" in warning for warning in found.warnings)
 
 
-def muscle_axes(data, folder, label):
+def muscle_axes(data, folder, label, method="auto"):
     """Ours and MRtrix3's, for the same label and FA threshold."""
     stem, labels = (
         data / f"muscle/{part}sub-01/dwi/sub-01" for part in ("", "derivatives/labels/")
     )
-    settings = Settings(region=RegionSettings(anatomy="muscle", labels=(label,)))
+    region = RegionSettings(anatomy="muscle", labels=(label,))
+    settings = Settings(region=region, correction=CorrectionSettings(eddy_correction=method))
     ours = plan_scan(f"{stem}_dwi.nii.gz", settings, mask=f"{labels}_dseg.nii.gz")
     if not (folder / "v.nii").exists():
         table = "-fslgrad", f"{stem}_dwi.bvec", f"{stem}_dwi.bval"
@@ -161,7 +163,7 @@ def muscle_axes(data, folder, label):
 def test_real_muscle(data, program, tmp_path):
     program("dwi2tensor")
     for label in (13, 17, 19):
-        ours, theirs = muscle_axes(data, tmp_path, label)
+        ours, theirs = muscle_axes(data, tmp_path, label, "none")
         assert angle(ours.prior.axis, theirs) < 3 and not ours.frame.doubts
 
 

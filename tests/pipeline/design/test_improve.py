@@ -90,9 +90,9 @@ def test_the_fsl_fit_is_ordinary_least_squares():
 
 @pytest.mark.slow
 def test_muscle_keeps_its_protocol():
-    prior = Prior.of([0.2, 0.1, 1], 25, 2.05e-3, 1.41e-3, 0.04, b_value=500)
+    prior = Prior.of([0.2, 0.1, 1], 40, 2.05e-3, 1.41e-3, 0.04, b_value=500)
     settings = DesignSettings(improve=(), hardware=Hardware(t2=32))
-    plan = design_table(prior, settings, present=uniform_table(29, 500, 6))
+    plan = design_table(prior, settings, present=uniform_table(28, 500, 7))
     assert plan.verdict.headline == "Keep your protocol" and stated(plan.figures)[:4].max() <= 1
 
 

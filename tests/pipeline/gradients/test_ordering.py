@@ -36,7 +36,7 @@ def test_two_shells_and_their_instructions(tmp_path, name):
     advice = " ".join(write_table(table, tmp_path / name))
     assert read_table(tmp_path / name).bvals == pytest.approx(table.bvals, abs=0.05)
     assert table.id in (tmp_path / name).read_text()
-    assert name == "t.txt" or ("1490" in advice and "540" in advice)
+    assert name == "t.txt" or all(f"{b:g}" in advice for b in table.shell_values())
 
 
 def test_feet_first_states_its_assumption(tmp_path):

@@ -1,0 +1,120 @@
+"""Subsets of acquired volumes, chosen by simulated fits or by uniformity, on real noise.
+
+Alternate slices give the prior. The others are scored, by DIPY.
+"""
+
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from dwiplan.pipeline import DesignSettings, RegionSettings, Settings
+from dwiplan.pipeline.anatomy.measure import measure_prior
+from dwiplan.pipeline.anatomy.tract import fit_maps, slabs, threshold_structure
+from dwiplan.pipeline.api.planning import correct_scan
+from dwiplan.pipeline.core.parallel import available_cores
+from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal, can_be_fitted
+from dwiplan.pipeline.design.subset import uniform_volumes
+from dwiplan.pipeline.fitting.reported import fit_by_dipy
+from dwiplan.pipeline.scans.runs import run_files
+from dwiplan.pipeline.simulation.scan_time import Scanned
+from dwiplan.pipeline.validation.repeats import group_repeats
+from dwiplan.pipeline.validation.statistics import mean_interval
+from tests.support import angle, real_stem
+
+from .markdown import table
+
+# The anatomy, and the uniform subset's directions and b=0 volumes.
+SCANS = {
+    "sub-01": ("cord", 15, 3),
+    "sub-02": ("cord", 8, 1),
+    "sub-oblique_acq-ortho": ("brain", 12, 1),
+}
+SWAPS, DRAWS = 500, 100
+
+
+def _study(name, anatomy):
+    """The prior, and the scored voxels. In a brain, the tract is what runs from head to foot."""
+    settings = Settings(region=RegionSettings(anatomy=anatomy))
+    run, region = correct_scan(run_files(real_stem(name).with_suffix(".nii.gz")), None, settings, 1)
+    maps, thresholds = fit_maps([run], region.mask, 1), settings.tract_thresholds
+    structure = threshold_structure(maps, thresholds)[0]
+    if anatomy == "brain":
+        structure &= maps.volume(angle(maps.tensor.axis, [0, 0, 1]) < 20)
+    learning = np.arange(structure.shape[2]) % 2 == 1
+    prior = measure_prior(run, maps.within(structure & learning), thresholds).record.prior()
+    scored = structure & ~learning & maps.volume(maps.tensor.fa > thresholds.tract_fa)
+    (group,) = group_repeats([run], region.mask)[0].values()
+    return prior, group, scored
+
+
+def _chosen(goal, scheme, start):
+    """Single swaps, kept if the criterion falls and the guards on scan time hold."""
+    rng, best = np.random.default_rng(0), start
+
+    def times(volumes):
+        return goal.perform([Scanned(scheme[volumes], goal.prior.sigma)], 4, SEARCH)[0].time
+
+    uniform, lowest = times(start), 1.0
+    for _ in range(SWAPS):
+        others = np.setdiff1d(np.arange(len(scheme)), best)
+        trial = np.sort(np.append(np.delete(best, rng.integers(len(best))), rng.choice(others)))
+        if can_be_fitted(scheme[trial]):
+            ratios = times(trial) / uniform
+            if (ratios <= goal.time_limits).all() and ratios[goal.named].max() < lowest:
+                best, lowest = trial, ratios[goal.named].max()
+    return best
+
+
+def _variances(group, scored, volumes):
+    """Each voxel's, as (4, voxels): over its real passes, or over sign flips of its residuals."""
+    scheme, rng = group.one_pass[volumes], np.random.default_rng(1)
+    if len(group.index) > 1:
+        values = group.values(scored)
+        fill = np.nan_to_num(np.nanmean(values, axis=1, keepdims=True), nan=1)
+        values = np.where(np.isfinite(values), values, fill)
+    else:
+        pool = group.pool(scored)
+        centre = np.nan_to_num(pool.centre, nan=1)[..., None]
+        both = np.where(np.isfinite(pool.candidates), pool.candidates, centre)
+        both = np.maximum(both, 0.25 * centre).mT  # off zero, for the logarithm
+        values = np.take_along_axis(
+            both, rng.integers(2, size=(len(both), DRAWS, both.shape[2])), 1
+        )
+    signals = values[..., volumes].reshape(-1, len(volumes)).T
+    fitted = fit_by_dipy(signals, scheme, np.zeros((3, signals.shape[1])))
+    return fitted[:4].reshape(4, *values.shape[:2]).var(axis=2, ddof=1)
+
+
+def _rows(name):
+    anatomy, directions, references = SCANS[name]
+    prior, group, scored = _study(name, anatomy)
+    scheme, groups, rows = group.one_pass, slabs(scored, group.runs[0].scan.affine), []
+    spare = np.flatnonzero(~scheme.weighted)[references:]
+    uniform = np.setdiff1d(uniform_volumes(scheme, directions), spare)
+    theirs = _variances(group, scored, uniform)
+    for named in ((), ("fa",)):
+        goal = Goal.of(replace(prior, protocol=None), DesignSettings(improve=named, cone_margin=0))
+        chosen = _chosen(goal, scheme, uniform)
+        tables = [Scanned(scheme[volumes], goal.prior.sigma) for volumes in (chosen, uniform)]
+        first, second = goal.perform(tables, 30, LAST_CHECK)
+        ours, cells = _variances(group, scored, chosen), []
+        for k in range(4):
+            ratio = ours[k].mean() / theirs[k].mean() * (second.response / first.response)[k] ** 2
+            _, low, high = mean_interval(
+                ours[k] / ours[k].mean() - theirs[k] / theirs[k].mean(), groups
+            )
+            cells.append(
+                f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} "
+                f"({(first.time / second.time)[k]:.2f})"
+            )
+        rows.append(
+            (f"{name}, {len(chosen)} of {len(scheme)}", "FA" if named else "all four", *cells)
+        )
+    return rows
+
+
+def figures(_):
+    with ProcessPoolExecutor(available_cores()) as pool:
+        rows = [row for found in pool.map(_rows, SCANS) for row in found]
+    return table(["Scan and volumes", "Chosen for", "FA", "MD", "Axial", "Radial"], rows)
