@@ -123,8 +123,7 @@ def add_criterion_flags(parser: Parser) -> None:
         "--target",
         choices=TARGETS,
         help="in place of --improve: whose Cramér-Rao bound to minimise; tensor implies "
-        "--model dti "
-        "(default: all)",
+        "--model dti (default: all)",
     )
     add(
         "--model",

@@ -288,8 +288,7 @@ def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Op
     if not (job.visits or job.failures):
         job.failures.append((
             f"{raw.root / f'sub-{subject}'}: every run plays a plan, so none is a preliminary "
-            "scan; "
-            "label one acq-prelim, or use --stage validate",
+            "scan; label one acq-prelim, or use --stage validate",
             UsageError.exit_code,
         ))  # fmt: skip
     return job

@@ -2,7 +2,7 @@
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
 from ...pipeline.core.settings import QUANTITIES
-from ...pipeline.core.wording import FIT_NAMES, NAMES, listed, percent
+from ...pipeline.core.wording import FIT_NAMES, NAMES, listed, percent, scan_name
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
 from ...pipeline.validation.records import RegionRow
@@ -62,10 +62,12 @@ def precision_answer(validation: ValidationResult) -> tuple[str, str] | None:
         else "Most of the scatter comes from pulsation and motion, so cardiac gating may help more "
         "than a better table."
     )
+    scheme = validation.record.schemes[rows[0].scheme]
+    length = f" of {scheme.volumes} volumes" if scheme.repeats > 1 else ""
     return (
-        f"This protocol can detect a change of {detectable(rows[0])} in FA",
-        f"over the whole structure, two scans of one person show a real change beyond {changes}, "
-        f"not counting repositioning. {advice}",
+        f"Your protocol can detect a change of {detectable(rows[0])} in FA",
+        f"over the whole structure, two scans{length} of one person show a real change beyond "
+        f"{changes}, not counting repositioning. {advice}",
     )
 
 
@@ -93,8 +95,8 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     if low is not None and high is not None and not low <= 1 <= high:
         headline = "The new table helped" if high < 1 else "The new table did worse"
     return headline, (
-        f"{comparison.optimized} needs {percent(ratio)} of the scan time of {comparison.reference}"
-        f"{what}{predicted}."
+        f"{scan_name(comparison.optimized)} needs {percent(ratio)} of the time of "
+        f"{scan_name(comparison.reference)}{what}{predicted}."
     )
 
 

@@ -34,8 +34,7 @@ def group_verdict(
         groups = f", or {fa.two_group} in each of two groups" if fa.two_group else ""
         lines.append(
             f"To find a change of {options.change:g} % in FA ({100 * POWER:.0f} times in 100), "
-            "you need "
-            f"{fa.paired} people scanned twice{groups}."
+            f"you need {fa.paired} people scanned twice{groups}."
         )
         if fa.paired_better_table:
             groups = f" and {fa.two_group_better_table}" if fa.two_group else ""

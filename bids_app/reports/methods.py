@@ -35,8 +35,7 @@ REFERENCES = (
     "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI data. Front "
     "Neuroinform 8, 8.",
     "Jeurissen B, Leemans A, Sijbers J (2014). Automated correction of improperly rotated "
-    "diffusion "
-    "gradient orientations in diffusion weighted MRI. Med Image Anal 18, 953-962.",
+    "diffusion gradient orientations in diffusion weighted MRI. Med Image Anal 18, 953-962.",
     "Schilling KG et al. (2019). A fiber coherence index for quality control of B-table "
     "orientation in diffusion MRI scans. Magn Reson Imaging 58, 82-89.",
     "Kingma DP, Ba J (2015). Adam: a method for stochastic optimization. ICLR.",
@@ -120,8 +119,7 @@ def design_text(design: Figures) -> str:
         f"{table} {verb} the {'worst-case' if design.aggregate == 'worst' else 'mean'} "
         f"{design.criterion} of {target_name(design.target)} over the prior, for "
         f"{_MODELS.get(design.model, design.model)} under {design.noise.capitalize()} noise with "
-        "S0 "
-        f"{'known' if design.known_s0 else 'estimated'} (Majumdar 2011; see also Peng and "
+        f"S0 {'known' if design.known_s0 else 'estimated'} (Majumdar 2011; see also Peng and "
         f"Arfanakis, and Yanasak et al. 2008).{ending}"
     )
 
@@ -140,8 +138,7 @@ def validation_text(validation: ValidationResult) -> str:
     if notes and notes.methods:
         text += (
             " Regional means are weighted averages of tensors fitted as "
-            f"{FIT_NAMES[notes.fit_with]} "
-            "does; their precision was found by resampling "
+            f"{FIT_NAMES[notes.fit_with]} does; their precision was found by resampling "
             f"{' and '.join(dict.fromkeys(notes.methods.values()))}."
         )
     return text
@@ -152,8 +149,7 @@ def citation_markdown() -> str:
         "# Citing dwiplan",
         "",
         f"These results come from dwiplan {VERSION}. Each subject's report ends with a methods "
-        "text for the "
-        "settings that were used; you may copy it unchanged. It cites these papers:",
+        "text for the settings that were used; you may copy it unchanged. It cites these papers:",
         "",
         *(f"- {reference}" for reference in REFERENCES),
     ]

@@ -10,6 +10,13 @@ NAMES = {
     "angle": "fibre direction",
 }
 FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
+UNLABELLED = "unlabelled"
+
+
+def scan_name(scheme: str) -> str:
+    """For a sentence. Runs without an acq- label are the user's ordinary ones."""
+    number = scheme.removeprefix(UNLABELLED)
+    return f"the {scheme} scan" if number == scheme else f"your scan {number}".strip()
 
 
 def percent(ratio: float | None) -> str:

@@ -49,12 +49,14 @@ class Descent:
         volumes: int,
         b_limits: tuple[float, float],
         rng: np.random.Generator,
+        caution: float = 1.0,
     ) -> None:
         self.goal, (self.low, self.high) = goal, b_limits
         self.objective = FitObjective(goal, volumes, rng)
         self.named = np.append(goal.named, np.zeros(4, dtype=bool))
         self.origin = np.append(np.log(present.time), np.zeros(4))
-        self.limits = np.append(np.log(goal.time_limits), goal.bias_limits(present)) - _MARGINS
+        limits = np.append(np.log(goal.time_limits), goal.bias_limits(present))
+        self.limits = limits - caution * _MARGINS
         knots = np.geomspace(0.99 * self.low, 1.01 * self.high, 9)
         sigmas = [sigma_at(float(b), goal.prior, goal.settings) for b in knots]
         self.log_sigma = np.polynomial.Polynomial.fit(np.log(knots), np.log(sigmas), 3)
@@ -70,7 +72,9 @@ class Descent:
         """The named quantities share a weight of 1, which flows to the worst of them."""
         shares = prices[self.named] * np.exp(_SHARE_RATE * np.clip(figures[self.named], -3, 3))
         shares = np.maximum(shares / shares.sum(), 0.01)
-        broken = _PRICE_RATES * np.clip(self._excess(figures), -0.3, 0.3)
+        # A bias may hardly yield, and then needs a high price soon.
+        rates = _PRICE_RATES * (1 + prices * (np.arange(9) >= 5))
+        broken = rates * np.clip(self._excess(figures), -0.3, 0.3)
         prices = np.clip(prices + broken, 0, 30 * _FINES)
         prices[self.named] = shares / shares.sum()
         return np.asarray(prices)
@@ -98,7 +102,7 @@ class Descent:
         separation = allowed_separation(count, self.goal.settings.min_separation)
         prices = self.named / self.named.sum() if draft.prices is None else draft.prices
         floor = np.append(np.zeros(lower), np.log(self.low))
-        ceiling = np.full(lower + 1, 1.0 if lower >= count else _HIGHEST_LOWER_SHELL)
+        ceiling = np.full(lower + 1, _HIGHEST_LOWER_SHELL if free_b and lower < count else 1.0)
         ceiling[-1] = np.log(self.high)
         directions = draft.directions
         scalars = np.append(draft.heights[:-1], np.log(draft.top)).clip(floor, ceiling)

@@ -12,7 +12,7 @@ from ..core.errors import BadData, require
 from ..core.geometry import Array, frame_of, spiral_cap, unit
 from ..core.settings import MAX_DIRECTIONS, DesignSettings
 from ..gradients.ordering import arrange, spread_references
-from ..gradients.scheme import Scheme
+from ..gradients.scheme import SHELL_GAP, Scheme
 from .fit_descent import Descent, Draft
 from .goal import SEARCH, Goal, can_be_fitted
 from .practical import B_STEP, allowed_separation, make_practical
@@ -113,8 +113,20 @@ def _gathered(draft: Draft, bvals: Array, shells: int, low: float) -> Draft:
     return _in_shells(draft, shell, np.exp(centres), low)
 
 
-def improve_table(goal: Goal) -> Scheme:
-    """The search runs around z, and its result is turned onto the fibres."""
+def _console_values(draft: Draft, low: float, high: float) -> Array:
+    """Round b-values. Shells that have come too close to be told apart become one."""
+    values = low + (draft.top - low) * draft.heights
+    groups = np.cumsum(np.append(0, np.abs(np.diff(values)) <= SHELL_GAP + B_STEP) == 0) - 1
+    sizes = np.bincount(draft.shell, minlength=len(values))
+    means = np.bincount(groups, sizes * values) / np.bincount(groups, sizes)
+    return np.asarray((B_STEP * np.round(means[groups] / B_STEP)).clip(low, high))
+
+
+def improve_table(goal: Goal, caution: float = 1.0) -> Scheme:
+    """The search runs around z, and its result is turned onto the fibres.
+
+    ``caution`` widens the margins to the guards.
+    """
     settings, present, frame = goal.settings, goal.present.scheme, frame_of(goal.prior.axis)
     if not can_be_fitted(present):
         raise BadData(
@@ -126,7 +138,7 @@ def improve_table(goal: Goal) -> Scheme:
     (performance,) = goal.perform([goal.present], _BATCHES, SEARCH)
     rng = np.random.default_rng([settings.seed, SEARCH])
     upright = replace(goal, prior=goal.prior.rotated(frame))
-    descend = Descent(upright, performance, volumes, (low, high), rng)
+    descend = Descent(upright, performance, volumes, (low, high), rng, caution)
 
     fixed = settings.volumes is None and settings.counts_given
     references = min(max(round(_FIRST_B0_SHARE * volumes), 1), volumes - 6)
@@ -136,8 +148,8 @@ def improve_table(goal: Goal) -> Scheme:
     if settings.shells > 1:
         draft = _gathered(draft, descend.bvals(draft), settings.shells, low)
     draft = descend(draft, *_SETTLE)
-    values = B_STEP * np.round((low + (draft.top - low) * draft.heights) / B_STEP)
-    draft = descend(_in_shells(draft, draft.shell, values.clip(low, high), low), *_POLISH, False)
+    values = _console_values(draft, low, high)
+    draft = descend(_in_shells(draft, draft.shell, values, low), *_POLISH, False)
     for _ in range(_SECOND_LOOKS):
         references = volumes - len(draft.directions)
         table = spread_references(draft.directions @ frame, descend.bvals(draft), references)

@@ -106,7 +106,9 @@ def _warnings(goal: Goal, scheme: Scheme, gains: ByQuantity[Gain], check: LastCh
             if goal.settings.improve
             else "--improve limits the noise bias."
         )
-        warnings.append(f"Values may shift from your protocol's: {listed(shifted)}. {remedy}")
+        warnings.append(
+            f"Values may shift from your protocol's by as much as: {listed(shifted)}. {remedy}"
+        )
     if len(goal.present.scheme) < len(goal.prior.protocol or ()):
         warnings.append(
             "Only your volumes up to --max-fit-b are compared, at your present echo time: part of "

@@ -48,8 +48,13 @@ def _fitted_figures(scheme: Scheme, goal: Goal) -> Figures:
 
 def _improved(goal: Goal) -> tuple[Scheme, Figures]:
     """If even the best table does harm, the plan holds the present protocol itself."""
-    scheme, present = improve_table(goal), goal.present.scheme
-    figures = _fitted_figures(scheme, goal)
+    present = goal.present.scheme
+    for caution in (1, 2.5):
+        scheme = improve_table(goal, caution)
+        figures = _fitted_figures(scheme, goal)
+        assert figures.improvement and figures.last_check
+        if not figures.last_check.broken_guards:
+            break
     assert figures.improvement and figures.last_check
     worst = max(figures.improvement[name].scan_time_ratio for name in goal.settings.named)
     prescribed = goal.settings.counts_given or goal.settings.b_value not in (None, "auto")

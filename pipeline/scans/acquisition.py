@@ -8,12 +8,13 @@ import msgspec
 import numpy as np
 
 from ..core.geometry import Array, closest_world_axes, voxel_sizes
+from ..core.wording import UNLABELLED
 from ..gradients.repeats import same_table
 from ..gradients.scheme import Scheme
 from .runs import entities_of
 from .sidecar import Sidecar
 
-OPTIMISED_LABEL, UNLABELLED = "opt", "unlabelled"
+OPTIMISED_LABEL = "opt"
 ECHO_TIME = "EchoTime"
 _FREE_ENTITIES = ("sub", "ses", "acq", "run", "part", "desc")
 # How far, relatively, repeats may differ in each number. Gating lets the repetition time wander.

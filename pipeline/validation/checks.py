@@ -4,6 +4,7 @@ import numpy as np
 
 from ..core.geometry import angle_between, image_axes, mean_axis, nearest_rotation
 from ..core.settings import Hardware
+from ..core.wording import scan_name
 from ..gradients.matching import match_tables
 from ..gradients.repeats import same_table
 from ..gradients.scheme import Scheme
@@ -57,8 +58,9 @@ def pick_optimised(groups: dict[str, Group], plan: Scheme | None) -> tuple[str |
         return None, None
     name = max(groups, key=lambda name: _unevenness(groups[name]))
     return name, (
-        f"No scheme matches a plan or is labelled acq-opt; {name}, the least uniform, is taken as "
-        "the optimised one."
+        f"No scheme matches a plan or is labelled acq-opt; {scan_name(name)}, the least uniform, "
+        "is "
+        "taken as the optimised one."
     )
 
 

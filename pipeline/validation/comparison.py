@@ -13,6 +13,7 @@ from ..core.geometry import Array
 from ..core.parallel import Progress
 from ..core.records import UsedSettings, checked
 from ..core.settings import DesignSettings, Settings, ValidationSettings
+from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..design.plan import Plan
 from ..gradients.matching import closest_table
@@ -76,16 +77,15 @@ def measure_study(
 def _scheme_warnings(schemes: dict[str, Measured]) -> list[str]:
     warnings = []
     if single := [name for name, scheme in schemes.items() if scheme.pool.repeats == 1]:
-        subject = "The scan was" if len(schemes) == 1 else f"{', '.join(single)}:"
         warnings.append(
-            f"{subject} not repeated, so its precision is estimated from one pass, which misses "
-            "what changes between scans."
+            f"There is no repeat of {listed([scan_name(name) for name in single])}, so precision "
+            "is estimated from one pass, which misses what changes between scans."
         )
     for name, scheme in schemes.items():
         if (failures := scheme.precision.failures.mean()) > _FAILURES_WORTH_A_WARNING:
             warnings.append(
-                f"{failures:.1%} of the fits of {name} failed and are left out, which understates "
-                "its error."
+                f"{percent(failures)} of the fits of {scan_name(name)} failed and are left out, "
+                "which understates its error."
             )
     return warnings
 
@@ -158,7 +158,8 @@ def validate_runs(
     warnings = [
         *[f"{check.run}: {check.message}" for check in checks if not check.matches][:1],
         *(
-            f"{c.optimized} and {c.reference} differ in more than their tables: "
+            f"More than the table differs between {scan_name(c.optimized)} and "
+            f"{scan_name(c.reference)}: "
             f"{'; '.join(c.differences)}. No gain or loss is credited to the table."
             for c in comparisons
             if c.differences

@@ -13,6 +13,7 @@ from ..anatomy.labels import WHOLE, Regions
 from ..core.geometry import Array
 from ..core.parallel import thread_map
 from ..core.settings import QUANTITIES, ValidationSettings
+from ..core.wording import scan_name
 from .records import RegionNotes, RegionRow
 from .repeats import Group
 from .shots import SliceSums, slice_sums, thermal_noise
@@ -146,7 +147,7 @@ def measure_regions(
 ) -> tuple[list[RegionRow], RegionNotes]:
     methods = {name: method for name, group in groups.items() if (method := method_for(group))}
     warnings = [
-        f"{name}: {len(group.one_pass)} volumes without repeats leave too few to spare, so the "
+        f"The {len(group.one_pass)} volumes of {scan_name(name)} leave too few to spare, so the "
         f"precision of regions is not measured; that needs {7 + FEWEST_SPARE_VOLUMES}."
         for name, group in groups.items()
         if name not in methods
