@@ -49,7 +49,8 @@ generated: install
 	$(BIN)/python -m dwiplan.bids_app.cli.describe boutiques > deploy/boutiques.json
 
 picture: demo
-	cp demo/out/sub-01/figures/*planSphere_figure.png docs/table.png
+	chromium --headless --disable-background-networking --hide-scrollbars --window-size=1280,800 \
+		$(if $(filter 0,$(shell id -u)),--no-sandbox) --screenshot=docs/report.png demo/out/sub-01.html
 
 papers: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.papers docs/papers.md

@@ -77,7 +77,7 @@ def _run(arguments: argparse.Namespace) -> int:
     frame = ScannerFrame.of(study.affine, patient_position="HFS", frequency_axis="RL")
     table = load_table(arguments.table, frame) if arguments.table else None
     runs = write_study(arguments.output_dir, study, table)
-    print(f"Wrote {runs} runs to {arguments.output_dir}; the truth is in derivatives/truth.")
+    print(f"Wrote {runs} run(s) to {arguments.output_dir}; the truth is in derivatives/truth.")
     return 0
 
 

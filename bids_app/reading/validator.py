@@ -143,7 +143,7 @@ class Validation:
                 cause = (_FATAL | _FATAL_IN_DESCRIPTION).get(issue.code)
             if not cause:
                 for subject in owners or self.subjects:
-                    codes.setdefault(subject, set()).add(issue.code)
+                    codes.setdefault(subject, set()).add(issue.code.lower().replace("_", " "))
                 continue
             refusal = InvalidBids(
                 f"{path}: invalid BIDS, as {cause} ({issue.code}); correct it, or use "
@@ -153,7 +153,9 @@ class Validation:
                 raise refusal
             refusals.setdefault(owners[0], refusal)
         notes = {
-            subject: f"The BIDS validator reports {', '.join(sorted(found))}; the run went on."
+            subject: "The BIDS validator finds fault with some files "
+            f"({'; '.join(sorted(found))}), but "
+            "the run went on."
             for subject, found in codes.items()
         }
         return Verdict(refusals, notes)

@@ -25,6 +25,19 @@ def gain_line(figures: Figures) -> str | None:
     )
 
 
+def measured_line(validation: ValidationResult) -> str | None:
+    record = validation.record
+    if not (record.improvement and record.comparison) or record.comparison.differences:
+        return None
+    times = ", ".join(
+        f"{_SHORT[name]} {percent(record.improvement[name].scan_time_ratio)}" for name in QUANTITIES
+    )
+    return (
+        "Scan time needed, as measured with the fit of "
+        f"{FIT_NAMES[record.fit_with or 'dipy']}: {times}."
+    )
+
+
 def console_line(plan: Plan) -> str:
     """What to enter, whatever the vendor."""
     table = plan.scheme

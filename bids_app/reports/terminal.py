@@ -24,7 +24,7 @@ def plan_lines(result: PlanResult, kept: bool = False, caution: str | None = Non
     name = f"{result.prefix.partition('_acq-')[0]}, plan {plan.id}{' (unchanged)' if kept else ''}"
     if verdict.kind == DO_NOT_USE:
         return [f"{name}. {verdict}"]
-    offered, answer = verdict.kind == LOAD and not caution, str(verdict)
+    offered, answer = verdict.kind == LOAD and plan.consoles and not caution, str(verdict)
     if caution:
         answer = f"{caution} {'' if verdict.kind == LOAD else verdict}".strip()
     return [
@@ -42,7 +42,9 @@ def closing_lines(results: SubjectResults, report: Path, kept: bool, verbosity: 
         headline, rest = answers.validation_answer(validation)
         named = answers.plan_named(validation, results)
         answer = f"{validation.prefix}. {headline}: {rest} {named}".strip()
-        lines = [*(line for line in lines if not line.startswith("Scan time needed")), answer]
+        measured = [] if lines else filter(None, [answers.measured_line(validation)])
+        lines = [line for line in lines if not line.startswith("Scan time needed")]
+        lines += [answer, *measured]
     warnings = [] if verbosity else warning_lines(answers.subject_warnings(results))
     sessions = {p.session for p in results.plans} | {v.session for v in results.validations}
     return [

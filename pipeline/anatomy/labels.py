@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from ..core.errors import BadData, MissingInput
-from ..core.files import read_text, read_tsv
+from ..core.files import encoding_note, read_text, read_tsv, split_cells
 from ..core.geometry import Array, closest_world_axes
 from ..scans.runs import dataset_root, inherited
 from ..scans.scan import Scan
@@ -66,17 +66,18 @@ def _atlas_entries(atlas: Path) -> tuple[dict[int, tuple[str, Path]], dict[str, 
     path, section = atlas / LABEL_LIST, "indivlabels"
     single, combined = {}, {}
     for number, line in enumerate(read_text(path).split("\n"), start=1):
-        if keyword := re.match(r"\s*#.*Keyword\s*=\s*(\w+)", line, re.IGNORECASE):
+        if keyword := re.match(r"[\s\"]*#.*Keyword\s*=\s*(\w+)", line, re.IGNORECASE):
             section = keyword[1].lower()
-        if not line.strip(",; \t\xa0") or line.lstrip().startswith("#") or section == "maplabels":
+        if not line.strip(',;" \t') or re.match(r'[\s"]*#|sep=', line) or section == "maplabels":
             continue
         try:
-            label, name, rest = (part.strip() for part in line.split(",", 2))
+            label, name, *cells = split_cells([line])[0]
+            rest = ",".join(filter(None, cells))
             if section == "combinedlabels":
                 combined[name] = _members(rest)
             else:
-                single[int(label)] = name, atlas / rest.strip(", ")
-        except ValueError:
+                single[int(label)] = name, atlas / cells[0]
+        except (ValueError, IndexError):
             raise BadData(f"{path}: line {number} is not ID, name, file; correct it") from None
     if not single or not {label for group in combined.values() for label in group} <= set(single):
         raise BadData(f"{path}: it lists no labels, or combines some that it lacks; copy it again")
@@ -158,11 +159,13 @@ def read_regions(
     """The whole structure, and the regions of ``source`` that lie in the scan."""
     levels, note = {ALL_LEVELS: np.ones(scan.shape[2], dtype=bool)}, ""
     named: Iterator[tuple[str, Array]] = iter([])
+    names = None
     if source is not None and source.is_dir():
         vertebral, note = _levels(atlas_folder(source), scan, span)
         levels, named = levels | vertebral, _atlas_regions(atlas_folder(source), scan)
+        names = atlas_folder(source) / LABEL_LIST
     elif source is not None:
-        named = _segmented_regions(source, scan, labels)
+        named, names = _segmented_regions(source, scan, labels), label_table(source)
     sparse, mask = {}, np.zeros(scan.shape, dtype=bool)
     for name, weights in chain([(WHOLE, whole)], named):
         voxels = np.flatnonzero(weights)
@@ -175,4 +178,5 @@ def read_regions(
         dense[name][np.searchsorted(order, voxels)] = values
     if source is not None and source.is_dir() and len(dense) == 1:
         raise BadData(f"{source}: its atlas lies outside {scan.name}; warp it onto that scan")
-    return Regions(mask, dense, levels, (note,) if note else ())
+    notes = note, encoding_note(names) if names else ""
+    return Regions(mask, dense, levels, tuple(filter(None, notes)))

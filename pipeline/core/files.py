@@ -32,8 +32,8 @@ def require_file(path: Path) -> None:
         raise MissingInput(f"{path}: not readable by this user; check its permissions")
 
 
-def read_text(path: Path) -> str:
-    """Decode by byte-order mark, else as UTF-8, else as Windows-1252. Lines end in LF."""
+def _decoded(path: Path) -> tuple[str, bool]:
+    """The text, and whether its encoding had to be guessed."""
     require_file(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise BadData(f"{path}: over {MAX_TEXT_BYTES >> 20} MB; this is no table or sidecar")
@@ -47,10 +47,28 @@ def read_text(path: Path) -> str:
     else:
         encoding = "utf-8"
     try:
-        text = raw.decode(encoding)
+        return raw.decode(encoding), False
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
+        return raw.decode("cp1252", errors="replace"), True
+
+
+def read_text(path: Path) -> str:
+    """Decode by byte-order mark, else as UTF-8, else as Windows-1252. Lines end in LF."""
+    text = re.sub(r"\r+\n?", "\n", _decoded(path)[0])
+    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
+
+
+def encoding_note(path: Path) -> str:
+    """For a file whose words are shown; its numbers are the same in any code page."""
+    guessed = _decoded(path)[1]
+    return f"{path.name} is not UTF-8, so its names are read as Western European." * guessed
+
+
+def split_cells(lines: list[str]) -> list[list[str]]:
+    """By the first line's separator, whichever a spreadsheet has chosen."""
+    separator = next((mark for mark in "\t;," if lines and mark in lines[0]), " ")
+    rows = csv.reader(map(str.rstrip, lines), delimiter=separator, skipinitialspace=True)
+    return [[cell.strip(" \t\0\u200b") for cell in row] for row in rows]
 
 
 def content_lines(text: str) -> list[tuple[int, str]]:
@@ -155,14 +173,10 @@ def tsv_text(rows: Sequence[object]) -> str:
 
 def read_tsv(path: Path, kind: type[T]) -> list[T]:
     """Rows as structs. Spreadsheets may have changed the separator and the names' case."""
-    lines = [line for line in read_text(path).split("\n") if line.strip(",;\t \xa0")]
+    lines = [line for line in read_text(path).split("\n") if line.strip(",;\t ")]
     if lines and lines[0].lower().startswith("sep="):
         lines = lines[1:]
-    separator = next((mark for mark in "\t;," if lines and mark in lines[0]), " ")
-    rows = [
-        [cell.strip().strip("\u200b") for cell in row]
-        for row in csv.reader(map(str.rstrip, lines), delimiter=separator, skipinitialspace=True)
-    ]
+    rows = split_cells(lines)
     names = [name.lower() for name in rows[0]] if rows else []
     cells = [
         {name: cell for name, cell in zip(names, row, strict=False) if cell not in ("", "n/a")}
@@ -171,7 +185,9 @@ def read_tsv(path: Path, kind: type[T]) -> list[T]:
     try:
         return msgspec.convert(cells, list[kind], strict=False)  # type: ignore[valid-type]
     except msgspec.ValidationError as error:
-        raise BadData(f"{path}: {error}, counting rows from 0 below the header; fix it") from None
+        raise BadData(
+            f"{path}: {error}, counting rows from 0; the first line must name the columns"
+        ) from None
 
 
 def update_file(path: Path, content: str | bytes) -> Path:

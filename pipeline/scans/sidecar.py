@@ -1,5 +1,6 @@
 """The facts of a sidecar that we use."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Self
@@ -43,7 +44,9 @@ class Sidecar(Record, frozen=True, kw_only=True):
         for field in msgspec.structs.fields(cls):
             with suppress(KeyError, msgspec.ValidationError):
                 value = metadata[field.encode_name]
-                values[field.name] = msgspec.convert(value, field.type, strict=False)
+                value = msgspec.convert(value, field.type, strict=False)
+                if not isinstance(value, float) or math.isfinite(value):
+                    values[field.name] = value
         return cls(**values)
 
     @property

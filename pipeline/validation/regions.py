@@ -152,6 +152,12 @@ def measure_regions(
         for name, group in groups.items()
         if name not in methods
     ]
+    warnings += [
+        f"The scatter of the only b=0 volume of {scan_name(name)} cannot be measured. It is taken "
+        "to be like that of the other volumes, so the precision of the diffusivities is rough."
+        for name in methods
+        if len(groups[name].index) == 1 and groups[name].one_pass.b0_count == 1
+    ]
     rows = [
         row
         for name in methods

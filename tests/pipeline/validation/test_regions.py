@@ -86,3 +86,15 @@ def test_a_better_table_saves_little_where_people_differ():
     assert row.two_group == pytest.approx(2 * 7.85 * (0.04**2 + 0.01**2) / 0.007**2, rel=0.06)
     assert row.two_group_better_table > 0.95 * row.two_group
     assert row.paired_better_table < 0.6 * row.paired
+
+
+@pytest.mark.parametrize("separator", [";", "\t", '","'])
+def test_an_atlas_list_that_went_through_a_spreadsheet(tmp_path, separator):
+    folder = write_atlas(tmp_path, np.ones((2, *SHAPE)), np.ones(SHAPE), np.eye(4))
+    path, quote = folder / "atlas/info_label.txt", '"' * (len(separator) > 1)
+    lines = path.read_text().replace("tract 1", "trâct\xa01").replace(", ", separator).splitlines()
+    path.write_text("\r\n".join(quote + line + quote for line in lines), encoding="cp1252")
+    scan = as_run(np.ones((*SHAPE, 35))).scan
+    regions = read_regions(scan, np.ones(SHAPE, bool), folder)
+    assert list(regions.weights) == ["whole", "tract 0", "trâct 1", "white matter"]
+    assert "not UTF-8" in regions.notes[0]
