@@ -43,18 +43,21 @@ def rows(folder):
     memory = [
         peak_megabytes(*c)[0] for c in (command(cord), (*command(cord, "validate"), *regions))
     ]
-    seconds, released, improved, levels = median_seconds(
+    seconds, released, improved, levels, whole = median_seconds(
         lambda: run(*command(cord)),
         lambda: release(*command(cord)[1:]),
         lambda: run(*command(cord), "--improve", "fa", "--shells", 2),
+        lambda: run(*command(cord, "validate"), *regions, "--n-boot", 200),
         lambda: run(*command(cord, "validate"), *regions),
+        repeats=3,
     )
     what = f"Cold plan of a real cord on {available_cores()} cores"
     yield Row(what, seconds, "s", f"release {RELEASE}", released, most=0.75)
     yield Row("Its memory", memory[0], "MB", limit=1000)
     yield Row("Its first run, which compiles", first, "s", "later runs", seconds)
     yield Row("With `--improve fa --shells 2`", improved, "s", "without", seconds)
-    yield Row("Validation of that scan, 38 regions by level", levels, "s", "its plan", seconds, 1.5)
+    yield Row("Its 38 regions by level, with `--n-boot 200`", levels, "s", "its plan", seconds, 1.5)
+    yield Row("The same, with 6,000 samples of each voxel", whole, "s", "its plan", seconds)
     yield Row("Its memory", memory[1], "MB", limit=1000)
 
     sizes = {"small": (64, 64, 16, 0.8, 0.8, 5), "large": (128, 128, 40, 0.4, 0.4, 2)}

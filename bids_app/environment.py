@@ -1,6 +1,7 @@
 """Where libraries may write, and how many threads they start. Set before they are imported."""
 
 import atexit
+import ctypes
 import gc
 import os
 import shutil
@@ -37,6 +38,13 @@ def collect_seldom() -> None:
     """The libraries load a million lasting objects. Sweeping them takes a fifth of a plan."""
     gc.set_threshold(100_000, 10, 10)
     atexit.register(gc.freeze)
+
+
+def release_memory() -> None:
+    """Between the jobs of a long-lived process. Only glibc has the function, and the need."""
+    gc.collect()
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_posix() -> None:

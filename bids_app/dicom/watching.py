@@ -10,7 +10,7 @@ from pathlib import Path
 from ...pipeline.core.errors import BadData, NothingMatched, require
 from ...pipeline.core.settings import CorrectionSettings, Settings
 from ..derivatives.phantom_study import PhantomStudy, write_study
-from ..environment import say, scratch_folder
+from ..environment import release_memory, say, scratch_folder
 from ..options import Options
 from ..running.participant import run_participants
 from .desk import Desk, is_chosen
@@ -150,6 +150,7 @@ class _Watch:
             self.handled[series.heading] = series.changed
             self.images[series.heading] = series.images
         self.offered = exam if present else self.offered
+        release_memory()
         say("Waiting for the next diffusion series.")
 
     def step(self) -> None:

@@ -122,7 +122,8 @@ def _levels(rows: list[RegionRow]) -> bytes:
         panel.set_xlabel(f"Detectable change in\n{NAMES[quantity]} (%)", fontsize=9)
         panel.set_xlim(left=0)
     axes[0].set(yticks=range(len(levels)), yticklabels=levels, ylim=(len(levels) - 0.5, -0.5))
-    axes[-1].legend(frameon=False, fontsize=8)
+    if len({row.scheme for row in rows}) > 1:
+        axes[-1].legend(frameon=False, fontsize=8)
     return to_png(figure)
 
 

@@ -39,7 +39,9 @@ def uniform_volumes(scheme: Scheme, size: int, seed: int = 0) -> Array:
     return with_references(scheme, uniform_choice(scheme, size, seed))
 
 
-def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSettings) -> Array:
+def tailored_volumes(
+    scheme: Scheme, size: int, prior: Prior, settings: DesignSettings, restarts: int = _STARTS
+) -> Array:
     """Pairwise exchange on the design criterion, among subsets that can still fit a tensor."""
     total = int(scheme.weighted.sum())
     require_subset_size(size, total)
@@ -78,7 +80,7 @@ def tailored_volumes(scheme: Scheme, size: int, prior: Prior, settings: DesignSe
     uniform, shells = uniform_choice(scheme, size, settings.seed), shell_labels(scheme)
     starts = [
         uniform,
-        *(random_subset(shells, size, rng) for _ in range(_STARTS if total <= 40 else 0)),
+        *(random_subset(shells, size, rng) for _ in range(restarts if total <= 40 else 0)),
     ]
     results = [exchange(swap_costs, start, shells) for start in starts]
     results.append(

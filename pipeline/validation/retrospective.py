@@ -1,5 +1,7 @@
 """The gain of tailoring, from one existing scan: a tailored subset against a uniform one."""
 
+from dataclasses import replace
+
 import msgspec
 import numpy as np
 
@@ -14,6 +16,8 @@ from .bootstrap import bootstrap
 from .records import Retrospective, SubsetPrior
 from .statistics import common_voxels, compare, measure
 from .study import Study
+
+_UNASKED_SAMPLES = 400
 
 
 def retrospective(
@@ -51,8 +55,11 @@ def retrospective(
         te_cost=False,
         seed=settings.seed,
     )
+    asked = settings.retrospective is not None
+    if not asked:  # a side result must not double the wait
+        settings = replace(settings, n_boot=min(settings.n_boot, _UNASKED_SAMPLES))
     subsets = {
-        "tailored": tailored_volumes(pool.scheme, size, prior, design),
+        "tailored": tailored_volumes(pool.scheme, size, prior, design, restarts=3 * asked),
         "uniform": uniform_volumes(pool.scheme, size, settings.seed),
     }
     tissue, measured = study.maps.within(scored).axisymmetric, []
