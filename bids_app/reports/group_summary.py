@@ -50,8 +50,7 @@ def group_verdict(
         )
     if study and study.verdict.kind == LOAD:
         lines.append(
-            f"Use the study table (--study-table {options.output_dir / stem}.json): "
-            f"{study.verdict.reason}"
+            f"Use the study table (--study-table OUTPUT_DIR/{stem}.json): {study.verdict.reason}"
         )
     elif study:
         lines.append(str(study.verdict))

@@ -31,8 +31,10 @@ def shell_labels(scheme: Scheme) -> Array:
 
 
 def uniform_choice(scheme: Scheme, size: int, seed: int) -> Array:
-    """Among the weighted volumes."""
-    return uniform_subset(scheme.directions[scheme.weighted], size, seed, shell_labels(scheme))
+    """Among the weighted volumes. A high b tells the most, so its evenness counts the most."""
+    shells, values = shell_labels(scheme), np.array(scheme.shell_values())
+    charges = (values[shells] / values.max()) ** 2
+    return uniform_subset(scheme.directions[scheme.weighted], size, seed, shells, charges)
 
 
 def uniform_volumes(scheme: Scheme, size: int, seed: int = 0) -> Array:

@@ -47,12 +47,16 @@ def random_subset(shells: Array, size: int, rng: np.random.Generator) -> Array:
 
 
 def uniform_subset(
-    directions: Array, size: int, seed: int = 0, shells: Array | None = None
+    directions: Array,
+    size: int,
+    seed: int = 0,
+    shells: Array | None = None,
+    charges: Array | None = None,
 ) -> Array:
     """Indices of the subset of least energy, by pairwise exchange from random starts."""
     require_subset_size(size, len(directions))
     labels = np.zeros(len(directions), dtype=int) if shells is None else shells
-    pairs = pair_energies(directions)[0]
+    pairs = pair_energies(directions)[0] * (1 if charges is None else np.outer(charges, charges))
     np.fill_diagonal(pairs, 0)
 
     def swap_costs(members: Array, others: Array) -> Array:

@@ -71,6 +71,8 @@ def differences(first: Acquisition, second: Acquisition) -> dict[str, str]:
             found[key] = f"the {key}- label ({pair[0]} and {pair[1]})"
     for name in (*_TOLERANCES, *_WORDS):
         a, b = getattr(first.sidecar, name), getattr(second.sidecar, name)
+        if isinstance(a, tuple) and isinstance(b, tuple):  # a mosaic is only a way of storing
+            a, b = (tuple(word for word in kind if word != "MOSAIC") for kind in (a, b))
         if a is None or b is None or a == b:
             continue
         if name in _WORDS or abs(a - b) > _TOLERANCES[name] * max(a, b):

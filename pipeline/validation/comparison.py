@@ -150,8 +150,8 @@ def validate_runs(
     gains, disagreement = fitted_gain(study, main, plan, wanted) if main else (None, None)
     checks = table_checks(groups[name], expected.scheme) if name and expected and not guess else ()
     cone = None
-    if name and plan:  # the cone with its noise, as these fibres have theirs
-        cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
+    if name and expected:  # the cone with its noise, as these fibres have theirs
+        cones = expected.prior.for_main_scan(expected.settings.for_bound).cones
         cone = cone_check(study, groups[name], cones, percentile)
     tracts = track_study(study, settings.region.anatomy, wanted, threads)
 

@@ -31,9 +31,11 @@ def scans(tmp_path_factory):
     root, present = tmp_path_factory.mktemp("scans"), Scheme.from_rows(STORED.prior["Protocol"])
     write_phantom_run(root, "sub-01_acq-prelim", table=present, **SIEMENS)
     for run in (1, 2):
-        write_phantom_run(root, f"sub-01_acq-uniform_run-{run}", table=present, seed=run)
+        write_phantom_run(root, f"sub-01_acq-uniform_run-{run}", table=present, seed=run, **SIEMENS)
         planned = read_table(STORED.path(".dvs"))
-        write_phantom_run(root, f"sub-01_acq-opt_run-{run}", table=planned, seed=10 + run)
+        write_phantom_run(
+            root, f"sub-01_acq-opt_run-{run}", table=planned, seed=10 + run, **SIEMENS
+        )
     return root
 
 

@@ -178,6 +178,7 @@ def test_muscle_subsets_keep_their_shells(data, tmp_path):
         np.histogram(each, [0, 51, 150, 300, 500, 700])[0].tolist() for each in (first, second)
     )
     assert next(shells) == next(shells)
+    assert found["Comparison"]["PredictedHypervolumeRatio"] == pytest.approx(0.95, abs=0.05)
     assert found["Comparison"]["HypervolumeRatio"] > 0.8
 
 

@@ -190,5 +190,7 @@ def test_the_phantom_never_writes_into_other_data(bids, capsys):
 
 def test_reports_in_chromium(study, browse):
     page = browse(study[1].folder / "sub-01.html")
-    assert "The new table helped" in page.first_screen or "No difference" in page.first_screen
+    # A table by the bound loses in FA when DIPY fits it, and both the plan and the scans say so.
+    assert "The new table did worse" in page.first_screen
+    assert "Keep your protocol" in page.first_screen
     assert "people scanned twice" in browse(study[1].folder / "group.html", figures=1).first_screen

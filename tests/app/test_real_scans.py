@@ -146,7 +146,7 @@ def test_brain_fibres_in_world_axes(data, program, tmp_path, head):
     assert all(median_angle(*pair) < 12 for pair in combinations(ours.values(), 2))
 
 
-def test_runs_on_different_grids_are_aligned_but_no_repeats(data, tmp_path):
+def test_runs_on_different_grids_are_validated_together(data, tmp_path):
     flags = (
         "--participant-label",
         "sagittal",
@@ -160,7 +160,6 @@ def test_runs_on_different_grids_are_aligned_but_no_repeats(data, tmp_path):
         300,
     )
     record = run_app(data / "brain", tmp_path, *flags).record("_validation.json")
-    assert "PhaseEncodingDirection" in record["Warnings"][0]
-    first, second = record["Schemes"].values()
-    assert first["Mean"]["FA"] == pytest.approx(second["Mean"]["FA"], rel=0.05)
-    assert 0.7 < first["SD"]["Angle"] / first["PredictedSD"]["Angle"] < 1.6
+    (scheme,) = record["Schemes"].values()
+    assert scheme["Repeats"] == 2
+    assert 0.7 < scheme["SD"]["Angle"] / scheme["PredictedSD"]["Angle"] < 1.6

@@ -88,7 +88,7 @@ def test_killed_at_several_points_and_started_again(tmp_path):
             process.kill()
             process.wait()
         for name, content in Outputs(output).contents().items():
-            assert name.endswith(".partial") or content == expected[name], name
+            assert name.endswith((".partial", ".unfinished")) or content == expected[name], name
     resumed = next(work.glob("**/plan_wf/eddy_correct/result_*")).stat().st_mtime_ns
     assert run_app(root, output, "-w", work, *flags).contents() == expected
     assert next(work.glob("**/plan_wf/eddy_correct/result_*")).stat().st_mtime_ns == resumed

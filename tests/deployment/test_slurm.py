@@ -133,9 +133,9 @@ def test_each_step_as_a_job(slurm, plugin, clean_run, clean_plan, tmp_path):
     assert {job["JobState"] for job in jobs} == {"COMPLETED"}
     cores = [
         job["ProcCnt"]
-        for step in ("eddy_correct", "report")
+        for step in ("eddy_correct", "publish_table")
         for job in jobs
-        if job["Name"].startswith(step)
+        if step in job["Name"]
     ]
     assert cores == ["2", "1"]
     assert Outputs(output).contents() == clean_plan.contents()

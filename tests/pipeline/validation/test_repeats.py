@@ -18,7 +18,8 @@ WHOLE = np.ones(SHAPE, bool)
 
 
 def acquired(name="sub-01_run-1_dwi.nii", sizes=(1, 1, 5), **sidecar):
-    sidecar = Sidecar.of({"EchoTime": 0.06, "PhaseEncodingDirection": "j", **sidecar})
+    usual = {"EchoTime": 0.06, "PhaseEncodingDirection": "j", "ImageType": ["ORIGINAL"]}
+    sidecar = Sidecar.of(usual | sidecar)
     return Acquisition.of(name, UNIFORM, sidecar, np.diag([*sizes, 1]))
 
 
@@ -30,6 +31,8 @@ def acquired(name="sub-01_run-1_dwi.nii", sizes=(1, 1, 5), **sidecar):
         (acquired("sub-01_chunk-2_dwi.nii"), "chunk- label"),
         (acquired(PhaseEncodingDirection="j-"), "PhaseEncodingDirection"),
         (acquired(PhaseEncodingDirection="i"), "PhaseEncodingDirection"),
+        (acquired(ImageType=["ORIGINAL", "MOSAIC"]), None),
+        (acquired(ImageType=["ORIGINAL", "NORM"]), "ImageType"),
         (acquired(EchoTime=0.08), "echo time"),
         (acquired(sizes=(1.5, 1.5, 5)), "voxel size"),
     ],
