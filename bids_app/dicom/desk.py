@@ -1,7 +1,7 @@
 """What becomes of complete series: whose they are, which is planned from, and what is said."""
 
 import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...pipeline.api.tables import read_table
@@ -42,7 +42,7 @@ class Desk:
     subject: str | None
     wanted: str | None
     code: int = 0
-    _masked: list[str] = field(default_factory=list)
+    _masked: str | None = None
 
     def complain(self, message: str, code: int) -> None:
         print(f"dwiplan-dicom: error: {message}", file=sys.stderr, flush=True)
@@ -147,12 +147,12 @@ class Desk:
 
     def _plan(self, subject: str, series: Series, image: Path, caution: str | None) -> bool:
         """Whether a new plan was made."""
-        if self.options.roi_mask and self._masked not in ([], [subject]):
+        if self.options.roi_mask and self._masked not in (None, subject):
             raise UsageError(
-                f"sub-{subject}: --roi-mask was given for sub-{self._masked[0]}; start again with "
+                f"sub-{subject}: --roi-mask was given for sub-{self._masked}; start again with "
                 "this person's mask"
             )
-        self._masked, announced = [subject], []
+        self._masked, announced = subject, []
         say(f"sub-{subject}: the preliminary scan is {series.name}")
         if owner := owner_of(read_table(image), self.options.output_dir, self._others(subject)):
             say(f"Warning: it played the table of another person or exam, sub-{owner}.")

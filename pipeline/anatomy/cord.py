@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from ..core.errors import BadData
 from ..core.geometry import Array
-from ..gradients.scheme import quadratic_terms
+from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
 
 SCALES = (2.0, 2.8, 4.0)  # mm
@@ -56,7 +56,7 @@ def _signal_maps(scan: Scan) -> tuple[Array, Array, Array]:
     Last comes the share of each that this table shows, beside a uniform one.
     """
     shell = scan.scheme.main_shell
-    terms = quadratic_terms(scan.scheme.directions[shell]) * np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
+    terms = quadratic_terms(scan.scheme.directions[shell]) * ORTHONORMAL
     basis, reach, _ = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)
     shown = reach[:5] / np.sqrt(2 / 15 * len(shell))
     variation = np.zeros((5, *scan.shape), dtype=np.float32)

@@ -5,7 +5,7 @@ import numpy as np
 from ..core.errors import BadData
 from ..core.geometry import Array, transform_points
 from ..core.parallel import thread_map
-from ..gradients.scheme import quadratic_terms
+from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
 from .alignment import align_alike, coarse_shift
@@ -34,7 +34,7 @@ def build_warp(scan: Scan, region: Array, anatomy: str, slicewise: bool) -> Warp
 def _prediction_weights(directions: Array, directional: bool) -> Array:
     """Row v predicts volume v from the others: their mean, plus a shrunk fit to direction."""
     count = len(directions)
-    terms = quadratic_terms(directions) * np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
+    terms = quadratic_terms(directions) * ORTHONORMAL
     kernel = 1e3 + (terms @ terms.T if directional else np.zeros((count, count)))
     inverse = np.linalg.inv(kernel + _RIDGE * np.eye(count))
     return np.asarray(np.eye(count) - inverse / np.diag(inverse)[:, None])

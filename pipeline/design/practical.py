@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.geometry import Array, unit
 from ..core.optimise import descend_on_sphere
-from ..gradients.scheme import condition_number, quadratic_terms, smallest_separation
+from ..gradients.scheme import ORTHONORMAL, condition_number, quadratic_terms, smallest_separation
 from ..models.tensor import to_matrix
 
 MAX_CONDITION = 15.0
@@ -12,7 +12,6 @@ B_STEP = 10.0  # consoles take round b-values
 # Aim a little inside the limits, because a penalty only nears its own.
 _SEPARATION_SLACK = 1.03
 _SMALLEST_MOMENT = 0.006
-_ORTHONORMAL = np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
 
 
 def allowed_separation(count: int, wanted: float) -> float:
@@ -36,19 +35,22 @@ def penalty(directions: Array, separation: float) -> tuple[float, Array]:
         push = 4 * overlap * np.sign(cosine) / (limit * np.sin(angle) * count)
         value += float(overlap @ overlap) / count
         np.add.at(gradient, first, push[:, None] * directions[second])
-    rows = quadratic_terms(directions) * _ORTHONORMAL
+    rows = quadratic_terms(directions) * ORTHONORMAL
     moments, modes = np.linalg.eigh(rows.T @ rows / count)
     shortfall = np.maximum(1 - moments / _SMALLEST_MOMENT, 0)
     if shortfall.any():
         value += 0.1 * float(shortfall @ shortfall)
         by_rows = rows @ (modes * shortfall) @ modes.T * (-0.4 / (_SMALLEST_MOMENT * count))
-        gradient += 2 * (to_matrix(by_rows * _ORTHONORMAL) @ directions[:, :, None])[:, :, 0]
+        gradient += 2 * (to_matrix(by_rows * ORTHONORMAL) @ directions[:, :, None])[:, :, 0]
     return value, gradient
 
 
+def _are_apart(directions: Array, separation: float) -> bool:
+    return smallest_separation(directions) >= separation * 1.002  # survives rounding in files
+
+
 def is_practical(directions: Array, separation: float) -> bool:
-    apart = smallest_separation(directions) >= separation * 1.002  # survives rounding in files
-    return apart and condition_number(directions) <= MAX_CONDITION
+    return _are_apart(directions, separation) and condition_number(directions) <= MAX_CONDITION
 
 
 def make_practical(directions: Array, separation: float, rng: np.random.Generator) -> Array:
@@ -56,7 +58,7 @@ def make_practical(directions: Array, separation: float, rng: np.random.Generato
     # A line search would throw two close directions far apart.
     step = 0.06 * len(directions) * np.radians(separation) ** 2
     for _ in range(300):
-        if smallest_separation(directions) >= separation * 1.002:
+        if _are_apart(directions, separation):
             break
         directions = unit(directions - step * penalty(directions, separation)[1])
     for _ in range(5):

@@ -13,7 +13,7 @@ from .practical import MAX_CONDITION
 from .problem import Problem
 
 _SHARPNESS = 1000.0
-_STARTS = 3
+RESTARTS = 3
 
 
 def with_references(scheme: Scheme, chosen: Array) -> Array:
@@ -42,7 +42,7 @@ def uniform_volumes(scheme: Scheme, size: int, seed: int = 0) -> Array:
 
 
 def tailored_volumes(
-    scheme: Scheme, size: int, prior: Prior, settings: DesignSettings, restarts: int = _STARTS
+    scheme: Scheme, size: int, prior: Prior, settings: DesignSettings, restarts: int = RESTARTS
 ) -> Array:
     """Pairwise exchange on the design criterion, among subsets that can still fit a tensor."""
     total = int(scheme.weighted.sum())

@@ -31,11 +31,6 @@ class Match:
     def ok(self) -> bool:
         return self.kind == "match"
 
-    @property
-    def recognised(self) -> bool:
-        """It is this table, however garbled."""
-        return self.kind not in ("count", "different")
-
 
 def axis_mistakes(names: tuple[str, ...]) -> Iterator[tuple[str, str, Array]]:
     """The 23 ways to mirror and exchange axes, simplest first: kind, words and matrix."""

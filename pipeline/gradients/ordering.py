@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.geometry import Array
-from .scheme import Scheme, condition_number, quadratic_terms
+from .scheme import ORTHONORMAL, Scheme, condition_number, quadratic_terms
 
 _EASY, _HARD = 0.55, 0.8  # of the strongest gradient, on one axis
 _RUN_WEIGHT, _PER_PLACE = 20.0, 0.004
@@ -32,7 +32,7 @@ def balance_signs(directions: Array) -> Array:
 
 def interruptible_order(directions: Array) -> Array:
     """Next comes the direction that the tensor fit so far knows least about."""
-    rows = quadratic_terms(directions) * np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
+    rows = quadratic_terms(directions) * ORTHONORMAL
     information = 1e-3 * np.eye(6)
     order: list[int] = []
     for _ in directions:

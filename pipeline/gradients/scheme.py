@@ -22,6 +22,8 @@ _MOST_NAMED_SHELLS = 5
 SAME_DIRECTION = 1.0  # degrees
 MAX_VOLUMES = 5000
 _WORST_CONDITION = 100.0
+# Scales ``quadratic_terms`` so that no frame is favoured.
+ORTHONORMAL = np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from ..core.errors import BadData, DwiplanError
 from ..core.geometry import angle_between, mean_axis
 from ..core.records import as_rows, fields_of
 from ..core.settings import DesignSettings, ValidationSettings
-from ..design.subset import tailored_volumes, uniform_volumes
+from ..design.subset import RESTARTS, tailored_volumes, uniform_volumes
 from ..models.prior import Cone, Prior
 from .bootstrap import bootstrap
 from .records import Retrospective, SubsetPrior
@@ -59,7 +59,7 @@ def retrospective(
     if not asked:  # a side result must not double the wait
         settings = replace(settings, n_boot=min(settings.n_boot, _UNASKED_SAMPLES))
     subsets = {
-        "tailored": tailored_volumes(pool.scheme, size, prior, design, restarts=3 * asked),
+        "tailored": tailored_volumes(pool.scheme, size, prior, design, RESTARTS if asked else 0),
         "uniform": uniform_volumes(pool.scheme, size, settings.seed),
     }
     tissue, measured = study.maps.within(scored).axisymmetric, []
