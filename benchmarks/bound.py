@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from dwiplan.pipeline import DesignSettings
-from dwiplan.pipeline.design.engine import minimise_bound
-from dwiplan.pipeline.design.evaluate import Evaluation
-from dwiplan.pipeline.design.fit_check import check_by_fits
-from dwiplan.pipeline.design.gain import bound_figures
+from dwiplan.pipeline.design.bound.engine import minimise_bound
+from dwiplan.pipeline.design.bound.evaluate import Evaluation
+from dwiplan.pipeline.design.bound.fit_check import check_by_fits
+from dwiplan.pipeline.design.bound.gain import bound_figures
 from dwiplan.pipeline.gradients.ordering import spread_references
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from tests import reference

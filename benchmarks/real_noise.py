@@ -13,8 +13,8 @@ from dwiplan.pipeline.anatomy.measure import measure_prior
 from dwiplan.pipeline.anatomy.tract import fit_maps, slabs, threshold_structure
 from dwiplan.pipeline.api.planning import correct_scan
 from dwiplan.pipeline.core.parallel import available_cores
+from dwiplan.pipeline.design.bound.subset import uniform_volumes
 from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal, can_be_fitted
-from dwiplan.pipeline.design.subset import uniform_volumes
 from dwiplan.pipeline.fitting.reported import fit_by_dipy
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.scan_time import Scanned

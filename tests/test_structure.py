@@ -8,7 +8,8 @@ import pytest
 
 import dwiplan.pipeline
 import dwiplan.workflows
-from dwiplan.bids_app.cli.describe import api_reference, boutiques_text, flag_reference
+from dwiplan.bids_app.cli.describe import boutiques_text, flag_reference
+from dwiplan.bids_app.cli.describe_api import api_reference
 
 from .support import BIN, ROOT
 

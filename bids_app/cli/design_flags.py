@@ -76,7 +76,7 @@ def add_fit_flag(add: Callable[..., object]) -> None:
 
 def add_table_flags(parser: Parser) -> None:
     """What only a new table needs."""
-    from ...pipeline.design.engine import OPTIMIZERS
+    from ...pipeline.design.bound.engine import OPTIMIZERS
 
     add = parser.add_argument_group("table").add_argument
     add("--directions", type=int, metavar="N", help="diffusion-weighted volumes (default: 30)")
@@ -114,7 +114,7 @@ def add_table_flags(parser: Parser) -> None:
 
 
 def add_criterion_flags(parser: Parser) -> None:
-    from ...pipeline.design.criteria import CRITERIA
+    from ...pipeline.design.bound.criteria import CRITERIA
     from ...pipeline.models import MODELS
     from ...pipeline.models.noise import NOISE_MODELS
 

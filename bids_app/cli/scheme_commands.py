@@ -18,12 +18,12 @@ from ...pipeline.core.geometry import Array, frame_of, image_axes
 from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.core.settings import DesignSettings, Hardware
 from ...pipeline.core.wording import percent
-from ...pipeline.design.evaluate import Evaluation
+from ...pipeline.design.bound.evaluate import Evaluation
+from ...pipeline.design.bound.gain import describe_request
+from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
+from ...pipeline.design.bound.sweep import Sweep, sweep_point
 from ...pipeline.design.figures import Figures
-from ...pipeline.design.gain import describe_request
 from ...pipeline.design.plan import Plan
-from ...pipeline.design.subset import tailored_volumes, uniform_volumes
-from ...pipeline.design.sweep import Sweep, sweep_point
 from ...pipeline.design.tables import design_table, evaluate_table
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.formats.common import NoBValue, Rendered

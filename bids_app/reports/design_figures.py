@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...pipeline.core.geometry import Array, frame_of, from_spherical
+from ...pipeline.design.bound.sweep import SweepPoint
 from ...pipeline.design.figures import Figures, TableFigures
-from ...pipeline.design.sweep import SweepPoint
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.models.prior import Prior
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png

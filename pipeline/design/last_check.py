@@ -12,8 +12,8 @@ from ..fitting.reported import REPORTED, fit_by_dipy
 from ..gradients.scheme import Scheme
 from ..simulation.scan_time import BATCH, Performance, Scanned, perform, ratio_error
 from ..simulation.tissue import Tissue
+from .bound.gain import uniform_twin
 from .figures import Figures, Gain, LastCheck
-from .gain import uniform_twin
 from .goal import LAST_CHECK, Goal, can_be_fitted
 
 _FULL_BATCHES, _QUICK_BATCHES, _SIDE_BATCHES, _DIPY_BATCHES = 70, 16, 8, 2

@@ -14,7 +14,7 @@ from ..gradients.frame import ScannerFrame
 from ..gradients.matching import closest_table
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior, PriorRecord
-from .criteria import CRITERIA
+from .bound.criteria import CRITERIA
 from .figures import Figures
 from .verdict import Verdict, verdict_on
 

@@ -13,14 +13,14 @@ from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior
 from ..models.timing import best_timing
-from .engine import minimise_bound
-from .evaluate import Evaluation, compare_in_trials
+from .bound.engine import minimise_bound
+from .bound.evaluate import Evaluation, compare_in_trials
+from .bound.gain import assess, assess_against_present, bound_figures, uniform_twin
 from .figures import Figures
-from .gain import assess, assess_against_present, bound_figures, uniform_twin
 from .goal import Goal
-from .improve import improve_table, table_length
 from .last_check import with_last_check
 from .plan import Plan
+from .simulated.search import improve_table, table_length
 
 
 def _with_trials(
@@ -35,7 +35,7 @@ def _with_trials(
     figures = msgspec.structs.replace(figures, trials=compare_in_trials(first, last))
     if not simulate:
         return figures
-    from .fit_check import check_by_fits
+    from .bound.fit_check import check_by_fits
 
     return check_by_fits(figures, tables, simulate, estimator, threads)
 

@@ -10,7 +10,7 @@ from ..core.errors import BadData, DwiplanError
 from ..core.geometry import angle_between, mean_axis
 from ..core.records import as_rows, fields_of
 from ..core.settings import DesignSettings, ValidationSettings
-from ..design.subset import RESTARTS, tailored_volumes, uniform_volumes
+from ..design.bound.subset import RESTARTS, tailored_volumes, uniform_volumes
 from ..models.prior import Cone, Prior
 from .bootstrap import bootstrap
 from .records import Retrospective, SubsetPrior

@@ -10,8 +10,8 @@ from ..core.geometry import Array, angle_between, frame_of
 from ..core.records import ByQuantity
 from ..core.settings import QUANTITIES, DesignSettings, ValidationSettings
 from ..correction.noise import magnitude_variance
-from ..design.evaluate import root_mean_squares, trial_of
-from ..design.objective import Measurements, Objective, invert, moment
+from ..design.bound.evaluate import root_mean_squares, trial_of
+from ..design.bound.objective import Measurements, Objective, invert, moment
 from ..fitting.features import FEATURES, target_columns
 from ..fitting.fit import Fit
 from ..models.base import Tissues

@@ -10,7 +10,7 @@ import pytest
 from dwiplan.bids_app.cli.app_parser import build_parser
 from dwiplan.bids_app.running.execution import Plugin, _yield_to_user
 from dwiplan.pipeline import DesignSettings, DwiplanError, read_table
-from dwiplan.pipeline.design.cases import some_of, tissue_cases
+from dwiplan.pipeline.design.bound.cases import some_of, tissue_cases
 from dwiplan.pipeline.models.base import fractional_anisotropy
 from dwiplan.workflows import init_plan_wf
 from tests.support import ROOT, dwiplan, dwiplan_scheme, refusal, run

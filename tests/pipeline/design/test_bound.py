@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline.core.settings import DesignSettings
-from dwiplan.pipeline.design.engine import minimise_bound
-from dwiplan.pipeline.design.evaluate import Evaluation
-from dwiplan.pipeline.design.fit_check import check_by_fits, simulate_over_prior
-from dwiplan.pipeline.design.gain import bound_figures
-from dwiplan.pipeline.design.subset import tailored_volumes, uniform_volumes
+from dwiplan.pipeline.design.bound.engine import minimise_bound
+from dwiplan.pipeline.design.bound.evaluate import Evaluation
+from dwiplan.pipeline.design.bound.fit_check import check_by_fits, simulate_over_prior
+from dwiplan.pipeline.design.bound.gain import bound_figures
+from dwiplan.pipeline.design.bound.subset import tailored_volumes, uniform_volumes
 from dwiplan.pipeline.gradients.ordering import spread_references
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from dwiplan.pipeline.gradients.subsets import joint_design, uniform_subset

@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DwiplanError, fit_signals
 from dwiplan.pipeline.core.settings import ESTIMATORS
-from dwiplan.pipeline.design.cases import tissues_at
-from dwiplan.pipeline.design.fit_check import simulate
+from dwiplan.pipeline.design.bound.cases import tissues_at
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.models.noise import add_rician_noise
+from dwiplan.pipeline.simulation.trials import simulate
 from tests.reference import anisotropy
 from tests.support import UNIFORM, angle, real_cord, single_shell
 from tests.tissues import signal

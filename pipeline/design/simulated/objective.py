@@ -5,13 +5,13 @@ Each call meets other voxels, so a search cannot fit the table to its own noise.
 
 import numpy as np
 
-from ..core.geometry import Array
-from ..fitting.reported import report
-from ..fitting.study import fit_logs
-from ..gradients.scheme import quadratic_terms
-from ..models.tensor import to_matrix
-from ..simulation.tissue import CHANGES, draw_frames, draw_noise
-from .goal import Goal
+from ...core.geometry import Array
+from ...fitting.reported import report
+from ...fitting.study import fit_logs
+from ...gradients.scheme import quadratic_terms
+from ...models.tensor import to_matrix
+from ...simulation.tissue import CHANGES, draw_frames, draw_noise
+from ..goal import Goal
 
 _PLAIN, _FEW = 640, 64  # voxels of each call: unchanged, and for each of four changes
 _POOL = 16 * _PLAIN

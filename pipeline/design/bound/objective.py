@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.geometry import Array
-from ..core.settings import B0_THRESHOLD, QUANTITIES, DesignSettings, require_choice
-from ..gradients.scheme import Scheme
-from ..models import MODELS
-from ..models.base import Response, Tissues
-from ..models.noise import NOISE_MODELS
+from ...core.geometry import Array
+from ...core.settings import B0_THRESHOLD, QUANTITIES, DesignSettings, require_choice
+from ...gradients.scheme import Scheme
+from ...models import MODELS
+from ...models.base import Response, Tissues
+from ...models.noise import NOISE_MODELS
 from .criteria import CRITERIA
 
 

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.errors import require
-from ..core.geometry import Z_AXIS, frame_of, spiral_cap
-from ..core.settings import DesignSettings, require_choice
-from ..gradients.ordering import arrange
-from ..gradients.scheme import Scheme
-from ..gradients.uniform import minimum_energy
-from ..models.prior import Cone, Prior
+from ...core.errors import require
+from ...core.geometry import Z_AXIS, frame_of, spiral_cap
+from ...core.settings import DesignSettings, require_choice
+from ...gradients.ordering import arrange
+from ...gradients.scheme import Scheme
+from ...gradients.uniform import minimum_energy
+from ...models.prior import Cone, Prior
+from ..practical import B_STEP, allowed_separation, make_practical
 from .annealing import optimise_by_annealing
-from .bound import lower_bound
+from .certificate import lower_bound
 from .evaluate import Evaluation
 from .gradient import SCHEDULE, optimise_by_gradient, refine
-from .practical import B_STEP, allowed_separation, make_practical
 from .problem import Candidate, Problem
 
 Optimiser = Callable[[Problem, Candidate, bool, np.random.Generator], Candidate]

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import msgspec
 
-from ..core.settings import DesignSettings
-from ..models.prior import Cone, Prior
-from ..models.timing import reference_b
+from ...core.settings import DesignSettings
+from ...models.prior import Cone, Prior
+from ...models.timing import reference_b
+from ..figures import Request
 from .engine import minimise_bound
 from .evaluate import Evaluation, compare_in_trials
-from .figures import Request
 
 
 class SweepPoint(msgspec.Struct, frozen=True, kw_only=True):

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.geometry import Array
-from ..models.base import identity_per_case
+from ...core.geometry import Array
+from ...models.base import identity_per_case
 
 
 def _log_determinant(covariance: Array) -> tuple[Array, Array]:

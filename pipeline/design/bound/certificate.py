@@ -15,9 +15,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.geometry import Array, frame_of, from_spherical, spiral_cap
-from ..core.optimise import climb, descend
-from ..models.base import Tissues
+from ...core.geometry import Array, frame_of, from_spherical, spiral_cap
+from ...core.optimise import climb, descend
+from ...models.base import Tissues
 from .cases import MEAN_REFINEMENT, eigenvalue_cases, tissue_cases, tissues_at
 from .objective import Measurements, Objective, invert, soften
 from .problem import Candidate, Problem

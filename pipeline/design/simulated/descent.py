@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.geometry import Array, unit
-from ..models.timing import sigma_at
-from ..simulation.scan_time import Performance
-from .fit_objective import FitObjective
-from .goal import Goal
-from .practical import allowed_separation, penalty
+from ...core.geometry import Array, unit
+from ...models.timing import sigma_at
+from ...simulation.scan_time import Performance
+from ..goal import Goal
+from ..practical import allowed_separation, penalty
+from .objective import FitObjective
 
 # Aim inside the guards, by more than the search's and the last check's errors together.
 _MARGINS = np.array([0.025] * 5 + [0.005] * 4)

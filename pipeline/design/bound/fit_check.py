@@ -5,15 +5,15 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from ..core.errors import require
-from ..core.parallel import thread_map
-from ..core.wording import percent
-from ..fitting.features import target_columns
-from ..models.base import Tissues
-from ..simulation.trials import simulate
+from ...core.errors import require
+from ...core.parallel import thread_map
+from ...core.wording import percent
+from ...fitting.features import target_columns
+from ...models.base import Tissues
+from ...simulation.trials import simulate
+from ..figures import Figures, SimulatedGain
 from .cases import some_of, tissue_cases
 from .evaluate import Evaluation
-from .figures import Figures, SimulatedGain
 from .objective import Objective
 
 _SHORTFALL = 0.03  # of the predicted scan time

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.geometry import Array, frame_of, from_spherical, unit
-from ..core.optimise import descend
-from ..models.prior import Cone
-from .practical import allowed_separation, penalty
+from ...core.geometry import Array, frame_of, from_spherical, unit
+from ...core.optimise import descend
+from ...models.prior import Cone
+from ..practical import allowed_separation, penalty
 from .problem import Candidate, Problem
 
 RING_COUNTS = (3, 4, 5, 6, 7)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..core.geometry import Array
-from ..core.settings import DesignSettings
-from ..gradients.scheme import Scheme, quadratic_terms
-from ..gradients.subsets import exchange, random_subset, require_subset_size, uniform_subset
-from ..models.prior import Prior
-from ..models.timing import sigma_at
+from ...core.geometry import Array
+from ...core.settings import DesignSettings
+from ...gradients.scheme import Scheme, quadratic_terms
+from ...gradients.subsets import exchange, random_subset, require_subset_size, uniform_subset
+from ...models.prior import Prior
+from ...models.timing import sigma_at
+from ..practical import MAX_CONDITION
 from .objective import Measurements, invert, moment, soften
-from .practical import MAX_CONDITION
 from .problem import Problem
 
 _SHARPNESS = 1000.0

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.errors import BadData, require
-from ..core.geometry import Array, frame_of, spiral_cap, unit
-from ..core.settings import MAX_DIRECTIONS, DesignSettings
-from ..gradients.ordering import arrange, spread_references
-from ..gradients.scheme import SHELL_GAP, Scheme
-from .fit_descent import Descent, Draft
-from .goal import SEARCH, Goal, can_be_fitted
-from .practical import B_STEP, allowed_separation, make_practical
+from ...core.errors import BadData, require
+from ...core.geometry import Array, frame_of, spiral_cap, unit
+from ...core.settings import MAX_DIRECTIONS, DesignSettings
+from ...gradients.ordering import arrange, spread_references
+from ...gradients.scheme import SHELL_GAP, Scheme
+from ..goal import SEARCH, Goal, can_be_fitted
+from ..practical import B_STEP, allowed_separation, make_practical
+from .descent import Descent, Draft
 
 # Steps, and the first step's size in radians.
 _EXPLORE, _RETRY, _SETTLE, _POLISH = (130, 0.08), (60, 0.06), (110, 0.04), (130, 0.015)

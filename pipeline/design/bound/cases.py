@@ -4,11 +4,11 @@ from itertools import product
 
 import numpy as np
 
-from ..core.errors import require
-from ..core.geometry import GOLDEN_ANGLE, Z_AXIS, Array, frame_of, from_spherical, spiral_cap
-from ..core.settings import DesignSettings
-from ..models.base import Tissues
-from ..models.prior import Cone, Prior
+from ...core.errors import require
+from ...core.geometry import GOLDEN_ANGLE, Z_AXIS, Array, frame_of, from_spherical, spiral_cap
+from ...core.settings import DesignSettings
+from ...models.base import Tissues
+from ...models.prior import Cone, Prior
 
 ROLLS = 4
 # How much finer than the optimiser's are the grids on which results are reported.

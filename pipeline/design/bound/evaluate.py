@@ -4,16 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.errors import BadData
-from ..core.geometry import Array, frame_of, from_spherical, unit
-from ..core.optimise import climb
-from ..core.records import ByQuantity
-from ..core.settings import DesignSettings
-from ..gradients.scheme import Scheme, condition_number, smallest_separation
-from ..gradients.uniform import energy
-from ..models.base import Tissues
-from ..models.prior import Cone, Prior
-from ..models.timing import sigma_at
+from ...core.errors import BadData
+from ...core.geometry import Array, frame_of, from_spherical, unit
+from ...core.optimise import climb
+from ...core.records import ByQuantity
+from ...core.settings import DesignSettings
+from ...gradients.scheme import Scheme, condition_number, smallest_separation
+from ...gradients.uniform import energy
+from ...models.base import Tissues
+from ...models.prior import Cone, Prior
+from ...models.timing import sigma_at
+from ..figures import AgainstTilt, TableFigures, Trial
 from .cases import (
     MEAN_REFINEMENT,
     WORST_REFINEMENT,
@@ -23,7 +24,6 @@ from .cases import (
     tissues_at,
     working_spacing,
 )
-from .figures import AgainstTilt, TableFigures, Trial
 from .objective import Measurements, Objective, in_chunks
 
 TILTS = np.arange(0.0, 90.1, 2.5)

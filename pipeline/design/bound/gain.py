@@ -5,18 +5,15 @@ from dataclasses import asdict, replace
 import msgspec
 import numpy as np
 
-from ..core.geometry import frame_of, spiral_cap
-from ..core.records import ByQuantity, as_rows, fields_of
-from ..core.settings import DesignSettings
-from ..gradients.ordering import spread_references
-from ..gradients.scheme import Scheme
-from ..gradients.uniform import minimum_energy
-from ..models.prior import Prior
-from ..models.timing import reference_b, usual_b
-from .criteria import CRITERIA
-from .engine import Design
-from .evaluate import Evaluation
-from .figures import (
+from ...core.geometry import frame_of, spiral_cap
+from ...core.records import ByQuantity, as_rows, fields_of
+from ...core.settings import DesignSettings
+from ...gradients.ordering import spread_references
+from ...gradients.scheme import Scheme
+from ...gradients.uniform import minimum_energy
+from ...models.prior import Prior
+from ...models.timing import reference_b, usual_b
+from ..figures import (
     Certificate,
     Figures,
     HardwareRecord,
@@ -25,6 +22,9 @@ from .figures import (
     Request,
     TableFigures,
 )
+from .criteria import CRITERIA
+from .engine import Design
+from .evaluate import Evaluation
 
 WORTHWHILE_GAIN = 0.02
 SPHERE_POINTS = 600

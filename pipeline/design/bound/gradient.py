@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.geometry import Array, unit
-from ..core.optimise import descend, through_normalisation
-from .practical import allowed_separation, penalty
+from ...core.geometry import Array, unit
+from ...core.optimise import descend, through_normalisation
+from ..practical import allowed_separation, penalty
 from .problem import Candidate, Problem
 
 # Sharpness of the soft maximum, weight of the penalty, iterations.

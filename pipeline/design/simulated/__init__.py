@@ -1,0 +1,3 @@
+"""Design by simulated fits: the search behind ``--improve``."""
+
+__all__: list[str] = []
