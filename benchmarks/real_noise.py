@@ -18,7 +18,7 @@ from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal, can_be_fitted
 from dwiplan.pipeline.fitting.reported import fit_by_dipy
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.scan_time import Scanned
-from dwiplan.pipeline.validation.repeats import group_repeats
+from dwiplan.pipeline.validation.repeats import find_repeats
 from dwiplan.pipeline.validation.statistics import mean_interval
 from tests.support import angle, real_stem
 
@@ -44,7 +44,7 @@ def _study(name, anatomy):
     learning = np.arange(structure.shape[2]) % 2 == 1
     prior = measure_prior(run, maps.within(structure & learning), thresholds).record.prior()
     scored = structure & ~learning & maps.volume(maps.tensor.fa > thresholds.tract_fa)
-    (group,) = group_repeats([run], region.mask)[0].values()
+    (group,) = find_repeats([run], region.mask)[0].values()
     return prior, group, scored
 
 

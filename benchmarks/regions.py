@@ -13,7 +13,7 @@ from dwiplan.pipeline.api.planning import correct_scan
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import group_repeats
+from dwiplan.pipeline.validation.repeats import find_repeats
 from tests.shot_noise import calibration
 from tests.support import real_stem
 
@@ -36,7 +36,7 @@ def _real_passes():
     files = run_files(real_stem("sub-02").with_suffix(".nii.gz"))
     run, region = correct_scan(files, None, Settings())
     core = ndimage.binary_erosion(region.mask, np.ones((3, 3, 1)))
-    (group,) = group_repeats([run], core)[0].values()
+    (group,) = find_repeats([run], core)[0].values()
     slices = np.arange(core.shape[2])
     levels = {str(k): slices == k for k in slices if core[..., k].any()} | {"all": slices >= 0}
     regions = Regions(core, {"whole": np.ones(core.sum(), np.float32)}, levels)

@@ -10,7 +10,7 @@ from dwiplan.pipeline.anatomy.labels import read_regions
 from dwiplan.pipeline.correction.corrected import Corrected
 from dwiplan.pipeline.correction.noise import Noise
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import group_repeats
+from dwiplan.pipeline.validation.repeats import find_repeats
 
 from .support import UNIFORM, as_scan
 
@@ -43,7 +43,7 @@ def as_run(values, table=UNIFORM, sigma=55.0):
 def stated(passes, table=UNIFORM):
     """Mean, deviation and detectable change, as (3, 4)."""
     runs, whole = [as_run(values, table) for values in passes], np.ones(passes[0].shape[:3], bool)
-    (group,) = group_repeats(runs, whole)[0].values()
+    (group,) = find_repeats(runs, whole)[0].values()
     rows = region_precision("", group, read_regions(runs[0].scan, whole, None), "dipy", threads=1)
     return np.array([(row.mean, row.sd, row.detectable_change) for row in rows]).T
 

@@ -8,7 +8,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
 from ..pipeline.core.files import write_atomic
-from ..pipeline.core.settings import QUANTITIES, STUDY_FITS, TARGETS, VENDORS
+from ..pipeline.core.settings import QUANTITIES, TARGETS, TENSOR_FITS, VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
 from ..pipeline.models.prior import read_prior
@@ -23,7 +23,7 @@ class _OptimizeGradientsInputs(StepInputs):
     improve = traits.List(
         traits.Enum(*QUANTITIES), desc="beat the present protocol in these; an empty list: in all"
     )
-    fit_with = traits.Enum(*STUDY_FITS, desc="the fit that the study uses; default: dipy")
+    fit_with = traits.Enum(*TENSOR_FITS, desc="the fit that the study uses; default: dipy")
     shells = traits.Int(desc="with improve: how many b-values; default: 1")
     target = traits.Enum(*TARGETS, desc="in place of improve: the bound to minimise; default: all")
     present_file = File(exists=True, desc="the table to beat; default: the preliminary scan's")

@@ -12,13 +12,13 @@ from ..pipeline.anatomy.region import read_mask
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
-from ..pipeline.core.settings import ESTIMATORS, STUDY_FITS, TARGETS
+from ..pipeline.core.settings import ESTIMATORS, TARGETS, TENSOR_FITS
 from ..pipeline.design.plan import read_plan
 from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, validate_runs
 from ..pipeline.validation.records import ValidationRecord
 from ..pipeline.validation.regions import measure_regions
-from ..pipeline.validation.repeats import group_repeats
+from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
 from .base import progress_bar
 from .files import CorrectedInputs, CorrectedStep, folder_files, write_map, write_mask
@@ -28,7 +28,7 @@ class _RepeatsInputs(CorrectedInputs):
     labels = traits.List(
         traits.Either(traits.Str, None), desc="each run's scheme; default: its acq- label"
     )
-    fit_with = traits.Enum(*STUDY_FITS, desc="the study's fit; default: the plan's, else dipy")
+    fit_with = traits.Enum(*TENSOR_FITS, desc="the study's fit; default: the plan's, else dipy")
 
 
 class _BootstrapFitInputs(_RepeatsInputs):
@@ -173,8 +173,8 @@ class MeasureRegions(CorrectedStep):
         regions = read_regions(
             runs[0].scan, region.mask, self._path("regions"), settings.region.labels, wanted.levels
         )
-        groups = group_repeats(runs, region.mask, self._given("labels"))[0]
-        rows, notes = measure_regions(groups, regions, wanted, self.inputs.num_threads)
+        repeat_sets = find_repeats(runs, region.mask, self._given("labels"))[0]
+        rows, notes = measure_regions(repeat_sets, regions, wanted, self.inputs.num_threads)
         table = folder / "desc-regions_precision.tsv"
         outputs: dict[str, Path | list[Path]] = {
             "notes_file": write_record(table.with_suffix(".json"), notes)

@@ -125,7 +125,7 @@ def _require_inputs_kept(options: Options) -> None:
 def _participants(options: Options) -> int:
     """The validator starts first, and runs while the libraries load."""
     from ..reading.dataset import require_dataset, select_subjects
-    from ..reading.validator import Validation
+    from ..reading.validator import BidsCheck
 
     options.settings.correction.require_programs()
     _require_inputs_kept(options)
@@ -133,13 +133,13 @@ def _participants(options: Options) -> int:
         require_dataset(root)
     require_writable(options.output_dir)
     with workplace(options.work_dir, options.keep_work) as scratch, ExitStack() as stack:
-        subjects, validation = select_subjects(options.bids_dir, options.subjects), None
+        subjects, bids_check = select_subjects(options.bids_dir, options.subjects), None
         if options.validate_bids:
-            validation = Validation(options.bids_dir, subjects, scratch)
-            stack.callback(validation.stop)
+            bids_check = BidsCheck(options.bids_dir, subjects, scratch)
+            stack.callback(bids_check.stop)
         from ..running.participant import run_participants
 
-        return run_participants(options, validation)
+        return run_participants(options, bids_check)
 
 
 def _run(arguments: argparse.Namespace) -> int:

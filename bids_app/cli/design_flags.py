@@ -13,8 +13,8 @@ from ...pipeline.core.settings import (
     PATIENT_POSITIONS,
     PRIOR_SHAPES,
     QUANTITIES,
-    STUDY_FITS,
     TARGETS,
+    TENSOR_FITS,
     DesignSettings,
     Hardware,
 )
@@ -69,7 +69,7 @@ def add_improve_flags(parser: Parser) -> None:
 def add_fit_flag(add: Callable[..., object]) -> None:
     add(
         "--fit-with",
-        choices=list(STUDY_FITS),
+        choices=list(TENSOR_FITS),
         help="the tensor fit that your study uses (default: dipy)",
     )
 

@@ -131,7 +131,7 @@ def _check_places(export: Path, options: Options) -> None:
 
 def _serve(arguments: argparse.Namespace, export: Path, options: Options, began: float) -> int:
     from ..dicom.conversion import converter
-    from ..dicom.desk import Desk
+    from ..dicom.handler import SeriesHandler
     from ..dicom.inbox import Inbox
     from ..dicom.register import Register
     from ..dicom.watching import Patience, convert_once, watch
@@ -139,15 +139,15 @@ def _serve(arguments: argparse.Namespace, export: Path, options: Options, began:
     converter()
     path = options.output_dir.with_name(".subjects.json")
     register = Register(path, options.bids_dir, options.output_dir)
-    desk = Desk(options, register, arguments.subject, arguments.series)
+    handler = SeriesHandler(options, register, arguments.subject, arguments.series)
     quiet = _QUIET_SECONDS if arguments.quiet_time is None else arguments.quiet_time
     patience = Patience(quiet, use_counts=not arguments.ignore_counts)
     if not arguments.watch:
-        return convert_once(export, desk, patience)
+        return convert_once(export, handler, patience)
     oldest = began - 60 * (_SINCE_MINUTES if arguments.since is None else arguments.since)
     if arguments.subject:
         began = max(register.awaited_since(arguments.subject, began), oldest)
-    return watch(Inbox(export, oldest, began), desk, patience)
+    return watch(Inbox(export, oldest, began), handler, patience)
 
 
 def _run(arguments: argparse.Namespace) -> int:

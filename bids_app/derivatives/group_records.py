@@ -5,7 +5,7 @@ import msgspec
 from ...pipeline.core.records import Record, Stored
 from ...pipeline.design.plan import Plan
 from ...pipeline.models.prior import PriorRecord
-from ...pipeline.validation.group import Across, ratio_across_subjects
+from ...pipeline.validation.subjects import Across, ratio_across_subjects
 from .results import PlanResult, SubjectResults, ValidationResult
 
 _MEASURES = (

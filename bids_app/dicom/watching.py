@@ -13,7 +13,7 @@ from ..derivatives.phantom_study import PhantomStudy, write_study
 from ..environment import release_memory, say, scratch_folder
 from ..options import Options
 from ..running.participant import run_participants
-from .desk import Desk, is_chosen
+from .handler import SeriesHandler, is_chosen
 from .headers import Exam, Heading
 from .inbox import Inbox
 from .series import Series
@@ -44,14 +44,14 @@ def _latest(inbox: Inbox) -> Exam | None:
     return last.heading.exam if last else None
 
 
-def _diffusion_exams(inbox: Inbox, desk: Desk) -> dict[Exam, list[Series]]:
+def _diffusion_exams(inbox: Inbox, handler: SeriesHandler) -> dict[Exam, list[Series]]:
     found = [series for series in inbox.series.values() if series.diffusion]
     if not found:
         raise NothingMatched(
             f"DICOM_DIR holds no diffusion series: {inbox.files} files, in {len(inbox.series)} "
             "DICOM series. Export the original images, and unpack any archive"
         )
-    exams, wanted = _by_exam(found), desk.wanted
+    exams, wanted = _by_exam(found), handler.wanted
     if wanted:
         exams = {exam: own for exam, own in exams.items() if any(is_chosen(s, wanted) for s in own)}
         if not exams:
@@ -61,7 +61,7 @@ def _diffusion_exams(inbox: Inbox, desk: Desk) -> dict[Exam, list[Series]]:
         f"person {number}: {', '.join(series.name for series in own)}"
         for number, own in enumerate(exams.values(), start=1)
     )
-    for flag, given in (("--subject", desk.subject), ("--roi-mask", desk.options.roi_mask)):
+    for flag, given in (("--subject", handler.subject), ("--roi-mask", handler.options.roi_mask)):
         require(
             len(exams) == 1 or not given,
             f"{flag} is for one person, but DICOM_DIR holds several people or exams ({people}); "
@@ -70,24 +70,24 @@ def _diffusion_exams(inbox: Inbox, desk: Desk) -> dict[Exam, list[Series]]:
     return exams
 
 
-def convert_once(folder: Path, desk: Desk, patience: Patience) -> int:
+def convert_once(folder: Path, handler: SeriesHandler, patience: Patience) -> int:
     """Returns the exit code."""
     inbox = Inbox(folder)
     inbox.look()
-    for exam, found in _diffusion_exams(inbox, desk).items():
+    for exam, found in _diffusion_exams(inbox, handler).items():
         complete = []
         for series in found:
             if lacking := series.lacking(quiet=True, use_counts=patience.use_counts):
                 remedy = "export it again, wait for it with --watch, or see --ignore-counts"
-                desk.complain(f"{series.name}: {lacking}; {remedy}", BadData.exit_code)
+                handler.complain(f"{series.name}: {lacking}; {remedy}", BadData.exit_code)
             else:
                 complete.append(series)
         if complete:
             caution = None if exam == _latest(inbox) else _SUPERSEDED
-            desk.handle(complete, caution, awaited=True, watching=False)
-    if not desk.code and not any(desk.register.subject_of(h.exam) for h in inbox.series):
+            handler.handle(complete, caution, awaited=True, watching=False)
+    if not handler.code and not any(handler.register.subject_of(h.exam) for h in inbox.series):
         raise BadData("no tensor can be fitted to any diffusion series in DICOM_DIR")
-    return desk.code
+    return handler.code
 
 
 def _warm_up(options: Options) -> None:
@@ -111,8 +111,8 @@ def _warm_up(options: Options) -> None:
 
 
 class _Watch:
-    def __init__(self, inbox: Inbox, desk: Desk, patience: Patience) -> None:
-        self.inbox, self.desk, self.patience = inbox, desk, patience
+    def __init__(self, inbox: Inbox, handler: SeriesHandler, patience: Patience) -> None:
+        self.inbox, self.handler, self.patience = inbox, handler, patience
         self.handled: dict[Heading, float] = {}  # by when each had last changed
         self.images: dict[Heading, int] = {}
         self.news: dict[Heading, tuple[str, float]] = {}
@@ -143,9 +143,9 @@ class _Watch:
         present = exam == _latest(self.inbox)
         caution = (None if live else _FOUND) if present else _SUPERSEDED
         try:
-            self.desk.handle(ready, caution, awaited=live and present, watching=True)
+            self.handler.handle(ready, caution, awaited=live and present, watching=True)
         except Exception as error:  # whatever one series does, the next must be served
-            self.desk.complain(f"{ready[0].name}: unexpected {type(error).__name__}", 1)
+            self.handler.complain(f"{ready[0].name}: unexpected {type(error).__name__}", 1)
         for series in ready:
             self.handled[series.heading] = series.changed
             self.images[series.heading] = series.images
@@ -157,7 +157,7 @@ class _Watch:
         looked = time.monotonic()
         self.inbox.look()
         if self.offered and _latest(self.inbox) not in (None, self.offered):
-            if subject := self.desk.register.subject_of(self.offered):
+            if subject := self.handler.register.subject_of(self.offered):
                 say(f"Another person or exam has begun. Do not load the table of sub-{subject}.")
             self.offered = None
         ready = _by_exam(s for s in self.inbox.series.values() if self._is_ready(s, looked))
@@ -167,15 +167,15 @@ class _Watch:
             time.sleep(_PAUSE)
 
 
-def watch(inbox: Inbox, desk: Desk, patience: Patience) -> int:
+def watch(inbox: Inbox, handler: SeriesHandler, patience: Patience) -> int:
     """Until Ctrl-C."""
     try:
         say("Loading and warming up.")
-        _warm_up(desk.options)
+        _warm_up(handler.options)
         if inbox.ignored:
             say(f"{inbox.ignored} older files are left unread; --since reaches further back.")
         say("Ready. Waiting for a diffusion series; Ctrl-C ends.")
-        watcher = _Watch(inbox, desk, patience)
+        watcher = _Watch(inbox, handler, patience)
         while True:
             watcher.step()
     except KeyboardInterrupt:

@@ -85,14 +85,14 @@ def _link_view(root: Path, subjects: list[str], view: Path) -> None:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class BidsFindings:
     """By subject: what stops it, and what it is only told about."""
 
     refusals: dict[str, InvalidBids]
     notes: dict[str, str]
 
 
-class Validation:
+class BidsCheck:
     """Starts at once, and runs while the data set is being indexed."""
 
     def __init__(self, root: Path, subjects: list[str], scratch: Path) -> None:
@@ -124,12 +124,12 @@ class Validation:
             return None
         return [issue for issue in issues if issue.severity == "error"]
 
-    def verdict(self, read: list[Path]) -> Verdict:
+    def findings(self, read: list[Path]) -> BidsFindings:
         """Only the description, the images that are ``read`` and their sidecars can be fatal."""
         errors, stems = self._errors(), {path.parent / stem_of(path) for path in read}
         if errors is None:
             note = "The BIDS validator could not run here, so the names were not checked."
-            return Verdict({}, dict.fromkeys(self.subjects, note))
+            return BidsFindings({}, dict.fromkeys(self.subjects, note))
         refusals: dict[str, InvalidBids] = {}
         codes: dict[str, set[str]] = {}
         for issue in errors:
@@ -158,4 +158,4 @@ class Validation:
             "the run went on."
             for subject, found in codes.items()
         }
-        return Verdict(refusals, notes)
+        return BidsFindings(refusals, notes)

@@ -19,7 +19,7 @@ REFERENCE_NAMES = {
     "Reference": "reference table",
 }
 # Label, and the factor that gives its unit.
-QUANTITIES = {
+DISPLAY_UNITS = {
     "fa": ("FA", 1.0),
     "md": ("MD (µm²/ms)", 1e3),
     "axial": ("axial diffusivity (µm²/ms)", 1e3),
@@ -186,7 +186,7 @@ def design_lines(figures: Figures) -> list[str]:
     if figures.improve:
         return [*lines, hardware_line(figures)]
     deviations = (
-        f"{label} {scale * table.sd[key]:.3g}" for key, (label, scale) in QUANTITIES.items()
+        f"{label} {scale * table.sd[key]:.3g}" for key, (label, scale) in DISPLAY_UNITS.items()
     )
     lines += [
         f"{figures.criterion.capitalize()} ({figures.aggregate} over the prior): "

@@ -14,7 +14,7 @@ from ...pipeline.scans.runs import entities_of
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
 from ..derivatives.group_records import GroupRow
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
-from .summary import QUANTITIES, hypervolume_unit
+from .summary import DISPLAY_UNITS, hypervolume_unit
 
 _BINS = 30
 _MOST_FIBRES = 400
@@ -77,8 +77,8 @@ def _hypervolumes(record: ValidationRecord, voxels: list[VoxelRow]) -> bytes:
 
 
 def _deviations(voxels: list[VoxelRow]) -> bytes:
-    figure, axes = new_figure(2.5, len(QUANTITIES), sharey=True)
-    for panel, (key, (label, scale)) in zip(axes, QUANTITIES.items(), strict=True):
+    figure, axes = new_figure(2.5, len(DISPLAY_UNITS), sharey=True)
+    for panel, (key, (label, scale)) in zip(axes, DISPLAY_UNITS.items(), strict=True):
         values = {name: scale * column for name, column in _columns(voxels, key).items()}
         bins = np.linspace(0, np.percentile(np.concatenate(list(values.values())), 99), _BINS)
         for (name, each), colour in zip(values.items(), cycle(COLOURS)):
@@ -112,7 +112,7 @@ def _tracts(files: list[Path]) -> bytes:
 def _levels(rows: list[RegionRow]) -> bytes:
     figure, axes = new_figure(2.8, 4, sharey=True)
     levels = list(dict.fromkeys(row.level for row in rows))
-    for panel, quantity in zip(axes, list(QUANTITIES)[:4], strict=True):
+    for panel, quantity in zip(axes, list(DISPLAY_UNITS)[:4], strict=True):
         for scheme, colour in zip(dict.fromkeys(row.scheme for row in rows), cycle(COLOURS)):
             own = [row for row in rows if (row.scheme, row.quantity) == (scheme, quantity)]
             places = [levels.index(row.level) for row in own]

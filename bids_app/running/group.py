@@ -16,9 +16,9 @@ from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
 from ...pipeline.design.tables import design_table
 from ...pipeline.models.prior import Prior
-from ...pipeline.validation.group import population_prior, study_prior
 from ...pipeline.validation.power import PowerRow, power_row
 from ...pipeline.validation.records import RegionRow
+from ...pipeline.validation.subjects import population_prior, study_prior
 from ..derivatives.group_records import GroupPrior, GroupRow, group_record, subject_rows
 from ..derivatives.results import SubjectResults, read_results
 from ..environment import say, scratch_folder

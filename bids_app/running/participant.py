@@ -25,7 +25,7 @@ from ..options import Options
 from ..reading.dataset import Dataset, select_subjects
 from ..reading.jobs import Job, plan_job
 from ..reading.masks import require_shared_space
-from ..reading.validator import Validation
+from ..reading.validator import BidsCheck
 from ..reports.pages import write_subject_report
 from ..reports.terminal import closing_lines, detail_lines
 from .execution import Plugin, choose_plugin, run_graph
@@ -54,7 +54,7 @@ def _index_jobs(options: Options, subjects: list[str]) -> list[Job]:
     return [plan_job(subject, raw, derivatives, options) for subject in subjects]
 
 
-def _find_jobs(options: Options, subjects: list[str], validation: Validation | None) -> list[Job]:
+def _find_jobs(options: Options, subjects: list[str], bids_check: BidsCheck | None) -> list[Job]:
     cold = options.nprocs > 1 and "nipype" not in sys.modules
     with in_child(lambda: _index_jobs(options, subjects), cold) as indexed:
         if cold:  # these load while pybids and the validator work
@@ -62,12 +62,12 @@ def _find_jobs(options: Options, subjects: list[str], validation: Validation | N
 
             from . import subject_workflow  # noqa: F401
         jobs = indexed()
-    if validation:
-        verdict = validation.verdict([path for job in jobs for path in job.read])
+    if bids_check:
+        findings = bids_check.findings([path for job in jobs for path in job.read])
         for job in jobs:
-            if refusal := verdict.refusals.get(job.subject):
+            if refusal := findings.refusals.get(job.subject):
                 job.visits, job.failures = [], [(str(refusal), refusal.exit_code)]
-            job.notes += filter(None, [verdict.notes.get(job.subject)])
+            job.notes += filter(None, [findings.notes.get(job.subject)])
     # Unless they were asked for by name, subjects without diffusion data are no failure.
     empty = [job for job in jobs if [c for _, c in job.failures] == [NothingMatched.exit_code]]
     if len(empty) == len(jobs):
@@ -238,11 +238,11 @@ def _run_batch(
 
 
 def run_participants(
-    options: Options, validation: Validation | None = None, on_table: OnTable | None = None
+    options: Options, bids_check: BidsCheck | None = None, on_table: OnTable | None = None
 ) -> int:
     """Returns the first failure's exit code. With ``on_table``, the caller gives the verdict."""
     run_id = f"{time.strftime('%Y%m%d-%H%M%S')}_{uuid.uuid4().hex[:8]}"
-    jobs = _find_jobs(options, select_subjects(options.bids_dir, options.subjects), validation)
+    jobs = _find_jobs(options, select_subjects(options.bids_dir, options.subjects), bids_check)
     plugin = choose_plugin(options, len(jobs))
     for start in range(0, len(jobs), plugin.batch_size):
         batch = jobs[start : start + plugin.batch_size]

@@ -17,7 +17,7 @@ EDDY_CORRECTIONS = ("auto", "slicewise", "affine", "fsl", "none")
 REGISTRATIONS = ("auto", "builtin", "flirt", "none")
 ESTIMATORS = ("ml", "nls", "lsc", "wls", "ols", "iwls")
 # The full-tensor fits that studies use, and the estimator behind each.
-STUDY_FITS = {"dipy": "wls", "fsl": "ols", "mrtrix": "iwls", "ml": "ml"}
+TENSOR_FITS = {"dipy": "wls", "fsl": "ols", "mrtrix": "iwls", "ml": "ml"}
 QUANTITIES = ("fa", "md", "axial", "radial")
 MOST_SHELLS = 4
 FIT_MODELS = ("adti", "dti")
@@ -345,7 +345,7 @@ class DesignSettings:
         )
 
     def _check_improvement(self) -> None:
-        require_choice("fit", self.fit_with, STUDY_FITS)
+        require_choice("fit", self.fit_with, TENSOR_FITS)
         require(1 <= self.shells <= MOST_SHELLS, f"--shells is from 1 to {MOST_SHELLS}")
         require(1 <= self.max_loss < math.inf, "--max-loss is a ratio of 1 or more, such as 1.25")
         if self.improve is None:
@@ -472,7 +472,7 @@ class ValidationSettings:
         )
         require(0 <= self.tracking_fa <= 1, "--tracking-fa lies between 0 and 1")
         require(0 < self.tracking_angle <= 90, "--tracking-angle is in degrees, up to 90")
-        require_choice("fit", self.fit_with, STUDY_FITS)
+        require_choice("fit", self.fit_with, TENSOR_FITS)
         require(
             self.levels is None or (len(self.levels) == 2 and 0 < self.levels[0] <= self.levels[1]),
             "--levels takes the first and the last level, such as 2 5 for C2 to C5",
@@ -489,7 +489,7 @@ class ValidationSettings:
             "fit_with": fit,
             "target": target,
             "model": "dti" if full_tensor else "adti",
-            "estimator": STUDY_FITS[fit] if design.improve else "ml",
+            "estimator": TENSOR_FITS[fit] if design.improve else "ml",
         }
         return replace(_with_presets(self, **planned), known_s0=self.known_s0 or design.known_s0)
 

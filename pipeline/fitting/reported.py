@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.geometry import Array
 from ..gradients.scheme import Scheme, log_design
-from .study import fit_logs
+from .log_linear import fit_logs
 
 # Rows of the values: diffusivities in 1e-3 mm²/s, and the sin² of the angle to the true fibre.
 REPORTED = ("fa", "md", "axial", "radial", "angle")

@@ -13,16 +13,17 @@ from ..models.prior import Cone
 from ..models.timing import best_timing
 from ..scans.acquisition import ECHO_TIME, OPTIMISED_LABEL, differences
 from .records import ConeCheck, TableCheck
-from .repeats import Group
-from .study import Study
+from .repeats import RepeatSet
+from .voxels import AlignedScans
 
 _UNEXPLAINED_NOISE = 0.15
 _ECHO_SLACK = 0.003  # seconds
 
 
-def table_checks(group: Group, plan: Scheme) -> tuple[TableCheck, ...]:
+def table_checks(repeat_set: RepeatSet, plan: Scheme) -> tuple[TableCheck, ...]:
     matches = (
-        match_tables(plan, run.scan.protocol, image_axes(run.source_affine)) for run in group.runs
+        match_tables(plan, run.scan.protocol, image_axes(run.source_affine))
+        for run in repeat_set.runs
     )
     return tuple(
         TableCheck(
@@ -32,31 +33,33 @@ def table_checks(group: Group, plan: Scheme) -> tuple[TableCheck, ...]:
             message=match.message,
             largest_angle=match.error,
         )
-        for run, match in zip(group.runs, matches, strict=True)
+        for run, match in zip(repeat_set.runs, matches, strict=True)
     )
 
 
-def _unevenness(group: Group) -> float:
-    table = group.one_pass
+def _unevenness(repeat_set: RepeatSet) -> float:
+    table = repeat_set.one_pass
     count = int(table.weighted.sum())
     even = (2 * count) ** 2 - 1.105 * (2 * count) ** 1.5  # Thomson's problem, asymptotically
     return energy(table.directions[table.weighted]) / float(even)
 
 
-def pick_optimised(groups: dict[str, Group], plan: Scheme | None) -> tuple[str | None, str | None]:
-    """The group that matches the plan, else acq-opt; with a warning if it had to be guessed."""
-    kinds = {name: table_checks(g, plan)[0].kind for name, g in groups.items()} if plan else {}
+def pick_optimised(
+    repeat_sets: dict[str, RepeatSet], plan: Scheme | None
+) -> tuple[str | None, str | None]:
+    """The name of the runs that played the plan, else acq-opt, and a warning if it was guessed."""
+    kinds = {name: table_checks(g, plan)[0].kind for name, g in repeat_sets.items()} if plan else {}
     matching = [name for name, kind in kinds.items() if kind == "match"]
     if matching and OPTIMISED_LABEL not in matching:
         return matching[0], None
-    if OPTIMISED_LABEL in groups:
+    if OPTIMISED_LABEL in repeat_sets:
         return OPTIMISED_LABEL, None
     if garbled := [name for name, kind in kinds.items() if kind not in ("count", "different")]:
         return garbled[0], None
-    first, *others = (group.runs[0].acquired for group in groups.values())
+    first, *others = (repeat_set.runs[0].acquired for repeat_set in repeat_sets.values())
     if all(same_table(first, other) for other in others):
         return None, None
-    name = max(groups, key=lambda name: _unevenness(groups[name]))
+    name = max(repeat_sets, key=lambda name: _unevenness(repeat_sets[name]))
     return name, (
         f"No scheme matches a plan or is labelled acq-opt; {scan_name(name)}, the least uniform, "
         "is "
@@ -64,10 +67,12 @@ def pick_optimised(groups: dict[str, Group], plan: Scheme | None) -> tuple[str |
     )
 
 
-def cone_check(study: Study, group: Group, cones: tuple[Cone, ...], percentile: float) -> ConeCheck:
+def cone_check(
+    scans: AlignedScans, repeat_set: RepeatSet, cones: tuple[Cone, ...], percentile: float
+) -> ConeCheck:
     """Were the fibres inside the planned cone, as the subject lay in each run?"""
-    fibres, inside, offsets = study.maps.within(study.structure).tensor.axis, [], []
-    for run in group.runs:
+    fibres, inside, offsets = scans.maps.within(scans.structure).tensor.axis, [], []
+    for run in repeat_set.runs:
         lying = fibres @ nearest_rotation(run.rotations.mean(axis=0)).T
         held = np.any([angle_between(lying, c.axis) <= c.angle for c in cones], axis=0)
         inside.append(100 * float(held.mean()))
@@ -81,7 +86,7 @@ def cone_check(study: Study, group: Group, cones: tuple[Cone, ...], percentile: 
 
 
 def confounds(
-    ours: Group, theirs: Group, noise_ratio: float, hardware: Hardware
+    ours: RepeatSet, theirs: RepeatSet, noise_ratio: float, hardware: Hardware
 ) -> tuple[tuple[str, ...], float]:
     """What differs besides the tables, and the factor of the noise that the tables do not explain.
 

@@ -1,4 +1,4 @@
-"""Bootstrap every scheme of a study, compare them, and write down what that shows."""
+"""Bootstrap every scheme, compare them, and write down what that shows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from .bootstrap import bootstrap
 from .checks import cone_check, confounds, pick_optimised, table_checks
 from .fitted_gain import fitted_gain
 from .records import Comparison, ValidationRecord, VoxelRow
-from .repeats import group_repeats
+from .repeats import find_repeats
 from .retrospective import try_subsets
 from .statistics import (
     SAME_NOISE,
@@ -32,8 +32,8 @@ from .statistics import (
     model_agreement,
     voxel_ratios,
 )
-from .study import Study, build_study
-from .tracking import Tracts, track_study, tracking_record
+from .tracking import Tracts, track_passes, tracking_record
+from .voxels import AlignedScans, select_voxels
 
 _FAILURES_WORTH_A_WARNING = 0.01
 
@@ -49,21 +49,25 @@ class Validation:
     tracts: dict[str, list[Tracts]]
 
 
-def measure_study(
-    study: Study,
+def measure_schemes(
+    scans: AlignedScans,
     settings: ValidationSettings,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Measured]:
-    tissue = study.maps.within(study.scored).axisymmetric
-    sigmas = {name: study.sigma(name) for name in study.groups}
+    tissue = scans.maps.within(scans.scored).axisymmetric
+    sigmas = {name: scans.sigma(name) for name in scans.repeat_sets}
     # Schemes at one echo time share their noise; separate estimates would only add error.
     shared = max(sigmas.values()) <= (1 + SAME_NOISE) * min(sigmas.values())
-    if shared and len({round(group.scheme.top_b, -1) for group in study.groups.values()}) == 1:
+    if (
+        shared
+        and len({round(repeat_set.scheme.top_b, -1) for repeat_set in scans.repeat_sets.values()})
+        == 1
+    ):
         sigmas = dict.fromkeys(sigmas, float(np.sqrt(np.mean(np.square(list(sigmas.values()))))))
     measured = {}
-    for stream, (name, group) in enumerate(study.groups.items()):
-        pool = group.pool(study.scored)
+    for stream, (name, repeat_set) in enumerate(scans.repeat_sets.items()):
+        pool = repeat_set.pool(scans.scored)
 
         def report(done: int, total: int, before: int = stream) -> None:
             if progress:
@@ -91,16 +95,16 @@ def _scheme_warnings(schemes: dict[str, Measured]) -> list[str]:
 
 
 def _comparisons(
-    study: Study, schemes: dict[str, Measured], name: str, voxels: Array, settings: Settings
+    scans: AlignedScans, schemes: dict[str, Measured], name: str, voxels: Array, settings: Settings
 ) -> list[Comparison]:
     """Against every other scheme: first those that differ by table alone, and most repeated."""
-    ours, groups, found = schemes[name], slabs(study.scored, study.runs[0].scan.affine), []
+    ours, slab_labels, found = schemes[name], slabs(scans.scored, scans.runs[0].scan.affine), []
     for other in sorted(schemes.values(), key=lambda scheme: -scheme.pool.repeats):
         if other is not ours:
             noise = ours.relative_noise / other.relative_noise
-            pair = study.groups[name], study.groups[other.name]
+            pair = scans.repeat_sets[name], scans.repeat_sets[other.name]
             unlike = confounds(*pair, noise, settings.design.hardware)
-            found.append(compare(ours, other, voxels, groups, *unlike))
+            found.append(compare(ours, other, voxels, slab_labels, *unlike))
     return sorted(found, key=lambda comparison: bool(comparison.differences))
 
 
@@ -137,23 +141,25 @@ def validate_runs(
     settings = replace(settings, design=plan.settings) if plan else settings
     percentile = settings.tract_thresholds.cone_percentile
 
-    groups, notes = group_repeats(runs, region.mask, labels)
+    repeat_sets, notes = find_repeats(runs, region.mask, labels)
     with naming(runs[0].scan.name):
-        study = build_study(
-            groups, region.mask, structure, settings.tract_thresholds, wanted, threads
+        scans = select_voxels(
+            repeat_sets, region.mask, structure, settings.tract_thresholds, wanted, threads
         )
-    schemes = measure_study(study, wanted, threads, progress)
-    voxels, tract = common_voxels(list(schemes.values())), study.maps.within(study.tract)
-    name, guess = pick_optimised(groups, expected.scheme if expected else None)
-    comparisons = _comparisons(study, schemes, name, voxels, settings) if name else []
+    schemes = measure_schemes(scans, wanted, threads, progress)
+    voxels, tract = common_voxels(list(schemes.values())), scans.maps.within(scans.tract)
+    name, guess = pick_optimised(repeat_sets, expected.scheme if expected else None)
+    comparisons = _comparisons(scans, schemes, name, voxels, settings) if name else []
     main = next(iter(comparisons), None)
-    gains, disagreement = fitted_gain(study, main, plan, wanted) if main else (None, None)
-    checks = table_checks(groups[name], expected.scheme) if name and expected and not guess else ()
+    gains, disagreement = fitted_gain(scans, main, plan, wanted) if main else (None, None)
+    checks = (
+        table_checks(repeat_sets[name], expected.scheme) if name and expected and not guess else ()
+    )
     cone = None
     if name and expected:  # the cone with its noise, as these fibres have theirs
         cones = expected.prior.for_main_scan(expected.settings.for_bound).cones
-        cone = cone_check(study, groups[name], cones, percentile)
-    tracts = track_study(study, settings.region.anatomy, wanted, threads)
+        cone = cone_check(scans, repeat_sets[name], cones, percentile)
+    tracts = track_passes(scans, settings.region.anatomy, wanted, threads)
 
     warnings = [
         *[f"{check.run}: {check.message}" for check in checks if not check.matches][:1],
@@ -172,16 +178,16 @@ def validate_runs(
             f"axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin."
         )
     warnings += [*filter(None, (guess, disagreement)), *_scheme_warnings(schemes), *region.notes]
-    warnings += [warning for run in study.runs for warning in run.warnings]
+    warnings += [warning for run in scans.runs for warning in run.warnings]
     record = ValidationRecord(
         schemes={
             key: msgspec.structs.replace(
-                scheme.record(voxels), runs=tuple(run.scan.name for run in groups[key].runs)
+                scheme.record(voxels), runs=tuple(run.scan.name for run in repeat_sets[key].runs)
             )
             for key, scheme in schemes.items()
         },
         voxel_count=int(voxels.sum()),
-        tract_voxel_count=int(study.tract.sum()),
+        tract_voxel_count=int(scans.tract.sum()),
         voxel_selection=wanted.voxel_selection,
         bootstrap_samples=wanted.n_boot,
         model=wanted.model,
@@ -190,7 +196,7 @@ def validate_runs(
         known_s0=wanted.known_s0,
         seed=wanted.seed,
         model_agreement=model_agreement(tract.tensor, tract.axisymmetric),
-        corrections=tuple(run.record() for run in study.runs),
+        corrections=tuple(run.record() for run in scans.runs),
         region=region.source,
         tracking=tracking_record(tracts, main),
         warnings=tuple(dict.fromkeys(warnings)),
@@ -204,11 +210,11 @@ def validate_runs(
         improvement=gains,
         table_check=checks,
         cone_check=cone,
-        retrospective=try_subsets(study, wanted, percentile, threads),
+        retrospective=try_subsets(scans, wanted, percentile, threads),
         settings=UsedSettings(validation=wanted),
     )
-    mask, ratios = study.scored.copy(), None
-    mask[study.scored] = voxels
+    mask, ratios = scans.scored.copy(), None
+    mask[scans.scored] = voxels
     if main:
         ratios = voxel_ratios(
             schemes[main.optimized], schemes[main.reference], voxels, main.noise_ratio

@@ -17,27 +17,29 @@ from ..models.prior import Cone
 from ..simulation.scan_time import Performance, Scanned, own_fit, perform
 from ..simulation.tissue import Tissue
 from .records import Comparison, MeasuredGain
-from .repeats import Group
+from .repeats import RepeatSet
 from .statistics import mean_interval
-from .study import Study
+from .voxels import AlignedScans
 
 _FITS = 120_000  # of each scheme, over all voxels
 _BATCHES = 20
 _SLACK = 0.07  # of the log ratio: the simulation's own error, and voxels unlike its tissue
 
 
-def _scatter(group: Group, mask: Array, fibres: Array, fit: str, seed: int) -> tuple[Array, Array]:
+def _scatter(
+    repeat_set: RepeatSet, mask: Array, fibres: Array, fit: str, seed: int
+) -> tuple[Array, Array]:
     """Each voxel's mean and spread, as (5, voxels).
 
     Shuffling each volume among the repeats gives new scans that are as real, and as independent
     of each other, as the acquired ones. Their variance needs no correction, whatever the fit.
     """
-    rng, table = np.random.default_rng(seed), group.one_pass
-    values = (group.values(mask) / group.sigma).astype(np.float32)
+    rng, table = np.random.default_rng(seed), repeat_set.one_pass
+    values = (repeat_set.values(mask) / repeat_set.sigma).astype(np.float32)
     signs = None
     if values.shape[1] == 1:  # a wild bootstrap, kept off zero for the logarithm's sake
-        pool = group.pool(mask)
-        signs = np.maximum(pool.candidates, 0.25 * pool.centre[..., None]) / group.sigma
+        pool = repeat_set.pool(mask)
+        signs = np.maximum(pool.candidates, 0.25 * pool.centre[..., None]) / repeat_set.sigma
         values = signs.mT.astype(np.float32)
     voxels, repeats, _ = values.shape
     means, spreads = [], []
@@ -57,45 +59,50 @@ def _scatter(group: Group, mask: Array, fibres: Array, fit: str, seed: int) -> t
     return np.nansum(means, axis=0) / counts, np.nansum(spreads, axis=0) / counts
 
 
-def _as_scanned(study: Study, names: tuple[str, str], fit: str, seed: int) -> list[Performance]:
+def _as_scanned(
+    scans: AlignedScans, names: tuple[str, str], fit: str, seed: int
+) -> list[Performance]:
     """Simulated fits of the tissue and the noise that the scans showed."""
-    fitted = study.maps.within(study.scored).axisymmetric
+    fitted = scans.maps.within(scans.scored).axisymmetric
     tissue = Tissue(float(np.median(fitted.axial)), max(float(np.median(fitted.radial)), 5e-5))
     axis, s0 = mean_axis(fitted.axis), float(np.median(fitted.s0))
     cones = (Cone(axis, float(np.percentile(angle_between(fitted.axis, axis), 90))),)
-    tables = [Scanned(study.groups[name].one_pass, study.sigma(name) / s0) for name in names]
+    tables = [Scanned(scans.repeat_sets[name].one_pass, scans.sigma(name) / s0) for name in names]
     return perform(tables, tissue, cones, own_fit(fit), _BATCHES, (seed, LAST_CHECK))
 
 
-def _as_planned(study: Study, names: tuple[str, str], plan: Plan, fit: str) -> list[Performance]:
+def _as_planned(
+    scans: AlignedScans, names: tuple[str, str], plan: Plan, fit: str
+) -> list[Performance]:
     goal = Goal.of(plan.prior, replace(plan.settings, fit_with=fit))
-    groups = (study.groups[name] for name in names)
-    passes = [concatenate([run.acquired for run in g.runs])[g.index[0]] for g in groups]
+    repeat_sets = (scans.repeat_sets[name] for name in names)
+    passes = [concatenate([run.acquired for run in g.runs])[g.index[0]] for g in repeat_sets]
     return goal.perform([goal.scanned(table) for table in passes], _BATCHES, LAST_CHECK)
 
 
 def fitted_gain(
-    study: Study, comparison: Comparison, plan: Plan | None, settings: ValidationSettings
+    scans: AlignedScans, comparison: Comparison, plan: Plan | None, settings: ValidationSettings
 ) -> tuple[ByQuantity[MeasuredGain], str | None]:
     """And, where measurement and prediction disagree, a warning with the likely cause."""
     names, fit = (comparison.optimized, comparison.reference), settings.fit_with
-    fibres = study.maps.within(study.scored).tensor.axis
+    fibres = scans.maps.within(scans.scored).tensor.axis
     (our_means, ours), (their_means, theirs) = (
-        _scatter(study.groups[name], study.scored, fibres, fit, settings.seed) for name in names
+        _scatter(scans.repeat_sets[name], scans.scored, fibres, fit, settings.seed)
+        for name in names
     )
     # The pooled axis holds each scheme's own noise, which hides that much of its angle.
-    repeats = [len(study.groups[name].index) for name in names]
+    repeats = [len(scans.repeat_sets[name].index) for name in names]
     hidden = 1 / (
         repeats[0] / ours[4].mean() + repeats[1] / theirs[4].mean() - 1 / theirs[4].mean()
     )
     ours[4], theirs[4] = ours[4] + hidden * (repeats[0] > 1), theirs[4] + hidden * (repeats[1] > 1)
-    scanned = _as_scanned(study, names, fit, settings.seed)
-    planned = _as_planned(study, names, plan, fit) if plan else scanned
+    scanned = _as_scanned(scans, names, fit, settings.seed)
+    planned = _as_planned(scans, names, plan, fit) if plan else scanned
     response = scanned[0].response / scanned[1].response
     scale = scanned[0].volumes / scanned[1].volumes / (response * comparison.noise_ratio) ** 2
-    predicted, groups = (
+    predicted, repeat_sets = (
         planned[0].time / planned[1].time,
-        slabs(study.scored, study.runs[0].scan.affine),
+        slabs(scans.scored, scans.runs[0].scan.affine),
     )
     explained = scanned[0].time / scanned[1].time / comparison.noise_ratio**2
     shifts = our_means.mean(axis=1) / their_means.mean(axis=1) - 1
@@ -103,7 +110,7 @@ def fitted_gain(
     for k, name in enumerate(REPORTED):
         variance = ours[k].mean() / theirs[k].mean()
         _, low, high = mean_interval(
-            ours[k] / ours[k].mean() - theirs[k] / theirs[k].mean(), groups
+            ours[k] / ours[k].mean() - theirs[k] / theirs[k].mean(), repeat_sets
         )
         measured, reach = variance * scale[k], _SLACK + np.nan_to_num(high - low) / 2
         gains[name] = MeasuredGain(

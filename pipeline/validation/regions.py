@@ -15,7 +15,7 @@ from ..core.parallel import thread_map
 from ..core.settings import QUANTITIES, ValidationSettings
 from ..core.wording import scan_name
 from .records import RegionNotes, RegionRow
-from .repeats import Group
+from .repeats import RepeatSet
 from .shots import SliceSums, slice_sums, thermal_noise
 
 DETECTABLE = 1.96 * np.sqrt(2)  # deviations, between two scans of one subject
@@ -25,27 +25,31 @@ _OWN_SAY = 2.0  # with this many slices, a region's own shots count as much as t
 _UNITS = np.array([1, 1e-3, 1e-3, 1e-3])
 
 
-def method_for(group: Group) -> str | None:
+def method_for(repeat_set: RepeatSet) -> str | None:
     """None if the scan allows no estimate."""
-    if len(group.index) > 1:
+    if len(repeat_set.index) > 1:
         return "whole shots, from repeats"
-    spare = len(group.one_pass) - 7 >= FEWEST_SPARE_VOLUMES
+    spare = len(repeat_set.one_pass) - 7 >= FEWEST_SPARE_VOLUMES
     return "whole shots, from the residuals of one pass" if spare else None
 
 
 def _all_slices(
-    group: Group, regions: Regions, fit: str, seed: int, threads: int | None
+    repeat_set: RepeatSet, regions: Regions, fit: str, seed: int, threads: int | None
 ) -> tuple[Array, SliceSums]:
     """The slices that hold any region, and their sums stacked along a first axis."""
     mask, weights = regions.mask, np.array(list(regions.weights.values()))
     whole = np.zeros_like(mask)
     whole[mask] = regions.weights[WHOLE] > 0
-    thermal, table, depths = thermal_noise(group, whole), group.one_pass, np.argwhere(mask)[:, 2]
+    thermal, table, depths = (
+        thermal_noise(repeat_set, whole),
+        repeat_set.one_pass,
+        np.argwhere(mask)[:, 2],
+    )
     draws = int(np.clip(_SIMULATED_VOXELS // mask.sum(), *_DRAWS))
 
     def one(depth: int) -> SliceSums:
         plane, rng = mask[..., depth], np.random.default_rng([seed, depth])
-        values = group.values(mask & (np.arange(mask.shape[2]) == depth))
+        values = repeat_set.values(mask & (np.arange(mask.shape[2]) == depth))
         inside = plane[ndimage.find_objects(plane.astype(np.int8))[0]]
         return slice_sums(
             values, inside, weights[:, depths == depth], table, thermal, fit, draws, rng
@@ -95,10 +99,15 @@ def _between_slices(gains: Array, shots: Array) -> float:
 
 
 def region_precision(
-    name: str, group: Group, regions: Regions, fit: str, seed: int = 0, threads: int | None = None
+    name: str,
+    repeat_set: RepeatSet,
+    regions: Regions,
+    fit: str,
+    seed: int = 0,
+    threads: int | None = None,
 ) -> list[RegionRow]:
-    slices, sums = _all_slices(group, regions, fit, seed, threads)
-    squares, kept = _without_misfit(sums, group.one_pass.weighted)
+    slices, sums = _all_slices(repeat_set, regions, fit, seed, threads)
+    squares, kept = _without_misfit(sums, repeat_set.one_pass.weighted)
     thermal, shots = kept * sums.from_thermal, kept * sums.from_shots * (sums.weight > 0)[..., None]
     excess = squares - thermal
     common = _pooled(excess[:, 0], thermal[:, 0], shots[:, 0])
@@ -143,26 +152,33 @@ def region_precision(
 
 
 def measure_regions(
-    groups: dict[str, Group], regions: Regions, settings: ValidationSettings, threads: int | None
+    repeat_sets: dict[str, RepeatSet],
+    regions: Regions,
+    settings: ValidationSettings,
+    threads: int | None,
 ) -> tuple[list[RegionRow], RegionNotes]:
-    methods = {name: method for name, group in groups.items() if (method := method_for(group))}
+    methods = {
+        name: method
+        for name, repeat_set in repeat_sets.items()
+        if (method := method_for(repeat_set))
+    }
     warnings = [
-        f"The {len(group.one_pass)} volumes of {scan_name(name)} leave too few to spare, so the "
-        f"precision of regions is not measured; that needs {7 + FEWEST_SPARE_VOLUMES}."
-        for name, group in groups.items()
+        f"The {len(repeat_set.one_pass)} volumes of {scan_name(name)} leave too few to spare, so "
+        f"the precision of regions is not measured; that needs {7 + FEWEST_SPARE_VOLUMES}."
+        for name, repeat_set in repeat_sets.items()
         if name not in methods
     ]
     warnings += [
         f"The scatter of the only b=0 volume of {scan_name(name)} cannot be measured. It is taken "
         "to be like that of the other volumes, so the precision of the diffusivities is rough."
         for name in methods
-        if len(groups[name].index) == 1 and groups[name].one_pass.b0_count == 1
+        if len(repeat_sets[name].index) == 1 and repeat_sets[name].one_pass.b0_count == 1
     ]
     rows = [
         row
         for name in methods
         for row in region_precision(
-            name, groups[name], regions, settings.fit_with, settings.seed, threads
+            name, repeat_sets[name], regions, settings.fit_with, settings.seed, threads
         )
     ]
     return rows, RegionNotes(
@@ -170,6 +186,6 @@ def measure_regions(
         "through the table. Diffusivities are in mm^2/s; voxels is the sum of the weights.",
         fit_with=settings.fit_with,
         methods=methods,
-        passes={name: len(groups[name].index) for name in methods},
+        passes={name: len(repeat_sets[name].index) for name in methods},
         warnings=(*warnings, *regions.notes),
     )

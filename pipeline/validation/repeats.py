@@ -1,4 +1,4 @@
-"""Aligned runs as groups of repeats. Passes that share their noise are one measurement."""
+"""Aligned runs as sets of repeats. Passes that share their noise are one measurement."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ _MOST_VOXELS = 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class RepeatSet:
     """Runs of one table. ``index`` (repeats, volumes) points into their concatenated volumes."""
 
     runs: list[Corrected]
@@ -73,7 +73,7 @@ class Group:
         return build_pool(self.values(mask), self.one_pass, self.sigma)
 
 
-def _group_of(runs: list[Corrected], region: Array) -> Group:
+def _repeats_of(runs: list[Corrected], region: Array) -> RepeatSet:
     """A scanner may rescale each run; that is not noise, so runs are brought to one level."""
     levels = np.array(
         [run.scan.mean(run.scan.scheme.weighted)[region].mean() for run in runs], float
@@ -83,66 +83,70 @@ def _group_of(runs: list[Corrected], region: Array) -> Group:
         raise BadData(f"{name}: no signal in the region; leave this run out")
     schemes = [run.scan.scheme for run in runs]
     index = repeat_index([run.acquired for run in runs])
-    return Group(runs, index, concatenate(schemes), levels.mean() / levels)
+    return RepeatSet(runs, index, concatenate(schemes), levels.mean() / levels)
 
 
-def _noise_correlations(group: Group, region: Array) -> Array:
+def _noise_correlations(repeat_set: RepeatSet, region: Array) -> Array:
     """Between the passes. With no spare volumes, what is left of a mean signal has to do."""
-    table, values = group.one_pass, group.values(interior(region))
+    table, values = repeat_set.one_pass, repeat_set.values(interior(region))
     values = values[:: 1 + len(values) // _MOST_VOXELS].swapaxes(0, 1)
     if table.weighted.sum() < 9:
         first = np.nan_to_num(values[..., table.weighted])
         gaps = ((first[:, None] - first) ** 2).mean(axis=(2, 3))
-        return np.where(gaps < 0.3 * group.sigma**2, 1.0, 0.0)
+        return np.where(gaps < 0.3 * repeat_set.sigma**2, 1.0, 0.0)
     residuals = np.array([tensor_residuals(one, table)[1][:, table.weighted] for one in values])
     residuals = np.nan_to_num(residuals)
     flat = unit((residuals - residuals.mean(axis=1, keepdims=True)).reshape(len(values), -1))
     return np.asarray(flat @ flat.T)
 
 
-def _independent(group: Group, region: Array) -> tuple[Group, list[str]]:
+def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[str]]:
     """Without the passes whose noise shows that they are no repeats of the first ones."""
-    if len(group.index) == 1:
-        return group, []
-    correlations, kept, notes = _noise_correlations(group, region), [0], []
-    for repeat in range(1, len(group.index)):
+    if len(repeat_set.index) == 1:
+        return repeat_set, []
+    correlations, kept, notes = _noise_correlations(repeat_set, region), [0], []
+    for repeat in range(1, len(repeat_set.index)):
         twin = kept[int(correlations[repeat, kept].argmax())]
-        own, other = group.run_of(repeat), group.run_of(twin)
-        pair = " and ".join(dict.fromkeys(group.runs[run].scan.name for run in (other, own)))
+        own, other = repeat_set.run_of(repeat), repeat_set.run_of(twin)
+        pair = " and ".join(dict.fromkeys(repeat_set.runs[run].scan.name for run in (other, own)))
         pair = f"Two passes of {pair}" if own == other else pair
-        louder = group.sigmas[own] / group.sigmas[0]
+        louder = repeat_set.sigmas[own] / repeat_set.sigmas[0]
         if correlations[repeat, twin] > _COPY:
             notes.append(
                 f"{pair} share their noise, so they are not repeats; the second is left out."
             )
         elif abs(np.log(louder)) > np.log(_UNLIKE_NOISE):
             notes.append(
-                f"{group.runs[own].scan.name} has {louder:.2f} times the noise of "
-                f"{group.runs[0].scan.name}, so they are not repeats; it is left out."
+                f"{repeat_set.runs[own].scan.name} has {louder:.2f} times the noise of "
+                f"{repeat_set.runs[0].scan.name}, so they are not repeats; it is left out."
             )
         else:
             kept.append(repeat)
             if correlations[repeat, twin] > _SUSPECT:
                 notes.append(f"{pair} share part of their noise, which flatters their precision.")
-    runs = sorted({group.run_of(repeat) for repeat in kept})
-    if len(runs) < len(group.runs):
-        group, later = _independent(_group_of([group.runs[run] for run in runs], region), region)
-        return group, notes + later
-    return replace(group, index=group.index[kept]), notes
+    runs = sorted({repeat_set.run_of(repeat) for repeat in kept})
+    if len(runs) < len(repeat_set.runs):
+        repeat_set, later = _independent(
+            _repeats_of([repeat_set.runs[run] for run in runs], region), region
+        )
+        return repeat_set, notes + later
+    return replace(repeat_set, index=repeat_set.index[kept]), notes
 
 
-def group_repeats(
+def find_repeats(
     runs: Sequence[Corrected], region: Array, labels: Sequence[str | None] | None = None
-) -> tuple[dict[str, Group], list[str]]:
+) -> tuple[dict[str, RepeatSet], list[str]]:
     """Groups by name, and why any runs of one table were kept apart."""
     acquisitions = [run.acquisition for run in runs]
     if labels is None:
         labels = [acquisition.entities.get("acq") for acquisition in acquisitions]
     require(len(labels) == len(runs), f"{len(runs)} runs need as many labels, not {len(labels)}")
-    groups, notes = {}, []
+    repeat_sets, notes = {}, []
     leaders: list[int] = []
     for name, members in group_runs(acquisitions, list(labels)).items():
-        groups[name], left_out = _independent(_group_of([runs[k] for k in members], region), region)
+        repeat_sets[name], left_out = _independent(
+            _repeats_of([runs[k] for k in members], region), region
+        )
         own = acquisitions[members[0]]
         rivals = (acquisitions[k] for k in leaders if labels[k] == labels[members[0]])
         for other in rivals:
@@ -154,4 +158,4 @@ def group_repeats(
                 break
         leaders.append(members[0])
         notes += left_out
-    return groups, list(dict.fromkeys(notes))
+    return repeat_sets, list(dict.fromkeys(notes))

@@ -15,24 +15,24 @@ from ..models.prior import Cone, Prior
 from .bootstrap import bootstrap
 from .records import Retrospective, SubsetPrior
 from .statistics import common_voxels, compare, measure
-from .study import Study
+from .voxels import AlignedScans
 
 _UNASKED_SAMPLES = 400
 
 
 def retrospective(
-    study: Study, settings: ValidationSettings, percentile: float, threads: int | None = None
+    scans: AlignedScans, settings: ValidationSettings, percentile: float, threads: int | None = None
 ) -> Retrospective:
     """Alternate slices give the prior; the others are scored, so no voxel is fitted to itself."""
-    name, group = max(study.groups.items(), key=lambda item: item[1].index.shape[1])
-    slices = np.flatnonzero(study.scored.any(axis=(0, 1)))
-    learning = np.isin(np.arange(study.scored.shape[2]), slices[1::2])
-    scored = study.scored & ~learning
-    if min(scored.sum(), (study.tract & learning).sum()) < 5:
+    name, repeat_set = max(scans.repeat_sets.items(), key=lambda item: item[1].index.shape[1])
+    slices = np.flatnonzero(scans.scored.any(axis=(0, 1)))
+    learning = np.isin(np.arange(scans.scored.shape[2]), slices[1::2])
+    scored = scans.scored & ~learning
+    if min(scored.sum(), (scans.tract & learning).sum()) < 5:
         raise BadData(
             "a retrospective validation needs tract voxels in two or more slices; widen the region"
         )
-    pool, sigma = group.pool(scored), study.sigma(name)
+    pool, sigma = repeat_set.pool(scored), scans.sigma(name)
     total = int(pool.scheme.weighted.sum())
     size = settings.retrospective or max(6, total // 2)
     if size >= total:
@@ -40,8 +40,8 @@ def retrospective(
             f"a subset of {size} of {total} directions leaves no choice; lower --retrospective"
         )
 
-    fibres = study.maps.within(study.structure & learning).tensor.axis
-    known, axis = study.maps.within(study.tract & learning).axisymmetric, mean_axis(fibres)
+    fibres = scans.maps.within(scans.structure & learning).tensor.axis
+    known, axis = scans.maps.within(scans.tract & learning).axisymmetric, mean_axis(fibres)
     prior = Prior(
         cones=(Cone(axis, float(np.percentile(angle_between(fibres, axis), percentile))),),
         axial=float(known.axial.mean()),
@@ -62,14 +62,14 @@ def retrospective(
         "tailored": tailored_volumes(pool.scheme, size, prior, design, RESTARTS if asked else 0),
         "uniform": uniform_volumes(pool.scheme, size, settings.seed),
     }
-    tissue, measured = study.maps.within(scored).axisymmetric, []
+    tissue, measured = scans.maps.within(scored).axisymmetric, []
     for label, volumes in subsets.items():
         part = pool.subset(volumes)
         measured.append(
             measure(label, part, bootstrap(part, settings, 0, threads), tissue, sigma, settings)
         )
     voxels = common_voxels(measured)
-    groups = slabs(scored, group.runs[0].scan.affine)
+    slab_labels = slabs(scored, repeat_set.runs[0].scan.affine)
     return Retrospective(
         scheme=name,
         subset_size=size,
@@ -82,19 +82,19 @@ def retrospective(
             )
             for each in measured
         },
-        comparison=compare(measured[0], measured[1], voxels, groups),
+        comparison=compare(measured[0], measured[1], voxels, slab_labels),
     )
 
 
 def try_subsets(
-    study: Study, settings: ValidationSettings, percentile: float, threads: int | None
+    scans: AlignedScans, settings: ValidationSettings, percentile: float, threads: int | None
 ) -> Retrospective | None:
     """When asked, and where a lone pass through one table allows no other comparison."""
     asked = settings.retrospective is not None
-    if not asked and sum(len(group.index) for group in study.groups.values()) > 1:
+    if not asked and sum(len(repeat_set.index) for repeat_set in scans.repeat_sets.values()) > 1:
         return None
     try:
-        return retrospective(study, settings, percentile, threads)
+        return retrospective(scans, settings, percentile, threads)
     except DwiplanError:
         if asked:
             raise

@@ -13,11 +13,11 @@ from scipy import ndimage, special
 from ..core.geometry import Array
 from ..correction.noise import MOST_VOXELS, magnitude_variance, tensor_residuals
 from ..fitting.fit import fit_scheme, predict_signals
+from ..fitting.log_linear import fit_logs
 from ..fitting.reported import fit_reported, report
-from ..fitting.study import fit_logs
 from ..gradients.scheme import Scheme, log_design
 from ..simulation.tissue import draw_noise
-from .repeats import Group
+from .repeats import RepeatSet
 
 _SMOOTHING = 0.9  # voxels
 _TYPICAL_SHOT = 0.05  # only weighs the volumes against each other
@@ -93,22 +93,22 @@ def _correlations(planes: list[tuple[Array, Array]]) -> Array:
     return np.hstack([near[:, ::-1], np.ones((2, 1)), near])
 
 
-def thermal_noise(group: Group, whole: Array) -> Thermal:
+def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     """From inside the structure, once each shot's own gain is taken out."""
     core = ndimage.binary_erosion(whole, np.ones((3, 3, 1)))
     core = core if core.sum() >= max(60, 0.3 * whole.sum()) else whole
     slices = np.flatnonzero(core.sum(axis=(0, 1)) >= 3)
     slices = slices[:: 1 + int(core.sum()) // MOST_VOXELS]
     if not len(slices):
-        return Thermal(group.sigma, np.eye(5)[[2, 2]])
+        return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]])
     core = core & np.isin(np.arange(core.shape[2]), slices)
-    values, depths = group.values(core), np.argwhere(core)[:, 2]
-    parts = [_voxel_noise(values[depths == depth], group.one_pass) for depth in slices]
+    values, depths = repeat_set.values(core), np.argwhere(core)[:, 2]
+    parts = [_voxel_noise(values[depths == depth], repeat_set.one_pass) for depth in slices]
     window = ndimage.find_objects(core.astype(np.int8))[0][:2]
     planes = [(core[(*window, depth)], part[1]) for depth, part in zip(slices, parts, strict=True)]
     expected, residuals, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
     squares, degrees = (residuals**2).sum(axis=(1, 2)), shares.sum(axis=(1, 2))
-    usable, sigma = (degrees >= 2) & (squares > 0), group.sigma
+    usable, sigma = (degrees >= 2) & (squares > 0), repeat_set.sigma
     typical = special.chdtri(degrees[usable], 0.5) / degrees[usable]
     for _ in range(4 if usable.any() else 0):
         shown = (shares * magnitude_variance(expected / sigma)).sum(axis=(1, 2))[usable]

@@ -23,9 +23,13 @@ SAME_NOISE = 0.1
 _BIAS_VOXELS, _BIAS_DRAWS = 100, 200
 
 
-def mean_interval(values: Array, groups: Array | None = None) -> tuple[float, float, float]:
-    """The mean and its 95 % interval, with whole groups as the independent units (a jackknife)."""
-    labels = np.arange(len(values)) if groups is None else np.unique(groups, return_inverse=True)[1]
+def mean_interval(values: Array, slab_labels: Array | None = None) -> tuple[float, float, float]:
+    """The mean and its 95 % interval, with whole slabs as the independent units (a jackknife)."""
+    labels = (
+        np.arange(len(values))
+        if slab_labels is None
+        else np.unique(slab_labels, return_inverse=True)[1]
+    )
     sums, sizes, mean = np.bincount(labels, values), np.bincount(labels), float(values.mean())
     count = len(sums)
     if count < 2:
@@ -181,14 +185,14 @@ def compare(
     optimised: Measured,
     reference: Measured,
     voxels: Array,
-    groups: Array,
+    slab_labels: Array,
     differences: tuple[str, ...] = (),
     noise_ratio: float = 1.0,
 ) -> Comparison:
-    """Ratios are optimised / reference. ``groups`` are the voxels' slabs."""
-    groups, power = groups[voxels], optimised.power
+    """Ratios are optimised / reference. ``slab_labels`` are the voxels' slabs."""
+    slab_labels, power = slab_labels[voxels], optimised.power
     ratios = voxel_ratios(optimised, reference, voxels, noise_ratio)
-    ratio, *interval = np.exp(mean_interval(np.log(ratios), groups))
+    ratio, *interval = np.exp(mean_interval(np.log(ratios), slab_labels))
     predicted = np.exp(np.log(optimised.predicted[voxels] / reference.predicted[voxels]).mean())
     volumes = len(optimised.pool.scheme) / len(reference.pool.scheme)
     deviations, means, trial = {}, {}, trial_of(ratios)
@@ -200,7 +204,9 @@ def compare(
         )
     for name, ours in optimised.means.items():
         ours, theirs = ours[voxels], reference.means[name][voxels]
-        difference, *limits = 100 * np.array(mean_interval(ours - theirs, groups)) / theirs.mean()
+        difference, *limits = (
+            100 * np.array(mean_interval(ours - theirs, slab_labels)) / theirs.mean()
+        )
         means[name] = MeanDifference(
             difference_percent=difference,
             difference_percent_ci=tuple(limits),
@@ -218,7 +224,7 @@ def compare(
         hypervolume_ratio_per_scan_time=ratio * volumes**power,
         scan_time_ratio=ratio ** (1 / power) * volumes,
         scan_time_ratio_ci=tuple(np.array(interval) ** (1 / power) * volumes),
-        slabs=len(np.unique(groups)),
+        slabs=len(np.unique(slab_labels)),
         sd=ByQuantity(**deviations),
         means=ByQuantity(**means),
         median_axis_difference=np.median(angle_between(*axes)),

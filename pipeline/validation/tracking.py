@@ -9,7 +9,7 @@ from ..core.settings import ValidationSettings
 from ..fitting.fit import fit_scheme
 from .records import Comparison, Spread, Tracking
 from .statistics import welch_p
-from .study import Study
+from .voxels import AlignedScans
 
 MOST_SEEDS = 20_000
 
@@ -95,27 +95,27 @@ def track(
     return Tracts(streamlines, metrics)
 
 
-def track_study(
-    study: Study, anatomy: str, settings: ValidationSettings, threads: int | None = None
+def track_passes(
+    scans: AlignedScans, anatomy: str, settings: ValidationSettings, threads: int | None = None
 ) -> dict[str, list[Tracts]]:
     """Each pass through each table by itself. A cord's fibres must reach its lowest slice."""
-    maps, through = study.maps, study.maps.mask
-    affine = study.runs[0].scan.affine
+    maps, through = scans.maps, scans.maps.mask
+    affine = scans.runs[0].scan.affine
     if anatomy == "cord":
         upright = int(np.abs(affine[2, :3] / np.linalg.norm(affine[:3, :3], axis=0)).argmax())
         through = through & (
-            np.indices(through.shape)[upright] == np.argwhere(study.tract)[:, upright].min()
+            np.indices(through.shape)[upright] == np.argwhere(scans.tract)[:, upright].min()
         )
     found: dict[str, list[Tracts]] = {}
-    for name, group in study.groups.items():
-        signals, found[name] = group.signals(maps.mask), []
-        for volumes in np.where(group.index < 0, group.index[0], group.index):
+    for name, repeat_set in scans.repeat_sets.items():
+        signals, found[name] = repeat_set.signals(maps.mask), []
+        for volumes in np.where(repeat_set.index < 0, repeat_set.index[0], repeat_set.index):
             fit = fit_scheme(
                 signals[:, volumes],
-                group.scheme[volumes],
+                repeat_set.scheme[volumes],
                 "dti",
                 settings.estimator,
-                group.sigma,
+                repeat_set.sigma,
                 threads=threads,
             )
             fa = maps.volume(np.where(fit.failed, 0, fit.fa))

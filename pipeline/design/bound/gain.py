@@ -26,7 +26,7 @@ from .criteria import CRITERIA
 from .engine import Design
 from .evaluate import Evaluation
 
-WORTHWHILE_GAIN = 0.02
+WORTH_TAILORING = 0.02
 SPHERE_POINTS = 600
 
 
@@ -143,10 +143,10 @@ def bound_figures(design: Design) -> Figures:
     twin_value = figures.references["Uniform"].value
     if design.uniform.describe() != design.scheme.describe():
         twin_value = Evaluation(uniform_twin(design.scheme, prior), prior, settings).value()
-    will_do = figures.references["Uniform"].scan_time_ratio > 1 - WORTHWHILE_GAIN
+    will_do = figures.references["Uniform"].scan_time_ratio > 1 - WORTH_TAILORING
     if will_do:
         figures = figures.warned(
-            f"Tailoring the directions saves under {WORTHWHILE_GAIN:.0%} of scan time: "
+            f"Tailoring the directions saves under {WORTH_TAILORING:.0%} of scan time: "
             f"a uniform table will do ({design.uniform.describe()})."
         )
     if settings.b_value == "auto" and design.scheme.b_max in settings.b_range:

@@ -6,8 +6,8 @@ Each call meets other voxels, so a search cannot fit the table to its own noise.
 import numpy as np
 
 from ...core.geometry import Array
+from ...fitting.log_linear import fit_logs
 from ...fitting.reported import report
-from ...fitting.study import fit_logs
 from ...gradients.scheme import quadratic_terms
 from ...models.tensor import to_matrix
 from ...simulation.tissue import CHANGES, draw_frames, draw_noise

@@ -9,7 +9,7 @@ from dwiplan.pipeline.anatomy.labels import read_regions
 from dwiplan.pipeline.validation.power import power_row, subjects_needed
 from dwiplan.pipeline.validation.records import RegionRow
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import group_repeats
+from dwiplan.pipeline.validation.repeats import find_repeats
 from tests.shot_noise import as_run, calibration, dipy_maps, scan_tract
 from tests.support import save_image, write_atlas
 
@@ -18,7 +18,7 @@ SHAPE = 8, 6, 6
 
 def rows_of(passes, source=None, span=None):
     runs, whole = [as_run(values) for values in passes], np.ones(passes[0].shape[:3], bool)
-    (group,) = group_repeats(runs, whole)[0].values()
+    (group,) = find_repeats(runs, whole)[0].values()
     rows = region_precision("", group, read_regions(runs[0].scan, whole, source, span=span), "dipy")
     return {(row.region, row.level, row.quantity): row for row in rows}
 

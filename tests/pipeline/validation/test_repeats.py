@@ -9,7 +9,7 @@ from dwiplan.pipeline import Hardware, Scheme
 from dwiplan.pipeline.scans.acquisition import Acquisition, differences
 from dwiplan.pipeline.scans.sidecar import Sidecar
 from dwiplan.pipeline.validation.checks import confounds
-from dwiplan.pipeline.validation.repeats import group_repeats
+from dwiplan.pipeline.validation.repeats import find_repeats
 from tests.shot_noise import as_run, scan_tract
 from tests.support import UNIFORM
 
@@ -53,7 +53,7 @@ def test_the_noise_itself_decides_when_nothing_else_does(second):
         ),
         "filtered": as_run(scan_tract(SHAPE, 20, 0, rng) / 2, sigma=25),
     }[second]
-    groups, notes = group_repeats([first, other], WHOLE)
+    groups, notes = find_repeats([first, other], WHOLE)
     (group,) = groups.values()
     assert (len(group.index), bool(notes)) == ((2, False) if second == "repeat" else (1, True))
 
@@ -65,7 +65,7 @@ def test_a_table_owns_only_the_echo_time_that_its_b_needs(b_value, echo, credite
     def group(table, echo):
         run = as_run(scan_tract(SHAPE, 10, 0, np.random.default_rng(0), table), table)
         run = replace(run, scan=replace(run.scan, sidecar=Sidecar(echo_time=echo)))
-        return next(iter(group_repeats([run], WHOLE)[0].values()))
+        return next(iter(find_repeats([run], WHOLE)[0].values()))
 
     ours = group(Scheme(UNIFORM.bvals * b_value / 1000, UNIFORM.directions), echo)
     found, _ = confounds(ours, group(UNIFORM, 0.06), np.exp((echo - 0.06) / 0.07), Hardware())

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline import Scheme
-from dwiplan.pipeline.core.settings import STUDY_FITS
+from dwiplan.pipeline.core.settings import TENSOR_FITS
+from dwiplan.pipeline.fitting.log_linear import fit_logs
 from dwiplan.pipeline.fitting.reported import fit_by_dipy, fit_reported, report
-from dwiplan.pipeline.fitting.study import fit_logs
 from dwiplan.pipeline.gradients.scheme import log_design
 from tests.support import ROOT, run, save_image
 from tests.tissues import signal
@@ -41,7 +41,7 @@ def test_mrtrix(tmp_path, program):
     assert np.percentile(gaps, 98, axis=1).max() < 1e-3
 
 
-@pytest.mark.parametrize("name", STUDY_FITS)
+@pytest.mark.parametrize("name", TENSOR_FITS)
 def test_derivatives(name):
     rng, design, logs = np.random.default_rng(1), log_design(TABLE), np.log(noisy(15))
     prices, step = rng.normal(size=(5, 500)), 1e-3 * rng.normal(size=logs.shape)

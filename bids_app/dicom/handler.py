@@ -34,7 +34,7 @@ def is_chosen(series: Series, wanted: str) -> bool:
 
 
 @dataclass
-class Desk:
+class SeriesHandler:
     """``subject`` and ``wanted`` are --subject and --series. ``code`` is the first failure's."""
 
     options: Options

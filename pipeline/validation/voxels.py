@@ -18,17 +18,17 @@ from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.settings import Thresholds, ValidationSettings
 from ..correction.corrected import Corrected
-from .repeats import Group
+from .repeats import RepeatSet
 
 _FEWEST_INNER = 30
 _IN_VIEW = 0.5  # of a run's volumes; dropouts may take many of the rest
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """``maps`` is the pooled fit in the region; ``scales`` take each group to its level."""
+class AlignedScans:
+    """``maps`` is the pooled fit in the region; ``scales`` take each set of repeats to its level."""
 
-    groups: dict[str, Group]
+    repeat_sets: dict[str, RepeatSet]
     scales: dict[str, float]
     maps: Maps
     structure: Array
@@ -37,11 +37,11 @@ class Study:
 
     @property
     def runs(self) -> list[Corrected]:
-        return [run for group in self.groups.values() for run in group.runs]
+        return [run for repeat_set in self.repeat_sets.values() for run in repeat_set.runs]
 
     def sigma(self, name: str) -> float:
-        """A group's noise, at the level of the pooled fit."""
-        return self.scales[name] * self.groups[name].sigma
+        """The noise of one set of repeats, at the level of the pooled fit."""
+        return self.scales[name] * self.repeat_sets[name].sigma
 
 
 def _inside_rim(structure: Array) -> Array:
@@ -62,20 +62,20 @@ def _tract_of(maps: Maps, structure: Array, thresholds: Thresholds) -> Array:
     return within.volume(select_tract(within, thresholds).tract)
 
 
-def build_study(
-    groups: dict[str, Group],
+def select_voxels(
+    repeat_sets: dict[str, RepeatSet],
     region: Array,
     structure: Array | None,
     thresholds: Thresholds,
     settings: ValidationSettings,
     threads: int | None = None,
-) -> Study:
+) -> AlignedScans:
     """By default one pooled fit is thresholded: intersecting the runs' masks selects on noise."""
-    runs = [run for group in groups.values() for run in group.runs]
+    runs = [run for repeat_set in repeat_sets.values() for run in repeat_set.runs]
     maps, common = fit_maps(runs, region, threads), b0_levels(runs, region).mean()
     scales = {
-        name: float(common / np.mean(group.gains * b0_levels(group.runs, region)))
-        for name, group in groups.items()
+        name: float(common / np.mean(repeat_set.gains * b0_levels(repeat_set.runs, region)))
+        for name, repeat_set in repeat_sets.items()
     }
     structure = threshold_structure(maps, thresholds)[0] if structure is None else structure
     structure = sound_fits(maps.within(structure)).mask
@@ -96,4 +96,4 @@ def build_study(
     chosen = np.linspace(0, len(voxels) - 1, min(len(voxels), settings.max_voxels)).astype(int)
     scored = np.zeros_like(tract)
     scored[tuple(voxels[chosen].T)] = True
-    return Study(groups, scales, maps, structure, tract, scored)
+    return AlignedScans(repeat_sets, scales, maps, structure, tract, scored)
