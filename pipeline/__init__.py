@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .api.planning import plan_scan
     from .api.tables import read_table, uniform_table, write_table
+    from .core.design_settings import DesignSettings, Hardware
     from .core.errors import DwiplanError
     from .core.settings import (
         CorrectionSettings,
-        DesignSettings,
-        Hardware,
         ReadSettings,
         RegionSettings,
         ScannerSettings,
@@ -62,6 +61,7 @@ __all__ = [
 
 _HOMES = {
     ".core.errors": ("DwiplanError",),
+    ".core.design_settings": ("DesignSettings", "Hardware"),
     ".fitting.fit": ("Fit", "fit_signals"),
     ".gradients.scheme": ("Scheme",),
     ".models.prior": ("Cone", "Prior", "read_prior", "write_prior"),

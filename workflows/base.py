@@ -4,7 +4,7 @@ import hashlib
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,11 +12,12 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isde
 from nipype.pipeline.engine import Node
 from tqdm import tqdm
 
+from ..pipeline.core.defaults import with_given
 from ..pipeline.core.errors import DwiplanError
 from ..pipeline.core.files import file_digest
 from ..pipeline.core.parallel import Progress, one_blas_thread
 from ..pipeline.core.records import Stored, read_record, write_record
-from ..pipeline.core.settings import Preset, Settings
+from ..pipeline.core.settings import Settings
 from ..pipeline.core.version import VERSION
 
 S = TypeVar("S")
@@ -27,13 +28,6 @@ _INTERPRETER_GB = 0.45  # Python, the libraries, and the compiler on a first run
 class Refusal(Stored, frozen=True, kw_only=True):
     message: str
     exit_code: int
-
-
-def _presets(value: object) -> list[object]:
-    """Which fields were left to the anatomy or the plan; they print like those that were given."""
-    if is_dataclass(value):
-        return [_presets(getattr(value, field.name)) for field in fields(value)]
-    return [isinstance(value, Preset)]
 
 
 class StepInputs(BaseInterfaceInputSpec):  # type: ignore[misc]
@@ -57,7 +51,7 @@ class StepInputs(BaseInterfaceInputSpec):  # type: ignore[misc]
             others = file_digest(*self.also_read())
         except DwiplanError as error:  # the run itself will refuse it
             others = str(error)
-        key = f"{VERSION}{names}{digest}{others}{_presets(self.settings)}"
+        key = f"{VERSION}{names}{digest}{others}"
         return described, hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
@@ -86,7 +80,7 @@ class Step(SimpleInterface):  # type: ignore[misc]
         given = {
             k: tuple(v) if isinstance(v, list) else v for k, v in values.items() if v is not None
         }
-        return replace(settings, **given)  # type: ignore[type-var]
+        return with_given(settings, **given)
 
     def _settings(self) -> Settings:
         settings: Settings = self._given("settings") or Settings()

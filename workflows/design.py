@@ -7,8 +7,9 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
+from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS, TENSOR_NAMES
 from ..pipeline.core.files import write_atomic
-from ..pipeline.core.settings import QUANTITIES, TARGETS, TENSOR_FITS, VENDORS
+from ..pipeline.core.settings import VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
 from ..pipeline.models.prior import read_prior
@@ -21,7 +22,7 @@ _TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "pla
 class _OptimizeGradientsInputs(StepInputs):
     prior_file = File(exists=True, mandatory=True, desc="a prior, as MeasureCone writes it")
     improve = traits.List(
-        traits.Enum(*QUANTITIES), desc="beat the present protocol in these; an empty list: in all"
+        traits.Enum(*TENSOR_NAMES), desc="beat the present protocol in these; an empty list: in all"
     )
     fit_with = traits.Enum(*TENSOR_FITS, desc="the fit that the study uses; default: dipy")
     shells = traits.Int(desc="with improve: how many b-values; default: 1")

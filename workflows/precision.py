@@ -9,10 +9,11 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpe
 
 from ..pipeline.anatomy.labels import label_table, read_regions
 from ..pipeline.anatomy.region import read_mask
+from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
-from ..pipeline.core.settings import ESTIMATORS, TARGETS, TENSOR_FITS
+from ..pipeline.core.settings import ESTIMATORS
 from ..pipeline.design.plan import read_plan
 from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, validate_runs

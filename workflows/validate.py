@@ -3,7 +3,8 @@
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
-from ..pipeline.core.settings import Settings, only
+from ..pipeline.core.defaults import only
+from ..pipeline.core.settings import Settings
 from .anatomy import ThresholdRegion
 from .base import Nodes, same_names
 from .correction import RegisterRuns

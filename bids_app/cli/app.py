@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import read_json
 from ...pipeline.core.parallel import available_cores
-from ...pipeline.core.settings import DesignSettings, Hardware, ScannerSettings, ValidationSettings
+from ...pipeline.core.settings import ScannerSettings, ValidationSettings
 from ..environment import require_posix, require_writable, workplace
 from ..options import Options, Query
 from .app_parser import build_parser

@@ -5,13 +5,12 @@ import os
 from dataclasses import fields, replace
 from pathlib import Path
 
+from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import require_file
 from ...pipeline.core.settings import (
     THRESHOLD_PRESETS,
     CorrectionSettings,
-    DesignSettings,
-    Hardware,
     ReadSettings,
     RegionSettings,
     ScannerSettings,

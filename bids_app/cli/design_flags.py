@@ -5,19 +5,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ...pipeline.core.errors import require
-from ...pipeline.core.settings import (
+from ...pipeline.core.design_settings import (
     AGGREGATES,
     BOUND_ONLY,
-    FREQUENCY_AXES,
-    PATIENT_POSITIONS,
     PRIOR_SHAPES,
-    QUANTITIES,
     TARGETS,
     TENSOR_FITS,
+    TENSOR_NAMES,
     DesignSettings,
     Hardware,
 )
+from ...pipeline.core.errors import require
+from ...pipeline.core.settings import FREQUENCY_AXES, PATIENT_POSITIONS
 from .parsing import Parser, count, from_flags, given, needs, number
 
 _RANGE: dict[str, Any] = {"type": number, "nargs": 2, "metavar": ("LOW", "HIGH")}
@@ -32,7 +31,7 @@ def add_improve_flags(parser: Parser) -> None:
     add(
         "--improve",
         nargs="*",
-        choices=QUANTITIES,
+        choices=TENSOR_NAMES,
         metavar="QUANTITY",
         help="design by simulated fits, to beat your protocol in fa, md, axial or radial; bare, in "
         "all four",

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import require
-from ...pipeline.core.settings import DesignSettings
 from ...pipeline.models.prior import Cone, Prior, read_prior
 from ...pipeline.models.quaq import apparent_radial
 

@@ -12,11 +12,11 @@ import msgspec
 import numpy as np
 
 from ...pipeline.api.tables import load_table
+from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import BadData, naming, require
 from ...pipeline.core.files import tsv_text, write_atomic
 from ...pipeline.core.geometry import Array, frame_of, image_axes
 from ...pipeline.core.records import fields_of, write_record
-from ...pipeline.core.settings import DesignSettings, Hardware
 from ...pipeline.core.wording import percent
 from ...pipeline.design.bound.evaluate import Evaluation
 from ...pipeline.design.bound.gain import describe_request

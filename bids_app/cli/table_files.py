@@ -8,8 +8,9 @@ from pathlib import Path
 import msgspec
 
 from ...pipeline.api import tables
+from ...pipeline.core.design_settings import B0_THRESHOLD
 from ...pipeline.core.errors import require
-from ...pipeline.core.settings import B0_THRESHOLD, ScannerSettings
+from ...pipeline.core.settings import ScannerSettings
 from ...pipeline.design.plan import plan_beside
 from ...pipeline.gradients.formats import FORMATS, format_by_name, render, table_files
 from ...pipeline.gradients.formats.common import Rendered

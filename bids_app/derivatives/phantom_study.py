@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ...pipeline.core.design_settings import Hardware
 from ...pipeline.core.errors import BadData, require
 from ...pipeline.core.files import write_atomic, write_json
 from ...pipeline.core.parallel import thread_map
 from ...pipeline.core.records import fields_of, read_record, write_record
-from ...pipeline.core.settings import Hardware
 from ...pipeline.gradients.formats import write_file
 from ...pipeline.gradients.frame import ScannerFrame
 from ...pipeline.gradients.ordering import arrange

@@ -2,15 +2,17 @@
 
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ...pipeline.anatomy.labels import atlas_files
 from ...pipeline.api.tables import read_table
+from ...pipeline.core.defaults import values_of, with_given
+from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.files import file_digest
 from ...pipeline.core.records import UsedSettings
-from ...pipeline.core.settings import DesignSettings, Hardware, Settings, Thresholds
+from ...pipeline.core.settings import Settings, Thresholds
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.gradients.scheme import tensor_volumes
 from ..derivatives.results import PlanResult
@@ -30,10 +32,8 @@ def mask_digest(mask: Path | None) -> str | None:
 
 
 def _overridden(stored: S, own: S, given: frozenset[str]) -> S:
-    kind: Any = stored
-    names = {field.name for field in fields(kind)} & given
-    changed: S = replace(kind, **{name: getattr(own, name) for name in names})
-    return changed
+    """The stored settings, with the values of the flags that were given."""
+    return with_given(stored, **{name: getattr(own, name) for name in given & set(values_of(own))})
 
 
 def _same_scan(stored: PlanResult, run: Run) -> bool:
@@ -60,12 +60,12 @@ def _same_design(plan: Plan, options: Options) -> bool:
         return False
     if not options.given & DESIGN_FIELDS:
         shared = options.given - ({"fit_with"} if options.stage != "plan" else set())
-        return _overridden(stored, wanted, shared) == stored
+        return values_of(_overridden(stored, wanted, shared)) == values_of(stored)
     if wanted.improve and not (wanted.counts_given or wanted.volumes) and plan.prior.protocol:
         wanted = replace(
             wanted, volumes=int(tensor_volumes(plan.prior.protocol, wanted.max_b).sum())
         )
-    return wanted == stored and not plan.figures.study_plan_id
+    return values_of(wanted) == values_of(stored) and not plan.figures.study_plan_id
 
 
 def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> bool:

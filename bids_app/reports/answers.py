@@ -1,7 +1,7 @@
 """The three answers in plain words: what to scan, did it help, and is the protocol good enough."""
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
-from ...pipeline.core.settings import QUANTITIES
+from ...pipeline.core.design_settings import TENSOR_NAMES
 from ...pipeline.core.wording import FIT_NAMES, NAMES, listed, percent, scan_name
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
@@ -17,7 +17,7 @@ def gain_line(figures: Figures) -> str | None:
     if not (gains and check):
         return None
     times = ", ".join(
-        f"{_SHORT[name]} {percent(gains[name].scan_time_ratio)}" for name in QUANTITIES
+        f"{_SHORT[name]} {percent(gains[name].scan_time_ratio)}" for name in TENSOR_NAMES
     )
     return (
         f"Scan time needed, against your protocol and fitted by {FIT_NAMES[check.fit_with]}: "
@@ -30,7 +30,8 @@ def measured_line(validation: ValidationResult) -> str | None:
     if not (record.improvement and record.comparison) or record.comparison.differences:
         return None
     times = ", ".join(
-        f"{_SHORT[name]} {percent(record.improvement[name].scan_time_ratio)}" for name in QUANTITIES
+        f"{_SHORT[name]} {percent(record.improvement[name].scan_time_ratio)}"
+        for name in TENSOR_NAMES
     )
     return (
         "Scan time needed, as measured with the fit of "

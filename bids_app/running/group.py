@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...pipeline.api.tables import read_table
+from ...pipeline.core.defaults import only
+from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import DwiplanError, NothingMatched
 from ...pipeline.core.files import tsv_text, update_file
 from ...pipeline.core.records import fields_of, write_record
-from ...pipeline.core.settings import DesignSettings, only
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
 from ...pipeline.design.tables import design_table
@@ -63,12 +64,7 @@ def _study_settings(results: dict[str, SubjectResults], options: Options) -> Des
     own = [result.plan.settings for each in results.values() for result in each.plans]
     fit = {"fit_with": options.settings.design.fit_with} if "fit_with" in options.given else {}
     if len({replace(settings, volumes=None) for settings in own}) == 1 and own[0].improve:
-        settings = own[0]
-        if settings.volumes:  # its counts were free
-            settings = replace(
-                settings, directions=DesignSettings.directions, b0_volumes=DesignSettings.b0_volumes
-            )
-        return replace(settings, **fit)  # type: ignore[arg-type]
+        return replace(own[0], **fit)  # type: ignore[arg-type]
     return replace(only(own[0], "hardware", "cone_margin", "averages", "max_b"), improve=(), **fit)  # type: ignore[arg-type]
 
 

@@ -11,9 +11,11 @@ from ..anatomy.labels import atlas_cord
 from ..anatomy.measure import measure_prior
 from ..anatomy.region import Region, locate_region
 from ..anatomy.tract import fit_maps, threshold_structure
+from ..core.defaults import only
+from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.parallel import Progress, one_blas_thread, side_by_side
-from ..core.settings import DesignSettings, Settings, only
+from ..core.settings import Settings
 from ..correction.corrected import Corrected
 from ..correction.steps import correct_runs
 from ..design.plan import Plan

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import msgspec
 
+from ..core.design_settings import DesignSettings
 from ..core.errors import require
 from ..core.files import read_json
 from ..core.records import Stored, read_record
-from ..core.settings import DesignSettings, ReadSettings, ScannerSettings
+from ..core.settings import ReadSettings, ScannerSettings
 from ..design.plan import Plan, plan_beside, read_plan
 from ..gradients.formats import format_by_name, read_file, table_files, write_file
 from ..gradients.formats.common import Rendered

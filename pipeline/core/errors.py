@@ -1,6 +1,6 @@
 """Refusals. Each is one line: the file, the cause and the remedy."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 
@@ -61,3 +61,7 @@ def require(condition: object, message: str) -> None:
     """Refuse a request that cannot be met."""
     if not condition:
         raise UsageError(message)
+
+
+def require_choice(name: str, value: str, choices: Collection[str]) -> None:
+    require(value in choices, f"unknown {name} {value!r}; choose from {', '.join(choices)}")

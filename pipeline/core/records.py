@@ -6,12 +6,12 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
+from .design_settings import DesignSettings
 from .errors import BadData
 from .files import encode, json_text, read_json, update_file
 from .geometry import Array
 from .settings import (
     CorrectionSettings,
-    DesignSettings,
     ReadSettings,
     RegionSettings,
     ScannerSettings,

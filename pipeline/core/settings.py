@@ -2,68 +2,21 @@
 
 import math
 import shutil
-from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
-from .errors import MissingInput, require
+from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given, with_defaults
+from .design_settings import B0_THRESHOLD, MAX_TENSOR_B, TARGETS, TENSOR_FITS, DesignSettings
+from .errors import MissingInput, require, require_choice
 
-S = TypeVar("S")
-B0_THRESHOLD = 50.0
-MAX_DIRECTIONS = 1000
-MAX_B_VALUE = 50_000.0
 ANATOMIES = ("cord", "brain", "muscle")
 EDDY_CORRECTIONS = ("auto", "slicewise", "affine", "fsl", "none")
 REGISTRATIONS = ("auto", "builtin", "flirt", "none")
 ESTIMATORS = ("ml", "nls", "lsc", "wls", "ols", "iwls")
-# The full-tensor fits that studies use, and the estimator behind each.
-TENSOR_FITS = {"dipy": "wls", "fsl": "ols", "mrtrix": "iwls", "ml": "ml"}
-QUANTITIES = ("fa", "md", "axial", "radial")
-MOST_SHELLS = 4
 FIT_MODELS = ("adti", "dti")
-TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial", "tensor")
-AGGREGATES = ("worst", "mean")
-PRIOR_SHAPES = ("cone", "measured")
 VOXEL_SELECTIONS = ("pooled", "intersection")
 VENDORS = ("siemens", "ge", "philips")
 PATIENT_POSITIONS = ("HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL")
 FREQUENCY_AXES = ("RL", "AP")
-# Settings of the Cramér-Rao bound, which a design by simulated fits has no use for.
-BOUND_ONLY = (
-    "target", "model", "noise", "criterion", "aggregate", "known_s0", "optimizer", "prior_shape",
-    "fa_range", "md_range", "min_esnr",
-)  # fmt: skip
-
-
-class Preset:
-    """Marks a default that the anatomy or the plan may replace, unlike a value that was given."""
-
-
-class _PresetNumber(Preset, float):
-    pass
-
-
-class _PresetCount(Preset, int):
-    pass
-
-
-class _PresetWord(Preset, str):
-    pass
-
-
-def _with_presets(settings: S, **values: object) -> S:
-    """Only fields that still hold a preset take their new value."""
-    open_fields = {k: v for k, v in values.items() if isinstance(getattr(settings, k), Preset)}
-    return replace(settings, **open_fields)  # type: ignore[type-var]
-
-
-def only(settings: S, *names: str) -> S:
-    """The settings with all other fields at their defaults, so that a cache ignores those."""
-    return type(settings)(**{name: getattr(settings, name) for name in names})
-
-
-def require_choice(name: str, value: str, choices: Collection[str]) -> None:
-    require(value in choices, f"unknown {name} {value!r}; choose from {', '.join(choices)}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +39,7 @@ class ReadSettings:
     """
 
     b0_threshold: float = B0_THRESHOLD
-    max_b: float = 1500.0
+    max_b: float = MAX_TENSOR_B
     fix_bvec: str | None = None
     trust_frame: bool = False
 
@@ -212,211 +165,6 @@ T2_PRESETS = {"cord": 70.0, "brain": 70.0, "muscle": 32.0}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hardware:
-    """What a b-value costs in echo time. Times are in ms.
-
-    Parameters
-    ----------
-    gradient_strength
-        In mT/m.
-    t2
-        Of the tissue. Inside ``Settings``, the default is the anatomy's.
-    excitation, refocusing
-        Lengths of the 90° and 180° pulses.
-    dead_times
-        Before and after the first gradient pulse, then the second.
-    readout_range, readout_after_echo
-        The shortest and longest read-out before the echo, and the read-out after it.
-
-    Examples
-    --------
-    >>> Hardware(gradient_strength=80).t2
-    70.0
-    """
-
-    gradient_strength: float = 40.0
-    t2: float = _PresetNumber(70.0)
-    excitation: float = 5.0
-    refocusing: float = 4.0
-    dead_times: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
-    readout_range: tuple[float, float] = (10.0, 33.8)
-    readout_after_echo: float = 33.8
-
-    def __post_init__(self) -> None:
-        require(1 <= self.gradient_strength <= 5000, "--gradient-strength is in mT/m, such as 40")
-        require(1 <= self.t2 <= 5000, "--t2 is in ms, for example 70")
-        times = (self.excitation, self.refocusing, *self.dead_times, *self.readout_range)
-        require(
-            len(times) == 8 and all(0 <= time <= 500 for time in times),
-            "pulse, dead and read-out times are in ms, from 0 to 500",
-        )
-        require(0 < self.readout_after_echo <= 500, "--readout-after-echo is in ms, above 0")
-        require(
-            self.readout_range[0] <= self.readout_range[1],
-            "--readout-range takes the shortest time first",
-        )
-
-
-@dataclass(frozen=True, kw_only=True)
-class DesignSettings:
-    """What to design. Each field is the flag of the same name; b is in s/mm², angles in degrees.
-
-    Parameters
-    ----------
-    improve
-        Quantities in which to beat the present protocol, by simulated fits: any of "fa", "md",
-        "axial" and "radial", or () for all four. With None, the bound of ``target`` is minimised.
-    fit_with
-        The study's fit: "dipy", "fsl", "mrtrix" or "ml".
-    shells, max_loss, max_b
-        With ``improve``: how many b-values, the most scan time that a quantity not named may
-        need, and the highest b.
-    directions, b0_volumes, volumes
-        The counts, or a budget that the optimiser splits. With ``improve``, the default is a
-        budget as long as the present protocol.
-    b_value, b_range
-        A number, "auto" within the range, or None for that of the preliminary scan.
-    target, model, noise, criterion, aggregate, known_s0, optimizer
-        The bound to minimise, and how.
-    cone_margin, averages
-        Added to a measured cone; and the main scan's averages over the preliminary scan's.
-    te_cost, hardware
-        Whether a higher b pays for its echo time, and on which scanner.
-
-    Examples
-    --------
-    >>> DesignSettings(improve=("fa",), shells=2).named
-    ('fa',)
-    """
-
-    directions: int = _PresetCount(30)
-    b0_volumes: int = _PresetCount(5)
-    volumes: int | None = None
-    b_value: float | str | None = None
-    b_range: tuple[float, float] = (200.0, 4000.0)
-    min_esnr: float = 0.0
-    target: str = "all"
-    model: str = "adti"
-    noise: str = "rician"
-    criterion: str = "hypervolume"
-    aggregate: str | None = None
-    known_s0: bool = False
-    optimizer: str = "gradient"
-    cone_margin: float = 5.0
-    prior_shape: str = "cone"
-    fa_range: tuple[float, ...] | None = None
-    md_range: tuple[float, ...] | None = None
-    averages: float = 1.0
-    diffusion_time: float = 40.0
-    min_separation: float = 5.0
-    te_cost: bool = True
-    hardware: Hardware = field(default_factory=Hardware)
-    seed: int = 0
-    improve: tuple[str, ...] | None = None
-    fit_with: str = "dipy"
-    shells: int = 1
-    max_loss: float = 1.25
-    max_b: float = _PresetNumber(ReadSettings.max_b)
-
-    def __post_init__(self) -> None:
-        self._check_improvement()
-        require_choice("target", self.target, TARGETS)
-        require_choice("aggregate", self.aggregate or "worst", AGGREGATES)
-        require_choice("prior shape", self.prior_shape, PRIOR_SHAPES)
-        self._check_counts()
-        require(
-            self.b_value in (None, "auto")
-            or (not isinstance(self.b_value, str) and _is_b_value(self.b_value or 0)),
-            f"--b-value is in s/mm², above {B0_THRESHOLD:g} (for example 1000), or auto",
-        )
-        require(
-            all(map(_is_b_value, self.b_range)) and self.b_range[0] <= self.b_range[1],
-            f"--b-range takes a low and a high b-value in s/mm², above {B0_THRESHOLD:g}",
-        )
-        require(0 <= self.cone_margin <= 90, "--cone-margin is in degrees, from 0 to 90")
-        require(0 <= self.min_separation <= 45, "--min-separation is in degrees, from 0 to 45")
-        require(0 <= self.min_esnr < math.inf, "--min-esnr must be 0 or more")
-        require(0 < self.averages < math.inf, "--averages must be above 0")
-        require(1 <= self.diffusion_time <= 2000, "--diffusion-time is in ms, for example 40")
-        require(self.seed >= 0, "--random-seed must be 0 or more")
-        require(
-            (self.model, self.target) != ("quaq", "tensor"),
-            "the quaq model has no tensor; use --target all, or --model dti",
-        )
-
-    def _check_improvement(self) -> None:
-        require_choice("fit", self.fit_with, TENSOR_FITS)
-        require(1 <= self.shells <= MOST_SHELLS, f"--shells is from 1 to {MOST_SHELLS}")
-        require(1 <= self.max_loss < math.inf, "--max-loss is a ratio of 1 or more, such as 1.25")
-        if self.improve is None:
-            require(self.shells == 1, "only --improve designs several shells; add it")
-            return
-        named = [self.improve] if isinstance(self.improve, str) else list(self.improve)
-        for name in named:
-            require_choice("quantity to improve", name, QUANTITIES)
-        chosen = tuple(name for name in QUANTITIES if name in named or not named)
-        object.__setattr__(self, "improve", chosen)
-        for name in BOUND_ONLY:
-            require(
-                getattr(self, name) == getattr(DesignSettings, name),
-                f"--{name.replace('_', '-')} belongs to --target, not to --improve; leave one out",
-            )
-        require(
-            self.shells == 1 or self.b_value in (None, "auto"),
-            "from --shells 2 the b-values are chosen; leave out --b-value, or give --b-range",
-        )
-
-    def _check_counts(self) -> None:
-        fewest_b0 = 0 if self.known_s0 else 1
-        require(
-            self.directions >= 6,
-            f"{self.directions} directions cannot determine a tensor; use --directions 6 or more",
-        )
-        require(
-            self.b0_volumes >= fewest_b0,
-            f"--b0-volumes must be at least {fewest_b0}; it can be 0 only with --known-s0",
-        )
-        require(
-            self.volumes is None or self.volumes >= 7,
-            "a tensor needs 6 directions and a b=0 volume; use --volumes 7 or more",
-        )
-        require(
-            max(self.directions, self.b0_volumes, self.volumes or 0) <= MAX_DIRECTIONS,
-            f"tables are limited to {MAX_DIRECTIONS} directions; repeat a shorter one",
-        )
-
-    @property
-    def named(self) -> tuple[str, ...]:
-        """The reported quantities that the table is meant to measure better."""
-        several = {"orientation": ("angle",), "diffusivities": ("axial", "radial")}
-        single = (self.target,) if self.target in QUANTITIES else QUANTITIES
-        return self.improve or several.get(self.target, single)
-
-    @property
-    def for_bound(self) -> "DesignSettings":
-        return replace(self, improve=None, shells=1) if self.improve else self
-
-    @property
-    def counts_given(self) -> bool:
-        return not (isinstance(self.directions, Preset) and isinstance(self.b0_volumes, Preset))
-
-    @property
-    def model_name(self) -> str:
-        """All six tensor elements exist only in the full model."""
-        return "dti" if self.target == "tensor" else self.model
-
-    @property
-    def worst_case(self) -> bool:
-        """A measured distribution has stray fibres, so by default it is averaged over."""
-        default = "mean" if self.prior_shape == "measured" else "worst"
-        return (self.aggregate or default) == "worst"
-
-
-def _is_b_value(value: float) -> bool:
-    return B0_THRESHOLD < value <= MAX_B_VALUE
-
-
-@dataclass(frozen=True, kw_only=True)
 class ValidationSettings:
     """How precision is measured.
 
@@ -440,26 +188,31 @@ class ValidationSettings:
 
     Examples
     --------
+    >>> from dwiplan.pipeline import DesignSettings
     >>> ValidationSettings().following(DesignSettings(target="fa")).target
     'fa'
     """
 
     n_boot: int = 6000
-    model: str = _PresetWord("adti")
-    estimator: str = _PresetWord("ml")
-    target: str = _PresetWord("all")
+    model: str = NOT_GIVEN
+    estimator: str = NOT_GIVEN
+    target: str = NOT_GIVEN
     known_s0: bool = False
     voxel_selection: str = "pooled"
     score_rim: bool = False
     max_voxels: int = 5000
     retrospective: int | None = None
-    tracking_fa: float = _PresetNumber(0.6)
+    tracking_fa: float = NOT_GIVEN
     tracking_angle: float = 40.0
     seed: int = 0
-    fit_with: str = _PresetWord("dipy")
+    fit_with: str = NOT_GIVEN
     levels: tuple[int, ...] | None = None
+    defaults: Defaults = ()
 
     def __post_init__(self) -> None:
+        fill_defaults(
+            self, model="adti", estimator="ml", target="all", tracking_fa=0.6, fit_with="dipy"
+        )
         require(self.n_boot >= 20, "--n-boot must be at least 20")
         require(self.max_voxels >= 10, "--max-voxels must be at least 10")
         require_choice("model", self.model, FIT_MODELS)
@@ -480,7 +233,7 @@ class ValidationSettings:
 
     def following(self, design: DesignSettings) -> "ValidationSettings":
         """What was not given is taken from the settings of the plan that was scanned."""
-        fit = design.fit_with if isinstance(self.fit_with, Preset) else self.fit_with
+        fit = self.fit_with if is_given(self, "fit_with") else design.fit_with
         full_tensor = design.improve or design.model_name == "dti"
         target = design.target
         if design.improve and len(design.improve) == 1:
@@ -491,7 +244,7 @@ class ValidationSettings:
             "model": "dti" if full_tensor else "adti",
             "estimator": TENSOR_FITS[fit] if design.improve else "ml",
         }
-        return replace(_with_presets(self, **planned), known_s0=self.known_s0 or design.known_s0)
+        return replace(with_defaults(self, **planned), known_s0=self.known_s0 or design.known_s0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -555,16 +308,16 @@ class Settings:
 
     def __post_init__(self) -> None:
         require(self.sigma is None or 0 < self.sigma < math.inf, "--noise-sigma must be above 0")
-        # They stay presets, so that a copy with another anatomy follows that one.
-        t2 = _PresetNumber(T2_PRESETS[self.region.anatomy])
+        # They stay open, so that a copy with another anatomy follows that one.
+        t2 = T2_PRESETS[self.region.anatomy]
         design = replace(
-            _with_presets(self.design, max_b=_PresetNumber(self.read.max_b)),
-            hardware=_with_presets(self.design.hardware, t2=t2),
+            with_defaults(self.design, max_b=self.read.max_b),
+            hardware=with_defaults(self.design.hardware, t2=t2),
         )
-        tracking_fa = _PresetNumber(self.tract_thresholds.tract_fa)
+        tracking_fa = self.tract_thresholds.tract_fa
         object.__setattr__(self, "design", design)
         object.__setattr__(
-            self, "validation", _with_presets(self.validation, tracking_fa=tracking_fa)
+            self, "validation", with_defaults(self.validation, tracking_fa=tracking_fa)
         )
 
     @property

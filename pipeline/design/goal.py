@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
-from ..core.settings import DesignSettings
 from ..fitting.reported import REPORTED
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme, fits_tensor, tensor_volumes

@@ -6,9 +6,10 @@ from typing import Self
 
 import msgspec
 
+from ..core.design_settings import DesignSettings, Hardware
 from ..core.errors import BadData, DwiplanError
 from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
-from ..core.settings import DesignSettings, Hardware, ScannerSettings
+from ..core.settings import ScannerSettings
 from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
 from ..gradients.frame import ScannerFrame
 from ..gradients.matching import closest_table

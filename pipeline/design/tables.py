@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import msgspec
 
+from ..core.defaults import with_defaults
+from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import shortest_rotation
 from ..core.parallel import one_blas_thread
 from ..core.records import UsedSettings, checked
-from ..core.settings import DesignSettings, ScannerSettings
+from ..core.settings import ScannerSettings
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior
@@ -20,7 +22,7 @@ from .figures import Figures
 from .goal import Goal
 from .last_check import with_last_check
 from .plan import Plan
-from .simulated.search import improve_table, table_length
+from .simulated.search import improve_table
 
 
 def _with_trials(
@@ -130,8 +132,8 @@ def design_table(
     with one_blas_thread():
         if settings.improve:
             scheme, figures = _improved(goal)
-            if not settings.counts_given:  # once stored, a default would pass for a given count
-                settings = replace(settings, volumes=table_length(settings, goal.present.scheme))
+            if not settings.counts_given:
+                settings = with_defaults(settings, volumes=len(scheme))
             return _plan(scheme, figures, prior, settings, scanner)
         planned = prior.for_main_scan(settings)
         if planned.b_value is None and prior.protocol:

@@ -1,7 +1,7 @@
 """The answer in plain words: load this file, keep your protocol, or do not use this plan."""
 
+from ..core.design_settings import DesignSettings
 from ..core.records import Record
-from ..core.settings import DesignSettings
 from ..core.wording import NAMES, listed, percent
 from ..gradients.frame import ScannerFrame
 from .figures import Figures

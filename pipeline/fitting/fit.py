@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.errors import BadData, require
+from ..core.design_settings import B0_THRESHOLD
+from ..core.errors import BadData, require, require_choice
 from ..core.geometry import Array
 from ..core.parallel import thread_map
-from ..core.settings import B0_THRESHOLD, ESTIMATORS, FIT_MODELS, require_choice
+from ..core.settings import ESTIMATORS, FIT_MODELS
 from ..gradients.scheme import Scheme, log_design
 from ..models.base import fractional_anisotropy
 from ..models.tensor import COLUMNS, ROWS, to_matrix

@@ -5,9 +5,10 @@ from typing import Self
 import msgspec
 import numpy as np
 
+from ..core.design_settings import B0_THRESHOLD
 from ..core.geometry import Array
 from ..core.records import Record, Rows, as_rows
-from ..core.settings import B0_THRESHOLD, ScannerSettings
+from ..core.settings import ScannerSettings
 
 
 class ScannerFrame(Record, frozen=True, kw_only=True):

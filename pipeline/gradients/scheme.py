@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.design_settings import B0_THRESHOLD, MAX_B_VALUE
 from ..core.errors import BadData
 from ..core.geometry import Array, unit
-from ..core.settings import B0_THRESHOLD, MAX_B_VALUE
 from .frame import ScannerFrame
 
 LENGTH_TOLERANCE = 0.05

@@ -5,10 +5,10 @@ from itertools import combinations, product
 
 import numpy as np
 
+from ..core.design_settings import MAX_DIRECTIONS
 from ..core.errors import require
 from ..core.geometry import GOLDEN_ANGLE, Array, from_spherical, spiral_cap, unit
 from ..core.optimise import descend_on_sphere
-from ..core.settings import MAX_DIRECTIONS
 
 ICOSAHEDRAL_COUNTS = (6, 10, 15, 16, 21, 25, 31)
 

@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.design_settings import B0_THRESHOLD, MAX_B_VALUE, DesignSettings
 from ..core.errors import BadData, DwiplanError, require
 from ..core.files import encode
 from ..core.geometry import GOLDEN_ANGLE, Array, frame_of, from_spherical, unit
 from ..core.records import Record, Rows, Stored, Vector, as_rows, checked, read_record, write_record
-from ..core.settings import B0_THRESHOLD, MAX_B_VALUE, DesignSettings
 from ..gradients.frame import ScannerFrame
 from ..gradients.scheme import Scheme
 from .base import fractional_anisotropy

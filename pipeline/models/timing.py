@@ -5,9 +5,9 @@ from functools import lru_cache
 import msgspec
 import numpy as np
 
+from ..core.design_settings import DesignSettings, Hardware
 from ..core.geometry import Array
 from ..core.records import Record
-from ..core.settings import DesignSettings, Hardware
 from .prior import Prior
 
 GYROMAGNETIC_RATIO = 2.675222e8  # rad/s/T

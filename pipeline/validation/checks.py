@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..core.design_settings import Hardware
 from ..core.geometry import angle_between, image_axes, mean_axis, nearest_rotation
-from ..core.settings import Hardware
 from ..core.wording import scan_name
 from ..gradients.matching import match_tables
 from ..gradients.repeats import same_table

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..anatomy.region import Region
 from ..anatomy.tract import slabs
+from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.geometry import Array
 from ..core.parallel import Progress
 from ..core.records import UsedSettings, checked
-from ..core.settings import DesignSettings, Settings, ValidationSettings
+from ..core.settings import Settings, ValidationSettings
 from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..design.plan import Plan

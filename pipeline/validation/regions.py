@@ -10,9 +10,10 @@ import numpy as np
 from scipy import ndimage
 
 from ..anatomy.labels import WHOLE, Regions
+from ..core.design_settings import TENSOR_NAMES
 from ..core.geometry import Array
 from ..core.parallel import thread_map
-from ..core.settings import QUANTITIES, ValidationSettings
+from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
 from .records import RegionNotes, RegionRow
 from .repeats import RepeatSet
@@ -145,7 +146,7 @@ def region_precision(
                     float(DETECTABLE * sd),
                 )
                 for quantity, (mean, sd, noise) in zip(
-                    QUANTITIES, (columns * _UNITS / weight).T.tolist(), strict=True
+                    TENSOR_NAMES, (columns * _UNITS / weight).T.tolist(), strict=True
                 )
             ]
     return rows

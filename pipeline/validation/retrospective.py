@@ -6,10 +6,11 @@ import msgspec
 import numpy as np
 
 from ..anatomy.tract import slabs
+from ..core.design_settings import DesignSettings
 from ..core.errors import BadData, DwiplanError
 from ..core.geometry import angle_between, mean_axis
 from ..core.records import as_rows, fields_of
-from ..core.settings import DesignSettings, ValidationSettings
+from ..core.settings import ValidationSettings
 from ..design.bound.subset import RESTARTS, tailored_volumes, uniform_volumes
 from ..models.prior import Cone, Prior
 from .bootstrap import bootstrap

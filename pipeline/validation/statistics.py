@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ..core.design_settings import TENSOR_NAMES, DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array, angle_between, frame_of
 from ..core.records import ByQuantity
-from ..core.settings import QUANTITIES, DesignSettings, ValidationSettings
+from ..core.settings import ValidationSettings
 from ..correction.noise import magnitude_variance
 from ..design.bound.evaluate import root_mean_squares, trial_of
 from ..design.bound.objective import Measurements, Objective, invert, moment
@@ -100,12 +101,12 @@ class Measured:
 
     @property
     def deviations(self) -> dict[str, Array]:
-        values = {name: self.precision.deviation(name) for name in QUANTITIES}
+        values = {name: self.precision.deviation(name) for name in TENSOR_NAMES}
         return {**values, "angle": np.degrees(self.precision.deviation("orientation"))}
 
     @property
     def means(self) -> dict[str, Array]:
-        return {name: self.precision.means[:, FEATURES[name][0]] for name in QUANTITIES}
+        return {name: self.precision.means[:, FEATURES[name][0]] for name in TENSOR_NAMES}
 
     @property
     def relative_noise(self) -> float:
@@ -236,7 +237,7 @@ def compare(
 def model_agreement(tensor: Fit, axisymmetric: Fit) -> ByQuantity[Spread]:
     """ADTI against DTI (Majumdar 2011, 7.4.1): percent differences, and the angle in degrees."""
     values = {"angle": angle_between(tensor.axis, axisymmetric.axis)}
-    for name in QUANTITIES:
+    for name in TENSOR_NAMES:
         full, reduced = getattr(tensor, name), getattr(axisymmetric, name)
         values[name] = 100 * (full - reduced) / np.abs((full + reduced) / 2).mean()
     return ByQuantity(**{name: Spread(mean=v.mean(), sd=v.std()) for name, v in values.items()})

@@ -26,7 +26,11 @@ _IN_VIEW = 0.5  # of a run's volumes; dropouts may take many of the rest
 
 @dataclass(frozen=True, eq=False)
 class AlignedScans:
-    """``maps`` is the pooled fit in the region; ``scales`` take each set of repeats to its level."""
+    """The runs of a validation on one grid, with the voxels that they are compared in.
+
+    ``maps`` is the fit of all runs together, and ``scales`` take each set of repeats to its
+    signal level.
+    """
 
     repeat_sets: dict[str, RepeatSet]
     scales: dict[str, float]

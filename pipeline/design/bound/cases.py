@@ -4,9 +4,9 @@ from itertools import product
 
 import numpy as np
 
+from ...core.design_settings import DesignSettings
 from ...core.errors import require
 from ...core.geometry import GOLDEN_ANGLE, Z_AXIS, Array, frame_of, from_spherical, spiral_cap
-from ...core.settings import DesignSettings
 from ...models.base import Tissues
 from ...models.prior import Cone, Prior
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.errors import require
+from ...core.design_settings import DesignSettings
+from ...core.errors import require, require_choice
 from ...core.geometry import Z_AXIS, frame_of, spiral_cap
-from ...core.settings import DesignSettings, require_choice
 from ...gradients.ordering import arrange
 from ...gradients.scheme import Scheme
 from ...gradients.uniform import minimum_energy

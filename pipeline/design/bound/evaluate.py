@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.design_settings import DesignSettings
 from ...core.errors import BadData
 from ...core.geometry import Array, frame_of, from_spherical, unit
 from ...core.optimise import climb
 from ...core.records import ByQuantity
-from ...core.settings import DesignSettings
 from ...gradients.scheme import Scheme, condition_number, smallest_separation
 from ...gradients.uniform import energy
 from ...models.base import Tissues

@@ -1,13 +1,14 @@
 """What a table gains and loses by the Cramér-Rao bound."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import msgspec
 import numpy as np
 
+from ...core.defaults import values_of
+from ...core.design_settings import DesignSettings
 from ...core.geometry import frame_of, spiral_cap
 from ...core.records import ByQuantity, as_rows, fields_of
-from ...core.settings import DesignSettings
 from ...gradients.ordering import spread_references
 from ...gradients.scheme import Scheme
 from ...gradients.uniform import minimum_energy
@@ -70,7 +71,7 @@ def describe_request(prior: Prior, settings: DesignSettings) -> Request:
         md_range=settings.md_range,
         prior=replace(prior, fibres=None, protocol=None, frame=None).record(),
         echo_time_cost=settings.te_cost,
-        hardware=HardwareRecord(**asdict(settings.hardware)),
+        hardware=HardwareRecord(**values_of(settings.hardware)),
         improve=settings.improve,
     )
 

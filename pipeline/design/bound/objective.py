@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.design_settings import B0_THRESHOLD, TENSOR_NAMES, DesignSettings
+from ...core.errors import require_choice
 from ...core.geometry import Array
-from ...core.settings import B0_THRESHOLD, QUANTITIES, DesignSettings, require_choice
 from ...gradients.scheme import Scheme
 from ...models import MODELS
 from ...models.base import Response, Tissues
@@ -132,7 +133,7 @@ class Objective:
             slope = self.targets[name]
             return np.asarray(np.sqrt(np.einsum("cpk,cpk->c", covariance @ slope, slope)))
 
-        deviations = {name: deviation(name) for name in QUANTITIES}
+        deviations = {name: deviation(name) for name in TENSOR_NAMES}
         return {**deviations, "angle": np.degrees(deviation("orientation"))}
 
     def effective_snr(self, table: Measurements) -> float:

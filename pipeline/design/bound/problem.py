@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.design_settings import DesignSettings
 from ...core.geometry import Array
-from ...core.settings import DesignSettings
 from ...models.prior import Prior
 from ...models.timing import sigma_at, usual_b
 from .cases import tissue_cases

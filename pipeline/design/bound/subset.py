@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...core.design_settings import DesignSettings
 from ...core.geometry import Array
-from ...core.settings import DesignSettings
 from ...gradients.scheme import Scheme, quadratic_terms
 from ...gradients.subsets import exchange, random_subset, require_subset_size, uniform_subset
 from ...models.prior import Prior

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import msgspec
 
-from ...core.settings import DesignSettings
+from ...core.design_settings import DesignSettings
 from ...models.prior import Cone, Prior
 from ...models.timing import reference_b
 from ..figures import Request

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.defaults import is_given
+from ...core.design_settings import MAX_DIRECTIONS, DesignSettings
 from ...core.errors import BadData, require
 from ...core.geometry import Array, frame_of, spiral_cap, unit
-from ...core.settings import MAX_DIRECTIONS, DesignSettings
 from ...gradients.ordering import arrange, spread_references
 from ...gradients.scheme import SHELL_GAP, Scheme
 from ..goal import SEARCH, Goal, can_be_fitted
@@ -25,8 +26,10 @@ _FEWEST_IN_SHELL = 2
 
 
 def table_length(settings: DesignSettings, present: Scheme) -> int:
-    given = settings.directions + settings.b0_volumes if settings.counts_given else len(present)
-    return settings.volumes or given
+    """The number of volumes to design: as asked for, else as many as today."""
+    if settings.counts_given:
+        return settings.directions + settings.b0_volumes
+    return settings.volumes if settings.volumes and is_given(settings, "volumes") else len(present)
 
 
 def _b_limits(settings: DesignSettings, present: Scheme) -> tuple[float, float]:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.design_settings import MAX_B_VALUE
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, read_text
-from ...core.settings import MAX_B_VALUE
 from ..frame import ScannerFrame
 from ..scheme import Scheme
 from .common import Rendered, format_b, number_row, table_without_images

@@ -11,7 +11,10 @@ from scipy.spatial.transform import Rotation
 from dwiplan.pipeline import (
     DesignSettings,
     DwiplanError,
+    Hardware,
     Prior,
+    RegionSettings,
+    Settings,
     design_table,
     read_plan,
     read_prior,
@@ -21,6 +24,7 @@ from dwiplan.pipeline import (
     write_prior,
     write_table,
 )
+from dwiplan.pipeline.core.records import UsedSettings, checked
 from tests.support import UNIFORM, write_phantom_run
 
 PRIOR = Prior.of([0.1, 0.2, 1], 15, 1.7e-3, 0.3e-3, 0.1)
@@ -64,3 +68,20 @@ def test_a_scans_own_table_is_never_written_over(plan, tmp_path):
     with pytest.raises(DwiplanError, match="replace an input"):
         write_table(plan, bvec)
     assert read_table(bvec).rows() == pytest.approx(UNIFORM.rows(), abs=1e-5)
+
+
+@pytest.mark.parametrize("counts", [{}, {"directions": 30}, {"directions": None, "b0_volumes": 4}])
+def test_settings_act_alike_before_and_after_a_file(counts):
+    settings = DesignSettings(improve=(), **counts)
+    again = checked(UsedSettings(design=settings)).design
+    assert again == settings and again.counts_given == settings.counts_given == bool(counts)
+    assert (settings == DesignSettings(improve=())) == (not counts)
+    assert again.directions == 30
+
+
+def test_a_default_follows_the_anatomy_and_a_given_value_stays():
+    muscle = RegionSettings(anatomy="muscle")
+    stored = checked(UsedSettings(design=Settings().design)).design
+    given = DesignSettings(hardware=Hardware(t2=70))
+    t2 = [Settings(region=muscle, design=design).design.hardware.t2 for design in (stored, given)]
+    assert t2 == [32, 70]

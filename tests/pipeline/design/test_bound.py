@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dwiplan.pipeline.core.settings import DesignSettings
+from dwiplan.pipeline.core.design_settings import DesignSettings
 from dwiplan.pipeline.design.bound.engine import minimise_bound
 from dwiplan.pipeline.design.bound.evaluate import Evaluation
 from dwiplan.pipeline.design.bound.fit_check import check_by_fits, simulate_over_prior

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline import Scheme
-from dwiplan.pipeline.core.settings import TENSOR_FITS
+from dwiplan.pipeline.core.design_settings import TENSOR_FITS
 from dwiplan.pipeline.fitting.log_linear import fit_logs
 from dwiplan.pipeline.fitting.reported import fit_by_dipy, fit_reported, report
 from dwiplan.pipeline.gradients.scheme import log_design

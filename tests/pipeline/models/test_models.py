@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from dwiplan.pipeline.core.settings import DesignSettings, Hardware
+from dwiplan.pipeline.core.design_settings import DesignSettings, Hardware
 from dwiplan.pipeline.design.bound.cases import tissue_cases
 from dwiplan.pipeline.design.bound.criteria import CRITERIA
 from dwiplan.pipeline.design.bound.evaluate import Evaluation
