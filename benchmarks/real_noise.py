@@ -13,11 +13,14 @@ from dwiplan.pipeline.anatomy.measure import measure_prior
 from dwiplan.pipeline.anatomy.tract import fit_maps, slabs, threshold_structure
 from dwiplan.pipeline.api.planning import correct_scan
 from dwiplan.pipeline.core.parallel import available_cores
+from dwiplan.pipeline.core.quantities import TENSOR_NAMES
 from dwiplan.pipeline.design.bound.subset import uniform_volumes
-from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal, can_be_fitted
-from dwiplan.pipeline.fitting.reported import fit_by_dipy
+from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal
+from dwiplan.pipeline.design.judge import judge_table
+from dwiplan.pipeline.design.requirements import TIME, requirements_of
+from dwiplan.pipeline.fitting.tensor_analysis import DipyTensor
 from dwiplan.pipeline.scans.runs import run_files
-from dwiplan.pipeline.simulation.scan_time import Scanned
+from dwiplan.pipeline.simulation.voxels import NoisyTable
 from dwiplan.pipeline.validation.repeats import find_repeats
 from dwiplan.pipeline.validation.statistics import mean_interval
 from tests.support import angle, real_stem
@@ -48,26 +51,32 @@ def _study(name, anatomy):
     return prior, group, scored
 
 
+def _judged(goal, table, rival, batches, stream):
+    (case,), pair = goal.cases, (NoisyTable(each, goal.prior.sigma) for each in (table, rival))
+    sampling = goal.sampling(batches, stream)
+    return judge_table(*pair, case.tract, goal.analysis, sampling, changes=case.detected)
+
+
 def _chosen(goal, scheme, start):
     """Single swaps, kept if the criterion falls and the guards on scan time hold."""
     rng, best = np.random.default_rng(0), start
 
-    def times(volumes):
-        return goal.perform([Scanned(scheme[volumes], goal.prior.sigma)], 4, SEARCH)[0].time
-
-    uniform, lowest = times(start), 1.0
+    (case,), lowest = goal.cases, 0.0
     for _ in range(SWAPS):
         others = np.setdiff1d(np.arange(len(scheme)), best)
         trial = np.sort(np.append(np.delete(best, rng.integers(len(best))), rng.choice(others)))
-        if can_be_fitted(scheme[trial]):
-            ratios = times(trial) / uniform
-            if (ratios <= goal.time_limits).all() and ratios[goal.named].max() < lowest:
-                best, lowest = trial, ratios[goal.named].max()
+        if goal.analysis.can_fit(scheme[trial]):
+            judgement = _judged(goal, scheme[trial], scheme[start], 4, SEARCH)
+            present = {name: outcome.present for name, outcome in judgement.items()}
+            times = [each for each in requirements_of(goal, case, present) if each.measure == TIME]
+            worst = max(each.value(judgement) for each in times if each.is_aim)
+            if worst < lowest and all(each.value(judgement) <= each.limit for each in times):
+                best, lowest = trial, worst
     return best
 
 
 def _variances(group, scored, volumes):
-    """Each voxel's, as (4, voxels): over its real passes, or over sign flips of its residuals."""
+    """Each voxel's, by quantity: over its real passes, or over sign flips of its residuals."""
     scheme, rng = group.one_pass[volumes], np.random.default_rng(1)
     if len(group.index) > 1:
         values = group.values(scored)
@@ -82,8 +91,10 @@ def _variances(group, scored, volumes):
             both, rng.integers(2, size=(len(both), DRAWS, both.shape[2])), 1
         )
     signals = values[..., volumes].reshape(-1, len(volumes)).T
-    fitted = fit_by_dipy(signals, scheme, np.zeros((3, signals.shape[1])))
-    return fitted[:4].reshape(4, *values.shape[:2]).var(axis=2, ddof=1)
+    fitted = DipyTensor().fit(signals, scheme, np.zeros((3, signals.shape[1])))
+    return {
+        name: fitted[name].reshape(values.shape[:2]).var(axis=1, ddof=1) for name in TENSOR_NAMES
+    }
 
 
 def _rows(name):
@@ -96,17 +107,16 @@ def _rows(name):
     for named in ((), ("fa",)):
         goal = Goal.of(replace(prior, protocol=None), DesignSettings(improve=named, cone_margin=0))
         chosen = _chosen(goal, scheme, uniform)
-        tables = [Scanned(scheme[volumes], goal.prior.sigma) for volumes in (chosen, uniform)]
-        first, second = goal.perform(tables, 30, LAST_CHECK)
+        judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
         ours, cells = _variances(group, scored, chosen), []
-        for k in range(4):
-            ratio = ours[k].mean() / theirs[k].mean() * (second.response / first.response)[k] ** 2
+        for k in TENSOR_NAMES:
+            change = max(judgement[k].changes, key=judgement[k].ratio)
+            ratio = judgement[k].ratio(change, ours[k].mean() / theirs[k].mean())
             _, low, high = mean_interval(
                 ours[k] / ours[k].mean() - theirs[k] / theirs[k].mean(), groups
             )
             cells.append(
-                f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} "
-                f"({(first.time / second.time)[k]:.2f})"
+                f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} ({judgement[k].ratio(change):.2f})"
             )
         rows.append(
             (f"{name}, {len(chosen)} of {len(scheme)}", "FA" if named else "all four", *cells)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .api.tables import read_table, uniform_table, write_table
     from .core.design_settings import DesignSettings, Hardware
     from .core.errors import DwiplanError
+    from .core.quantities import Quantity
     from .core.settings import (
         CorrectionSettings,
         ReadSettings,
@@ -24,11 +25,13 @@ if TYPE_CHECKING:
     from .design.figures import Figures
     from .design.plan import Plan, read_plan, write_plan
     from .design.tables import design_table, evaluate_table, turn_table
+    from .fitting.analysis import Analysis
     from .fitting.fit import Fit, fit_signals
     from .gradients.scheme import Scheme
     from .models.prior import Cone, Prior, read_prior, write_prior
 
 __all__ = [
+    "Analysis",
     "Cone",
     "CorrectionSettings",
     "DesignSettings",
@@ -38,6 +41,7 @@ __all__ = [
     "Hardware",
     "Plan",
     "Prior",
+    "Quantity",
     "ReadSettings",
     "RegionSettings",
     "ScannerSettings",
@@ -62,6 +66,8 @@ __all__ = [
 _HOMES = {
     ".core.errors": ("DwiplanError",),
     ".core.design_settings": ("DesignSettings", "Hardware"),
+    ".core.quantities": ("Quantity",),
+    ".fitting.analysis": ("Analysis",),
     ".fitting.fit": ("Fit", "fit_signals"),
     ".gradients.scheme": ("Scheme",),
     ".models.prior": ("Cone", "Prior", "read_prior", "write_prior"),

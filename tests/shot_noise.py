@@ -9,6 +9,7 @@ from dipy.reconst.dti import TensorModel
 from dwiplan.pipeline.anatomy.labels import read_regions
 from dwiplan.pipeline.correction.corrected import Corrected
 from dwiplan.pipeline.correction.noise import Noise
+from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.validation.regions import region_precision
 from dwiplan.pipeline.validation.repeats import find_repeats
 
@@ -44,7 +45,9 @@ def stated(passes, table=UNIFORM):
     """Mean, deviation and detectable change, as (3, 4)."""
     runs, whole = [as_run(values, table) for values in passes], np.ones(passes[0].shape[:3], bool)
     (group,) = find_repeats(runs, whole)[0].values()
-    rows = region_precision("", group, read_regions(runs[0].scan, whole, None), "dipy", threads=1)
+    rows = region_precision(
+        "", group, read_regions(runs[0].scan, whole, None), TensorAnalysis(), threads=1
+    )
     return np.array([(row.mean, row.sd, row.detectable_change) for row in rows]).T
 
 

@@ -7,8 +7,9 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
-from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS, TENSOR_NAMES
+from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
 from ..pipeline.core.files import write_atomic
+from ..pipeline.core.quantities import TENSOR_NAMES
 from ..pipeline.core.settings import VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files

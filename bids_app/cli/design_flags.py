@@ -11,11 +11,11 @@ from ...pipeline.core.design_settings import (
     PRIOR_SHAPES,
     TARGETS,
     TENSOR_FITS,
-    TENSOR_NAMES,
     DesignSettings,
     Hardware,
 )
 from ...pipeline.core.errors import require
+from ...pipeline.core.quantities import TENSOR_NAMES
 from ...pipeline.core.settings import FREQUENCY_AXES, PATIENT_POSITIONS
 from .parsing import Parser, count, from_flags, given, needs, number
 

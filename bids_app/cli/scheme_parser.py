@@ -161,6 +161,35 @@ def _add_uniform(parser: Parser) -> None:
         help="of the subsets' energies against the table's (default: 1)",
     )
     add("--random-seed", type=int, dest="seed", default=0, metavar="N", help="default: 0")
+    _add_files(parser, reads=False, writes=True)
+
+
+def _add_table_b_alias(*commands: Parser) -> None:
+    for command in commands:
+        command.add_argument(
+            "--b-value", dest="table_b", type=number, metavar="B", help="the same as --table-b"
+        )
+
+
+def _add_design_flags(design: Parser, evaluate: Parser, subset: Parser, sweep: Parser) -> None:
+    """The flags of the commands that take a prior."""
+    for child in (design, evaluate, subset, sweep):
+        _add_prior(child)
+        if child is design:
+            add_improve_flags(child)
+        if child in (design, sweep):
+            add_table_flags(child)
+        add_criterion_flags(child)
+    for child in (design, evaluate):
+        _add_simulation(child)
+    for child in (design, evaluate, sweep):
+        _add_results(child)
+    add_fit_flag(evaluate.add_argument)
+    design.feature(
+        "--prior", "--axis", "--cone-angle", "--axial-diffusivity", "--radial-diffusivity",
+        "--sigma",
+        "--improve", "--shells", "--fit-with", "--present", "-o", "--report",
+    )  # fmt: skip
 
 
 def build_parser() -> Parser:
@@ -191,9 +220,7 @@ def build_parser() -> Parser:
         metavar="TABLE",
         help="compare with this too, besides uniform directions",
     )
-    uniform = command("uniform", "make a table that needs no prior")
-    _add_uniform(uniform)
-    _add_files(uniform, reads=False, writes=True)
+    _add_uniform(command("uniform", "make a table that needs no prior"))
     subset = command(
         "subset",
         "pick some of a table's directions: the best for a prior, else the most uniform",
@@ -245,25 +272,6 @@ def build_parser() -> Parser:
     )
     _add_files(verify, reads=True, writes=False)
 
-    for child in (evaluate, subset, convert):
-        child.add_argument(
-            "--b-value", dest="table_b", type=number, metavar="B", help="the same as --table-b"
-        )
-    for child in (design, evaluate, subset, sweep):
-        _add_prior(child)
-        if child is design:
-            add_improve_flags(child)
-        if child in (design, sweep):
-            add_table_flags(child)
-        add_criterion_flags(child)
-    for child in (design, evaluate):
-        _add_simulation(child)
-    for child in (design, evaluate, sweep):
-        _add_results(child)
-    add_fit_flag(evaluate.add_argument)
-    design.feature(
-        "--prior", "--axis", "--cone-angle", "--axial-diffusivity", "--radial-diffusivity",
-        "--sigma",
-        "--improve", "--shells", "--fit-with", "--present", "-o", "--report",
-    )  # fmt: skip
+    _add_table_b_alias(evaluate, subset, convert)
+    _add_design_flags(design, evaluate, subset, sweep)
     return parser

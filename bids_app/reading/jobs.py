@@ -205,47 +205,56 @@ def _label_folder(job: Job, run: Run, derivatives: list[Dataset]) -> Path | None
     return next(filter(None, folders), None)
 
 
-def _visit(session: _Session, elsewhere: bool, derivatives: list[Dataset]) -> Visit:
-    job, options = session.job, session.options
-    visit = Visit(session.name, session.preprocessed, options.settings)
-    if visit.preprocessed and options.stage != "validate":
+def _add_planning(
+    visit: Visit, session: _Session, elsewhere: bool, derivatives: list[Dataset]
+) -> None:
+    """Name the run to plan from, or the stored plan that stays."""
+    job, options, current = session.job, session.options, session.current
+    if visit.preprocessed:
         if options.stage == "plan" or options.settings.scanner.vendors:
             image = next(iter(session.found))
             raise BadData(
                 f"{image}: {_REALIGNED}; plan from the raw scan, without these --derivatives"
             )
         job.notes.append(f"No table is planned: {_REALIGNED}.")
-    elif options.stage != "validate" and (prelim := session.prelim(elsewhere)):
+    elif prelim := session.prelim(elsewhere):
         mask = _mask(job, prelim, derivatives, options.settings, options)
-        if (
-            session.current
-            and session.current.finished
-            and stays(session.current, prelim, mask, options)
-        ):
-            visit.kept = session.current
+        if current and current.finished and stays(current, prelim, mask, options):
+            visit.kept = current
         else:
             visit.prelim, visit.prelim_mask = prelim, mask
-    runs = (run for image, run in session.found.items() if image not in session.marked)
-    job.scanned += [run.protocol for run in runs if isinstance(run, Run)]
-    if options.stage == "plan":
-        return visit
+
+
+def _add_validation(visit: Visit, session: _Session, derivatives: list[Dataset]) -> None:
+    """Name the runs to validate, with their settings, mask and regions."""
+    job, options = session.job, session.options
     asked = options.stage == "validate" or visit.preprocessed
     asked |= bool({"retrospective", "levels"} & options.given or options.regions)
-    with job.attempting():
-        repeats = session.repeats(asked)
-        if not repeats:
-            return visit
-        plans = session.stored.all_plans()
-        scanned = closest_table([plan.scheme for plan in plans], [run.protocol for run in repeats])
-        current = session.current.plan if session.current and not visit.prelim else None
-        visit.settings = inherited_settings(current if scanned is None else plans[scanned], options)
-        visit.repeats_mask = _mask(job, repeats[0], derivatives, visit.settings, options)
-        visit.regions = (
-            options.regions or _label_folder(job, repeats[0], derivatives) or visit.repeats_mask
-        )
-        if "levels" in options.given and not (visit.regions and visit.regions.is_dir()):
-            raise UsageError("--levels needs a Spinal Cord Toolbox label folder; give --regions")
-        visit.repeats = repeats
+    if not (repeats := session.repeats(asked)):
+        return
+    plans = session.stored.all_plans()
+    scanned = closest_table([plan.scheme for plan in plans], [run.protocol for run in repeats])
+    current = session.current.plan if session.current and not visit.prelim else None
+    visit.settings = inherited_settings(current if scanned is None else plans[scanned], options)
+    visit.repeats_mask = _mask(job, repeats[0], derivatives, visit.settings, options)
+    visit.regions = (
+        options.regions or _label_folder(job, repeats[0], derivatives) or visit.repeats_mask
+    )
+    if "levels" in options.given and not (visit.regions and visit.regions.is_dir()):
+        raise UsageError("--levels needs a Spinal Cord Toolbox label folder; give --regions")
+    visit.repeats = repeats
+
+
+def _visit(session: _Session, elsewhere: bool, derivatives: list[Dataset]) -> Visit:
+    job, stage = session.job, session.options.stage
+    visit = Visit(session.name, session.preprocessed, session.options.settings)
+    if stage != "validate":
+        _add_planning(visit, session, elsewhere, derivatives)
+    runs = (run for image, run in session.found.items() if image not in session.marked)
+    job.scanned += [run.protocol for run in runs if isinstance(run, Run)]
+    if stage != "plan":
+        with job.attempting():
+            _add_validation(visit, session, derivatives)
     return visit
 
 

@@ -1,8 +1,8 @@
 """The three answers in plain words: what to scan, did it help, and is the protocol good enough."""
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
-from ...pipeline.core.design_settings import TENSOR_NAMES
-from ...pipeline.core.wording import FIT_NAMES, NAMES, listed, percent, scan_name
+from ...pipeline.core.quantities import TENSOR_NAMES
+from ...pipeline.core.wording import fit_name, label_of, listed, percent, scan_name
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
 from ...pipeline.validation.records import RegionRow
@@ -20,7 +20,7 @@ def gain_line(figures: Figures) -> str | None:
         f"{_SHORT[name]} {percent(gains[name].scan_time_ratio)}" for name in TENSOR_NAMES
     )
     return (
-        f"Scan time needed, against your protocol and fitted by {FIT_NAMES[check.fit_with]}: "
+        f"Scan time needed, against your protocol and fitted by {fit_name(check.fit_with)}: "
         f"{times}."
     )
 
@@ -35,7 +35,7 @@ def measured_line(validation: ValidationResult) -> str | None:
     )
     return (
         "Scan time needed, as measured with the fit of "
-        f"{FIT_NAMES[record.fit_with or 'dipy']}: {times}."
+        f"{fit_name(record.fit_with or 'dipy')}: {times}."
     )
 
 
@@ -68,7 +68,7 @@ def precision_answer(validation: ValidationResult) -> tuple[str, str] | None:
     rows = whole_rows(validation)
     if not rows:
         return None
-    changes = listed([f"{detectable(row)} in {NAMES[row.quantity]}" for row in rows])
+    changes = listed([f"{detectable(row)} in {label_of(row.quantity)}" for row in rows])
     thermal = (rows[0].sd_thermal / rows[0].sd) ** 2 if rows[0].sd else 1
     advice = (
         "Most of the scatter is image noise, which a better table or a longer scan reduces."
@@ -101,7 +101,7 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     predicted = ""
     if (gains := record.improvement) and record.named:
         worst = max(record.named, key=lambda name: gains[name].scan_time_ratio or 0)
-        gain, what = gains[worst], f" for {NAMES[worst]}"
+        gain, what = gains[worst], f" for {label_of(worst)}"
         ratio, limits = gain.scan_time_ratio or ratio, gain.scan_time_ratio_ci
         predicted = f" (predicted: {percent(gain.predicted_scan_time_ratio)})"
     low, high = limits

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ...pipeline.core.geometry import Array, frame_of, from_spherical
+from ...pipeline.core.geometry import Z_AXIS, Array, frame_of, from_spherical
 from ...pipeline.design.bound.sweep import SweepPoint
 from ...pipeline.design.figures import Figures, TableFigures
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.models.prior import Prior
+from ...pipeline.models.tensor import axisymmetric_elements, tensor_signal
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
 from .summary import REFERENCE_NAMES
 
@@ -41,9 +42,9 @@ def _sphere(record: Figures, prior: Prior) -> bytes:
     figure, (left, right) = new_figure(4.1, 2)
     scheme, frame = Scheme.from_rows(record.table_ras), frame_of(prior.axis)
     radii, turns = np.meshgrid(np.linspace(0, 1, 40), np.linspace(0, 2 * np.pi, 91))
-    signal = np.exp(
-        -scheme.b_max * (prior.radial + (prior.axial - prior.radial) * (1 - radii**2) ** 2)
-    )
+    ray = Scheme(np.full(40, scheme.b_max), from_spherical(np.arccos(1 - radii[0] ** 2), 0))
+    tensor = axisymmetric_elements(prior.axial, prior.radial, Z_AXIS)
+    signal = np.broadcast_to(tensor_signal(tensor, ray), radii.shape)
     shading = left.contourf(
         radii * np.cos(turns), radii * np.sin(turns), signal, 12, cmap="YlGnBu_r", alpha=0.75
     )

@@ -2,7 +2,7 @@
 
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.core.version import VERSION
-from ...pipeline.core.wording import FIT_NAMES, NAMES, listed
+from ...pipeline.core.wording import fit_name, label_of, listed
 from ...pipeline.design.figures import Figures
 from ..derivatives.results import ValidationResult
 from .summary import target_name
@@ -110,8 +110,9 @@ def design_text(design: Figures) -> str:
         )
         return (
             f"{table} minimises the scan time needed to detect a change in "
-            f"{listed([NAMES[name] for name in design.improve])}, in simulated full-tensor fits as "
-            f"{FIT_NAMES[check.fit_with]} makes them, by stochastic descent (Kingma and Ba 2015). "
+            f"{listed([label_of(name) for name in design.improve])}, in simulated full-tensor "
+            "fits as "
+            f"{fit_name(check.fit_with)} makes them, by stochastic descent (Kingma and Ba 2015). "
             f"Its gain was found from {check.voxels} further simulated voxels.{program}{ending}"
         )
     verb = "minimises" if design.certificate else "was judged by"
@@ -138,7 +139,7 @@ def validation_text(validation: ValidationResult) -> str:
     if notes and notes.methods:
         text += (
             " Regional means are weighted averages of tensors fitted as "
-            f"{FIT_NAMES[notes.fit_with]} does; their precision was found by resampling "
+            f"{fit_name(notes.fit_with)} does; their precision was found by resampling "
             f"{' and '.join(dict.fromkeys(notes.methods.values()))}."
         )
     return text

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ...pipeline.core.quantities import QUANTITIES
 from ...pipeline.core.records import Interval
-from ...pipeline.core.wording import FIT_NAMES, NAMES, listed, percent
+from ...pipeline.core.wording import fit_name, label_of, listed, percent
 from ...pipeline.design.figures import Figures, Reference, Request
 from ...pipeline.models.prior import PriorRecord
 
@@ -29,7 +30,9 @@ DISPLAY_UNITS = {
 
 
 def target_name(target: str) -> str:
-    return "all parameters" if target == "all" else NAMES.get(target, f"the {target}")
+    if target in QUANTITIES:
+        return label_of(target)
+    return "all parameters" if target == "all" else f"the {target}"
 
 
 def hypervolume_unit(model: str, target: str) -> str:
@@ -102,12 +105,12 @@ def fitted_lines(figures: Figures) -> list[str]:
         return []
     rival = "the usual protocol, assumed" if check.present_assumed else "your protocol"
     lines = [
-        f"Scan time to detect the same change, fitted by {FIT_NAMES[check.fit_with]}, against "
+        f"Scan time to detect the same change, fitted by {fit_name(check.fit_with)}, against "
         f"{rival} ({check.present}):"
     ]
     for name, gain in gains.items():
         line = (
-            f"  {NAMES[name]}: {percent(gain.scan_time_ratio)} "
+            f"  {label_of(name)}: {percent(gain.scan_time_ratio)} "
             f"({percent_range(gain.scan_time_ratio_ci)})"
         )
         line += "" if gain.shift is None else f"; value shifts by {change(gain.shift)}"
@@ -121,7 +124,7 @@ def fitted_lines(figures: Figures) -> list[str]:
     }
     for title, key in elsewhere.items():
         ratios = [
-            f"{NAMES[name]} {percent(r)}" for name, g in gains.items() if (r := getattr(g, key))
+            f"{label_of(name)} {percent(r)}" for name, g in gains.items() if (r := getattr(g, key))
         ]
         lines += [f"{title}: {listed(ratios)}."] if ratios else []
     return lines

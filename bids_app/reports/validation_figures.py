@@ -9,7 +9,8 @@ from matplotlib.collections import LineCollection
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
 from ...pipeline.core.geometry import Array, unit
-from ...pipeline.core.wording import NAMES
+from ...pipeline.core.quantities import TENSOR_NAMES
+from ...pipeline.core.wording import label_of
 from ...pipeline.scans.runs import entities_of
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
 from ..derivatives.group_records import GroupRow
@@ -112,14 +113,14 @@ def _tracts(files: list[Path]) -> bytes:
 def _levels(rows: list[RegionRow]) -> bytes:
     figure, axes = new_figure(2.8, 4, sharey=True)
     levels = list(dict.fromkeys(row.level for row in rows))
-    for panel, quantity in zip(axes, list(DISPLAY_UNITS)[:4], strict=True):
+    for panel, quantity in zip(axes, TENSOR_NAMES, strict=True):
         for scheme, colour in zip(dict.fromkeys(row.scheme for row in rows), cycle(COLOURS)):
             own = [row for row in rows if (row.scheme, row.quantity) == (scheme, quantity)]
             places = [levels.index(row.level) for row in own]
             total = np.array([100 * row.detectable_change / abs(row.mean) for row in own])
             panel.plot(total, places, "o-", color=colour, label=scheme)
             panel.plot(total * [row.sd_thermal / row.sd for row in own], places, ":", color=colour)
-        panel.set_xlabel(f"Detectable change in\n{NAMES[quantity]} (%)", fontsize=9)
+        panel.set_xlabel(f"Detectable change in\n{label_of(quantity)} (%)", fontsize=9)
         panel.set_xlim(left=0)
     axes[0].set(yticks=range(len(levels)), yticklabels=levels, ylim=(len(levels) - 0.5, -0.5))
     if len({row.scheme for row in rows}) > 1:

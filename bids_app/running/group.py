@@ -4,6 +4,8 @@ import sys
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -109,8 +111,15 @@ def _power(
     ]
 
 
-def run_group(options: Options) -> int:
-    """A subject whose last run failed is listed, but left out of the statistics."""
+class _Subjects(NamedTuple):
+    """``done`` are those whose last run succeeded; ``exit_code`` is that of a damaged result."""
+
+    rows: list[GroupRow]
+    done: dict[str, SubjectResults]
+    exit_code: int
+
+
+def _read_subjects(options: Options) -> _Subjects:
     output, code = options.output_dir, 0
     rows: list[GroupRow] = []
     done: dict[str, SubjectResults] = {}
@@ -127,8 +136,12 @@ def run_group(options: Options) -> int:
         raise NothingMatched(
             f"{output}: it holds no finished subject; run the participant level first"
         )
-    warnings = [*options.notes, *filter(None, [_b_value_warning(done)])]
-    priors: dict[str, list[Prior]] = {}
+    return _Subjects(rows, done, code)
+
+
+def _trusted_priors(done: dict[str, SubjectResults]) -> tuple[dict[str, list[Prior]], list[str]]:
+    """Each subject's priors, and a warning for each subject who is left out."""
+    priors, warnings = {}, []
     for subject, results in done.items():
         if doubted := [result.prefix for result in results.plans if result.plan.frame.doubts]:
             warnings.append(
@@ -136,26 +149,33 @@ def run_group(options: Options) -> int:
             )
         elif results.plans:
             priors[subject] = [result.measurement.prior() for result in results.plans]
+    return priors, warnings
+
+
+def _write_tables(output: Path, rows: list[GroupRow], power: list[PowerRow]) -> None:
+    update_file(output / "group.tsv", tsv_text(rows))
+    if power:
+        update_file(output / "group_power.tsv", tsv_text(power))
+    else:
+        (output / "group_power.tsv").unlink(missing_ok=True)
+
+
+def run_group(options: Options) -> int:
+    """Summarise the subjects. One whose last run failed is listed, but is in no statistic."""
+    output, (rows, done, code) = options.output_dir, _read_subjects(options)
+    priors, doubts = _trusted_priors(done)
+    warnings = [*options.notes, *filter(None, [_b_value_warning(done)]), *doubts]
     prior, study = None, None
     if priors:
         prior = GroupPrior(**fields_of(population_prior(priors).record()), subjects=len(priors))
         write_record(output / "group_prior.json", prior)
         present = read_table(options.present) if options.present else None
-        study = design_table(
-            study_prior(priors),
-            _study_settings(done, options),
-            present=present,
-            threads=options.nprocs,
-        )
+        settings = _study_settings(done, options)
+        study = design_table(study_prior(priors), settings, present=present, threads=options.nprocs)
         _write_study_table(study, options)
-    power = _power(done, study, options)
-    record = group_record(rows, study, warnings)
-    update_file(output / "group.tsv", tsv_text(rows))
+    power, record = _power(done, study, options), group_record(rows, study, warnings)
+    _write_tables(output, rows, power)
     write_record(output / "group.json", record)
-    if power:
-        update_file(output / "group_power.tsv", tsv_text(power))
-    else:
-        (output / "group_power.tsv").unlink(missing_ok=True)
     verdict, details = group_verdict(power, study, STUDY_STEM, options), group_lines(record, prior)
     with scratch_folder(output):
         from ..reports.validation_figures import draw_group
@@ -172,14 +192,6 @@ def run_group(options: Options) -> int:
             options=options,
         )
     report = update_file(output / "group.html", page)
-    say(
-        "\n".join(
-            [
-                *(details if options.verbosity else []),
-                *verdict,
-                *warning_lines(record.warnings, options.verbosity),
-                f"Report: {report}",
-            ]
-        )
-    )
+    lines = [*verdict, *warning_lines(record.warnings, options.verbosity), f"Report: {report}"]
+    say("\n".join([*(details if options.verbosity else []), *lines]))
     return code

@@ -134,6 +134,19 @@ def _renew_consoles(job: Job, options: Options) -> None:
             publish_plan(plan, kept.path.parent, kept.prefix)
 
 
+def _describe_graph(workflow: Any, options: Options) -> None:
+    """Warn of a step that needs more memory than allowed, and draw the graph if asked."""
+    need = max(workflow.get_node(name).mem_gb for name in workflow.list_node_names())
+    if options.memory_gb and need > options.memory_gb:
+        say(f"Warning: one step may need {need:.1f} GB, more than --mem allows.")
+    if options.write_graph:
+        kind, target = (
+            "svg" if shutil.which("dot") else "dot",
+            options.work_dir / TOP_WORKFLOW / workflow.name / "graph.dot",
+        )
+        say(f"Graph: {workflow.write_graph(str(target), 'colored', kind)}")
+
+
 def _run_jobs(
     jobs: list[Job], options: Options, plugin: Plugin, run_id: str, on_table: OnTable | None
 ) -> None:
@@ -160,23 +173,16 @@ def _run_jobs(
 
     workflows = [init_subject_wf(job, options, plugin.threads, run_id) for job in jobs]
     for workflow in workflows:
-        need = max(workflow.get_node(name).mem_gb for name in workflow.list_node_names())
-        if options.memory_gb and need > options.memory_gb:
-            say(f"Warning: one step may need {need:.1f} GB, more than --mem allows.")
-        if options.write_graph:
-            kind, target = (
-                "svg" if shutil.which("dot") else "dot",
-                top / workflow.name / "graph.dot",
-            )
-            say(f"Graph: {workflow.write_graph(str(target), 'colored', kind)}")
+        _describe_graph(workflow, options)
     try:
         run_graph(workflows, plugin, options, on_status)
     except Exception:
         if not failed:
             raise
-    for folder, job in by_folder.items():
-        if job.finished and not options.keep_work:
-            shutil.rmtree(top / folder, ignore_errors=True)
+    for folder in (
+        name for name, job in by_folder.items() if job.finished and not options.keep_work
+    ):
+        shutil.rmtree(top / folder, ignore_errors=True)
 
 
 def _conclude(job: Job, options: Options, plugin: Plugin, quiet: bool) -> None:

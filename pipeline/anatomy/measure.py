@@ -12,6 +12,7 @@ from ..correction.corrected import Corrected, Correction
 from ..fitting.fit import fit_scheme
 from ..models.noise import add_rician_noise
 from ..models.prior import Cone, Prior, PriorRecord
+from ..models.tensor import axisymmetric_elements, tensor_signal
 from ..scans.scan import BvecCheck
 from .tract import Counts, Maps, Selection, select_tract, slabs, sound_fits
 
@@ -82,12 +83,8 @@ def _cone_from_noise(
     """The cone that would be measured if every fibre lay on the axis."""
     fit, scheme = structure.axisymmetric, run.scan.scheme
     fit = fit[np.linspace(0, len(fit.s0) - 1, 4000).astype(int)]
-    diffusivity = (
-        fit.radial[:, None] + (fit.axial - fit.radial)[:, None] * (scheme.directions @ axis) ** 2
-    )
-    signals = add_rician_noise(
-        fit.s0[:, None] * np.exp(-scheme.bvals * diffusivity), run.noise.sigma, rng
-    )
+    parallel = tensor_signal(axisymmetric_elements(fit.axial, fit.radial, axis), scheme)
+    signals = add_rician_noise(fit.s0[:, None] * parallel, run.noise.sigma, rng)
     again = fit_scheme(signals, scheme, "dti", "ml", run.noise.sigma, threads=1)
     return float(np.percentile(angle_between(again.axis[~again.failed], axis), percentile))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 
 from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given
 from .errors import require, require_choice
+from .quantities import TENSOR_NAMES
 
 B0_THRESHOLD = 50.0
 MAX_DIRECTIONS = 1000
@@ -15,7 +16,6 @@ MOST_SHELLS = 4
 TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial", "tensor")
 AGGREGATES = ("worst", "mean")
 PRIOR_SHAPES = ("cone", "measured")
-TENSOR_NAMES = ("fa", "md", "axial", "radial")
 MAX_TENSOR_B = 1500.0
 
 

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from .by_quantity import ByQuantity
 from .errors import BadData, CannotWrite, MissingInput
 
 T = TypeVar("T")
@@ -120,6 +121,8 @@ def read_json(path: Path) -> dict[str, object]:
 def _native(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, ByQuantity):
+        return value.to_json()
     for kind in (float, int, str):
         if isinstance(value, kind):
             return kind(value)

@@ -1,11 +1,12 @@
 """Typed results, and how they are stored as JSON. msgspec makes and checks them."""
 
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from types import GenericAlias
+from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
 
+from .by_quantity import ByQuantity
 from .design_settings import DesignSettings
 from .errors import BadData
 from .files import encode, json_text, read_json, update_file
@@ -36,24 +37,6 @@ def _key(name: str) -> str:
 
 class Record(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, rename=_key):
     """A field with a default is stored only if it differs, so that older files still open."""
-
-
-class ByQuantity(Record, Generic[T], frozen=True, kw_only=True):
-    """Something for each quantity that studies report. The angle has no mean."""
-
-    axial: T = msgspec.field(name="AxialDiffusivity")
-    radial: T = msgspec.field(name="RadialDiffusivity")
-    fa: T
-    md: T
-    angle: T | None = None
-
-    def __getitem__(self, name: str) -> T:
-        value: T = getattr(self, name)
-        return value
-
-    def items(self) -> Iterator[tuple[str, T]]:
-        names = ("fa", "md", "axial", "radial", *(() if self.angle is None else ("angle",)))
-        return ((name, self[name]) for name in names)
 
 
 class UsedSettings(msgspec.Struct, frozen=True, kw_only=True):
@@ -98,9 +81,18 @@ def fields_of(record: msgspec.Struct) -> dict[str, Any]:
     return msgspec.structs.asdict(record)
 
 
+def _decode_by_quantity(kind: Any, stored: Any) -> object:
+    if get_origin(kind) is not ByQuantity:
+        raise NotImplementedError(kind)
+    values = GenericAlias(dict, (str, *get_args(kind)))
+    return ByQuantity.from_json(
+        msgspec.convert(stored, values, strict=False, dec_hook=_decode_by_quantity)
+    )
+
+
 def checked(record: T) -> T:
     """As it would be read back: arrays are tuples, and every type is checked."""
-    return msgspec.json.decode(encode(record), type=type(record))
+    return msgspec.json.decode(encode(record), type=type(record), dec_hook=_decode_by_quantity)
 
 
 def versioned(record: S) -> S:
@@ -116,7 +108,7 @@ def read_record(path: Path, kind: type[S]) -> S:
             f"{path}: FormatVersion {version!r} is unknown to this release; upgrade dwiplan"
         )
     try:
-        return msgspec.convert(content, kind, strict=False)
+        return msgspec.convert(content, kind, strict=False, dec_hook=_decode_by_quantity)
     except msgspec.ValidationError as error:
         cause = str(error).replace("Object missing required field", "it lacks the key")
         raise BadData(f"{path}: {cause}; correct it, or give the right file") from None

@@ -2,14 +2,9 @@
 
 from collections.abc import Sequence
 
-NAMES = {
-    "fa": "FA",
-    "md": "MD",
-    "axial": "axial diffusivity",
-    "radial": "radial diffusivity",
-    "angle": "fibre direction",
-}
-FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
+from .quantities import QUANTITIES
+
+_FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
 UNLABELLED = "unlabelled"
 
 
@@ -25,3 +20,13 @@ def percent(ratio: float | None) -> str:
 
 def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def label_of(name: str) -> str:
+    """A quantity's name as a sentence gives it. One of the user's own keeps its name."""
+    return QUANTITIES[name].label if name in QUANTITIES else name
+
+
+def fit_name(name: str) -> str:
+    """The program behind a fit, for a sentence. A user's own analysis keeps its name."""
+    return _FIT_NAMES.get(name, name)

@@ -12,7 +12,8 @@ from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.records import Record
 from ..fitting.fit import fit_scheme, predict_signals
-from ..gradients.scheme import Scheme, log_design
+from ..gradients.scheme import Scheme
+from ..models.tensor import log_design
 from ..scans.scan import Scan
 
 MOST_VOXELS = 20_000

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array
-from ..gradients.scheme import Scheme, log_design
+from ..gradients.scheme import Scheme
+from ..models.tensor import log_design
 from ..scans.scan import Scan
 
 SMALLEST_CHANGE = 0.15  # of the slice's expected signal

@@ -2,7 +2,8 @@
 
 import msgspec
 
-from ..core.records import ByQuantity, Interval, Record, Rows, Stored, Vector
+from ..core.by_quantity import ByQuantity
+from ..core.records import Interval, Record, Rows, Stored, Vector
 from ..models.prior import PriorRecord
 from ..models.timing import Timing
 
@@ -130,11 +131,14 @@ class Figures(Request, frozen=True, kw_only=True):
 
     Parameters
     ----------
+    scan_time_ratio
+        The figure that decides: the worst of ``improvement`` among the quantities named.
     improvement
         By "fa", "md", "axial", "radial" and "angle": the scan time needed in the study's own fit,
         against the present protocol, and the relative shift of each value.
     table, references
-        The Cramér-Rao figures of the table and of its rivals, in mm²/s and degrees.
+        The Cramér-Rao figures of the table and of its rivals, in mm²/s and degrees. They hold for
+        an ideal fit of one voxel, and decide nothing.
     certificate
         For a designed bound: how far it lies above the lowest possible.
 
@@ -155,6 +159,7 @@ class Figures(Request, frozen=True, kw_only=True):
     references: dict[str, Reference]
     warnings: tuple[str, ...]
     power: float | None = None  # a ratio of values is this power of the ratio of scan times
+    scan_time_ratio: float | None = None
     improvement: ByQuantity[Gain] | None = None
     last_check: LastCheck | None = None
     optimizer: str | None = None

@@ -6,11 +6,12 @@ import msgspec
 
 from ..core.defaults import with_defaults
 from ..core.design_settings import DesignSettings
-from ..core.errors import BadData
+from ..core.errors import BadData, require
 from ..core.geometry import shortest_rotation
 from ..core.parallel import one_blas_thread
 from ..core.records import UsedSettings, checked
 from ..core.settings import ScannerSettings
+from ..fitting.analysis import Analysis
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior
@@ -32,7 +33,7 @@ def _with_trials(
     estimator: str,
     threads: int | None,
 ) -> Figures:
-    """The first table against the last, for tissues drawn from the prior."""
+    """Add the dissertation's comparison of the first table with the last, over the prior."""
     first, *_, last = tables.values()
     figures = msgspec.structs.replace(figures, trials=compare_in_trials(first, last))
     if not simulate:
@@ -43,25 +44,25 @@ def _with_trials(
 
 
 def _fitted_figures(scheme: Scheme, goal: Goal) -> Figures:
+    """A table's figures by the bound and in the study's own fit."""
     twin = uniform_twin(scheme, goal.prior)
     figures = assess_against_present(scheme, twin, goal.prior, goal.settings)
     return with_last_check(figures, scheme, goal)
 
 
 def _improved(goal: Goal) -> tuple[Scheme, Figures]:
-    """If even the best table does harm, the plan holds the present protocol itself."""
-    present = goal.present.scheme
+    """The best table and its figures; or the present protocol, if even the best does harm."""
+    present = goal.present
     for caution in (1, 2.5):
         scheme = improve_table(goal, caution)
         figures = _fitted_figures(scheme, goal)
-        assert figures.improvement and figures.last_check
+        assert figures.last_check
         if not figures.last_check.broken_guards:
             break
-    assert figures.improvement and figures.last_check
-    worst = max(figures.improvement[name].scan_time_ratio for name in goal.settings.named)
+    assert figures.scan_time_ratio and figures.last_check
     prescribed = goal.settings.counts_given or goal.settings.b_value not in (None, "auto")
     if (
-        (worst > 1 or figures.last_check.broken_guards)
+        (figures.scan_time_ratio > 1 or figures.last_check.broken_guards)
         and len(scheme) == len(present)
         and not prescribed
     ):
@@ -77,6 +78,7 @@ def _plan(
     settings: DesignSettings,
     scanner: ScannerSettings | None,
 ) -> Plan:
+    """Join a table and its figures into a plan, rounded as its file will hold it."""
     figures = msgspec.structs.replace(
         figures,
         settings=UsedSettings(design=settings),
@@ -137,9 +139,7 @@ def design_table(
             return _plan(scheme, figures, prior, settings, scanner)
         planned = prior.for_main_scan(settings)
         if planned.b_value is None and prior.protocol:
-            planned = replace(
-                planned, b_value=goal.prior.b_value, fitted_b=goal.present.scheme.main_b
-            )
+            planned = replace(planned, b_value=goal.prior.b_value, fitted_b=goal.present.main_b)
         design = minimise_bound(planned, settings)
         tables = {"Table": design.scheme, "Uniform": design.uniform}
         judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
@@ -190,6 +190,8 @@ def evaluate_table(
     simulate: int = 0,
     estimator: str = "ml",
     threads: int | None = None,
+    present: Scheme | None = None,
+    analysis: Analysis | None = None,
 ) -> Figures:
     """Judge any table under a prior, as ``dwiplan-scheme evaluate`` does.
 
@@ -199,8 +201,10 @@ def evaluate_table(
         Both in world RAS. Unless the prior says otherwise, its σ holds at this table's highest b.
     settings
         The bound to report, and the study's fit. ``improve`` asks for the full check.
-    reference
-        The protocol to compare with. Default: the prior's, else 30 + 5.
+    present, reference
+        Two names for the protocol to compare with. Default: the prior's, else 30 + 5.
+    analysis
+        A fit of your own, from ``Analysis.from_function``, in place of the settings' fit.
     simulate, estimator, threads
         As for ``design_table``.
 
@@ -212,7 +216,8 @@ def evaluate_table(
     >>> figures.improvement["md"].scan_time_ratio > 2
     True
     """
-    settings = settings or DesignSettings()
+    require(present is None or reference is None, "give present or reference, not both")
+    settings, reference = settings or DesignSettings(), present or reference
     if not scheme.weighted.any():
         raise BadData("the table has no weighted volume; check its b-values")
     prior = prior if reference is None else replace(prior, protocol=reference)
@@ -226,7 +231,7 @@ def evaluate_table(
     tables = {"Table": scheme, **rivals}
     with one_blas_thread():
         figures = assess(scheme, rivals, planned, settings)
-        figures = with_last_check(figures, scheme, Goal.of(prior, settings, threads))
+        figures = with_last_check(figures, scheme, Goal.of(prior, settings, threads, analysis))
         judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
         figures = _with_trials(figures, judged, simulate, estimator, threads)
     return checked(figures.warned(*(note for table in tables.values() for note in table.notes)))

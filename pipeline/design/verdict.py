@@ -2,7 +2,7 @@
 
 from ..core.design_settings import DesignSettings
 from ..core.records import Record
-from ..core.wording import NAMES, listed, percent
+from ..core.wording import label_of, listed, percent
 from ..gradients.frame import ScannerFrame
 from .figures import Figures
 from .goal import WORTHWHILE_GAIN
@@ -40,7 +40,7 @@ def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) 
             "was not checked in your own analysis software.",
         )
     worst = max(settings.named, key=lambda name: gains[name].scan_time_ratio)
-    ratio, named = gains[worst].scan_time_ratio, listed([NAMES[name] for name in settings.named])
+    ratio, named = gains[worst].scan_time_ratio, listed([label_of(name) for name in settings.named])
     if check.broken_guards:
         return Verdict(
             kind=KEEP, reason=f"this table costs too much in {listed(check.broken_guards)}."
@@ -52,7 +52,7 @@ def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) 
             reason=f"it measures {named} as well as your protocol in {bound}{percent(ratio)} of "
             "the scan time.",
         )
-    share = f"{percent(ratio)} of your present scan time for {NAMES[worst]}"
+    share = f"{percent(ratio)} of your present scan time for {label_of(worst)}"
     if settings.improve:
         return Verdict(kind=KEEP, reason=f"the best table found still needs {share}.")
     return Verdict(kind=KEEP, reason=f"this table needs {share}. --improve looks for a better one.")

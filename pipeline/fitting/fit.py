@@ -10,9 +10,14 @@ from ..core.errors import BadData, require, require_choice
 from ..core.geometry import Array
 from ..core.parallel import thread_map
 from ..core.settings import ESTIMATORS, FIT_MODELS
-from ..gradients.scheme import Scheme, log_design
+from ..gradients.scheme import Scheme
 from ..models.base import fractional_anisotropy
-from ..models.tensor import COLUMNS, ROWS, to_matrix
+from ..models.tensor import (
+    axisymmetric_elements,
+    log_design,
+    tensor_signal,
+    to_matrix,
+)
 from .eigen import decompose
 from .lanes import GAUSSIAN, LOG_LINEAR, RICIAN
 from .solver import fit_log_linear, minimise
@@ -81,8 +86,16 @@ class Fit:
 
 def predict_signals(fit: Fit, scheme: Scheme) -> Array:
     """Noise-free signals (..., volumes)."""
-    exponent = 1e3 * fit.elements @ log_design(scheme)[:, 1:].T
-    return np.asarray(fit.s0[..., None] * np.exp(np.minimum(exponent, 20)))
+    return np.asarray(fit.s0[..., None] * tensor_signal(fit.elements, scheme))
+
+
+def _make_axisymmetric(states: Array) -> None:
+    """Replace each tensor by its axial and radial diffusivity and its axis, in place."""
+    eigenvalues, axes = np.empty((2, len(states), 3))
+    decompose(states, eigenvalues, axes)
+    states[:, 1] = eigenvalues[:, 0]
+    states[:, 2] = (eigenvalues[:, 1] + eigenvalues[:, 2]) / 2
+    states[:, 3:6] = axes
 
 
 class Fitter:
@@ -126,23 +139,23 @@ class Fitter:
         passes = self.estimator == "iwls", _REWEIGHTINGS.get(self.estimator, 1)
         fit_log_linear(logs, log_weights, *table, *passes, states)
 
-        eigenvalues, axes = np.empty((2, len(data), 3))
         converged = np.ones(len(data), dtype=bool)
         if self.axisymmetric:
-            decompose(states, eigenvalues, axes)
-            states[:, 1] = eigenvalues[:, 0]
-            states[:, 2] = (eigenvalues[:, 1] + eigenvalues[:, 2]) / 2
-            states[:, 3:6] = axes
+            _make_axisymmetric(states)
         if self.axisymmetric or not log_linear:
             values, used = (logs, log_weights) if log_linear else (data, weights)
             loss = _LOSSES[self.estimator]
             minimise(values, used, *table, loss, self.axisymmetric, states, converged)
         states[~(peak > 0)] = np.nan
+        return self._result(states, converged, scale)
+
+    def _result(self, states: Array, converged: Array, scale: Array) -> Fit:
+        """From the kernels' states and units to tensors in mm²/s."""
         if self.axisymmetric:
             eigenvalues, axes = states[:, [1, 2, 2]], states[:, 3:6]
-            elements = (states[:, 1:2] - states[:, 2:3]) * axes[:, ROWS] * axes[:, COLUMNS]
-            elements[:, :3] += states[:, 2:3]
+            elements = axisymmetric_elements(states[:, 1], states[:, 2], axes)
         else:
+            eigenvalues, axes = np.empty((2, len(states), 3))
             decompose(states, eigenvalues, axes)
             elements = states[:, 1:]
         sound = converged & (np.abs(eigenvalues) < 1e3 * RUNAWAY_DIFFUSIVITY).all(axis=1)

@@ -1,132 +1,99 @@
-"""The full-tensor fits that studies use, with their derivatives. Tests tie them to the programs.
+"""The log-linear fits of DIPY, FSL and MRtrix, for many voxels at once and with their derivatives.
 
-Samples lie along the last axis. Parameters are log S0 and the tensor in 1e-3 mm²/s, as in
-``log_design``. Each fit returns a ``pull_back``, which turns a cost's gradient by the parameters
-into its gradients by the log signals and by the design matrix.
+Arrays are (volumes, voxels) or (parameters, voxels). Tests tie these fits to the programs, and to
+the compiled fit in ``solver``.
 """
 
 from collections.abc import Callable
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.geometry import Array, unit
-from ..gradients.scheme import Scheme
+from ..core.geometry import Array
 
-PullBack = Callable[[Array], tuple[Array, Array]]
 # Whether the first pass is weighted by the measured signal², and how many passes follow it.
 _PASSES = {"fsl": (False, 0), "dipy": (False, 1), "mrtrix": (True, 2)}
-_KNEE, _KNOTS = 4.0, 2**14
 
 
-class _Solver:
-    """Σ w x xᵀ of each sample, factorised. LAPACK would take them one by one, far more slowly."""
+class FitGradient(NamedTuple):
+    """The gradient of a cost with respect to the log signals and to the design matrix."""
+
+    by_logs: Array
+    by_design: Array
+
+
+class Solution(NamedTuple):
+    """Fitted parameters. ``pull_back`` carries a cost's gradient by them back through the fit."""
+
+    parameters: Array
+    pull_back: Callable[[Array], FitGradient]
+
+
+class NormalEquations:
+    """The matrix Σ w x xᵀ of each voxel, factorised by Cholesky's method for all voxels together.
+
+    LAPACK would take the voxels one by one, far more slowly.
+    """
 
     def __init__(self, design: Array, weights: Array) -> None:
-        products = (design[:, :, None] * design[:, None]).reshape(len(design), 49)
-        lower = (products.T @ weights).reshape(7, 7, -1)
-        floor = 1e-7 * np.abs(lower[range(7), range(7)]) + 1e-20
-        for j in range(7):
-            lower[j:, j] -= np.einsum("ikn,kn->in", lower[j:, :j], lower[j, :j])
-            lower[j, j] = np.maximum(lower[j, j], floor[j])
-            lower[j:, j] /= np.sqrt(lower[j, j])
-        self.lower = lower
+        size = design.shape[1]
+        self.lower = lower = np.empty((size, size, weights.shape[1]), dtype=weights.dtype)
+        for j in range(size):
+            column = lower[j:, j]
+            np.matmul((design[:, j:] * design[:, j, None]).T, weights, out=column)
+            floor = 1e-7 * np.abs(column[0]) + 1e-20
+            if j:
+                column -= np.einsum("ikn,kn->in", lower[j:, :j], lower[j, :j])
+            np.maximum(column[0], floor, out=column[0])
+            column /= np.sqrt(column[0])
 
-    def __call__(self, right: Array) -> Array:
+    def solve(self, right: Array) -> Array:
         lower, x = self.lower, right.copy()
-        for j in range(7):
+        for j in range(len(x)):
             x[j] /= lower[j, j]
             x[j + 1 :] -= lower[j + 1 :, j] * x[j]
-        for j in reversed(range(7)):
+        for j in reversed(range(len(x))):
             x[j] /= lower[j, j]
             x[:j] -= lower[j, :j] * x[j]
         return x
 
 
-def _log_linear(
-    design: Array, logs: Array, name: str, present: Array | None
-) -> tuple[Array, PullBack]:
-    by_signal, reweightings = _PASSES[name]
-    exponent, passes = logs if by_signal else None, []
+class _Pass(NamedTuple):
+    equations: NormalEquations
+    weights: Array
+    parameters: Array
+    predicted: Array
+
+
+def fit_logs(design: Array, logs: Array, program: str, present: Array | None = None) -> Solution:
+    """Fit log signals as this program does. ``present`` marks the measurements to use.
+
+    Each pass after the first is weighted by the signal² that the pass before it predicts.
+    """
+    by_signal, reweightings = _PASSES[program]
+    design, exponent = design.astype(logs.dtype), logs if by_signal else None
+    passes: list[_Pass] = []
     for _ in range(1 + reweightings):
         weights = np.ones_like(logs[:, :1]) if exponent is None else np.exp(2 * exponent)
         weights = weights if present is None else weights * present
-        solver = _Solver(design, weights)
-        parameters = solver(design.T @ (weights * logs))
+        equations = NormalEquations(design, weights)
+        parameters = equations.solve(design.T @ (weights * logs))
         exponent = np.minimum(design @ parameters, 25)
-        passes.append((solver, weights, parameters, exponent))
+        passes.append(_Pass(equations, weights, parameters, exponent))
 
-    def pull_back(by_parameters: Array) -> tuple[Array, Array]:
+    def pull_back(by_parameters: Array) -> FitGradient:
         by_logs, by_design = np.zeros_like(logs), np.zeros_like(design)
-        for index in reversed(range(len(passes))):
-            solver, weights, fitted, predicted = passes[index]
-            pull = solver(by_parameters)
-            along, residuals = weights * (design @ pull), logs - predicted
-            by_logs += along
-            by_design += (weights * residuals) @ pull.T - along @ fitted.T
-            if index:
-                by_exponent = 2 * along * residuals
+        for index, each in reversed(list(enumerate(passes))):
+            adjoint = each.equations.solve(by_parameters)
+            by_own_logs, residuals = each.weights * (design @ adjoint), logs - each.predicted
+            by_logs += by_own_logs
+            by_design += (each.weights * residuals) @ adjoint.T - by_own_logs @ each.parameters.T
+            if index:  # the weights came from the pass before
+                by_exponent = 2 * by_own_logs * residuals
                 by_parameters = design.T @ by_exponent
-                by_design += by_exponent @ passes[index - 1][2].T
+                by_design += by_exponent @ passes[index - 1].parameters.T
             elif by_signal:
-                by_logs += 2 * along * residuals
-        return by_logs, by_design
+                by_logs += 2 * by_own_logs * residuals
+        return FitGradient(by_logs, by_design)
 
-    return parameters, pull_back
-
-
-@cache
-def _bessel_shortfall() -> Array:
-    """(1 - I₁/I₀)(z + knee), on an even grid of z / (z + knee)."""
-    from scipy.special import i0e, i1e
-
-    position = (np.arange(_KNOTS) + 0.5) / _KNOTS
-    z = _KNEE * position / (1 - position)
-    return np.asarray((1 - i1e(z) / i0e(z)) * (z + _KNEE))
-
-
-def _rician(design: Array, logs: Array, present: Array | None) -> tuple[Array, PullBack]:
-    """The derivatives follow from the score being zero at the estimate."""
-    from .fit import Fitter
-
-    measured, used = np.exp(logs), 1 if present is None else present
-    signals = measured if present is None else np.where(present, measured, np.nan)
-    fitter = Fitter(_scheme_of(design), "dti", "ml")
-    fit = fitter.solve(np.ascontiguousarray(signals.T), np.ones(logs.shape[1]))
-    parameters = np.vstack([np.log(fit.s0), 1e3 * fit.elements.T]).astype(logs.dtype)
-    parameters[:, fit.failed] = np.nan
-
-    def pull_back(by_parameters: Array) -> tuple[Array, Array]:
-        fitted = np.nan_to_num(parameters)
-        signal = np.exp(design @ fitted)
-        z = signal * measured
-        knots = np.minimum((z / (z + _KNEE) * _KNOTS).astype(np.intp), _KNOTS - 1)
-        shortfall = _bessel_shortfall().astype(z.dtype).take(knots) / (z + _KNEE)
-        score = used * (signal * (signal - measured) + z * shortfall)
-        coupling = used * z * z * shortfall * (2 - shortfall)
-        curvature = np.where(fit.failed, 1, used * 2 * signal * signal - coupling).astype(z.dtype)
-        pull = _Solver(design, curvature)(np.where(fit.failed, 0, by_parameters))
-        along = design @ pull
-        return along * coupling, -score @ pull.T - (curvature * along) @ fitted.T
-
-    return parameters, pull_back
-
-
-def _scheme_of(design: Array) -> Scheme:
-    """The inverse of ``log_design``, up to each direction's sign."""
-    outer = -design[:, [[1, 4, 5], [4, 2, 6], [5, 6, 3]]] * (0.5 + 0.5 * np.eye(3))
-    longest = outer[np.arange(len(outer)), outer.diagonal(axis1=1, axis2=2).argmax(axis=1)]
-    return Scheme(1e3 * np.abs(outer.trace(axis1=1, axis2=2)), unit(longest))
-
-
-def fit_logs(
-    design: Array, logs: Array, name: str, present: Array | None = None
-) -> tuple[Array, PullBack]:
-    """Parameters (7, samples) from log signals (volumes, samples), in units of the noise level.
-
-    ``present`` marks the measurements to use. A fit that failed is NaN.
-    """
-    design = design.astype(logs.dtype)
-    if name == "ml":
-        return _rician(design, logs, present)
-    return _log_linear(design, logs, name, present)
+    return Solution(parameters, pull_back)

@@ -200,6 +200,19 @@ class Scheme:
         return np.column_stack([self.directions, self.bvals])
 
 
+@dataclass(frozen=True, eq=False)
+class TableGradient:
+    """The gradient of a cost with respect to each volume's direction and the log of its b."""
+
+    by_directions: Array
+    by_log_b: Array
+
+    def __add__(self, other: "TableGradient") -> "TableGradient":
+        return TableGradient(
+            self.by_directions + other.by_directions, self.by_log_b + other.by_log_b
+        )
+
+
 def concatenate(schemes: list[Scheme]) -> Scheme:
     rows = np.vstack([scheme.rows() for scheme in schemes])
     return Scheme.from_rows(rows, schemes[0].b0_threshold)
@@ -216,12 +229,6 @@ def quadratic_terms(directions: Array) -> Array:
     """Rows that multiply (Dxx, Dyy, Dzz, Dxy, Dxz, Dyz) to give gᵀ D g."""
     x, y, z = np.moveaxis(directions, -1, 0)
     return np.stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z], axis=-1)
-
-
-def log_design(scheme: Scheme) -> Array:
-    """Rows that multiply (log S0, tensor in 1e-3 mm²/s) to give the log signal."""
-    terms = -1e-3 * scheme.bvals[:, None] * quadratic_terms(scheme.directions)
-    return np.column_stack([np.ones(len(scheme)), terms])
 
 
 def condition_number(directions: Array) -> float:

@@ -4,18 +4,56 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.geometry import Array
-from ..gradients.scheme import quadratic_terms
+from ..gradients.scheme import Scheme, TableGradient, quadratic_terms
 from .base import Model, Response, eigenvalue_targets, identity_per_case
 
 ROWS, COLUMNS = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
-_ELEMENT_AT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+ELEMENT_AT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
 def to_matrix(elements: Array) -> Array:
     """From (Dxx, Dyy, Dzz, Dxy, Dxz, Dyz) to symmetric matrices."""
-    return elements[..., _ELEMENT_AT]
+    return elements[..., ELEMENT_AT]
+
+
+def weighting(bvals: Array, directions: Array) -> Array:
+    """Rows that multiply a tensor's six elements to give log(S/S0) = -b gᵀ D g.
+
+    Design, fitting and simulation all take the tensor's signal from here.
+    """
+    return np.asarray(-bvals[:, None] * quadratic_terms(directions))
+
+
+def weighting_gradient(bvals: Array, directions: Array, by_rows: Array) -> TableGradient:
+    """Turn a cost's gradient by the rows of ``weighting`` into its gradient by the table."""
+    by_directions = -2 * bvals[:, None] * (to_matrix(by_rows) @ directions[:, :, None])[:, :, 0]
+    return TableGradient(by_directions, (by_directions * directions).sum(axis=1) / 2)
+
+
+def log_design(scheme: Scheme) -> Array:
+    """The design matrix of a log-linear fit, for log S0 and the tensor in 1e-3 mm²/s."""
+    rows = weighting(1e-3 * scheme.bvals, scheme.directions)
+    return np.column_stack([np.ones(len(scheme)), rows])
+
+
+def frame_products(frames: Array) -> Array:
+    """The elements (..., 3, 6) of v vᵀ for each row v. Eigenvalues times these give the tensor."""
+    return np.asarray(frames[..., ROWS] * frames[..., COLUMNS])
+
+
+def axisymmetric_elements(axial: ArrayLike, radial: ArrayLike, axes: Array) -> Array:
+    """The six elements of tensors that are symmetric about these axes (..., 3)."""
+    along, across = np.asarray(axial)[..., None], np.asarray(radial)[..., None]
+    return np.asarray((along - across) * frame_products(axes) + across * (ROWS == COLUMNS))
+
+
+def tensor_signal(elements: Array, scheme: Scheme) -> Array:
+    """S/S0 as (..., volumes), for tensors (..., 6) in mm²/s. A runaway fit does not overflow."""
+    exponent = elements @ weighting(scheme.bvals, scheme.directions).T
+    return np.asarray(np.exp(np.minimum(exponent, 20)))
 
 
 class _TensorModel(Model):
@@ -35,12 +73,11 @@ class _TensorModel(Model):
 
     def respond(self, bvals: Array, directions: Array) -> Response:
         tensors, slopes = self._world
-        terms = -bvals[:, None] * quadratic_terms(directions)
+        terms = weighting(bvals, directions)
 
         def pull_back(by_log_signal: Array, by_jacobian: Array) -> Array:
             by_terms = by_log_signal.T @ tensors + (by_jacobian @ slopes.mT).sum(axis=0)
-            pulled = (to_matrix(by_terms) @ directions[:, :, None])[:, :, 0]
-            return np.asarray(-2 * bvals[:, None] * pulled)
+            return weighting_gradient(bvals, directions, by_terms).by_directions
 
         return Response(tensors @ terms.T, terms @ slopes, pull_back)
 

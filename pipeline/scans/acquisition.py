@@ -62,15 +62,10 @@ def _phase_words(phase: tuple[int, int]) -> str:
     return f"to the {ends[phase[1] < 0]}" if phase[1] else "-".join(ends)
 
 
-def differences(first: Acquisition, second: Acquisition) -> dict[str, str]:
-    """What differs besides the table, by name and in words. What only one states is no evidence."""
+def _sidecar_differences(first: Sidecar, second: Sidecar) -> dict[str, str]:
     found = {}
-    for key in {**first.entities, **second.entities}:
-        pair = first.entities.get(key, "none"), second.entities.get(key, "none")
-        if key not in _FREE_ENTITIES and pair[0] != pair[1]:
-            found[key] = f"the {key}- label ({pair[0]} and {pair[1]})"
     for name in (*_TOLERANCES, *_WORDS):
-        a, b = getattr(first.sidecar, name), getattr(second.sidecar, name)
+        a, b = getattr(first, name), getattr(second, name)
         if isinstance(a, tuple) and isinstance(b, tuple):  # a mosaic is only a way of storing
             a, b = (tuple(word for word in kind if word != "MOSAIC") for kind in (a, b))
         if a is None or b is None or a == b:
@@ -80,6 +75,17 @@ def differences(first: Acquisition, second: Acquisition) -> dict[str, str]:
             found[_KEYS[name]] = f"{_KEYS[name]} ({shown[0]} and {shown[1]})"
     if ECHO_TIME in found:
         found[ECHO_TIME] = f"the echo time, {found[ECHO_TIME].removesuffix(')')} s)"
+    return found
+
+
+def differences(first: Acquisition, second: Acquisition) -> dict[str, str]:
+    """What differs besides the table, by name and in words. What only one states is no evidence."""
+    found = {}
+    for key in {**first.entities, **second.entities}:
+        pair = first.entities.get(key, "none"), second.entities.get(key, "none")
+        if key not in _FREE_ENTITIES and pair[0] != pair[1]:
+            found[key] = f"the {key}- label ({pair[0]} and {pair[1]})"
+    found |= _sidecar_differences(first.sidecar, second.sidecar)
     if first.phase and second.phase:
         (axis, sense), (other_axis, other_sense) = first.phase, second.phase
         if axis != other_axis or sense * other_sense < 0:

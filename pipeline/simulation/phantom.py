@@ -12,6 +12,7 @@ from ..core.geometry import Array, angle_between, image_axes, mean_axis, transfo
 from ..core.records import Stored, Vector
 from ..gradients.scheme import Scheme
 from ..models.noise import add_rician_noise
+from ..models.tensor import axisymmetric_elements, tensor_signal
 
 S0 = 1000.0
 # Proton density relative to white matter, axial and radial diffusivity.
@@ -153,20 +154,15 @@ class Phantom:
         """Magnitude data (x, y, slices, volumes) as stored, and the true maps of ``movements``."""
         matrices, rotations = self.movements(scheme, rng, between_runs)
         points, data = self._points(), np.zeros((*self.shape, len(scheme)), dtype=np.float32)
-        for volume, (b_value, direction) in enumerate(
-            zip(scheme.bvals, scheme.directions, strict=True)
-        ):
+        met = scheme.rotated(rotations.mT)  # the gradients, as the turned tissue meets them
+        for volume in range(len(scheme)):
             fractions, fibres = self.anatomy(
                 transform_points(np.linalg.inv(matrices[volume]), points)
             )
-            along = (fibres @ (direction @ rotations[volume])) ** 2
             signal = np.zeros(self.shape)
             for name, (density, axial, radial) in TISSUES.items():
-                signal += (
-                    fractions[name]
-                    * density
-                    * np.exp(-b_value * (radial + (axial - radial) * along))
-                )
+                tensors = axisymmetric_elements(axial, radial, fibres)
+                signal += fractions[name] * density * tensor_signal(tensors, met[[volume]])[..., 0]
             if self.shot_noise:
                 signal *= 1 + rng.normal(0, self.shot_noise, self.shape[2])
             data[..., volume] = add_rician_noise(S0 * signal, S0 / self.snr, rng)

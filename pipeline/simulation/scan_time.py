@@ -1,116 +1,144 @@
-"""The scan time needed to detect one and the same change in tissue: volumes x variance / response².
+"""Simulated fits, and the scan time that they need to detect one and the same change in tissue."""
 
-Variance alone would reward a table that makes fits steady by making them deaf.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ..core.geometry import Array
+from ..core.missing import finite_mean
 from ..core.parallel import thread_map
-from ..fitting.reported import fit_reported
-from ..gradients.scheme import Scheme, log_design
+from ..core.quantities import NO_CHANGE, Quantity
+from ..fitting.analysis import Analysis
 from ..models.prior import Cone
-from .tissue import CHANGE_FOR, CHANGES, Tissue, draw_frames, draw_noise, magnitudes
+from .tissue import Tissue
+from .voxels import Batch, NoisyTable, draw_frames, draw_noise
 
-# From signals (volumes, samples), the table and the true fibres to the reported values.
-Estimator = Callable[[Array, Scheme, Array], Array]
-BATCH = 2000
-_RESPONDING = 160  # of each batch; with the same noise on both sides, a response needs few
+_RESPONDING_SHARE = 0.08  # of each batch
 
 
-@dataclass(frozen=True, eq=False)
-class Scanned:
-    """A table, at the noise level of its own echo time."""
+def scan_time(volumes: float, variance: float, response: float) -> float:
+    """Volumes x variance / response², where the response is how far a change moves the mean.
 
-    scheme: Scheme
-    sigma: float
+    Variance alone would reward a table whose fits are steady because they ignore the tissue.
+    """
+    return volumes * variance / max(abs(response), 1e-30) ** 2
 
 
 @dataclass(frozen=True, eq=False)
-class Performance:
-    """Rows are independent batches; columns are FA, MD, axial, radial and the angle.
+class Tract:
+    """A tissue, with fibres spread evenly over these cones."""
 
-    For the angle, the spread is the mean sin² and the response is 1.
+    tissue: Tissue
+    cones: tuple[Cone, ...]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How much to simulate. The same ``seed`` gives the same voxels, whatever the threads."""
+
+    batches: int
+    seed: tuple[int, ...]
+    threads: int | None = 1
+    batch_size: int = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """One quantity under one table. Each array has an entry for each independent batch.
+
+    For an error, ``variances`` is its mean square and the response is 1.
     """
 
     volumes: int
     means: Array
-    spreads: Array
-    responses: Array
-
-    def __getitem__(self, batches: slice) -> "Performance":
-        parts = (self.means, self.spreads, self.responses)
-        return Performance(self.volumes, *(part[batches] for part in parts))
+    noise_free: Array
+    variances: Array
+    responses: dict[str, Array]  # by kind of change
 
     @property
-    def mean(self) -> Array:
-        return np.asarray(self.means.mean(axis=0)[:4])
+    def mean(self) -> float:
+        return float(self.means.mean())
 
     @property
-    def response(self) -> Array:
-        return np.asarray(np.maximum(np.abs(self.responses.mean(axis=0)), 1e-9))
+    def bias(self) -> float:
+        """How far noise moves the mean, relative to the fit of noise-free signals."""
+        return float(self.means.mean() / self.noise_free.mean() - 1)
 
-    @property
-    def time(self) -> Array:
-        return np.asarray(self.volumes * self.spreads.mean(axis=0) / self.response**2)
+    def response(self, change: str) -> float:
+        return float(self.responses[change].mean())
 
-    @property
-    def scatter(self) -> Array:
-        """Each batch's pull on the log time."""
-        pull = self.spreads / self.spreads.mean(axis=0)
-        return np.asarray(pull - 2 * self.responses / self.responses.mean(axis=0))
+    def scan_time(self, change: str) -> float:
+        return scan_time(self.volumes, float(self.variances.mean()), self.response(change))
 
-
-def own_fit(name: str) -> Estimator:
-    return partial(fit_reported, name=name)
+    def log_time_influence(self, change: str) -> Array:
+        """Each batch's first-order effect on the log of the scan time, for its standard error."""
+        variances, responses = self.variances, self.responses[change]
+        return np.asarray(variances / variances.mean() - 2 * responses / responses.mean())
 
 
-def perform(
-    tables: Sequence[Scanned],
-    tissue: Tissue,
-    cones: tuple[Cone, ...],
-    fit: Estimator,
-    batches: int,
-    seed: Sequence[int],
-    threads: int | None = 1,
+# A table's statistics, by the quantity's name.
+Performance = dict[str, Statistics]
+
+
+def steps_for(watched: Iterable[tuple[Quantity, str]]) -> list[str]:
+    """The steps of tissue that these pairs of a quantity and a change need, each once."""
+    steps = (quantity.step_for(change) for quantity, change in watched if change != NO_CHANGE)
+    return list(dict.fromkeys(steps))
+
+
+def _statistics(
+    quantity: Quantity, values: Array, changes: Sequence[str], batch: Batch
+) -> dict[str, Array]:
+    """The moments of one batch: its mean, its noise-free mean, its variance and each response."""
+    columns = batch.split(values)
+    mean = finite_mean(columns.unchanged)
+    moments = {"mean": mean, "noise-free": finite_mean(columns.noise_free)}
+    if quantity.is_error:
+        return {**moments, "variance": mean, NO_CHANGE: np.ones(())}
+    count = len(columns.unchanged)
+    moments["variance"] = finite_mean((columns.unchanged - mean) ** 2) * count / (count - 1)
+    responses = finite_mean(columns.changed[:, 0] - columns.changed[:, 1])
+    return moments | {c: responses[batch.steps.index(quantity.step_for(c))] for c in changes}
+
+
+def simulate_fits(
+    tables: Sequence[NoisyTable],
+    tract: Tract,
+    analysis: Analysis,
+    sampling: Sampling,
+    changes: Collection[str] | None = None,
 ) -> list[Performance]:
-    """Every table meets the same fibres and noise. Each batch has random numbers of its own."""
-    variants = [tissue.changed(s * a, s * r) for a, r in CHANGES.values() for s in (1, -1)]
-    change_for = [list(CHANGES).index(change) for change in CHANGE_FOR]
+    """Fit the same voxels and noise under each table. ``changes`` default to the tissue's own."""
+    changes = tract.tissue.changes if changes is None else changes
+    watched = {quantity: quantity.watched_among(changes) for quantity in analysis.quantities}
+    steps = steps_for((quantity, c) for quantity, own in watched.items() for c in own)
+    size, longest = sampling.batch_size, max(len(table.scheme) for table in tables)
 
-    def batch(number: int) -> list[tuple[Array, Array, Array]]:
-        rng = np.random.default_rng([*seed, number])
-        frames = draw_frames(cones, BATCH, rng)
-        noise = draw_noise(max(len(table.scheme) for table in tables), BATCH, rng)
-        few = slice(_RESPONDING)
-        fibres = np.vstack([frames[:, 2], *[frames[few, 2]] * len(variants)]).T
-        noise = np.concatenate([noise, *[noise[..., few]] * len(variants)], axis=2)
-        results = []
+    def one_batch(number: int) -> list[dict[Quantity, dict[str, Array]]]:
+        rng = np.random.default_rng([*sampling.seed, number])
+        frames, noise = draw_frames(tract.cones, size, rng), draw_noise(longest, size, rng)
+        batch, found = Batch(frames, noise, steps, round(_RESPONDING_SHARE * size)), []
         for table in tables:
-            design = log_design(table.scheme)
-            clean = [tissue.signals(design, frames)]
-            clean += [variant.signals(design, frames[few]) for variant in variants]
-            signals = magnitudes(np.hstack(clean) / float(table.sigma), noise[:, : len(design)])
-            values = fit(signals, table.scheme, fibres)
-            plain, moved = values[:, :BATCH], values[:, BATCH:].reshape(5, len(CHANGES), 2, -1)
-            steps = np.nanmean(moved[:, :, 0] - moved[:, :, 1], axis=2)[range(4), change_for]
-            means = np.nanmean(plain, axis=1)
-            spreads = np.append(np.nanvar(plain[:4], axis=1, ddof=1), means[4])
-            results.append((means, spreads, np.append(steps, 1.0)))
-        return results
+            signals = batch.scan(tract.tissue, table).values
+            values = analysis.fit(signals, table.scheme, batch.fibres)
+            found.append(
+                {q: _statistics(q, values[q.name], own, batch) for q, own in watched.items()}
+            )
+        return found
 
-    rows = np.array(thread_map(batch, range(batches), threads))
-    return [
-        Performance(len(table.scheme), *rows[:, index].swapaxes(0, 1))
-        for index, table in enumerate(tables)
-    ]
+    batches = thread_map(one_batch, range(sampling.batches), sampling.threads)
 
+    def gathered(table: int, quantity: Quantity) -> Statistics:
+        def over_batches(key: str) -> Array:
+            return np.array([batch[table][quantity][key] for batch in batches])
 
-def ratio_error(ours: Performance, theirs: Performance) -> Array:
-    """The standard error of the log of ours.time / theirs.time."""
-    pulls = ours.scatter - theirs.scatter
-    return np.asarray(pulls.std(axis=0, ddof=1) / np.sqrt(len(pulls)))
+        return Statistics(
+            volumes=len(tables[table].scheme),
+            means=over_batches("mean"),
+            noise_free=over_batches("noise-free"),
+            variances=over_batches("variance"),
+            responses={change: over_batches(change) for change in watched[quantity]},
+        )
+
+    return [{q.name: gathered(table, q) for q in watched} for table in range(len(tables))]

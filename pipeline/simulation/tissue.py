@@ -1,91 +1,103 @@
-"""Simulated voxels: their fibres, their signals and their noise. Samples lie on the last axis."""
+"""What every simulated tissue provides, and the simplest one: a Gaussian tensor."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.geometry import GOLDEN_ANGLE, Array, frame_of, from_spherical
-from ..models.base import fractional_anisotropy
-from ..models.prior import Cone, Prior
-from ..models.tensor import COLUMNS, ROWS
+from ..core.geometry import Array
+from ..core.quantities import DIFFUSIVITY
+from ..gradients.scheme import Scheme, TableGradient
+from ..models.tensor import frame_products, weighting, weighting_gradient
 
-# The changes whose detection is timed, as relative steps of axial and radial diffusivity.
-CHANGES = {"radial": (0.0, 0.2), "axial": (0.1, 0.0), "both": (0.1, 0.1)}
-CHANGE_FOR = ("radial", "both", "axial", "radial")  # FA, MD, axial, radial
+
+class Step(NamedTuple):
+    """One change of a tissue, upwards (+1) or downwards (-1)."""
+
+    name: str
+    sign: int
+
+
+UNCHANGED = Step("", 0)
+
+
+class Signals(NamedTuple):
+    """S/S0 as (volumes, steps, voxels).
+
+    ``pull_back`` turns a cost's gradient by their logarithms into its gradient by the table.
+    """
+
+    values: Array
+    pull_back: Callable[[Array], TableGradient]
+
+
+class Tissue(Protocol):
+    """Gives voxels' signals under any table, as it is and after a change."""
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        """The kinds of change that this tissue can undergo."""
+
+    def signals(
+        self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
+    ) -> Signals:
+        """Signals after each step, of voxels whose ``frames`` (voxels, 3, 3) end with the fibre."""
+
+
+# Relative steps of the two radial eigenvalues and the axial one.
+_TENSOR_STEPS = {
+    "": (0.0, 0.0, 0.0),
+    "radial": (0.2, 0.2, 0.0),
+    "axial": (0.0, 0.0, 0.1),
+    "both": (0.1, 0.1, 0.1),
+}
 
 
 @dataclass(frozen=True)
-class Tissue:
-    """Diffusivities in mm²/s, as they show at low b.
-
-    ``sticks`` is the share of the water that cannot move across the fibre; the rest moves faster.
-    """
+class TensorTissue:
+    """Gaussian diffusion, in mm²/s. ``split`` is the difference of the two radial eigenvalues."""
 
     axial: float
     radial: float
     split: float = 0.0
-    sticks: float = 0.0
+    changes: ClassVar[tuple[str, ...]] = (DIFFUSIVITY,)
 
-    @classmethod
-    def of(cls, prior: Prior) -> Self:
-        return cls(prior.axial, prior.radial, prior.radial_split)
+    def signals(
+        self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
+    ) -> Signals:
+        own = self.radial + self.split / 2, self.radial - self.split / 2, self.axial
+        factors = 1 + np.array([np.multiply(_TENSOR_STEPS[s.name], s.sign) for s in steps])
+        elements = np.tensordot(factors * own, frame_products(frames), (1, 1))
+        elements = elements.reshape(-1, 6).astype(np.float32)
+        rows = weighting(scheme.bvals, scheme.directions).astype(np.float32)
 
-    def changed(self, axial: float, radial: float) -> Self:
-        across = {"radial": self.radial * (1 + radial), "split": self.split * (1 + radial)}
-        return replace(self, axial=self.axial * (1 + axial), **across)
+        def pull_back(by_logs: Array) -> TableGradient:
+            by_rows = by_logs.reshape(len(scheme), -1) @ elements
+            return weighting_gradient(scheme.bvals, scheme.directions, by_rows)
 
-    @property
-    def eigenvalues(self) -> Array:
-        """In 1e-3 mm²/s, the axial one last."""
-        half = self.split / 2
-        return np.asarray(1e3 * np.array([self.radial + half, self.radial - half, self.axial]))
-
-    @property
-    def truth(self) -> Array:
-        """FA, MD, axial and radial, as fits report them."""
-        values = self.eigenvalues
-        return np.array(
-            [fractional_anisotropy(values), values.mean(), values[2], values[:2].mean()]
-        )
-
-    def tensors(self, frames: Array, across: float = 1.0) -> Array:
-        """(6, samples), for frames (samples, 3, 3) whose last row is the fibre."""
-        eigenvalues = self.eigenvalues * [across, across, 1]
-        return np.asarray((eigenvalues @ (frames[..., ROWS] * frames[..., COLUMNS])).T)
-
-    def signals(self, design: Array, frames: Array) -> Array:
-        """Relative to S0, as (volumes, samples)."""
-
-        def decay(across: float) -> Array:
-            tensors = self.tensors(frames, across).astype(np.float32)
-            return np.asarray(np.exp(design[:, 1:].astype(np.float32) @ tensors))
-
-        if not self.sticks:
-            return decay(1.0)
-        return self.sticks * decay(0.0) + (1 - self.sticks) * decay(1 / (1 - self.sticks))
+        return Signals(np.exp(rows @ elements.T).reshape(len(scheme), len(steps), -1), pull_back)
 
 
-def draw_frames(cones: tuple[Cone, ...], count: int, rng: np.random.Generator) -> Array:
-    """Fibres spread evenly over the cones, in an order whose every start is even too."""
-    index = np.arange(count) + rng.integers(2**20)
-    owners = index % len(cones)
-    depths = 1 - np.cos(np.radians([cone.angle for cone in cones]))
-    height = 1 - (index * np.sqrt(2) % 1) * depths[owners]
-    local = from_spherical(np.arccos(height), index * GOLDEN_ANGLE)
-    frames = frame_of((local[:, None] @ frame_of([cone.axis for cone in cones])[owners])[:, 0])
-    roll = rng.uniform(0, np.pi, (count, 1))
-    frames[:, 0] = np.cos(roll) * frames[:, 0] + np.sin(roll) * frames[:, 1]
-    frames[:, 1] = np.cross(frames[:, 2], frames[:, 0])
-    return frames
+@dataclass(frozen=True)
+class TensorWithSticks:
+    """A tensor whose ``share`` of the water cannot move across the fibre; the rest moves faster."""
 
+    tensor: TensorTissue
+    share: float
+    changes: ClassVar[tuple[str, ...]] = (DIFFUSIVITY,)
 
-def draw_noise(volumes: int, count: int, rng: np.random.Generator) -> Array:
-    """Real and imaginary parts of unit variance: (2, volumes, samples)."""
-    return rng.standard_normal((2, volumes, count), dtype=np.float32)
+    def signals(
+        self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
+    ) -> Signals:
+        axial, radial, split = self.tensor.axial, self.tensor.radial, self.tensor.split
+        rest = 1 - self.share
+        parts = TensorTissue(axial, 0), TensorTissue(axial, radial / rest, split / rest)
+        inside, outside = (part.signals(scheme, frames, steps) for part in parts)
+        total = self.share * inside.values + rest * outside.values
 
+        def pull_back(by_logs: Array) -> TableGradient:
+            by_inside = by_logs * self.share * inside.values / total
+            return inside.pull_back(by_inside) + outside.pull_back(by_logs - by_inside)
 
-def magnitudes(signals: Array, noise: Array) -> Array:
-    """Signals are in units of the noise level."""
-    real = signals + noise[0]
-    return np.asarray(np.sqrt(real * real + noise[1] * noise[1]))
+        return Signals(total, pull_back)

@@ -17,11 +17,12 @@ from ..core.settings import Settings, ValidationSettings
 from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..design.plan import Plan
+from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.matching import closest_table
 from .bootstrap import bootstrap
 from .checks import cone_check, confounds, pick_optimised, table_checks
-from .fitted_gain import fitted_gain
-from .records import Comparison, ValidationRecord, VoxelRow
+from .measured_gain import measure_gain
+from .records import Comparison, ConeCheck, TableCheck, Tracking, ValidationRecord, VoxelRow
 from .repeats import find_repeats
 from .retrospective import try_subsets
 from .statistics import (
@@ -112,13 +113,110 @@ def _comparisons(
 def _voxel_rows(schemes: dict[str, Measured], voxels: Array) -> list[VoxelRow]:
     rows = []
     for name, scheme in schemes.items():
-        columns = [
-            scheme.hypervolume / scheme.bias[0],
-            scheme.predicted,
-            *scheme.deviations.values(),
-        ]
-        rows += [VoxelRow(name, *row) for row in np.array(columns).T[voxels].tolist()]
+        columns = {
+            "hypervolume": scheme.hypervolume / scheme.bias.of_geometric_mean,
+            "predicted_hypervolume": scheme.predicted,
+            **scheme.deviations,
+        }
+        for values in np.array(list(columns.values())).T[voxels].tolist():
+            rows.append(VoxelRow(name, **dict(zip(columns, values, strict=True))))
     return rows
+
+
+@dataclass(frozen=True)
+class _PlanChecks:
+    """What became of a plan. ``optimised`` names the set of repeats that was meant to play it."""
+
+    optimised: str | None
+    guess: str | None  # a warning, if that set had to be guessed
+    tables: tuple[TableCheck, ...] = ()
+    cone: ConeCheck | None = None
+
+
+def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _PlanChecks:
+    name, guess = pick_optimised(scans.repeat_sets, plan.scheme if plan else None)
+    if not (name and plan):
+        return _PlanChecks(name, guess)
+    repeat_set = scans.repeat_sets[name]
+    # The cone with its noise, as these fibres have theirs.
+    cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
+    tables = () if guess else table_checks(repeat_set, plan.scheme)
+    return _PlanChecks(name, guess, tables, cone_check(scans, repeat_set, cones, percentile))
+
+
+def _comparison_warnings(
+    checks: _PlanChecks, comparisons: list[Comparison], left_out: list[str]
+) -> list[str]:
+    """Why the schemes may not be comparable, the gravest first."""
+    warnings = [f"{check.run}: {check.message}" for check in checks.tables if not check.matches][:1]
+    warnings += [
+        f"More than the table differs between {scan_name(c.optimized)} and "
+        f"{scan_name(c.reference)}: {'; '.join(c.differences)}. No gain or loss is credited to "
+        "the table."
+        for c in comparisons
+        if c.differences
+    ]
+    warnings += left_out
+    if (cone := checks.cone) and not cone.stayed_inside:
+        warnings.append(
+            f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone (the "
+            f"axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin."
+        )
+    return [*warnings, *filter(None, [checks.guess])]
+
+
+def _precision_record(
+    scans: AlignedScans,
+    schemes: dict[str, Measured],
+    voxels: Array,
+    region: Region,
+    settings: ValidationSettings,
+    tracking: Tracking,
+) -> ValidationRecord:
+    """The record of each scheme by itself, before any comparison."""
+    tract = scans.maps.within(scans.tract)
+    run_warnings = [warning for run in scans.runs for warning in run.warnings]
+    return ValidationRecord(
+        schemes={
+            name: msgspec.structs.replace(
+                scheme.record(voxels),
+                runs=tuple(run.scan.name for run in scans.repeat_sets[name].runs),
+            )
+            for name, scheme in schemes.items()
+        },
+        voxel_count=int(voxels.sum()),
+        tract_voxel_count=int(scans.tract.sum()),
+        voxel_selection=settings.voxel_selection,
+        bootstrap_samples=settings.n_boot,
+        model=settings.model,
+        estimator=settings.estimator,
+        target=settings.target,
+        known_s0=settings.known_s0,
+        seed=settings.seed,
+        model_agreement=model_agreement(tract.tensor, tract.axisymmetric),
+        corrections=tuple(run.record() for run in scans.runs),
+        region=region.source,
+        tracking=tracking,
+        warnings=(*_scheme_warnings(schemes), *region.notes, *run_warnings),
+        named=DesignSettings(target=settings.target).named,
+        fit_with=settings.fit_with,
+        settings=UsedSettings(validation=settings),
+    )
+
+
+def _with_voxels(
+    record: ValidationRecord,
+    scans: AlignedScans,
+    schemes: dict[str, Measured],
+    voxels: Array,
+    tracts: dict[str, list[Tracts]],
+) -> Validation:
+    mask, ratios = scans.scored.copy(), None
+    mask[scans.scored] = voxels
+    if main := record.comparison:
+        pair = schemes[main.optimized], schemes[main.reference]
+        ratios = voxel_ratios(*pair, voxels, main.noise_ratio)
+    return Validation(checked(record), mask, _voxel_rows(schemes, voxels), ratios, tracts)
 
 
 def validate_runs(
@@ -131,93 +229,43 @@ def validate_runs(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Validation:
-    """Of the ``plans``, the one that was scanned sets what the settings leave open.
+    """Measure the precision of aligned runs, and compare their schemes.
 
-    If none was, runs labelled opt are checked against the first.
+    Of the ``plans``, the one that was scanned sets what the settings leave open. If none was, runs
+    labelled opt are checked against the first.
     """
     scanned = closest_table([plan.scheme for plan in plans], [run.scan.protocol for run in runs])
     plan = None if scanned is None else plans[scanned]
-    expected = plan or next(iter(plans), None)
     wanted = settings.validation.following(plan.settings) if plan else settings.validation
     settings = replace(settings, design=plan.settings) if plan else settings
-    percentile = settings.tract_thresholds.cone_percentile
+    thresholds = settings.tract_thresholds
 
-    repeat_sets, notes = find_repeats(runs, region.mask, labels)
+    repeat_sets, left_out = find_repeats(runs, region.mask, labels)
     with naming(runs[0].scan.name):
-        scans = select_voxels(
-            repeat_sets, region.mask, structure, settings.tract_thresholds, wanted, threads
-        )
+        scans = select_voxels(repeat_sets, region.mask, structure, thresholds, wanted, threads)
     schemes = measure_schemes(scans, wanted, threads, progress)
-    voxels, tract = common_voxels(list(schemes.values())), scans.maps.within(scans.tract)
-    name, guess = pick_optimised(repeat_sets, expected.scheme if expected else None)
+    voxels = common_voxels(list(schemes.values()))
+    checks = _check_plan(scans, plan or next(iter(plans), None), thresholds.cone_percentile)
+    name = checks.optimised
     comparisons = _comparisons(scans, schemes, name, voxels, settings) if name else []
-    main = next(iter(comparisons), None)
-    gains, disagreement = fitted_gain(scans, main, plan, wanted) if main else (None, None)
-    checks = (
-        table_checks(repeat_sets[name], expected.scheme) if name and expected and not guess else ()
-    )
-    cone = None
-    if name and expected:  # the cone with its noise, as these fibres have theirs
-        cones = expected.prior.for_main_scan(expected.settings.for_bound).cones
-        cone = cone_check(scans, repeat_sets[name], cones, percentile)
+    main, analysis = next(iter(comparisons), None), TensorAnalysis(wanted.fit_with)
+    gains, missed = measure_gain(scans, main, plan, analysis, wanted.seed) if main else (None, None)
     tracts = track_passes(scans, settings.region.anatomy, wanted, threads)
 
-    warnings = [
-        *[f"{check.run}: {check.message}" for check in checks if not check.matches][:1],
-        *(
-            f"More than the table differs between {scan_name(c.optimized)} and "
-            f"{scan_name(c.reference)}: "
-            f"{'; '.join(c.differences)}. No gain or loss is credited to the table."
-            for c in comparisons
-            if c.differences
-        ),
-        *notes,
-    ]
-    if cone and not cone.stayed_inside:
-        warnings.append(
-            f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone (the "
-            f"axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin."
-        )
-    warnings += [*filter(None, (guess, disagreement)), *_scheme_warnings(schemes), *region.notes]
-    warnings += [warning for run in scans.runs for warning in run.warnings]
-    record = ValidationRecord(
-        schemes={
-            key: msgspec.structs.replace(
-                scheme.record(voxels), runs=tuple(run.scan.name for run in repeat_sets[key].runs)
-            )
-            for key, scheme in schemes.items()
-        },
-        voxel_count=int(voxels.sum()),
-        tract_voxel_count=int(scans.tract.sum()),
-        voxel_selection=wanted.voxel_selection,
-        bootstrap_samples=wanted.n_boot,
-        model=wanted.model,
-        estimator=wanted.estimator,
-        target=wanted.target,
-        known_s0=wanted.known_s0,
-        seed=wanted.seed,
-        model_agreement=model_agreement(tract.tensor, tract.axisymmetric),
-        corrections=tuple(run.record() for run in scans.runs),
-        region=region.source,
-        tracking=tracking_record(tracts, main),
-        warnings=tuple(dict.fromkeys(warnings)),
+    record = _precision_record(
+        scans, schemes, voxels, region, wanted, tracking_record(tracts, main)
+    )
+    warnings = [*_comparison_warnings(checks, comparisons, left_out), missed, *record.warnings]
+    record = msgspec.structs.replace(
+        record,
+        warnings=tuple(dict.fromkeys(filter(None, warnings))),
         plan_id=plan.id if plan else None,
-        named=plan.settings.named
-        if plan and plan.settings.improve
-        else DesignSettings(target=wanted.target).named,
-        fit_with=wanted.fit_with,
+        named=plan.settings.named if plan and plan.settings.improve else record.named,
         comparison=main,
         further_comparisons=tuple(comparisons[1:]),
         improvement=gains,
-        table_check=checks,
-        cone_check=cone,
-        retrospective=try_subsets(scans, wanted, percentile, threads),
-        settings=UsedSettings(validation=wanted),
+        table_check=checks.tables,
+        cone_check=checks.cone,
+        retrospective=try_subsets(scans, wanted, thresholds.cone_percentile, threads),
     )
-    mask, ratios = scans.scored.copy(), None
-    mask[scans.scored] = voxels
-    if main:
-        ratios = voxel_ratios(
-            schemes[main.optimized], schemes[main.reference], voxels, main.noise_ratio
-        )
-    return Validation(checked(record), mask, _voxel_rows(schemes, voxels), ratios, tracts)
+    return _with_voxels(record, scans, schemes, voxels, tracts)

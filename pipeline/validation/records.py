@@ -2,7 +2,8 @@
 
 import msgspec
 
-from ..core.records import ByQuantity, Interval, Record, Rows, Stored, Vector
+from ..core.by_quantity import ByQuantity
+from ..core.records import Interval, Record, Rows, Stored, Vector
 from ..correction.corrected import Correction
 from ..models.prior import PriorRecord
 

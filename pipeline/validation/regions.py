@@ -10,32 +10,43 @@ import numpy as np
 from scipy import ndimage
 
 from ..anatomy.labels import WHOLE, Regions
-from ..core.design_settings import TENSOR_NAMES
 from ..core.geometry import Array
 from ..core.parallel import thread_map
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
+from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.tensor_analysis import TensorAnalysis
+from ..gradients.scheme import Scheme
 from .records import RegionNotes, RegionRow
 from .repeats import RepeatSet
-from .shots import SliceSums, slice_sums, thermal_noise
+from .shots import SliceSums, slice_sums
+from .thermal import thermal_noise
 
 DETECTABLE = 1.96 * np.sqrt(2)  # deviations, between two scans of one subject
 FEWEST_SPARE_VOLUMES = 5
 _SIMULATED_VOXELS, _DRAWS = 40_000, (6, 64)
 _OWN_SAY = 2.0  # with this many slices, a region's own shots count as much as the structure's
-_UNITS = np.array([1, 1e-3, 1e-3, 1e-3])
 
 
-def method_for(repeat_set: RepeatSet) -> str | None:
-    """None if the scan allows no estimate."""
+def fewest_volumes(table: Scheme, analysis: DifferentiableAnalysis) -> int:
+    """How many volumes one pass needs for its residuals to show its precision."""
+    return int(analysis.design_matrix(table).shape[1]) + FEWEST_SPARE_VOLUMES
+
+
+def method_for(repeat_set: RepeatSet, analysis: DifferentiableAnalysis) -> str | None:
+    """How the precision of these repeats can be measured, in words; None if it cannot."""
     if len(repeat_set.index) > 1:
         return "whole shots, from repeats"
-    spare = len(repeat_set.one_pass) - 7 >= FEWEST_SPARE_VOLUMES
+    spare = len(repeat_set.one_pass) >= fewest_volumes(repeat_set.one_pass, analysis)
     return "whole shots, from the residuals of one pass" if spare else None
 
 
 def _all_slices(
-    repeat_set: RepeatSet, regions: Regions, fit: str, seed: int, threads: int | None
+    repeat_set: RepeatSet,
+    regions: Regions,
+    analysis: DifferentiableAnalysis,
+    seed: int,
+    threads: int | None,
 ) -> tuple[Array, SliceSums]:
     """The slices that hold any region, and their sums stacked along a first axis."""
     mask, weights = regions.mask, np.array(list(regions.weights.values()))
@@ -53,7 +64,7 @@ def _all_slices(
         values = repeat_set.values(mask & (np.arange(mask.shape[2]) == depth))
         inside = plane[ndimage.find_objects(plane.astype(np.int8))[0]]
         return slice_sums(
-            values, inside, weights[:, depths == depth], table, thermal, fit, draws, rng
+            values, inside, weights[:, depths == depth], table, thermal, analysis, draws, rng
         )
 
     slices = np.unique(depths)
@@ -64,10 +75,10 @@ def _all_slices(
 
 
 def _without_misfit(sums: SliceSums, weighted: Array) -> tuple[Array, Array]:
-    """Squared gains (slices, K, V), and the share of their variance that is left.
+    """The squared gains (slices, K, V) without the model's misfit, and the share of variance left.
 
-    In one pass, what all slices show alike is tissue that is no tensor, and would not differ in
-    another scan.
+    In one pass, what all slices show alike is tissue that the model does not fit, and would not
+    differ in another scan.
     """
     gains, kept = sums.gains, np.ones_like(sums.from_shots)
     if gains.shape[2] == 1:
@@ -80,7 +91,7 @@ def _without_misfit(sums: SliceSums, weighted: Array) -> tuple[Array, Array]:
 
 
 def _pooled(excess: Array, thermal: Array, shots: Array) -> float:
-    """The variance of the shots' gains, if it were the same for all."""
+    """One variance for the gains of all shots, by weighted least squares."""
     variance = 0.05**2
     for _ in range(3):
         trust = shots / (thermal + max(variance, 0.01**2) * shots + 1e-30) ** 2 * (shots > 0.05)
@@ -103,11 +114,12 @@ def region_precision(
     name: str,
     repeat_set: RepeatSet,
     regions: Regions,
-    fit: str,
+    analysis: DifferentiableAnalysis,
     seed: int = 0,
     threads: int | None = None,
 ) -> list[RegionRow]:
-    slices, sums = _all_slices(repeat_set, regions, fit, seed, threads)
+    """The mean of each region, level and quantity, with its deviation in one pass."""
+    slices, sums = _all_slices(repeat_set, regions, analysis, seed, threads)
     squares, kept = _without_misfit(sums, repeat_set.one_pass.weighted)
     thermal, shots = kept * sums.from_thermal, kept * sums.from_shots * (sums.weight > 0)[..., None]
     excess = squares - thermal
@@ -128,26 +140,21 @@ def region_precision(
             from_shots = (slopes**2 * variances[:, None]).sum(axis=(0, 2))
             from_shots += coupling * (slopes.sum(axis=0) ** 2 - (slopes**2).sum(axis=0)).sum(axis=1)
             from_thermal = sums.thermal[used, k].sum(axis=0)
-            columns = np.array([
-                sums.total[used, k].sum(axis=0),
-                np.sqrt(from_thermal + np.maximum(from_shots, 0)),
-                np.sqrt(from_thermal),
-            ])  # fmt: skip
+            means = sums.total[used, k].sum(axis=0) / weight
+            deviations = np.sqrt(from_thermal + np.maximum(from_shots, 0)) / weight
             rows += [
                 RegionRow(
-                    name,
-                    region,
-                    level,
-                    quantity,
-                    round(float(weight), 1),
-                    mean,
-                    sd,
-                    noise,
-                    float(DETECTABLE * sd),
+                    scheme=name,
+                    region=region,
+                    level=level,
+                    quantity=quantity.name,
+                    voxels=round(float(weight), 1),
+                    mean=float(means[q]),
+                    sd=float(deviations[q]),
+                    sd_thermal=float(np.sqrt(from_thermal[q]) / weight),
+                    detectable_change=float(DETECTABLE * deviations[q]),
                 )
-                for quantity, (mean, sd, noise) in zip(
-                    TENSOR_NAMES, (columns * _UNITS / weight).T.tolist(), strict=True
-                )
+                for q, quantity in enumerate(analysis.measures)
             ]
     return rows
 
@@ -158,14 +165,17 @@ def measure_regions(
     settings: ValidationSettings,
     threads: int | None,
 ) -> tuple[list[RegionRow], RegionNotes]:
+    """The table of regions for every set of repeats, and the notes for its sidecar."""
+    analysis = TensorAnalysis(settings.fit_with)
     methods = {
         name: method
         for name, repeat_set in repeat_sets.items()
-        if (method := method_for(repeat_set))
+        if (method := method_for(repeat_set, analysis))
     }
     warnings = [
         f"The {len(repeat_set.one_pass)} volumes of {scan_name(name)} leave too few to spare, so "
-        f"the precision of regions is not measured; that needs {7 + FEWEST_SPARE_VOLUMES}."
+        "the precision of regions is not measured; that needs "
+        f"{fewest_volumes(repeat_set.one_pass, analysis)}."
         for name, repeat_set in repeat_sets.items()
         if name not in methods
     ]
@@ -179,7 +189,7 @@ def measure_regions(
         row
         for name in methods
         for row in region_precision(
-            name, repeat_sets[name], regions, settings.fit_with, settings.seed, threads
+            name, repeat_sets[name], regions, analysis, settings.seed, threads
         )
     ]
     return rows, RegionNotes(

@@ -46,6 +46,11 @@ class RepeatSet:
         signs = np.sign((directions * first.directions).sum(axis=2, keepdims=True))
         return replace(first, directions=unit((directions * signs).sum(axis=0)))
 
+    @property
+    def acquired(self) -> Scheme:
+        """One pass as the scanner played it, before its directions turned with the tissue."""
+        return concatenate([run.acquired for run in self.runs])[self.index[0]]
+
     def run_of(self, repeat: int) -> int:
         ends = np.cumsum([len(run.scan.scheme) for run in self.runs])
         return int(np.searchsorted(ends, self.index[repeat, -1], side="right"))

@@ -1,14 +1,16 @@
 """Measured precision beside the predicted, and the comparison of two schemes."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..core.design_settings import TENSOR_NAMES, DesignSettings
+from ..core.by_quantity import ByQuantity
+from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array, angle_between, frame_of
-from ..core.records import ByQuantity
+from ..core.quantities import TENSOR_NAMES
 from ..core.settings import ValidationSettings
 from ..correction.noise import magnitude_variance
 from ..design.bound.evaluate import root_mean_squares, trial_of
@@ -58,10 +60,15 @@ def _objective(tissue: Fit, settings: ValidationSettings) -> Objective:
     )
 
 
-def _small_sample_bias(
-    objective: Objective, table: Measurements, repeats: int
-) -> tuple[float, float]:
-    """Factors by which few repeats shrink the geometric mean, and the RMS, of hypervolumes.
+class SmallSampleBias(NamedTuple):
+    """The factors by which few repeats shrink two averages of the voxels' hypervolumes."""
+
+    of_geometric_mean: float
+    of_root_mean_square: float
+
+
+def _small_sample_bias(objective: Objective, table: Measurements, repeats: int) -> SmallSampleBias:
+    """Simulate how far few repeats understate a hypervolume.
 
     Each variance is unbiased, but a determinant of noisy variances is not: it comes out low, and
     more so for a table that leans on few volumes. That would pass for a gain.
@@ -79,7 +86,7 @@ def _small_sample_bias(
         np.linalg.slogdet(moment(influence, variances))[1]
         - np.linalg.slogdet(influence.mT @ influence)[1]
     )
-    return float(np.exp(shrunk.mean() / 2)), float(np.sqrt(np.exp(shrunk).mean()))
+    return SmallSampleBias(float(np.exp(shrunk.mean() / 2)), float(np.sqrt(np.exp(shrunk).mean())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +97,7 @@ class Measured:
     pool: Pool
     precision: Precision
     hypervolume: Array
-    bias: tuple[float, float]
+    bias: SmallSampleBias
     predicted: Array
     predicted_deviations: dict[str, Array]
     power: float
@@ -126,14 +133,15 @@ class Measured:
             method=self.pool.method,
             description=scheme.describe(),
             volumes=len(scheme),
-            hypervolume=np.sqrt(np.mean(self.hypervolume[voxels] ** 2)) / self.bias[1],
+            hypervolume=np.sqrt(np.mean(self.hypervolume[voxels] ** 2))
+            / self.bias.of_root_mean_square,
             predicted_hypervolume=np.sqrt(np.mean(self.predicted[voxels] ** 2)),
             sd=rms(self.deviations),
             predicted_sd=rms(self.predicted_deviations),
-            mean=ByQuantity(**{name: values[voxels].mean() for name, values in self.means.items()}),
+            mean=ByQuantity({name: values[voxels].mean() for name, values in self.means.items()}),
             sigma=self.pool.sigma,
             effective_snr=self.pool.centre[voxels][:, scheme.weighted].mean() / self.pool.sigma,
-            small_sample_bias=self.bias[0],
+            small_sample_bias=self.bias.of_geometric_mean,
             failed_fit_percent=100 * self.precision.failures.mean(),
             failed_voxels=int((~self.sound).sum()),
         )
@@ -178,7 +186,9 @@ def common_voxels(schemes: list[Measured]) -> Array:
 def voxel_ratios(
     optimised: Measured, reference: Measured, voxels: Array, noise_ratio: float = 1.0
 ) -> Array:
-    first, second = (s.hypervolume[voxels] / s.bias[0] for s in (optimised, reference))
+    first, second = (
+        s.hypervolume[voxels] / s.bias.of_geometric_mean for s in (optimised, reference)
+    )
     return np.asarray(first / second / noise_ratio ** (2 * optimised.power))
 
 
@@ -226,8 +236,8 @@ def compare(
         scan_time_ratio=ratio ** (1 / power) * volumes,
         scan_time_ratio_ci=tuple(np.array(interval) ** (1 / power) * volumes),
         slabs=len(np.unique(slab_labels)),
-        sd=ByQuantity(**deviations),
-        means=ByQuantity(**means),
+        sd=ByQuantity(deviations),
+        means=ByQuantity(means),
         median_axis_difference=np.median(angle_between(*axes)),
         differences=differences,
         noise_ratio=noise_ratio,
@@ -240,4 +250,4 @@ def model_agreement(tensor: Fit, axisymmetric: Fit) -> ByQuantity[Spread]:
     for name in TENSOR_NAMES:
         full, reduced = getattr(tensor, name), getattr(axisymmetric, name)
         values[name] = 100 * (full - reduced) / np.abs((full + reduced) / 2).mean()
-    return ByQuantity(**{name: Spread(mean=v.mean(), sd=v.std()) for name, v in values.items()})
+    return ByQuantity({name: Spread(mean=v.mean(), sd=v.std()) for name, v in values.items()})

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.by_quantity import ByQuantity, json_key
 from ...core.design_settings import DesignSettings
 from ...core.errors import BadData
 from ...core.geometry import Array, frame_of, from_spherical, unit
 from ...core.optimise import climb
-from ...core.records import ByQuantity
 from ...gradients.scheme import Scheme, condition_number, smallest_separation
 from ...gradients.uniform import energy
 from ...models.base import Tissues
@@ -28,13 +28,6 @@ from .objective import Measurements, Objective, in_chunks
 
 TILTS = np.arange(0.0, 90.1, 2.5)
 TRIAL_SPREAD = 0.05
-_TRIAL_KEYS = {
-    "axial": "AxialDiffusivity",
-    "radial": "RadialDiffusivity",
-    "fa": "FA",
-    "md": "MD",
-    "angle": "Angle",
-}
 
 
 class Evaluation:
@@ -132,7 +125,7 @@ class Evaluation:
 
 
 def root_mean_squares(values: dict[str, Array]) -> ByQuantity[float]:
-    return ByQuantity(**{name: float(np.sqrt(np.mean(each**2))) for name, each in values.items()})
+    return ByQuantity({name: float(np.sqrt(np.mean(each**2))) for name, each in values.items()})
 
 
 def trial_of(ratios: Array) -> Trial:
@@ -166,5 +159,5 @@ def compare_in_trials(
     gap = objective.log_times(first) - objective.log_times(second)
     ours, theirs = objective.deviations(first), objective.deviations(second)
     ratios = {"Criterion": np.exp(objective.power * gap)}
-    ratios |= {_TRIAL_KEYS[name]: (ours[name] / theirs[name]) ** 2 for name in ours}
+    ratios |= {json_key(name): (ours[name] / theirs[name]) ** 2 for name in ours}
     return {name: trial_of(ratio) for name, ratio in ratios.items()}

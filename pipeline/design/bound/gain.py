@@ -5,10 +5,11 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
+from ...core.by_quantity import ByQuantity
 from ...core.defaults import values_of
 from ...core.design_settings import DesignSettings
 from ...core.geometry import frame_of, spiral_cap
-from ...core.records import ByQuantity, as_rows, fields_of
+from ...core.records import as_rows, fields_of
 from ...gradients.ordering import spread_references
 from ...gradients.scheme import Scheme
 from ...gradients.uniform import minimum_energy
@@ -51,7 +52,7 @@ def compare(table: TableFigures, rival: TableFigures, power: float) -> Reference
         value_ratio=ratio,
         scan_time_ratio=ratio ** (1 / power) * volumes,
         scan_time_ratio_by_quantity=ByQuantity(
-            **{name: (sd / rival.sd[name]) ** 2 * volumes for name, sd in table.sd.items()}
+            {name: (sd / rival.sd[name]) ** 2 * volumes for name, sd in table.sd.items()}
         ),
         worst_scan_time_ratio_at_any_tilt=by_tilt.max(),
         break_even_tilt=worse[0] if len(worse) else None,

@@ -1,6 +1,7 @@
 """The default optimiser: L-BFGS on a soft maximum that is sharpened in steps."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,44 @@ _SLIGHT_GAIN = 1e-5  # of log time
 _DIFFERENCE = 1e-6
 
 
+@dataclass(frozen=True, eq=False)
+class _Variables:
+    """Packs what is free in a candidate into one vector: directions, log b, log b=0 count."""
+
+    start: Candidate
+    free_directions: bool
+    limits: dict[str, tuple[float, float]]  # of each free number, by its field's name
+
+    @property
+    def size(self) -> int:
+        """How many of the variables are directions' components."""
+        return self.start.directions.size if self.free_directions else 0
+
+    @property
+    def scale(self) -> float:
+        """Each direction carries 1/count of the information; this puts all on one scale."""
+        return float(np.sqrt(len(self.start.directions)))
+
+    def first(self) -> Array:
+        numbers = np.log([getattr(self.start, name) for name in self.limits])
+        return np.concatenate([self.start.directions.ravel()[: self.size], self.scale * numbers])
+
+    def box(self) -> Array:
+        """Rows of the lowest and the highest values."""
+        numbers = [self.scale * np.log(limit) for limit in self.limits.values()]
+        return np.array([(-np.inf, np.inf)] * self.size + numbers).T
+
+    def candidate(self, flat: Array) -> Candidate:
+        start, numbers = self.start, np.exp(flat[self.size :] / self.scale).tolist()
+        changes: dict[str, Any] = dict(zip(self.limits, numbers, strict=True))
+        if self.free_directions:
+            changes["directions"] = unit(flat[: self.size].reshape(-1, 3))
+        if "b0_volumes" in changes:
+            total = start.b0_volumes + start.weighted_volumes
+            changes["weighted_volumes"] = total - changes["b0_volumes"]
+        return replace(start, **changes)
+
+
 def refine(
     problem: Problem,
     start: Candidate,
@@ -24,42 +63,23 @@ def refine(
     free_split: bool = False,
     free_directions: bool = True,
 ) -> Candidate:
-    """One stage, over any of the directions, log b and the log of the b=0 count."""
+    """Run one stage of the schedule, over any of the directions, b and the b=0 count."""
     sharpness, strictness, iterations = stage
     objective, count = problem.objective, len(start.directions)
     separation = allowed_separation(count, problem.settings.min_separation)
-    total = start.b0_volumes + start.weighted_volumes
-    # Each direction carries 1/count of the information; this puts all variables on one scale.
-    scale = np.sqrt(count)
-    scalars, limits = [], []
-    if free_b:
-        scalars.append(start.b_value)
-        limits.append(problem.settings.b_range)
+    limits = {"b_value": problem.settings.b_range} if free_b else {}
     if free_split:
-        scalars.append(start.b0_volumes)
-        limits.append((1.0, total - 6))
-    size = 3 * count if free_directions else 0
-
-    def unpack(flat: Array) -> Candidate:
-        candidate, values = start, np.exp(flat[size:] / scale)
-        if free_directions:
-            candidate = replace(candidate, directions=unit(flat[:size].reshape(-1, 3)))
-        if free_b:
-            candidate = replace(candidate, b_value=float(values[0]))
-        if free_split:
-            candidate = replace(
-                candidate, b0_volumes=values[-1], weighted_volumes=total - values[-1]
-            )
-        return candidate
+        limits["b0_volumes"] = 1.0, start.b0_volumes + start.weighted_volumes - 6
+    variables = _Variables(start, free_directions, limits)
+    size = variables.size
 
     def cost(flat: Array) -> tuple[float, Array]:
-        candidate, gradient = unpack(flat), np.zeros_like(flat)
+        candidate, gradient = variables.candidate(flat), np.zeros_like(flat)
         value, slope = objective.smooth_with_gradient(problem.measurements(candidate), sharpness)
         for index in range(size, len(flat)):
-            moved = unpack(flat + _DIFFERENCE * (np.arange(len(flat)) == index))
-            gradient[index] = (
-                objective.smooth(problem.measurements(moved), sharpness) - value
-            ) / _DIFFERENCE
+            moved = variables.candidate(flat + _DIFFERENCE * (np.arange(len(flat)) == index))
+            rise = objective.smooth(problem.measurements(moved), sharpness) - value
+            gradient[index] = rise / _DIFFERENCE
         if free_directions:
             excess, push = penalty(candidate.directions, separation)
             value += strictness * excess
@@ -67,11 +87,10 @@ def refine(
             gradient[:size] = through_normalisation(flat[:size].reshape(-1, 3), slope).ravel()
         return value, gradient
 
-    flat = np.concatenate([start.directions.ravel()[:size], scale * np.log(scalars)])
-    if not len(flat):
+    if not (size or limits):
         return start
-    box = np.array([(-np.inf, np.inf)] * size + [scale * np.log(limit) for limit in limits])
-    return unpack(descend(cost, flat, iterations, box.T, _SLIGHT_GAIN))
+    found = descend(cost, variables.first(), iterations, variables.box(), _SLIGHT_GAIN)
+    return variables.candidate(found)
 
 
 def optimise_by_gradient(

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.design_settings import B0_THRESHOLD, TENSOR_NAMES, DesignSettings
+from ...core.design_settings import B0_THRESHOLD, DesignSettings
 from ...core.errors import require_choice
 from ...core.geometry import Array
+from ...core.quantities import TENSOR_NAMES
 from ...gradients.scheme import Scheme
 from ...models import MODELS
 from ...models.base import Response, Tissues

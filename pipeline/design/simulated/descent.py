@@ -1,150 +1,147 @@
-"""Stochastic descent on simulated fits, with the guards as prices that rise while they are broken.
+"""Stochastic descent over a draft's directions and b-values, within the guards."""
 
-Steps follow Adam (Kingma and Ba 2015), and the later half of them is averaged.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.geometry import Array, unit
+from ...core.optimise import through_normalisation
+from ...fitting.analysis import DifferentiableAnalysis
+from ...gradients.scheme import Scheme
 from ...models.timing import sigma_at
-from ...simulation.scan_time import Performance
-from ..goal import Goal
+from ...simulation.scan_time import Performance, simulate_fits
+from ...simulation.voxels import NoisyTable
+from ..goal import SEARCH, Case, Goal
 from ..practical import allowed_separation, penalty
-from .objective import FitObjective
+from ..requirements import Requirement, requirements_of
+from .adam import Adam
+from .constraints import Constraints
+from .draft import Draft
+from .objective import Objective
 
-# Aim inside the guards, by more than the search's and the last check's errors together.
-_MARGINS = np.array([0.025] * 5 + [0.005] * 4)
-_PRICE_RATES = np.array([0.12] * 5 + [1.5] * 4)
-_FINES = np.array([1.0] * 5 + [4.0] * 4)  # for comparing tables that still break a guard
-_SHARE_RATE, _TIE_BREAK = 0.4, 0.004
-_MOMENTUM, _SCALE_MEMORY, _LARGEST_PULL = 0.8, 0.95, 3.0
-_STRICTNESS = 0.15
-_HIGHEST_LOWER_SHELL = 0.8  # of the way from the lowest b allowed to the highest shell
+_CHECK_BATCHES = 40
+_SEPARATION_WEIGHT = 0.15
+_HIGHEST_LOWER_LEVEL = 0.8  # so that a lower shell stays apart from the highest
+_B_RATE = 0.7  # of the directions' rate
 
 
-@dataclass(frozen=True, eq=False)
-class Draft:
-    """Volume v has b = lowest + (top - lowest) x heights[shell[v]]. The last height is 1.
+class Stage(NamedTuple):
+    """A run of steps. ``rate`` is the first step in radians; the last is a third of it."""
 
-    ``prices`` weigh the nine figures; ``cost`` is what the last descent saw.
-    """
+    steps: int
+    rate: float
+    free_b: bool = True
 
-    directions: Array
-    shell: Array
-    heights: Array
-    top: float
-    prices: Array | None = None
-    cost: float = np.inf
+
+class _NoiseCurve:
+    """log σ as a smooth function of the log of the highest b, which sets the echo time."""
+
+    def __init__(self, goal: Goal, case: Case, b_limits: tuple[float, float]) -> None:
+        knots = np.geomspace(0.99 * b_limits[0], 1.01 * b_limits[1], 9)
+        sigmas = [sigma_at(float(b), case.prior, goal.settings) for b in knots]
+        self.log_sigma = np.polynomial.Polynomial.fit(np.log(knots), np.log(sigmas), 3)
+        self.slope = self.log_sigma.deriv()
 
 
 class Descent:
-    """Over directions and b-values between ``low`` and ``high``, for tables of one length."""
+    """For tables of ``volumes`` volumes, with b-values within ``b_limits``."""
 
     def __init__(
         self,
         goal: Goal,
-        present: Performance,
         volumes: int,
         b_limits: tuple[float, float],
         rng: np.random.Generator,
         caution: float = 1.0,
     ) -> None:
-        self.goal, (self.low, self.high) = goal, b_limits
-        self.objective = FitObjective(goal, volumes, rng)
-        self.named = np.append(goal.named, np.zeros(4, dtype=bool))
-        self.origin = np.append(np.log(present.time), np.zeros(4))
-        limits = np.append(np.log(goal.time_limits), goal.bias_limits(present))
-        self.limits = limits - caution * _MARGINS
-        knots = np.geomspace(0.99 * self.low, 1.01 * self.high, 9)
-        sigmas = [sigma_at(float(b), goal.prior, goal.settings) for b in knots]
-        self.log_sigma = np.polynomial.Polynomial.fit(np.log(knots), np.log(sigmas), 3)
-        self.sigma_slope = self.log_sigma.deriv()
-
-    def bvals(self, draft: Draft) -> Array:
-        return np.asarray(self.low + (draft.top - self.low) * draft.heights[draft.shell])
-
-    def _excess(self, figures: Array) -> Array:
-        return np.asarray(np.append(figures[:5], np.abs(figures[5:])) - self.limits)
-
-    def _repriced(self, prices: Array, figures: Array) -> Array:
-        """The named quantities share a weight of 1, which flows to the worst of them."""
-        shares = prices[self.named] * np.exp(_SHARE_RATE * np.clip(figures[self.named], -3, 3))
-        shares = np.maximum(shares / shares.sum(), 0.01)
-        # A bias may hardly yield, and then needs a high price soon.
-        rates = _PRICE_RATES * (1 + prices * (np.arange(9) >= 5))
-        broken = rates * np.clip(self._excess(figures), -0.3, 0.3)
-        prices = np.clip(prices + broken, 0, 30 * _FINES)
-        prices[self.named] = shares / shares.sum()
-        return np.asarray(prices)
-
-    def _cost(self, figures: Array, prices: Array) -> float:
-        """What the table would reach once it met its guards exactly, to first order."""
-        excess, guards = self._excess(figures), ~self.named
-        far = np.maximum(excess - 2 * _MARGINS, 0)
-        return float(
-            prices[self.named] @ figures[self.named]
-            + (prices * excess + _FINES * far)[guards].sum()
-        )
-
-    def tighten(self, found: Performance) -> bool:
-        """Whether a longer simulation finds a guard too near; if so, its limit is drawn in."""
-        figures = np.append(np.log(found.time), self.goal.bias(found)) - self.origin
-        excess = np.where(self.named, -np.inf, self._excess(figures))
-        near = excess > 0.4 * _MARGINS
-        self.limits = self.limits - np.where(near, np.minimum(excess, _MARGINS), 0)
-        return bool(near.any())
-
-    def __call__(self, draft: Draft, steps: int, rate: float, free_b: bool = True) -> Draft:
-        """``rate`` is the first step in radians; the last is a third of it."""
-        count, lower = len(draft.directions), len(draft.heights) - 1
-        separation = allowed_separation(count, self.goal.settings.min_separation)
-        prices = self.named / self.named.sum() if draft.prices is None else draft.prices
-        floor = np.append(np.zeros(lower), np.log(self.low))
-        ceiling = np.full(lower + 1, _HIGHEST_LOWER_SHELL if free_b and lower < count else 1.0)
-        ceiling[-1] = np.log(self.high)
-        directions = draft.directions
-        scalars = np.append(draft.heights[:-1], np.log(draft.top)).clip(floor, ceiling)
-        velocity, scale, signs = np.zeros(3 * count + lower + 1), np.zeros(()), np.ones(9)
-        trail = []
-        self.objective.moments = None
-        for step in range(steps):
-            heights, top = np.append(scalars[:-1], 1.0), np.exp(scalars[-1])
-            bvals = self.low + (top - self.low) * heights[draft.shell]
-            weights = signs * prices + _TIE_BREAK * (np.arange(9) < 5)
-            figures, slope, by_log_b, by_log_sigma = self.objective(
-                directions, bvals, float(np.exp(self.log_sigma(scalars[-1]))), weights
+        assert isinstance(goal.analysis, DifferentiableAnalysis)
+        self.goal, self.volumes, self.b_limits = goal, volumes, b_limits
+        self.sampling = goal.sampling(_CHECK_BATCHES, SEARCH)
+        self.present: dict[Case, Performance] = {}
+        self.requirements: list[Requirement] = []
+        self.objectives: list[Objective] = []
+        for case in goal.cases:
+            table = goal.with_noise(goal.present, case)
+            (present,) = simulate_fits(
+                [table], case.tract, goal.analysis, self.sampling, case.detected
             )
-            figures = figures - self.origin
-            signs[5:] = np.sign(figures[5:])
-            prices = self._repriced(prices, figures)
+            own = requirements_of(goal, case, present)
+            self.present[case] = present
+            self.requirements += own
+            self.objectives.append(Objective(goal.analysis, own, present, volumes, rng))
+        self.noise = {case: _NoiseCurve(goal, case, b_limits) for case in goal.cases}
+        self.constraints = Constraints(self.requirements, caution)
 
-            slope += _STRICTNESS * penalty(directions, separation)[1]
-            slope -= (slope * directions).sum(axis=1, keepdims=True) * directions
-            by_b = np.bincount(draft.shell, by_log_b / bvals, lower + 1)
-            by_top = top * by_b @ heights + by_log_sigma * self.sigma_slope(scalars[-1])
-            by_scalars = np.append((top - self.low) * by_b[:-1], by_top)
-            gradient = np.nan_to_num(np.append(slope, by_scalars))
-            # One scale for a direction's three components, so that no frame is favoured.
-            squares = np.append(np.repeat((slope**2).sum(axis=1), 3), by_scalars**2) + 1e-20
-            if step:  # a voxel near the noise floor can pull without bound
-                gradient *= np.minimum(_LARGEST_PULL * np.sqrt(scale / squares), 1)
-                squares = np.minimum(squares, _LARGEST_PULL**2 * scale)
-            scale = scale + (squares - scale) * max(1 - _SCALE_MEMORY, 1 / (step + 1))
-            velocity = _MOMENTUM * velocity + (1 - _MOMENTUM) * gradient
-            move = rate * 3 ** (-step / steps) * velocity / np.sqrt(scale)
-            directions = unit(directions - move[: 3 * count].reshape(-1, 3))
-            scalars = (scalars - free_b * 0.7 * move[3 * count :]).clip(floor, ceiling)
-            trail.append((directions, scalars, prices, figures))
-        directions, scalars, prices, figures = (
-            np.mean(part, axis=0) for part in zip(*trail[steps // 2 :], strict=True)
-        )
+    def tighten_guards(self, table: Scheme) -> bool:
+        """Judge a table at length, and draw in each guard that it nears; say whether it does."""
+        judgements = {
+            case: self.goal.judge(
+                table, case, self.sampling, present=present, changes=case.detected
+            )
+            for case, present in self.present.items()
+        }
+        figures = [each.value(judgements[each.case]) for each in self.requirements]
+        return self.constraints.tighten(np.array(figures))
+
+    def _gradient(self, draft: Draft, weights: Array) -> tuple[Array, Array]:
+        """The figures, and the cost's gradient by the directions, lower levels and log of top b."""
+        scheme, count, log_top = draft.scheme(self.volumes), len(draft.shell), np.log(draft.top_b)
+        separation = allowed_separation(count, self.goal.settings.min_separation)
+        by_directions = _SEPARATION_WEIGHT * penalty(draft.directions, separation)[1]
+        by_log_b, by_log_top, figures = np.zeros(count), 0.0, np.empty(0)
+        for objective in self.objectives:
+            noise, own = (
+                self.noise[objective.case],
+                weights[len(figures) :][: len(objective.is_time)],
+            )
+            found = objective.estimate(NoisyTable(scheme, np.exp(noise.log_sigma(log_top))), own)
+            figures = np.append(figures, found.figures)
+            by_directions += found.by_table.by_directions[:count]
+            by_log_b += found.by_table.by_log_b[:count]
+            by_log_top += found.by_log_sigma * noise.slope(log_top)
+        by_shell_b = np.bincount(draft.shell, by_log_b / draft.bvals, len(draft.levels))
+        by_levels = (draft.top_b - draft.lowest_b) * by_shell_b[:-1]
+        by_log_top += draft.top_b * by_shell_b @ draft.levels
+        tangent = through_normalisation(draft.directions, by_directions)
+        return figures, np.concatenate([tangent.ravel(), by_levels, [by_log_top]])
+
+    def _placed(self, draft: Draft, variables: Array, stage: Stage) -> Draft:
+        """The draft with these variables, held within their limits."""
+        count, lower = len(draft.shell), len(draft.levels) - 1
+        highest = _HIGHEST_LOWER_LEVEL if stage.free_b and lower < count else 1.0
         return replace(
             draft,
-            directions=unit(directions),
-            heights=np.append(scalars[:-1], 1.0),
-            top=float(np.exp(scalars[-1])),
-            prices=prices,
-            cost=self._cost(figures, prices),
+            directions=unit(variables[: 3 * count].reshape(-1, 3)),
+            levels=np.append(variables[3 * count : -1].clip(0, highest), 1.0),
+            top_b=float(np.exp(variables[-1]).clip(*self.b_limits)),
         )
+
+    def run(self, draft: Draft, stage: Stage) -> Draft:
+        """Descend, and return the mean of the later half of the steps, which has less noise."""
+        count, constraints = len(draft.shell), self.constraints
+        blocks = np.append(np.repeat(np.arange(count), 3), count + np.arange(len(draft.levels)))
+        adam, rates = Adam(blocks), np.where(blocks < count, 1, _B_RATE * stage.free_b)
+        multipliers = (
+            constraints.first_multipliers() if draft.multipliers is None else draft.multipliers
+        )
+        draft, figures = self._placed(draft, _variables(draft), stage), np.ones(len(multipliers))
+        for objective in self.objectives:
+            objective.forget()
+        trail = []
+        for step in range(stage.steps):
+            figures, gradient = self._gradient(draft, constraints.weights(multipliers, figures))
+            multipliers = constraints.updated(multipliers, figures)
+            move = stage.rate * 3 ** (-step / stage.steps) * rates * adam.step(gradient)
+            draft = self._placed(draft, _variables(draft) + move, stage)
+            trail.append((_variables(draft), multipliers, figures))
+        variables, multipliers, figures = (
+            np.mean(part, axis=0) for part in zip(*trail[stage.steps // 2 :], strict=True)
+        )
+        cost = constraints.cost(multipliers, figures)
+        return replace(self._placed(draft, variables, stage), multipliers=multipliers, cost=cost)
+
+
+def _variables(draft: Draft) -> Array:
+    """What the descent moves, as one vector: directions, lower levels, and the log of the top b."""
+    return np.concatenate([draft.directions.ravel(), draft.levels[:-1], [np.log(draft.top_b)]])

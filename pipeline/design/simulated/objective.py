@@ -1,106 +1,155 @@
-"""Noisy but unbiased gradients of a table's performance in simulated fits.
+"""Quick estimates of a table's scan times and biases, with their gradients.
 
-Each call meets other voxels, so a search cannot fit the table to its own noise.
+Each estimate meets other voxels and other noise. So it is noisy but unbiased, and a search cannot
+fit the table to its own random numbers.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.geometry import Array
-from ...fitting.log_linear import fit_logs
-from ...fitting.reported import report
-from ...gradients.scheme import quadratic_terms
-from ...models.tensor import to_matrix
-from ...simulation.tissue import CHANGES, draw_frames, draw_noise
-from ..goal import Goal
+from ...fitting.analysis import DifferentiableAnalysis
+from ...gradients.scheme import TableGradient
+from ...simulation.scan_time import Performance
+from ...simulation.voxels import Batch, NoisyTable, draw_frames, draw_noise
+from ..requirements import TIME, Requirement
 
-_PLAIN, _FEW = 640, 64  # voxels of each call: unchanged, and for each of four changes
-_POOL = 16 * _PLAIN
-# Each quantity's response, from the radial and the axial step. MD's is their sum, to first order.
-_FROM_STEPS = np.array([[1, 0], [0.5, 1], [0, 1], [1, 0]])
+_VOXELS, _RESPONDING = 640, 64  # of each estimate
+_POOL = 16 * _VOXELS
 _MEMORY = 0.9  # of the running moments
 
 
-class FitObjective:
-    """Its nine figures are five log scan times and four relative biases.
+class Estimate(NamedTuple):
+    """Each requirement's figure, and the gradient of their weighted sum."""
 
-    The b=0 volumes come last.
+    figures: Array
+    by_table: TableGradient
+    by_log_sigma: float
+
+
+class _Moments(NamedTuple):
+    """What a scan time is made of. Each has an entry for each requirement on scan time."""
+
+    variances: Array
+    responses: Array
+
+
+def _step_shares(requirement: Requirement) -> dict[str, float]:
+    """The steps of tissue whose responses add up to this one's, to first order.
+
+    Scaling both diffusivities by 10 % is half of the radial step plus the axial one.
     """
+    if requirement.quantity.is_error:
+        return {}
+    step = requirement.quantity.step_for(requirement.change)
+    return {"radial": 0.5, "axial": 1.0} if step == "both" else {step: 1.0}
 
-    def __init__(self, goal: Goal, volumes: int, rng: np.random.Generator) -> None:
-        self.fit, self.truth, self.volumes, self.rng = (
-            goal.settings.fit_with,
-            goal.tissue.truth,
-            volumes,
-            rng,
+
+class Objective:
+    """The requirements of one case, for tables of one length."""
+
+    def __init__(
+        self,
+        analysis: DifferentiableAnalysis,
+        requirements: Sequence[Requirement],
+        present: Performance,
+        volumes: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.analysis, self.volumes, self.rng = analysis, volumes, rng
+        self.case, self.names = requirements[0].case, [q.name for q in analysis.quantities]
+        self.is_time = np.array([each.measure == TIME for each in requirements])
+        times = [each for each in requirements if each.measure == TIME]
+        others = [each for each in requirements if each.measure != TIME]
+        shares = [_step_shares(each) for each in times]
+        self.steps = list(dict.fromkeys(step for own in shares for step in own))
+        self.is_error = np.array([each.quantity.is_error for each in times])
+        self.present_times = np.array([present[r.quantity.name].scan_time(r.change) for r in times])
+        # Rows that pick each requirement's quantity, and its steps of tissue.
+        self.time_rows, self.mean_rows = (
+            1.0 * np.equal.outer([each.quantity.name for each in kind], self.names)
+            for kind in (times, others)
         )
-        frames, tissue = draw_frames(goal.prior.cones, _POOL, rng), goal.tissue
-        steps = (CHANGES["radial"], CHANGES["axial"])
-        variants = [tissue, *(tissue.changed(s * a, s * r) for a, r in steps for s in (1, -1))]
-        self.tensors = np.array([v.tensors(frames) for v in variants], dtype=np.float32)
-        self.fibres = frames[:, 2].T.copy()
-        self.noise = draw_noise(1, 2 * _POOL * 8, rng).ravel()
-        self.windows = np.lib.stride_tricks.sliding_window_view(self.noise, _PLAIN)
-        self.moments: Array | None = None
+        self.step_rows = np.array([[own.get(step, 0) for step in self.steps] for own in shares])
+        self.frames = draw_frames(self.case.prior.cones, _POOL, rng)
+        # Windows on one long row of noise serve as new noise, at a fraction of the cost.
+        noise = draw_noise(1, 16 * _POOL, rng).ravel()
+        self.noise_windows = np.lib.stride_tricks.sliding_window_view(noise, _VOXELS)
+        self.running: _Moments | None = None
 
-    def _draw(self) -> tuple[Array, Array, Array]:
-        """True parameters, fibres and noise. Windows on one long row of noise serve as new."""
-        start = self.rng.integers(_POOL - _PLAIN)
-        plain, few = slice(start, start + _PLAIN), slice(start, start + _FEW)
-        truth = np.empty((7, _PLAIN + 4 * _FEW), dtype=np.float32)
-        truth[1:] = np.hstack([self.tensors[0, :, plain], *self.tensors[1:, :, few]])
-        noise = self.windows[self.rng.choice(len(self.windows), (2, self.volumes), replace=False)]
-        noise = np.concatenate([noise, *[noise[..., :_FEW]] * 4], axis=2)
-        return truth, np.hstack([self.fibres[:, plain], *[self.fibres[:, few]] * 4]), noise
+    def forget(self) -> None:
+        """Drop the running moments, before a search goes on from another table."""
+        self.running = None
 
-    def _figures(self, values: Array, prices: Array) -> tuple[Array, Array]:
-        """And the gradient of prices · figures by the fitted values. Failed fits count as none."""
-        sound = np.isfinite(values[0])
-        values, kept = np.where(sound, values, 0), sound[:_PLAIN]
-        size = max(int(kept.sum()), 2)
-        means = values[:, :_PLAIN].sum(axis=1) / size
-        deviations = (values[:4, :_PLAIN] - means[:4, None]) * kept
-        pairs = sound[_PLAIN:].reshape(2, 2, -1).all(axis=1, keepdims=True)
-        signs = pairs / np.maximum(pairs.sum(axis=2, keepdims=True), 1) * [[1], [-1]]
-        steps = (values[:4, _PLAIN:].reshape(4, 2, 2, -1) * signs).sum(axis=(2, 3))
-        moments = np.array(
-            [
-                np.append((deviations**2).sum(axis=1) / (size - 1), means[4]),
-                np.append((steps * _FROM_STEPS).sum(axis=1), 1),
-            ]
+    def _draw(self) -> Batch:
+        start = self.rng.integers(_POOL - _VOXELS)
+        windows = self.rng.choice(len(self.noise_windows), (2, self.volumes), replace=False)
+        frames = self.frames[start : start + _VOXELS]
+        return Batch(frames, self.noise_windows[windows], self.steps, _RESPONDING)
+
+    def _log_times(self, now: _Moments) -> tuple[Array, _Moments]:
+        """The log ratios of scan time, and the running moments around which they are linear.
+
+        The logarithm of this batch's own moments would be biased, and so would its gradient.
+        """
+        known = self.running or now
+        self.running = _Moments(
+            _MEMORY * known.variances + (1 - _MEMORY) * now.variances,
+            _MEMORY * known.responses + (1 - _MEMORY) * now.responses,
         )
-        # Dividing by this call's own moments would bias the gradient and the figures.
-        spreads, responses = known = moments if self.moments is None else self.moments
-        self.moments = _MEMORY * known + (1 - _MEMORY) * moments
-        times = np.log(self.volumes * spreads / responses**2) + [1, -2] @ (moments / known - 1)
-
-        by_values, by_spread = np.zeros_like(values), prices[:5] / (spreads * size)
-        by_mean = prices[5:] / (self.truth * size)
-        by_values[:4, :_PLAIN] = 2 * by_spread[:4, None] * deviations + by_mean[:, None]
-        by_values[4, :_PLAIN] = by_spread[4]
-        by_steps = (-2 * prices[:4] / responses[:4])[:, None] * _FROM_STEPS
-        by_values[:4, _PLAIN:] = (by_steps[..., None, None] * signs).reshape(4, -1)
-        return np.append(times, means[:4] / self.truth - 1), by_values
-
-    def __call__(
-        self, directions: Array, bvals: Array, sigma: float, prices: Array
-    ) -> tuple[Array, Array, Array, float]:
-        """The figures, and the gradients of prices · figures by directions, log b and log σ."""
-        weighted, (truth, fibres, noise) = len(bvals), self._draw()
-        design = np.zeros((self.volumes, 7), dtype=np.float32)
-        design[:, 0], truth[0] = 1, -np.log(sigma)
-        design[:weighted, 1:] = -1e-3 * bvals[:, None] * quadratic_terms(directions)
-        clean = np.exp(design @ truth)
-        real = clean + noise[0]
-        squares = real * real + noise[1] * noise[1] + np.float32(1e-12)
-        parameters, through_fit = fit_logs(design, 0.5 * np.log(squares), self.fit)
-        values, through_report = report(parameters, fibres, self.fit)
-        figures, by_values = self._figures(values, prices)
-
-        by_logs, by_design = through_fit(through_report(by_values))
-        by_logs *= clean * real / squares
-        by_terms = (by_design + by_logs @ truth.T)[:weighted, 1:].astype(float)
-        by_directions = (
-            -2e-3 * bvals[:, None] * (to_matrix(by_terms) @ directions[..., None])[..., 0]
+        times = self.volumes * known.variances / known.responses**2
+        deviation = (now.variances / known.variances - 1) - 2 * (
+            now.responses / known.responses - 1
         )
-        by_log_b = (by_terms * design[:weighted, 1:]).sum(axis=1)
-        return figures, by_directions, by_log_b, -float(by_logs.sum(dtype=float))
+        return np.log(times / self.present_times) + deviation, known
+
+    def _figures(self, batch: Batch, values: Array, weights: Array) -> tuple[Array, Array]:
+        """Each requirement's figure, and the gradient of their weighted sum by the fitted values.
+
+        ``values`` are (quantities, columns). Failed fits are left out.
+        """
+        finite = np.asarray(np.isfinite(values).all(axis=0))
+        sound, columns = batch.split(finite), batch.split(np.where(finite, values, 0))
+        count, exact_count = max(sound.unchanged.sum(), 2), max(sound.noise_free.sum(), 1)
+        means = columns.unchanged.sum(axis=1) / count
+        deviations = (columns.unchanged - means[:, None]) * sound.unchanged
+        pairs = sound.changed.all(axis=1, keepdims=True)
+        shares = pairs / np.maximum(pairs.sum(axis=2, keepdims=True), 1) * [[1], [-1]]
+        responses = (columns.changed * shares).sum(axis=(2, 3))
+        variances = self.time_rows @ (deviations**2).sum(axis=1) / (count - 1)
+        figures = np.empty(len(weights))
+        figures[self.is_time], known = self._log_times(
+            _Moments(
+                np.where(self.is_error, self.time_rows @ means, variances),
+                (self.time_rows @ responses * self.step_rows).sum(axis=1) + self.is_error,
+            )
+        )
+        references = self.mean_rows @ columns.noise_free.sum(axis=1) / exact_count
+        figures[~self.is_time] = self.mean_rows @ means / references - 1
+
+        by_variance = weights[self.is_time] / known.variances
+        by_response = -2 * weights[self.is_time] / known.responses
+        by_mean = weights[~self.is_time] / references
+        gradient = np.empty_like(values)
+        by = batch.split(gradient)
+        by.unchanged[:] = (2 * by_variance * ~self.is_error @ self.time_rows)[:, None] * deviations
+        by.unchanged[:] += (
+            by_variance * self.is_error @ self.time_rows + by_mean @ self.mean_rows
+        )[:, None]
+        by.unchanged[:] /= count
+        by.changed[:] = (self.time_rows.T * by_response @ self.step_rows)[..., None, None] * shares
+        by_reference = -by_mean * (1 + figures[~self.is_time])
+        by.noise_free[:] = (by_reference @ self.mean_rows)[:, None] / exact_count
+        return figures, gradient
+
+    def estimate(self, table: NoisyTable, weights: Array) -> Estimate:
+        batch = self._draw()
+        signals = batch.scan(self.case.tissue, table)
+        fitted = self.analysis.differentiate(signals.values, table.scheme, batch.fibres)
+        values = np.array([fitted.values[name] for name in self.names])
+        figures, by_values = self._figures(batch, values, weights)
+        through_fit = fitted.pull_back(dict(zip(self.names, by_values, strict=True)))
+        through_tissue, by_log_sigma = signals.pull_back(through_fit.by_logs)
+        return Estimate(figures, through_fit.by_table + through_tissue, by_log_sigma)

@@ -4,16 +4,18 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from dwiplan.pipeline import Scheme
+from dwiplan.pipeline import Scheme, fit_signals
 from dwiplan.pipeline.core.design_settings import TENSOR_FITS
+from dwiplan.pipeline.core.quantities import TENSOR_NAMES
 from dwiplan.pipeline.fitting.log_linear import fit_logs
-from dwiplan.pipeline.fitting.reported import fit_by_dipy, fit_reported, report
-from dwiplan.pipeline.gradients.scheme import log_design
+from dwiplan.pipeline.fitting.tensor_analysis import DipyTensor, TensorAnalysis
+from dwiplan.pipeline.models.tensor import log_design
 from tests.support import ROOT, run, save_image
 from tests.tissues import signal
 
 TABLE = Scheme.from_rows(np.loadtxt(ROOT / "tests/data/improve-fa-two-shells.b"))
 FIBRES = np.tile([[0.0], [0.1], [0.99**0.5]], 500)
+SCALES = {"fa": 1, "md": 1e3, "axial": 1e3, "radial": 1e3, "angle": 1}
 
 
 def noisy(snr):
@@ -22,10 +24,14 @@ def noisy(snr):
     return np.hypot(clean[:, None] + real, imaginary)
 
 
+def rows(values, names=SCALES):
+    return np.array([SCALES[name] * values[name] for name in names])
+
+
 def test_dipy():
     signals = noisy(6)
-    expected = fit_by_dipy(signals, TABLE, FIBRES)
-    assert fit_reported(signals, TABLE, FIBRES, "dipy") == pytest.approx(expected, abs=1e-4)
+    expected = rows(DipyTensor().fit(signals, TABLE, FIBRES))
+    assert rows(TensorAnalysis().fit(signals, TABLE, FIBRES)) == pytest.approx(expected, abs=1e-4)
 
 
 def test_mrtrix(tmp_path, program):
@@ -36,20 +42,39 @@ def test_mrtrix(tmp_path, program):
     maps = {name: tmp_path / f"{name}.nii" for name in ("fa", "adc", "ad", "rd")}
     run("tensor2metric", "-quiet", tensors, *(x for k, p in maps.items() for x in (f"-{k}", p)))
     theirs = np.array([nib.load(path).get_fdata().ravel() for path in maps.values()])
-    ours = fit_reported(signals, TABLE, FIBRES, "mrtrix")[:4]
+    ours = rows(TensorAnalysis("mrtrix").fit(signals, TABLE, FIBRES), TENSOR_NAMES)
     gaps = np.abs(ours - theirs * [[1], [1e3], [1e3], [1e3]])
     assert np.percentile(gaps, 98, axis=1).max() < 1e-3
 
 
+@pytest.mark.parametrize("name", ["dipy", "fsl", "mrtrix"])
+def test_the_compiled_fit_is_the_same_fit(name):
+    signals = noisy(40)
+    compiled = fit_signals(signals.T, TABLE.bvals, TABLE.directions, estimator=TENSOR_FITS[name])
+    ours = fit_logs(log_design(TABLE), np.log(signals), name).parameters[1:]
+    above_floor = signals.min(axis=0) > 0.5
+    assert 1e3 * compiled.elements[above_floor] == pytest.approx(ours.T[above_floor], abs=1e-6)
+
+
 @pytest.mark.parametrize("name", TENSOR_FITS)
-def test_derivatives(name):
-    rng, design, logs = np.random.default_rng(1), log_design(TABLE), np.log(noisy(15))
-    prices, step = rng.normal(size=(5, 500)), 1e-3 * rng.normal(size=logs.shape)
+def test_derivatives_by_the_signals(name):
+    rng, signals, analysis = np.random.default_rng(1), noisy(15), TensorAnalysis(name)
+    weights = {key: scale * rng.normal(size=500) for key, scale in SCALES.items()}
+    step = 1e-3 * rng.normal(size=signals.shape)
 
-    def value(logs):
-        return (prices * report(fit_logs(design, logs, name)[0], FIBRES, name)[0]).sum()
+    def cost(signals):
+        values = analysis.fit(signals, TABLE, FIBRES)
+        return sum(weights[key] @ values[key] for key in weights)
 
-    parameters, through_fit = fit_logs(design, logs, name)
-    by_logs, _ = through_fit(report(parameters, FIBRES, name)[1](prices))
-    expected = (value(logs + step) - value(logs - step)) / 2
+    by_logs = analysis.differentiate(signals, TABLE, FIBRES).pull_back(weights).by_logs
+    expected = (cost(signals * np.exp(step)) - cost(signals * np.exp(-step))) / 2
     assert (by_logs * step).sum() == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["dipy", "fsl", "mrtrix"])
+def test_derivatives_by_the_design_matrix(name):
+    rng, design, logs = np.random.default_rng(2), log_design(TABLE), np.log(noisy(15))
+    weights, step = rng.normal(size=(7, 500)), 1e-6 * rng.normal(size=design.shape)
+    up, down = (fit_logs(design + sign * step, logs, name).parameters for sign in (1, -1))
+    by_design = fit_logs(design, logs, name).pull_back(weights).by_design
+    assert (by_design * step).sum() == pytest.approx((weights * (up - down)).sum() / 2, rel=1e-4)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dwiplan.pipeline.anatomy.labels import read_regions
+from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.validation.power import power_row, subjects_needed
 from dwiplan.pipeline.validation.records import RegionRow
 from dwiplan.pipeline.validation.regions import region_precision
@@ -19,7 +20,9 @@ SHAPE = 8, 6, 6
 def rows_of(passes, source=None, span=None):
     runs, whole = [as_run(values) for values in passes], np.ones(passes[0].shape[:3], bool)
     (group,) = find_repeats(runs, whole)[0].values()
-    rows = region_precision("", group, read_regions(runs[0].scan, whole, source, span=span), "dipy")
+    rows = region_precision(
+        "", group, read_regions(runs[0].scan, whole, source, span=span), TensorAnalysis()
+    )
     return {(row.region, row.level, row.quantity): row for row in rows}
 
 

@@ -1,0 +1,55 @@
+"""A value for each quantity, under the quantity's name in Python and under its key in JSON."""
+
+from collections.abc import Iterator, Mapping
+from typing import TypeVar
+
+T = TypeVar("T")
+_KEYS = {
+    "fa": "FA",
+    "md": "MD",
+    "axial": "AxialDiffusivity",
+    "radial": "RadialDiffusivity",
+    "angle": "Angle",
+}
+_NAMES = {key: name for name, key in _KEYS.items()}
+
+
+def json_key(name: str) -> str:
+    """The key of a quantity in our files. One of the user's own keeps its name."""
+    return _KEYS.get(name, name)
+
+
+class ByQuantity(Mapping[str, T]):
+    """A frozen mapping. ``values["fa"]`` and ``values.fa`` are the same."""
+
+    def __init__(self, values: Mapping[str, T]) -> None:
+        self._values = dict(values)
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, T]) -> "ByQuantity[T]":
+        """From the keys of a file, in the order in which reports list the quantities."""
+        values = {_NAMES.get(key, key): value for key, value in stored.items()}
+        return cls({name: values[name] for name in _KEYS if name in values} | values)
+
+    def to_json(self) -> dict[str, T]:
+        return {json_key(name): value for name, value in self.items()}
+
+    def __getitem__(self, name: str) -> T:
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> T:
+        if not name.startswith("_") and name in self._values:
+            return self._values[name]
+        raise AttributeError(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.items()))
+
+    def __repr__(self) -> str:
+        return f"ByQuantity({self._values!r})"

@@ -1,0 +1,90 @@
+"""The quantities that studies report, and the changes in tissue that each is watched for."""
+
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass
+
+from .errors import require, require_choice
+
+DIFFUSIVITY = "diffusivity"
+CHANGES = (DIFFUSIVITY,)
+# Stands in for a change where a quantity is an error, which is judged by its size alone.
+NO_CHANGE = "none"
+SCALED = ("radial", "axial", "both")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One number that a study reports for each voxel.
+
+    Parameters
+    ----------
+    name
+        Its key in a fit's results, and in a plan's ``improvement``.
+    changes
+        The changes in tissue that it is watched for. Name only those that move it: where the
+        response is near zero, a ratio of scan times is noise.
+    label, unit
+        For messages and reports. The label defaults to the name.
+    scaled
+        What the change "diffusivity" scales to move it: "radial", "axial" or "both".
+    is_error
+        It is a squared error, such as that of the fibre's direction. Its mean then counts, not its
+        variance, and it needs no change.
+    max_time
+        The most scan time that it may need, over the present protocol's. Default: ``max_loss``.
+    extra_bias
+        How much larger than the present protocol's its relative noise bias may be.
+
+    Examples
+    --------
+    >>> Quantity("ratio", ("diffusivity",), "axial over radial").label
+    'axial over radial'
+    """
+
+    name: str
+    changes: tuple[str, ...] = ()
+    label: str = ""
+    unit: str = ""
+    _: KW_ONLY
+    scaled: str = "radial"
+    is_error: bool = False
+    max_time: float | None = None
+    extra_bias: float = 0.03
+
+    def __post_init__(self) -> None:
+        changes = (self.changes,) if isinstance(self.changes, str) else tuple(self.changes)
+        for change in changes:
+            require_choice("change", change, CHANGES)
+        require(
+            changes or self.is_error,
+            f"the quantity {self.name!r} is watched for no change; choose from "
+            f"{', '.join(CHANGES)}",
+        )
+        require_choice("diffusivity to scale", self.scaled, SCALED)
+        object.__setattr__(self, "changes", changes)
+        object.__setattr__(self, "label", self.label or self.name)
+
+    def watched_among(self, changes: Collection[str]) -> tuple[str, ...]:
+        """Those of these changes by which this quantity is judged."""
+        if self.is_error:
+            return (NO_CHANGE,)
+        return tuple(change for change in self.changes if change in changes)
+
+    def step_for(self, change: str) -> str:
+        """The name of the step that a simulated tissue takes for this change."""
+        return self.scaled if change == DIFFUSIVITY else change
+
+    def bias_limit(self, present_bias: float) -> float:
+        """The largest relative noise bias, in size, that a new table may have."""
+        return abs(present_bias) + self.extra_bias
+
+
+FA = Quantity("fa", (DIFFUSIVITY,), "FA")
+MD = Quantity("md", (DIFFUSIVITY,), "MD", "mm²/s", scaled="both")
+AXIAL = Quantity("axial", (DIFFUSIVITY,), "axial diffusivity", "mm²/s", scaled="axial")
+RADIAL = Quantity("radial", (DIFFUSIVITY,), "radial diffusivity", "mm²/s")
+# The squared sine of the angle between the fitted and the true fibre.
+ANGLE = Quantity("angle", label="fibre direction", is_error=True, max_time=1.5)
+
+QUANTITIES = {quantity.name: quantity for quantity in (FA, MD, AXIAL, RADIAL, ANGLE)}
+TENSOR_NAMES = tuple(quantity.name for quantity in (FA, MD, AXIAL, RADIAL))

@@ -1,0 +1,114 @@
+"""The one judge of a table: what it gains over the present protocol, for a tissue and an analysis.
+
+The search, the last check and validation all take their ratios from here.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.geometry import Array
+from ..core.quantities import Quantity
+from ..fitting.analysis import Analysis
+from ..simulation.scan_time import (
+    Performance,
+    Sampling,
+    Statistics,
+    Tract,
+    scan_time,
+    simulate_fits,
+)
+from ..simulation.voxels import NoisyTable
+
+_PROGRAM_BATCHES = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One quantity under a table (``ours``) and under the present protocol."""
+
+    quantity: Quantity
+    ours: Statistics
+    present: Statistics
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        """The changes that were simulated, among those that the quantity is watched for."""
+        return tuple(self.ours.responses)
+
+    def ratio(self, change: str, variance_ratio: float | None = None) -> float:
+        """Our scan time over the present one. A measured variance may replace the simulated."""
+        if variance_ratio is None:
+            return self.ours.scan_time(change) / self.present.scan_time(change)
+        volumes = self.ours.volumes / self.present.volumes
+        return scan_time(volumes, variance_ratio, self.response_ratio(change))
+
+    def response_ratio(self, change: str) -> float:
+        return abs(self.ours.response(change) / self.present.response(change))
+
+    def log_error(self, change: str) -> float:
+        """The standard error of the log of the ratio, from the scatter between batches."""
+        influence = self.ours.log_time_influence(change) - self.present.log_time_influence(change)
+        return float(influence.std(ddof=1) / np.sqrt(len(influence)))
+
+    def interval(self, change: str) -> tuple[float, float]:
+        """The ratio's 95 % interval."""
+        ratio, factor = self.ratio(change), math.exp(2 * self.log_error(change))
+        return ratio / factor, ratio * factor
+
+    @property
+    def shift(self) -> float:
+        """The relative change of the fitted value, from the present protocol to ours."""
+        return self.ours.mean / self.present.mean - 1
+
+
+# By the quantity's name.
+Judgement = dict[str, Outcome]
+
+
+def _corrected(copy: Statistics, real: Statistics) -> Statistics:
+    """Scale all of our copy's batches by what the real program found in the first few.
+
+    As a control variate, this has the program's mean and the precision of all the batches.
+    """
+
+    def scaled(ours: Array, theirs: Array) -> Array:
+        return np.asarray(ours * theirs.mean() / ours[: len(theirs)].mean())
+
+    return Statistics(
+        volumes=copy.volumes,
+        means=scaled(copy.means, real.means),
+        noise_free=scaled(copy.noise_free, real.noise_free),
+        variances=scaled(copy.variances, real.variances),
+        responses={c: scaled(each, real.responses[c]) for c, each in copy.responses.items()},
+    )
+
+
+def judge_table(
+    table: NoisyTable,
+    present: NoisyTable | Performance,
+    tract: Tract,
+    analysis: Analysis,
+    sampling: Sampling,
+    *,
+    changes: Collection[str] | None = None,
+    program: Analysis | None = None,
+) -> Judgement:
+    """Compare a table with the present protocol, by simulated fits of the same voxels.
+
+    ``present`` may be the protocol's performance, if that has been simulated already. A real
+    ``program`` fits the first batches again, and corrects what our copy of it found.
+    """
+    tables = [table, present] if isinstance(present, NoisyTable) else [table]
+    found = simulate_fits(tables, tract, analysis, sampling, changes)
+    if program is not None:
+        few = replace(sampling, batches=_PROGRAM_BATCHES)
+        checks = simulate_fits(tables, tract, program, few, changes)
+        found = [
+            {name: _corrected(copy[name], real[name]) for name in copy}
+            for copy, real in zip(found, checks, strict=True)
+        ]
+    theirs = found[1] if isinstance(present, NoisyTable) else present
+    return {q.name: Outcome(q, found[0][q.name], theirs[q.name]) for q in analysis.quantities}

@@ -1,0 +1,62 @@
+"""What ``--improve`` asks of a table: scan times to minimise, and guards that must hold."""
+
+import math
+from dataclasses import dataclass
+
+from ..core.quantities import NO_CHANGE, Quantity
+from ..simulation.scan_time import Performance
+from .goal import Case, Goal
+from .judge import Judgement
+
+TIME, BIAS = "scan time", "noise bias"
+_BIAS_SLACK = 0.002  # the simulation's own error
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """One figure of one quantity in one case: a log ratio of scan times, or a relative bias.
+
+    An aim is minimised. Any other is a guard, whose figure must stay within ``limit``.
+    """
+
+    case: Case
+    quantity: Quantity
+    measure: str
+    limit: float
+    change: str = NO_CHANGE
+    is_aim: bool = False
+
+    def __str__(self) -> str:
+        link = "for" if self.measure == TIME else "of"
+        return f"the {self.measure} {link} {self.quantity.label}"
+
+    def value(self, judgement: Judgement) -> float:
+        outcome = judgement[self.quantity.name]
+        return math.log(outcome.ratio(self.change)) if self.measure == TIME else outcome.ours.bias
+
+    def is_broken(self, judgement: Judgement) -> bool:
+        """Whether a guard is exceeded by more than the simulation's error."""
+        if self.measure != TIME:
+            return abs(self.value(judgement)) > self.limit + _BIAS_SLACK
+        error = judgement[self.quantity.name].log_error(self.change)
+        return not self.is_aim and self.value(judgement) - 2 * error > self.limit
+
+
+def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requirement]:
+    """All that is asked in one case. Limits on bias follow from the present protocol's own."""
+    settings, found = goal.settings, []
+    for quantity in goal.analysis.quantities:
+        is_aim = quantity.name in settings.named
+        limit = 0.0 if is_aim else math.log(quantity.max_time or settings.max_loss)
+        changes = quantity.watched_among(case.detected)
+        found += [Requirement(case, quantity, TIME, limit, change, is_aim) for change in changes]
+        if not quantity.is_error:
+            limit = quantity.bias_limit(present[quantity.name].bias)
+            found.append(Requirement(case, quantity, BIAS, limit))
+    return found
+
+
+def broken_guards(goal: Goal, case: Case, judgement: Judgement) -> list[str]:
+    """In words, the guards that a table breaks in this case."""
+    present = {name: outcome.present for name, outcome in judgement.items()}
+    return [str(each) for each in requirements_of(goal, case, present) if each.is_broken(judgement)]

@@ -1,0 +1,75 @@
+"""Lagrange multipliers, which turn several aims and guards into one cost to descend.
+
+The aims share a weight of 1, which flows to the worst of them. A guard's multiplier grows while the
+guard is broken, and shrinks to zero while it holds (dual ascent).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.geometry import Array
+from ..requirements import TIME, Requirement
+
+
+class _Tuning(NamedTuple):
+    """For one kind of guard."""
+
+    margin: float  # how far inside to aim: more than the errors of search and last check together
+    rate: float  # of the multiplier, for each unit of excess
+    penalty: float  # for each unit of excess, when tables that break a guard are compared
+
+
+_FOR_TIMES, _FOR_MEANS = _Tuning(0.025, 0.12, 1.0), _Tuning(0.005, 1.5, 4.0)
+_AIM_RATE, _SMALLEST_AIM = 0.4, 0.01
+_LARGEST_EXCESS, _LARGEST_MULTIPLIER = 0.3, 30.0  # the second in penalties
+_TIE_BREAK = 0.004  # a little weight on every scan time, so that none is given away for nothing
+
+
+class Constraints:
+    """Arrays here have an entry for each requirement. ``caution`` widens the margins."""
+
+    def __init__(self, requirements: Sequence[Requirement], caution: float = 1.0) -> None:
+        self.is_aim = np.array([each.is_aim for each in requirements])
+        self.is_time = np.array([each.measure == TIME for each in requirements])
+        tunings = [_FOR_TIMES if is_time else _FOR_MEANS for is_time in self.is_time]
+        self.margins, self.rates, self.penalties = np.array(tunings).T
+        self.limits = np.array([each.limit for each in requirements]) - caution * self.margins
+
+    def first_multipliers(self) -> Array:
+        return np.asarray(self.is_aim / self.is_aim.sum())
+
+    def _excess(self, figures: Array) -> Array:
+        """How far each figure lies beyond its limit. A bias counts in either direction."""
+        return np.asarray(np.where(self.is_time, figures, np.abs(figures)) - self.limits)
+
+    def weights(self, multipliers: Array, figures: Array) -> Array:
+        """The derivative of the cost with respect to each figure."""
+        return np.where(self.is_time, multipliers + _TIE_BREAK, np.sign(figures) * multipliers)
+
+    def updated(self, multipliers: Array, figures: Array) -> Array:
+        """The multipliers for the next step."""
+        aims = self.is_aim
+        shares = multipliers[aims] * np.exp(_AIM_RATE * np.clip(figures[aims], -3, 3))
+        shares = np.maximum(shares / shares.sum(), _SMALLEST_AIM)
+        # A bias may hardly yield, so its multiplier grows faster the larger it is.
+        rates = self.rates * (1 + multipliers * ~self.is_time)
+        rise = rates * np.clip(self._excess(figures), -_LARGEST_EXCESS, _LARGEST_EXCESS)
+        multipliers = np.clip(multipliers + rise, 0, _LARGEST_MULTIPLIER * self.penalties)
+        multipliers[aims] = shares / shares.sum()
+        return np.asarray(multipliers)
+
+    def cost(self, multipliers: Array, figures: Array) -> float:
+        """The log scan time that a table would reach if it met its guards exactly (first order)."""
+        excess, aims = self._excess(figures), self.is_aim
+        far_beyond = np.maximum(excess - 2 * self.margins, 0)
+        guards = multipliers * excess + self.penalties * far_beyond
+        return float(multipliers[aims] @ figures[aims] + guards[~aims].sum())
+
+    def tighten(self, figures: Array) -> bool:
+        """Draw in each limit that these more exact figures come near; say whether any does."""
+        excess = np.where(self.is_aim, -np.inf, self._excess(figures))
+        near = excess > 0.4 * self.margins
+        self.limits = self.limits - np.where(near, np.minimum(excess, self.margins), 0)
+        return bool(near.any())

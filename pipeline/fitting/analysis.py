@@ -1,0 +1,149 @@
+"""An analysis: what a study fits to its scans, and which quantities it reports."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.errors import UsageError, require
+from ..core.geometry import Array
+from ..core.quantities import QUANTITIES, Quantity
+from ..gradients.scheme import Scheme, TableGradient
+from .tensor_metrics import Values
+
+Function = Callable[[Array, Scheme], Mapping[str, ArrayLike]]
+
+
+class SignalGradient(NamedTuple):
+    """A cost's gradient through a fit: by the log signals, and by the table at fixed signals."""
+
+    by_logs: Array
+    by_table: TableGradient
+
+
+class Fitted(NamedTuple):
+    """Each quantity's values. ``pull_back`` takes a cost's gradient by all of them."""
+
+    values: Values
+    pull_back: Callable[[Values], SignalGradient]
+
+
+class Analysis(ABC):
+    """What a study fits, and the quantities that it reports. Make yours with ``from_function``.
+
+    The function takes noisy magnitudes (voxels, volumes) and their ``Scheme``, and returns each
+    quantity's values by name. The noise level is 1, and NaN marks a failed fit. No derivatives are
+    needed: ``evaluate_table`` then judges any table by it.
+
+    Examples
+    --------
+    >>> from dwiplan.pipeline import Prior, evaluate_table, fit_signals, uniform_table
+    >>> def fit(signals, scheme):
+    ...     tensors = fit_signals(signals, scheme.bvals, scheme.directions, estimator="wls")
+    ...     return {"excess": tensors.axial - tensors.radial}
+    >>> mine = Analysis.from_function(fit, quantities={"excess": ("diffusivity",)})
+    >>> prior = Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.05)
+    >>> figures = evaluate_table(uniform_table(b_value=400), prior, analysis=mine,
+    ...                          present=uniform_table())
+    >>> figures.improvement["excess"].scan_time_ratio > 1
+    True
+    """
+
+    name: str
+    quantities: tuple[Quantity, ...]
+    # The number of voxels to simulate, if the fit is too slow for the usual number.
+    voxels: int | None = None
+
+    @staticmethod
+    def from_function(
+        fit: Function,
+        quantities: Mapping[str, Sequence[str]] | Sequence[Quantity],
+        *,
+        name: str = "your own fit",
+        voxels: int = 8000,
+    ) -> "Analysis":
+        """An analysis from a function. ``quantities`` may map names to the changes watched for.
+
+        ``voxels`` are simulated for each table and tissue; 8,000 give a ratio to about 5 %.
+        """
+        if isinstance(quantities, Mapping):
+            quantities = [
+                replace(QUANTITIES[key], changes=changes)  # type: ignore[arg-type]
+                if key in QUANTITIES
+                else Quantity(key, changes)  # type: ignore[arg-type]
+                for key, changes in quantities.items()
+            ]
+        require(quantities, "an analysis needs at least one quantity")
+        require(voxels >= 200, "an analysis needs at least 200 simulated voxels")
+        return _FunctionAnalysis(fit, tuple(quantities), name, voxels)
+
+    @property
+    def measures(self) -> tuple[Quantity, ...]:
+        """The quantities that have a mean of their own, unlike an error."""
+        return tuple(quantity for quantity in self.quantities if not quantity.is_error)
+
+    @abstractmethod
+    def fit(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Values:
+        """Each quantity's values, from magnitudes (volumes, voxels) in units of the noise level.
+
+        ``fibres`` (3, voxels) are the true axes, and ``present`` marks the measurements to use.
+        """
+
+    def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
+        """Mark the volumes of a protocol that this analysis fits."""
+        return np.ones(len(scheme), dtype=bool)
+
+    def can_fit(self, scheme: Scheme) -> bool:
+        return True
+
+    def real_program(self) -> "Analysis | None":
+        """The program that this analysis copies, if it can be run here to check the copy."""
+        return None
+
+
+@dataclass(frozen=True)
+class _FunctionAnalysis(Analysis):
+    function: Function
+    quantities: tuple[Quantity, ...]
+    name: str
+    voxels: int
+
+    def fit(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Values:
+        given = signals if present is None else np.where(present, signals, np.nan)
+        found, values = self.function(np.array(given.T, dtype=float, order="C"), scheme), {}
+        for name in (quantity.name for quantity in self.quantities):
+            if not isinstance(found, Mapping) or name not in found:
+                raise UsageError(f"{self.name} must return a dict with the key {name!r}")
+            values[name] = np.asarray(found[name], dtype=float)
+            require(
+                values[name].shape == signals.shape[1:],
+                f"{self.name} must return one value of {name!r} for each of the "
+                f"{signals.shape[1]} voxels, not the shape {values[name].shape}",
+            )
+        return {name: np.where(np.isfinite(each), each, np.nan) for name, each in values.items()}
+
+
+class DifferentiableAnalysis(Analysis):
+    """An analysis with derivatives, which the search for a table and regional precision need."""
+
+    @abstractmethod
+    def design_matrix(self, scheme: Scheme) -> Array:
+        """The matrix (volumes, parameters) whose product with the parameters is the log signal."""
+
+    @abstractmethod
+    def differentiate(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Fitted:
+        """The values of ``fit``, with the means to carry a gradient back through it."""
+
+    def fit(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Values:
+        return self.differentiate(signals, scheme, fibres, present).values
