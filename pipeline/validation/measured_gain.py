@@ -85,17 +85,21 @@ def _scatter(
     return found
 
 
-def _with_hidden_angle(scatters: list[Scatter], repeats: list[int]) -> list[Scatter]:
+def _with_hidden_angle(
+    scatters: list[Scatter], repeats: list[int], sigmas: list[float]
+) -> list[Scatter]:
     """Add the part of the angle's error that its reference hides.
 
-    The reference is the axis of all scans together, so it follows each one's noise by the inverse
-    of their summed precision.
+    The reference is the axis of all scans together, so it follows each scan's noise. Its variance
+    is the inverse of their summed precision. It weighs all scans alike, so its covariance with one
+    is that variance times the scan's share of σ²; and |x - r|² = |x|² - 2 x·r + |r|².
     """
     ours, theirs = (scatter.variances.mean() for scatter in scatters)
-    hidden = 1 / (repeats[0] / ours + (repeats[1] - 1) / theirs)
+    reference = 1 / (repeats[0] / ours + (repeats[1] - 1) / theirs)
+    shares = np.square(sigmas) / np.average(np.square(sigmas), weights=repeats)
     return [
-        scatter._replace(variances=scatter.variances + hidden * (count > 1))
-        for scatter, count in zip(scatters, repeats, strict=True)
+        scatter._replace(variances=scatter.variances + reference * (2 * share - 1) * (count > 1))
+        for scatter, count, share in zip(scatters, repeats, shares, strict=True)
     ]
 
 
@@ -188,7 +192,7 @@ def measure_gain(
     for name, outcome in scanned.items():
         scatters = [each[name] for each in found]
         if outcome.quantity is ANGLE:
-            scatters = _with_hidden_angle(scatters, repeats)
+            scatters = _with_hidden_angle(scatters, repeats, [scans.sigma(n) for n in names])
         gains[name] = _measured(
             scatters, outcome, planned[name], slab_labels, comparison.noise_ratio
         )
