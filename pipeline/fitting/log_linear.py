@@ -4,6 +4,7 @@ Arrays are (volumes, voxels) or (parameters, voxels). Tests tie these fits to th
 the compiled fit in ``solver``.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from ..core.geometry import Array
 
 # Whether the first pass is weighted by the measured signal², and how many passes follow it.
 _PASSES = {"fsl": (False, 0), "dipy": (False, 1), "mrtrix": (True, 2)}
+_FSL_FLOOR = 0.01  # of S0
 
 
 class FitGradient(NamedTuple):
@@ -65,11 +67,8 @@ class _Pass(NamedTuple):
     predicted: Array
 
 
-def fit_logs(design: Array, logs: Array, program: str, present: Array | None = None) -> Solution:
-    """Fit log signals as this program does. ``present`` marks the measurements to use.
-
-    Each pass after the first is weighted by the signal² that the pass before it predicts.
-    """
+def _least_squares(design: Array, logs: Array, program: str, present: Array | None) -> Solution:
+    """Each pass after the first is weighted by the signal² that the pass before it predicts."""
     by_signal, reweightings = _PASSES[program]
     design, exponent = design.astype(logs.dtype), logs if by_signal else None
     passes: list[_Pass] = []
@@ -97,3 +96,34 @@ def fit_logs(design: Array, logs: Array, program: str, present: Array | None = N
         return FitGradient(by_logs, by_design)
 
     return Solution(parameters, pull_back)
+
+
+def _as_dtifit(design: Array, logs: Array, present: Array | None) -> Solution:
+    """FSL's dtifit fits twice. The first fit gives S0, and the second raises signals to 0.01 S0.
+
+    Where that S0 lies below the mean signal, dtifit takes the brightest signal in its place.
+    """
+    first = _least_squares(design, logs, "fsl", present)
+    signals = np.exp(logs) if present is None else np.exp(logs) * present
+    counts = len(logs) if present is None else np.maximum(present.sum(axis=0), 1)
+    too_low = first.parameters[0] < np.log(signals.sum(axis=0) / counts + 1e-30)
+    log_s0 = np.where(too_low, np.log(signals.max(axis=0) + 1e-30), first.parameters[0])
+    floor = log_s0 + math.log(_FSL_FLOOR)
+    second = _least_squares(design, np.maximum(logs, floor), "fsl", present)
+
+    def pull_back(by_parameters: Array) -> FitGradient:
+        by_logs, by_design = second.pull_back(by_parameters)
+        by_first = np.zeros_like(by_parameters)
+        by_first[0] = (by_logs * (logs < floor)).sum(axis=0) * ~too_low
+        through_s0 = first.pull_back(by_first)
+        by_logs = by_logs * (logs >= floor) + through_s0.by_logs
+        return FitGradient(by_logs, by_design + through_s0.by_design)
+
+    return Solution(second.parameters, pull_back)
+
+
+def fit_logs(design: Array, logs: Array, program: str, present: Array | None = None) -> Solution:
+    """Fit log signals as this program does. ``present`` marks the measurements to use."""
+    if program == "fsl":
+        return _as_dtifit(design, logs, present)
+    return _least_squares(design, logs, program, present)

@@ -47,6 +47,20 @@ def test_mrtrix(tmp_path, program):
     assert np.percentile(gaps, 98, axis=1).max() < 1e-3
 
 
+def test_fsl_raises_signals_to_a_hundredth_of_s0():
+    """As the source of dtifit does, voxel by voxel."""
+    signals, design = noisy(6), log_design(TABLE)
+    signals[7, ::2] = 1e-3
+    expected = []
+    for voxel in signals.T:
+        s0 = np.exp(np.linalg.lstsq(design, np.log(voxel))[0][0])
+        floor = 0.01 * (voxel.max() if s0 < voxel.mean() else s0)
+        expected.append(np.linalg.lstsq(design, np.log(np.maximum(voxel, floor)))[0])
+    ours = fit_logs(design, np.log(signals), "fsl").parameters.T
+    assert ours == pytest.approx(np.array(expected), abs=1e-6)
+    assert np.abs(ours - np.linalg.lstsq(design, np.log(signals))[0].T).max() > 0.3
+
+
 @pytest.mark.parametrize("name", ["dipy", "fsl", "mrtrix"])
 def test_the_compiled_fit_is_the_same_fit(name):
     signals = noisy(40)
