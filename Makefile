@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCE := pipeline workflows bids_app
 
-.PHONY: install demo check test test-deployment lint generated picture papers benchmarks pins
+.PHONY: install demo check test test-deployment test-lowest lint generated picture papers benchmarks pins
 
 install: $(VENV)/installed
 
@@ -34,6 +34,14 @@ test: $(VENV)/installed-dev
 
 test-deployment: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m deployment
+
+# The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+LOWEST := build/lowest
+test-lowest:
+	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/pins.txt --editable '.[dev]'
+	$(LOWEST)/bin/pytest -q -n 2 -m 'not slow and not deployment'
 
 # mypy finds the package by the name of its folder, hence the links.
 lint: $(VENV)/installed-dev

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -38,7 +39,8 @@ def test_the_documented_example(tmp_path, capsys):
         "all",
     ]
     assert dwiplan_scheme("design", *TISSUE, *flags, "-o", "out.b") == 0
-    assert "above the lower bound 1.044e-11" in capsys.readouterr().out
+    bound = re.search(r"above the lower bound (\S+),", capsys.readouterr().out)[1]
+    assert 1.043e-11 <= float(bound) <= 1.044e-11  # how tight it is depends on SciPy's version
     assert (
         reference.worst(np.loadtxt("out.b"), [1, -1, 0], 35, 1.62e-3, 0.148e-3) < 1.005 * 1.044e-11
     )

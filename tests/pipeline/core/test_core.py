@@ -4,6 +4,7 @@ import shutil
 from dataclasses import replace
 
 import msgspec
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from dwiplan.bids_app.cli.app_settings import settings_of
 from dwiplan.pipeline import DesignSettings, Hardware, RegionSettings, Settings
 from dwiplan.pipeline.core.compiled import _source_stamp
 from dwiplan.pipeline.core.files import read_tsv
+from dwiplan.pipeline.core.parallel import one_blas_thread
 from dwiplan.pipeline.core.settings import ANATOMIES
 from tests.support import ROOT, parsed
 
@@ -50,3 +52,14 @@ def test_a_table_of_labels_however_it_was_saved(tmp_path_factory, encoding, line
     rows, path = [["Index", "name"], ["3", "soléaire"], ["4", "a b"]], tmp_path_factory.mktemp("t")
     (path / "t.tsv").write_bytes(line_end.join(map(separator.join, rows)).encode(encoding))
     assert read_tsv(path / "t.tsv", Label) == [Label(3, "soléaire"), Label(4, "a b")]
+
+
+def test_the_thread_limit_finds_numpys_blas():
+    """An old threadpoolctl finds none in today's wheels, and then limits nothing."""
+    from threadpoolctl import threadpool_info
+
+    np.eye(2) @ np.eye(2)
+    with one_blas_thread():
+        assert {
+            each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
+        } == {1}
