@@ -5,6 +5,7 @@ import sys
 from tests.support import BIN, ROOT
 
 from .measure import Row, median_seconds, peak_megabytes, runner
+from .release import RELEASE, released_app
 
 DIPY = """
 import numpy as np
@@ -46,8 +47,14 @@ def rows(folder):
         for count, path in zip((35, 35, 350), tables, strict=True)
     )
     memory = peak_megabytes(*again)[0]
-    ours, dipy = median_seconds(runner(*first), runner(sys.executable, "-c", DIPY))
+    release = released_app(folder, "scheme")
+    ours, dipy, before = median_seconds(
+        runner(*first),
+        runner(sys.executable, "-c", DIPY),
+        lambda: release("design", *CORD, "-o", folder / "before.b"),
+    )
     assert tables[0].read_bytes() == tables[1].read_bytes(), "the same seed gave another table"
     yield Row("`--improve fa --shells 2`, 35 volumes", ours, "s", "DIPY, as above", dipy, most=5)
+    yield Row("The same", ours, "s", f"release {RELEASE}", before, most=1.1)
     yield Row("Its memory", memory, "MB", limit=500)
     yield Row("350 volumes", *median_seconds(runner(*large), repeats=1), "s", "35", ours, most=15)

@@ -8,7 +8,6 @@ from dwiplan.pipeline import DesignSettings, Hardware, Prior, design_table, unif
 from dwiplan.pipeline.core.parallel import available_cores
 from tests.dipy_reference import NAMES, against
 from tests.pipeline.design.test_improve import CONSENSUS, CORD, JOBS, improved, stated
-from tests.support import ROOT
 
 from .markdown import percent, table
 
@@ -38,17 +37,13 @@ def _shape(scheme):
 
 def _spine_generic(job):
     plan, (named, shells, _) = improved(job), JOBS[job]
-    prototype = np.loadtxt(ROOT / f"tests/data/improve-{job}.b")
-    ours, theirs = (
-        against(r, CONSENSUS, *CORD, count=2 * VOXELS)[0] for r in (plan.scheme.rows(), prototype)
-    )
+    ours, _ = against(plan.scheme.rows(), CONSENSUS, *CORD, count=2 * VOXELS)
     flags = " ".join(["--improve", *named, *(["--shells 2"] if shells > 1 else [])])
     radial = plan.figures.improvement["radial"]
     return (
         f"`{flags}`",
         _shape(plan.scheme),
         *(f"{ratio:.2f}" for ratio in ours),
-        f"{theirs[np.isin(NAMES, plan.settings.named)].max():.2f}",
         f"{percent(radial.shift)}; {percent(radial.non_gaussian_shift)}",
     )
 
@@ -77,7 +72,7 @@ def _one_prior(case):
 def figures(_):
     quantities = "FA", "MD", "Axial", "Radial", "Angle"
     with ProcessPoolExecutor(available_cores()) as pool:
-        header = "Flags", "Volumes at each b", *quantities, "Prototype", "Radial value"
+        header = "Flags", "Volumes at each b", *quantities, "Radial value"
         tables = [table(header, list(pool.map(_spine_generic, JOBS)))]
         for named, shells, flags in (((), 1, "--improve"), (("fa",), 2, "--improve fa --shells 2")):
             header = f"`{flags}`", "Volumes at each b", *quantities, "Bias", "Error", "Verdict"

@@ -52,7 +52,7 @@ def rows(folder):
         repeats=3,
     )
     what = f"Cold plan of a real cord on {available_cores()} cores"
-    yield Row(what, seconds, "s", f"release {RELEASE}", released, most=0.75)
+    yield Row(what, seconds, "s", f"release {RELEASE}", released, most=1.1)
     yield Row("Its memory", memory[0], "MB", limit=1000)
     yield Row("Its first run, which compiles", first, "s", "later runs", seconds)
     yield Row("With `--improve fa --shells 2`", improved, "s", "without", seconds)

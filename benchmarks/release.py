@@ -1,4 +1,4 @@
-"""Release 09dfbec, from this repository's history, as a peer."""
+"""The latest release, from this repository's history, as a peer."""
 
 import io
 import os
@@ -8,18 +8,24 @@ import tarfile
 
 from tests.support import ROOT, run
 
-RELEASE = "09dfbec"
+RELEASE = "7980fda"
 
 
-def released_app(folder):
-    """A function that runs that release's ``dwiplan``, with the libraries installed here."""
-    parts = "pipeline", "workflows", "bids_app"
-    archive = subprocess.check_output(["git", "archive", RELEASE, *parts], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / "release/dwiplan")
-    environment = {**os.environ, "PYTHONPATH": str(folder / "release")}
+def released_command(folder, name):
+    """The words and environment that run a command of that release, with the libraries here."""
+    if not (folder / "release").exists():
+        parts = "pipeline", "workflows", "bids_app"
+        archive = subprocess.check_output(["git", "archive", RELEASE, *parts], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder / "release/dwiplan")
     code = (
-        "import sys; from dwiplan.bids_app.cli import app\n"
-        f"assert app.__file__.startswith({str(folder)!r}); sys.exit(app.main())"
+        f"import sys; from dwiplan.bids_app.cli import {name} as command\n"
+        f"assert command.__file__.startswith({str(folder)!r}); sys.exit(command.main())"
     )
-    return lambda *flags: run(sys.executable, "-c", code, *flags, env=environment)
+    return (sys.executable, "-c", code), {**os.environ, "PYTHONPATH": str(folder / "release")}
+
+
+def released_app(folder, name="app"):
+    """A function that runs that release's ``dwiplan``, or another of its commands."""
+    words, environment = released_command(folder, name)
+    return lambda *flags: run(*words, *flags, env=environment)

@@ -19,7 +19,7 @@ class HardwareRecord(Record, frozen=True, kw_only=True):
 
 
 class Request(Stored, frozen=True, kw_only=True):
-    """What was asked for. ``prior`` holds the margin and the averages."""
+    """What a table was asked to serve. ``prior`` includes the cone margin and the averages."""
 
     model: str
     noise: str
@@ -43,7 +43,7 @@ class AgainstTilt(Record, frozen=True, kw_only=True):
 
 
 class TableFigures(Record, frozen=True, kw_only=True):
-    """By the Cramér-Rao bound, for one pass through the table."""
+    """A table's precision by the Cramér-Rao bound, for one pass through it."""
 
     description: str
     volumes: int
@@ -60,7 +60,7 @@ class TableFigures(Record, frozen=True, kw_only=True):
 
 
 class Reference(TableFigures, frozen=True, kw_only=True):
-    """Another table, with the ratios of ours to it."""
+    """A rival table's figures, with the ratios of ours to them."""
 
     value_ratio: float
     scan_time_ratio: float
@@ -115,7 +115,7 @@ class Gain(Record, frozen=True, kw_only=True):
 
 
 class LastCheck(Record, frozen=True, kw_only=True):
-    """How the gains were found. ``program`` is the real one that took part, if any did."""
+    """How the gains were found. ``program`` is the real program that took part, if one did."""
 
     fit_with: str
     program: str | None
@@ -159,7 +159,6 @@ class Figures(Request, frozen=True, kw_only=True):
     references: dict[str, Reference]
     warnings: tuple[str, ...]
     power: float | None = None  # a ratio of values is this power of the ratio of scan times
-    scan_time_ratio: float | None = None
     improvement: ByQuantity[Gain] | None = None
     last_check: LastCheck | None = None
     optimizer: str | None = None
@@ -174,6 +173,7 @@ class Figures(Request, frozen=True, kw_only=True):
     cone_margin: float | None = None
     averages: float | None = None
     study_plan_id: str | None = None
+    scan_time_ratio: float | None = None
 
     def warned(self, *warnings: str) -> "Figures":
         return msgspec.structs.replace(self, warnings=(*self.warnings, *warnings))

@@ -1,4 +1,4 @@
-"""What release 09dfbec wrote and offered still works."""
+"""What each release wrote and offered still works."""
 
 import argparse
 import inspect
@@ -9,13 +9,20 @@ from importlib import import_module
 import pytest
 
 import dwiplan.workflows
-from dwiplan.bids_app.cli import app_parser, phantom, scheme_parser
-from dwiplan.pipeline import Scheme, read_plan, read_prior, read_table
+from dwiplan.bids_app.cli import app_parser, dicom, phantom, scheme_parser
+from dwiplan.pipeline import Scheme, evaluate_table, read_plan, read_prior, read_table
+from dwiplan.pipeline.anatomy.measure import Measurement
+from dwiplan.pipeline.core.files import encode
+from dwiplan.pipeline.core.records import read_record, versioned
+from dwiplan.pipeline.design.plan import PlanRecord
+from dwiplan.pipeline.validation.records import ValidationRecord
+from tests.dicom_files import export, phantom_series
 from tests.support import ROOT, Outputs, angle, dwiplan_scheme, run_app, write_phantom_run
 from tests.support import dwiplan as app
 
 RELEASE = ROOT / "tests/data/release-09dfbec"
-SURFACE = json.loads((RELEASE / "surface.json").read_text())
+LATER = ROOT / "tests/data/release-7980fda"
+SURFACES = [json.loads((each / "surface.json").read_text()) for each in (RELEASE, LATER)]
 STORED = Outputs(RELEASE / "out")
 SIEMENS = {
     "Manufacturer": "Siemens",
@@ -96,21 +103,108 @@ def test_file_names_and_keys_remain(scans, tmp_path):
         assert before - after == set(), path.name
 
 
-def test_flags_remain():
+@pytest.mark.parametrize("surface", SURFACES)
+def test_flags_remain(surface):
     actions = scheme_parser.build_parser()._actions
     commands = next(a.choices for a in actions if isinstance(a, argparse._SubParsersAction))
-    for parser in (app_parser.build_parser(), phantom.build_parser(), *commands.values()):
-        assert set(SURFACE["flags"][parser.prog].split()) <= set(parser._option_string_actions)
+    for parser in (
+        *(each.build_parser() for each in (app_parser, phantom, dicom)),
+        *commands.values(),
+    ):
+        assert set(surface["flags"].get(parser.prog, "").split()) <= set(
+            parser._option_string_actions
+        )
 
 
-def test_names_parameters_and_ports_remain():
-    for path, parameters in SURFACE["parameters"].items():
+@pytest.mark.parametrize("surface", SURFACES)
+def test_names_parameters_and_ports_remain(surface):
+    for path, parameters in surface["parameters"].items():
         module, _, name = path.rpartition(".")
         assert name in import_module(module).__all__
         if parameters:
             now = list(inspect.signature(getattr(import_module(module), name)).parameters)
             assert now[: len(parameters.split())] == parameters.split(), name
-    for path, ports in SURFACE["ports"].items():
+    for path, ports in surface["ports"].items():
         factory, node = path.split(".")
         inputs = getattr(dwiplan.workflows, factory)().get_node(node).inputs
         assert set(ports.split()) <= set(inputs.trait_names())
+
+
+@pytest.fixture
+def later(tmp_path):
+    """A copy of what 7980fda wrote, and the phantom that it was written for."""
+    outputs, root = Outputs(shutil.copytree(LATER / "out", tmp_path / "out")), tmp_path / "bids"
+    flags = "--b-value", 800, "--snr", 10, "--shape", 36, 30, 6, "--repeats", 2
+    assert phantom.main(list(map(str, [root, *flags, "--table", outputs.path(".dvs")]))) == 0
+    return root, outputs
+
+
+@pytest.mark.parametrize(
+    ("pattern", "kind"),
+    [
+        ("**/*_scheme.json", PlanRecord),
+        ("**/sub-*_prior.json", Measurement),
+        ("**/*_validation.json", ValidationRecord),
+    ],
+)
+def test_records_of_7980fda_open_whole(pattern, kind):
+    def leaves(value, path=()):
+        pairs = value.items() if isinstance(value, dict) else None
+        return (
+            {path: value}
+            if pairs is None
+            else {
+                where: leaf
+                for key, inner in pairs
+                for where, leaf in leaves(inner, (*path, key)).items()
+            }
+        )
+
+    paths = list(LATER.glob(pattern))
+    assert paths
+    for path in paths:
+        again = leaves(json.loads(encode(versioned(read_record(path, kind)))))
+        assert leaves(json.loads(path.read_text())).items() <= again.items()
+
+
+def test_the_judge_gives_7980fdas_figures_for_its_tables():
+    for path in LATER.glob("**/*_scheme.json"):
+        plan = read_plan(path)
+        now = evaluate_table(plan.scheme, plan.prior, plan.settings).improvement
+        for name, gain in plan.figures.improvement.items():
+            low, high = gain.scan_time_ratio_ci
+            assert low < now[name].scan_time_ratio < high, (path.name, name)
+        assert plan.figures.improvement.fa == plan.figures.improvement["fa"]
+
+
+def test_an_improve_plan_of_7980fda_stays_and_is_validated(later, tmp_path):
+    root, outputs = later
+    console, before = outputs.path(".dvs").read_bytes(), outputs.record("_validation.json")
+    assert app(root, outputs.folder, "participant", "--reports-only") == 0
+    assert "The new table helped" in (outputs.folder / "sub-01.html").read_text()
+    after = run_app(root, outputs.folder, "--improve", "fa", "--shells", 2, "--n-boot", 100).record(
+        "_validation.json"
+    )
+    assert outputs.path(".dvs").read_bytes() == console
+    assert after["PlanID"] == before["PlanID"] and keys_of(before) <= keys_of(after)
+    ratios = [each["Improvement"]["FA"]["ScanTimeRatio"] for each in (before, after)]
+    assert ratios[1] == pytest.approx(ratios[0], abs=0.02)
+
+    study = outputs.folder / "group_desc-study_scheme.json"
+    turned = run_app(root, tmp_path / "new", "--stage", "plan", "--study-table", study)
+    record, stored = turned.record("optimized_scheme.json"), json.loads(study.read_text())
+    assert record["StudyPlanID"] == stored["PlanID"]
+    assert keys_of(outputs.record("optimized_scheme.json")) <= keys_of(record)
+
+
+def test_a_dicom_folder_of_7980fda_goes_on(tmp_path, capsys):
+    output = shutil.copytree(LATER / "dicom", tmp_path / "out")
+    console = Outputs(output / "plans").path(".dvs")
+    table = console.read_bytes()
+    export(tmp_path / "in", phantom_series(3) + phantom_series(4, read_table(console)))
+    assert dicom.main([str(tmp_path / "in"), str(output), "--improve"]) == 0
+    printed = capsys.readouterr().out
+    assert "(unchanged)" in printed and "The scanner played plan" in printed
+    assert console.read_bytes() == table and [p.name for p in output.glob("bids/sub-*")] == [
+        "sub-01"
+    ]
