@@ -1,4 +1,4 @@
-"""One series through dcm2niix, and nothing of the person's identity out of it."""
+"""Convert one series with dcm2niix, and leave out whatever could identify the person."""
 
 import shutil
 import subprocess
@@ -55,7 +55,10 @@ def _anonymous_image(path: Path) -> bytes:
 
 
 def _run_converter(files: list[Path], folder: Path) -> list[Path]:
-    """The images that have a table. What dcm2niix prints may name the person, so it is dropped."""
+    """Run dcm2niix, and return the magnitude images that have a gradient table.
+
+    What it prints may name the person, so it is dropped.
+    """
     source, target = folder / "in", folder / "out"
     source.mkdir()
     target.mkdir()
@@ -78,7 +81,7 @@ def _run_converter(files: list[Path], folder: Path) -> list[Path]:
 
 
 def convert(files: list[Path], settings: ReadSettings) -> Converted:
-    """A series from which no tensor can be fitted is ``Unusable``."""
+    """Convert a series' files. One from which no tensor can be fitted raises ``Unusable``."""
     with tempfile.TemporaryDirectory(prefix="dwiplan-") as name:
         images = _run_converter(files, Path(name))
         if not images:

@@ -21,7 +21,7 @@ The sidecars hold no names, dates or free text. SeriesNumber is the scanner's.
 
 @dataclass(frozen=True)
 class StoredRun:
-    """``key`` stands for its series, which held this many ``images`` when it was converted."""
+    """A converted series. ``key`` is its hash, and ``images`` its size when it was converted."""
 
     image: Path
     key: str
@@ -77,12 +77,12 @@ class SubjectRuns:
         return self._keep(run)
 
     def add(self, key: str, images: int, scan: Converted) -> StoredRun:
-        """A series that has grown takes its own place."""
+        """Store a converted series. One that has grown replaces its earlier self."""
         image = self.runs[key].image if key in self.runs else self._free_name(OTHER_LABEL)
         return self._write(StoredRun(image, key, images), scan)
 
     def relabel(self, key: str, label: str) -> StoredRun:
-        """There is one preliminary scan, so an earlier one becomes an ordinary run."""
+        """Give a run another acq- label. An earlier preliminary scan becomes an ordinary run."""
         run = self.runs[key]
         if run.label == label:
             return run

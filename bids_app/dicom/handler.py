@@ -27,7 +27,7 @@ _RECENT_SUBJECTS = 5
 
 
 def is_chosen(series: Series, wanted: str) -> bool:
-    """By its number, or by a part of its title."""
+    """Whether --series names this series, by its number or by a part of its title."""
     if wanted.isdecimal():
         return series.heading.number == int(wanted)
     return wanted.lower() in series.first.title.lower()
@@ -35,7 +35,11 @@ def is_chosen(series: Series, wanted: str) -> bool:
 
 @dataclass
 class SeriesHandler:
-    """``subject`` and ``wanted`` are --subject and --series. ``code`` is the first failure's."""
+    """Converts complete series, plans from the preliminary one, and checks the others.
+
+    ``subject`` and ``wanted`` are --subject and --series. ``code`` is the first failure's exit
+    code.
+    """
 
     options: Options
     register: Register
@@ -58,7 +62,7 @@ class SeriesHandler:
         return None
 
     def _returning(self, exam: Exam, scans: list[Converted]) -> str | None:
-        """One who was registered anew is known by the name together with their own plan."""
+        """The earlier label of a person who was registered anew, if a scan plays their own plan."""
         namesakes = self.register.namesakes(exam)[-_RECENT_SUBJECTS:]
         for scan in scans if namesakes else []:
             with scratch_folder(self.options.work_dir) as folder:
@@ -86,7 +90,7 @@ class SeriesHandler:
     def _stored(
         self, arrived: list[Series], awaited: bool, watching: bool
     ) -> tuple[str, SubjectRuns] | None:
-        """Convert what is new or has grown."""
+        """Convert the series that are new or have grown. Returns the subject and all their runs."""
         exam, root = arrived[0].heading.exam, self.options.bids_dir
         subject = self.register.subject_of(exam)
         known, scans = SubjectRuns(root, subject).runs if subject else {}, {}
@@ -146,7 +150,7 @@ class SeriesHandler:
         say("\n".join([*details, "", *lines, *warnings]))
 
     def _plan(self, subject: str, series: Series, image: Path, caution: str | None) -> bool:
-        """Whether a new plan was made."""
+        """Plan from a series and announce the table. Returns whether the plan is new."""
         if self.options.roi_mask and self._masked not in (None, subject):
             raise UsageError(
                 f"sub-{subject}: --roi-mask was given for sub-{self._masked}; start again with "

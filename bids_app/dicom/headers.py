@@ -36,7 +36,7 @@ class Exam:
 
 @dataclass(frozen=True, slots=True)
 class Heading:
-    """What all files of a series share."""
+    """The identity of a series, which all its files share."""
 
     exam: Exam
     uid: str = field(repr=False)
@@ -45,7 +45,7 @@ class Heading:
 
 @dataclass(frozen=True, slots=True)
 class Instance:
-    """``slices`` is the number of images in the file; ``whole`` is false if it is cut short.
+    """One DICOM file. ``slices`` is its number of images; ``whole`` is false if it is cut short.
 
     ``title`` holds nothing of the person's identity.
     """
@@ -71,7 +71,10 @@ class Counts:
 
 
 def _number(header: Dataset, tag: int | str, packed: str = "") -> float:
-    """0 if absent. In a file without value types, a private tag is bare bytes, ``packed`` thus."""
+    """A tag's first value as a number, or 0 if it is absent.
+
+    In a file without value types a private tag is bare bytes, in the struct format ``packed``.
+    """
     with suppress(Exception):  # vendors' private tags hold anything
         value = header[tag].value
         if isinstance(value, bytes):
@@ -82,7 +85,7 @@ def _number(header: Dataset, tag: int | str, packed: str = "") -> float:
 
 
 def _text(header: Dataset, *keywords: str) -> str:
-    """The first of these that has a value."""
+    """The value of the first of these tags that has one."""
     return next((str(value).strip() for key in keywords if (value := header.get(key))), "")
 
 
@@ -101,7 +104,7 @@ def _shows_diffusion(header: Dataset, kinds: set[str]) -> bool:
 
 
 def _without_identity(text: str, identity: tuple[str, ...]) -> str:
-    """Operators type names and numbers into a protocol's title."""
+    """A title without the person's name or any long number, which operators may type into it."""
     words = {word for value in identity for word in re.split(r"[\W_]+", value) if len(word) > 1}
     secrets = [*map(re.escape, sorted(words, key=len, reverse=True)), r"\d[\d./-]{4,}"]
     shown = re.sub("|".join(secrets), "…", text, flags=re.IGNORECASE)
@@ -109,7 +112,7 @@ def _without_identity(text: str, identity: tuple[str, ...]) -> str:
 
 
 def _holds_its_pixels(stream: BinaryIO, size: int) -> bool:
-    """The stream stands at the pixel data, if the file reaches that far."""
+    """Whether the file reaches the end of its pixel data, at whose start the stream stands."""
     start, element = stream.tell(), stream.read(12)
     if len(element) < 12 or not element.startswith(_PIXELS):
         return False
@@ -148,7 +151,7 @@ def _instance(header: Dataset, whole: bool) -> Instance | None:
 
 
 def read_instance(path: Path, size: int) -> Instance | None:
-    """None if the file is no DICOM image, or too short to name its series."""
+    """Read a file's header; None if it is no DICOM image, or too short to name its series."""
     # pydicom's warnings and errors quote the values that they dislike.
     with suppress(Exception), warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
         start = stream.read(132)
@@ -160,7 +163,7 @@ def read_instance(path: Path, size: int) -> Instance | None:
 
 
 def _siemens_counts(start: bytes) -> Counts | None:
-    """From the protocol, which Siemens stores as text."""
+    """The counts in the protocol, which Siemens stores as text in each file."""
     protocol = start.partition(b"### ASCCONV BEGIN")[2].partition(b"### ASCCONV END")[0]
 
     def stated(name: str, default: int) -> int:

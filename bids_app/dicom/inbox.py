@@ -36,8 +36,10 @@ def _walk(folder: str, visited: set[tuple[int, int]]) -> Iterator[tuple[str, tup
 
 
 class Inbox:
-    """Of the files that are there at first, those dated before ``oldest`` are never opened, and
-    those dated from ``began`` count as new arrivals.
+    """The series in a folder, kept up to date by ``look``.
+
+    Of the files that are there at the start, those dated before ``oldest`` are never opened,
+    and those dated from ``began`` on count as new arrivals.
     """
 
     def __init__(self, folder: Path, oldest: float = 0.0, began: float = 0.0) -> None:
@@ -76,7 +78,7 @@ class Inbox:
         series.written, series.live = max(series.written, stamp[1]), series.live or live
 
     def look(self) -> None:
-        """New and changed files come first; the newest of the earlier ones fill a little time."""
+        """Read the new and changed files, and then for a moment the newest of the earlier ones."""
         found = dict(_walk(self.folder, set()))
         # An empty listing is a share that has dropped out, and old files would come back as new.
         for path in self._seen.keys() - found.keys() if found else ():
@@ -94,5 +96,9 @@ class Inbox:
         return bool(self._backlog)
 
     def quiet_for(self, series: Series) -> float:
-        """Seconds. A new file that names no series yet may be the start of one of its images."""
+        """The seconds since a file of this series last changed.
+
+        A new file that names no series yet counts too, as it may be the start of one of its
+        images.
+        """
         return time.monotonic() - max(series.changed, min(self._stray_changed, series.changed + 60))

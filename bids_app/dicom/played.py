@@ -14,8 +14,10 @@ from ..derivatives.results import read_results
 
 @dataclass(frozen=True)
 class Played:
-    """``planned`` says that it is a plan's table, however garbled; ``wrong``, that it is not as
-    it should be.
+    """What a scan played, in words.
+
+    ``planned`` says that it is a plan's table, however garbled. ``wrong`` says that it needs
+    repeating.
     """
 
     message: str
@@ -24,7 +26,7 @@ class Played:
 
 
 def tailored_plans(plans_dir: Path, subject: str) -> list[Plan]:
-    """The current one first. A plan that holds the present protocol marks no scan as its own."""
+    """A subject's plans, the current one first, without any that holds the present protocol."""
     plans = read_results(plans_dir, subject, strict=False).all_plans()
     return [plan for plan in plans if not plan.holds_present]
 
@@ -40,7 +42,9 @@ def owner_of(table: Scheme, plans_dir: Path, subjects: list[str]) -> str | None:
 def check_played(
     image: Path, plans_dir: Path, subject: str, others: list[str], expected: bool = True
 ) -> Played:
-    """``others`` are subjects whose files may still lie on the console. A scan that came before
+    """Compare a scan's table with the subject's plans.
+
+    ``others`` are subjects whose files may still lie on the console. A scan that came before
     the plan is not ``expected`` to play it.
     """
     table, plans = read_table(image), tailored_plans(plans_dir, subject)

@@ -27,6 +27,8 @@ class _RegisterRecord(Stored, frozen=True, kw_only=True):
 
 
 class Register:
+    """The file that links exams to subject labels, without holding any name."""
+
     def __init__(self, path: Path, *datasets: Path) -> None:
         self._path, self._datasets = path, datasets
         new = _RegisterRecord(salt=secrets.token_hex(16), exams={}, awaited={})
@@ -51,7 +53,7 @@ class Register:
 
     @property
     def subjects(self) -> list[str]:
-        """In the order of their arrival."""
+        """The labels, in the order of their arrival."""
         return list(dict.fromkeys(entry.subject for entry in self._record.exams.values()))
 
     def is_taken(self, label: str) -> bool:
@@ -68,7 +70,7 @@ class Register:
         return subject
 
     def awaited_since(self, label: str, now: float) -> float:
-        """A restart goes on from the first start."""
+        """When watching for this --subject first began, so that a restart goes on from there."""
         since = self._record.awaited.setdefault(label, now)
         write_record(self._path, self._record)
         return since

@@ -11,9 +11,10 @@ _FEWEST_VOLUMES = 7
 
 @dataclass(eq=False)
 class Series:
-    """``changed`` is when a file last did, on the monotonic clock, and ``written`` by its date.
+    """The files of one series that have arrived.
 
-    It is ``live`` if any file came after watching began.
+    ``changed`` is when a file last changed, on the monotonic clock, and ``written`` the newest
+    file's date. The series is ``live`` if any file came after watching began.
     """
 
     heading: Heading
@@ -44,7 +45,7 @@ class Series:
         return f"series {self.heading.number or '?'}" + (f" ({details})" if details else "")
 
     def whole_files(self) -> dict[Path, Instance]:
-        """A file that was exported twice counts once."""
+        """The files that are not cut short. One that was exported twice counts once."""
         files = {i.uid or path: (path, i) for path, i in sorted(self.files.items()) if i.whole}
         return dict(files.values())
 

@@ -25,7 +25,7 @@ _FOUND = "Scanned before watching began: load it only if that person is still in
 
 @dataclass(frozen=True)
 class Patience:
-    """``quiet_time`` is in seconds."""
+    """When a series counts as complete. ``quiet_time`` is in seconds."""
 
     quiet_time: float
     use_counts: bool
@@ -39,7 +39,7 @@ def _by_exam(series: Iterable[Series]) -> dict[Exam, list[Series]]:
 
 
 def _latest(inbox: Inbox) -> Exam | None:
-    """Whoever was scanned last, even if only with a localiser."""
+    """The exam that was scanned last, even if only with a localiser."""
     last = max(inbox.series.values(), key=lambda series: series.when, default=None)
     return last.heading.exam if last else None
 
@@ -71,7 +71,7 @@ def _diffusion_exams(inbox: Inbox, handler: SeriesHandler) -> dict[Exam, list[Se
 
 
 def convert_once(folder: Path, handler: SeriesHandler, patience: Patience) -> int:
-    """Returns the exit code."""
+    """Handle every complete series in the folder, and return the exit code."""
     inbox = Inbox(folder)
     inbox.look()
     for exam, found in _diffusion_exams(inbox, handler).items():
@@ -125,7 +125,10 @@ class _Watch:
             self.news[series.heading] = lacking, time.monotonic()
 
     def _is_ready(self, series: Series, looked: float) -> bool:
-        """A file may have its full size before its content, so a look must pass with no change."""
+        """Whether a series is new, complete, and unchanged since before the last look.
+
+        The last matters because a file may have its full size before it has its content.
+        """
         if self.handled.get(series.heading) == series.changed or not series.diffusion:
             return False
         if series.images <= self.images.get(series.heading, -1):  # files went, or came again
@@ -168,7 +171,7 @@ class _Watch:
 
 
 def watch(inbox: Inbox, handler: SeriesHandler, patience: Patience) -> int:
-    """Until Ctrl-C."""
+    """Handle each series as it completes, until Ctrl-C."""
     try:
         say("Loading and warming up.")
         _warm_up(handler.options)

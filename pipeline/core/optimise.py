@@ -54,7 +54,7 @@ def descend_on_sphere(cost: Cost, start: Array, iterations: int) -> Array:
 
 
 def climb(
-    height: Callable[[Array], Array],
+    score: Callable[[Array], Array],
     starts: Array,
     step: float,
     confine: Callable[[Array], Array] = unit,
@@ -66,7 +66,7 @@ def climb(
     for radius in np.radians(step) * 0.65 ** np.arange(11):
         trials = points[:, None] + radius * pattern @ frame_of(points)[:, :2]
         trials = confine(unit(trials).reshape(-1, 3))
-        heights = height(trials).reshape(len(points), -1)
-        best = heights.argmax(axis=1)
+        scores = score(trials).reshape(len(points), -1)
+        best = scores.argmax(axis=1)
         points = trials.reshape(len(points), -1, 3)[rows, best]
-    return points, heights[rows, best]
+    return points, scores[rows, best]

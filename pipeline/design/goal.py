@@ -8,8 +8,8 @@ from functools import cached_property
 from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
+from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
-from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme
 from ..gradients.uniform import minimum_energy
@@ -61,7 +61,7 @@ class Goal:
             raise BadData("the present protocol has no weighted volume; check its b-values")
         known = prior.b_value or (prior.protocol.top_b if prior.protocol else None)
         planned = replace(planned, b_value=known or reference_b(prior, settings))
-        return cls(planned, settings, analysis or TensorAnalysis(settings.fit_with), threads)
+        return cls(planned, settings, analysis or analysis_for(settings.fit_with), threads)
 
     def rotated(self, rotation: Array) -> "Goal":
         return replace(self, prior=replace(self.prior, protocol=self.protocol).rotated(rotation))

@@ -23,7 +23,7 @@ _NO_FILE = "No scanner file is written"
 
 
 class PlanRecord(Figures, frozen=True, kw_only=True):
-    """``given_prior`` is the prior as it was measured or typed, without the margin."""
+    """A plan's JSON file. ``given_prior`` is the prior without the margin and the averages."""
 
     plan_id: str | None = None
     verdict: Verdict | None = None
@@ -76,7 +76,7 @@ class Plan:
 
     @property
     def holds_present(self) -> bool:
-        """Such a plan says to keep the protocol, so a run with its table is an ordinary one."""
+        """Whether the table is the present protocol, so that a run with it is an ordinary one."""
         present = self.prior.protocol
         return present is not None and closest_table([self.scheme], [present]) is not None
 
@@ -131,7 +131,7 @@ class Plan:
 
 
 def _settings_of(record: PlanRecord) -> DesignSettings:
-    """For a file that lists no settings, from what it says was asked for."""
+    """The settings of a file that lists none, rebuilt from what it says was asked for."""
     return DesignSettings(
         directions=max(record.directions, 6),
         b0_volumes=record.b0_volumes,

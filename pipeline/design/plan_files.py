@@ -13,7 +13,7 @@ from .plan import Plan
 
 
 def plan_files(plan: Plan, stem: Path) -> dict[Path, str]:
-    """Contents by path. The console files come first, and the JSON that names them last."""
+    """The text of each of a plan's files. Console files come first, and the JSON last."""
 
     def named(ending: str) -> Path:
         return stem.with_name(stem.name + ending)

@@ -15,13 +15,19 @@ _SMALLEST_MOMENT = 0.006
 
 
 def allowed_separation(count: int, wanted: float) -> float:
-    """Degrees; less than wanted when so many directions would fill the sphere."""
+    """The least angle between directions to ask for, in degrees.
+
+    It is less than ``wanted`` if so many directions would fill the sphere.
+    """
     densest_packing = np.degrees(np.sqrt(4 * np.pi / (np.sqrt(3) * count)))
     return float(min(wanted, 0.75 * densest_packing))
 
 
 def penalty(directions: Array, separation: float) -> tuple[float, Array]:
-    """Zero for a practical table, and growing smoothly as it stops being one."""
+    """A penalty for close directions and a poorly conditioned tensor, with its gradient.
+
+    It is zero for a practical table, and grows smoothly.
+    """
     count = len(directions)
     value, gradient = 0.0, np.zeros_like(directions)
     if separation > 0:

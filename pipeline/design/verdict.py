@@ -28,7 +28,7 @@ class Verdict(Record, frozen=True, kw_only=True):
 
 
 def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) -> Verdict:
-    """The study's own fit decides, by the worst of the quantities that the table is meant for."""
+    """Say whether to load a table, by the worst of the quantities that it is meant for."""
     if frame.doubts:
         return Verdict(kind=DO_NOT_USE, reason=f"{frame.doubts[0]}.")
     gains, check = figures.improvement, figures.last_check

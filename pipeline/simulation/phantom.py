@@ -27,7 +27,7 @@ _EDGE = 0.12  # voxels; about the blur of averaging over a voxel
 
 
 class Truth(Stored, frozen=True, kw_only=True):
-    """Of the white matter."""
+    """The true values of the phantom's white matter."""
 
     axis_ras: Vector
     cone_angle: float
@@ -39,10 +39,11 @@ class Truth(Stored, frozen=True, kw_only=True):
 
 @dataclass(frozen=True, kw_only=True)
 class Phantom:
-    """``bend`` is the cord's turn from end to end, and ``tilt`` that of the slices, in degrees.
+    """A simulated neck and its scanner.
 
+    ``bend`` is the cord's turn from end to end, and ``tilt`` that of the slices, in degrees.
     ``motion`` is the standard deviation of shifts in mm, and ``eddy`` the strain at b = 1000.
-    ``shot_noise`` is the relative deviation of a gain that each slice of each volume has to itself.
+    ``shot_noise`` is the relative deviation of each slice's signal in each volume.
     """
 
     shape: tuple[int, ...] = (48, 40, 12)
@@ -70,7 +71,7 @@ class Phantom:
 
     @property
     def affine(self) -> Array:
-        """Stored LAS, as dcm2niix does, with the centre at the origin."""
+        """From voxels to the world: stored LAS, as dcm2niix does, and centred on the origin."""
         from scipy.spatial.transform import Rotation
 
         turn = Rotation.from_euler("xy", [-self.tilt, self.tilt / 3], degrees=True).as_matrix()
@@ -151,7 +152,7 @@ class Phantom:
     def scan(
         self, scheme: Scheme, rng: np.random.Generator, between_runs: bool = False
     ) -> tuple[Array, Array]:
-        """Magnitude data (x, y, slices, volumes) as stored, and the true maps of ``movements``."""
+        """Scan the phantom. Returns magnitudes (x, y, slices, volumes) and the true movements."""
         matrices, rotations = self.movements(scheme, rng, between_runs)
         points, data = self._points(), np.zeros((*self.shape, len(scheme)), dtype=np.float32)
         met = scheme.rotated(rotations.mT)  # the gradients, as the turned tissue meets them

@@ -17,10 +17,10 @@ _CHUNK_VALUES = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """What each volume of one pass may be drawn as: (voxels, volumes, candidates).
+    """The values that a bootstrap draws each measurement from: (voxels, volumes, candidates).
 
-    The first ``counts`` candidates are valid. Their mean is ``centre``, and their variance is that
-    of one measurement. ``repeats`` is 1 for a wild bootstrap.
+    The first ``counts`` candidates are valid. Their mean is ``centre``, and their variance is
+    that of one measurement. ``repeats`` is 1 for a wild bootstrap.
     """
 
     scheme: Scheme
@@ -45,10 +45,10 @@ class Pool:
 
 
 def build_pool(values: Array, scheme: Scheme, sigma: float) -> Pool:
-    """From measurements (voxels, repeats, volumes), in which NaN is missing.
+    """The pool of measurements (voxels, repeats, volumes), in which NaN is missing.
 
-    Drawing from R repeats shrinks the variance by (R - 1)/R, so deviations are rescaled. A volume
-    with one measurement is drawn as its fitted value plus or minus its residual.
+    Drawing from R repeats shrinks the variance by (R - 1)/R, so deviations are rescaled. A
+    volume with one measurement is drawn as its fitted value plus or minus its residual.
     """
     present = np.isfinite(values)
     counts = present.sum(axis=1)
@@ -78,7 +78,10 @@ def build_pool(values: Array, scheme: Scheme, sigma: float) -> Pool:
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """Per voxel, over the fits that succeeded; ``failures`` is the share that did not."""
+    """Each voxel's means and covariance over the bootstrap's successful fits.
+
+    ``failures`` is the share of the fits that failed.
+    """
 
     centre: Fit
     means: Array
@@ -101,7 +104,10 @@ def bootstrap(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Precision:
-    """Every voxel has random numbers of its own, from the seed, ``stream`` and its index."""
+    """Fit resampled scans of each voxel, and return their moments.
+
+    Each voxel's random numbers follow from the seed, ``stream`` and its index.
+    """
     model, estimator = settings.model, settings.estimator
     centre = fit_scheme(pool.centre, pool.scheme, model, estimator, pool.sigma, threads=threads)
     fitter = Fitter(pool.scheme, model, estimator, settings.known_s0)

@@ -21,6 +21,7 @@ _ECHO_SLACK = 0.003  # seconds
 
 
 def table_checks(repeat_set: RepeatSet, plan: Scheme) -> tuple[TableCheck, ...]:
+    """Whether each run played the planned table."""
     matches = (
         match_tables(plan, run.scan.protocol, image_axes(run.source_affine))
         for run in repeat_set.runs
@@ -38,6 +39,7 @@ def table_checks(repeat_set: RepeatSet, plan: Scheme) -> tuple[TableCheck, ...]:
 
 
 def _unevenness(repeat_set: RepeatSet) -> float:
+    """A table's electrostatic energy, over that of perfectly even directions."""
     table = repeat_set.one_pass
     count = int(table.weighted.sum())
     even = (2 * count) ** 2 - 1.105 * (2 * count) ** 1.5  # Thomson's problem, asymptotically
@@ -70,7 +72,7 @@ def pick_optimised(
 def cone_check(
     scans: AlignedScans, repeat_set: RepeatSet, cones: tuple[Cone, ...], percentile: float
 ) -> ConeCheck:
-    """Were the fibres inside the planned cone, as the subject lay in each run?"""
+    """Whether the fibres lay inside the planned cone in each run."""
     fibres, inside, offsets = scans.maps.within(scans.structure).tensor.axis, [], []
     for run in repeat_set.runs:
         lying = fibres @ nearest_rotation(run.rotations.mean(axis=0)).T
@@ -88,9 +90,11 @@ def cone_check(
 def confounds(
     ours: RepeatSet, theirs: RepeatSet, noise_ratio: float, hardware: Hardware
 ) -> tuple[tuple[str, ...], float]:
-    """What differs besides the tables, and the factor of the noise that the tables do not explain.
+    """What differs between two sets of repeats besides their tables.
 
-    ``noise_ratio`` is that of σ/S0. A table does own the echo time that its highest b needs.
+    Returns the differences in words, and the factor of the noise that the tables do not
+    explain. ``noise_ratio`` is that of σ/S0. The longer echo time that a higher b needs counts
+    as the table's.
     """
     first, second = ours.runs[0], theirs.runs[0]
     found = differences(first.acquisition, second.acquisition)

@@ -17,7 +17,7 @@ from ..core.settings import Settings, ValidationSettings
 from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..design.plan import Plan
-from ..fitting.tensor_analysis import TensorAnalysis
+from ..fitting.analyses import analysis_for
 from ..gradients.matching import closest_table
 from .bootstrap import bootstrap
 from .checks import cone_check, confounds, pick_optimised, table_checks
@@ -42,7 +42,10 @@ _FAILURES_WORTH_A_WARNING = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """``mask`` marks the voxels of ``ratios``, and of each scheme's rows in ``voxels``."""
+    """All that a validation found.
+
+    ``mask`` marks the voxels of ``ratios``, and of each scheme's rows in ``voxels``.
+    """
 
     record: ValidationRecord
     mask: Array
@@ -57,6 +60,7 @@ def measure_schemes(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Measured]:
+    """Bootstrap each set of repeats in the scored voxels."""
     tissue = scans.maps.within(scans.scored).axisymmetric
     sigmas = {name: scans.sigma(name) for name in scans.repeat_sets}
     # Schemes at one echo time share their noise; separate estimates would only add error.
@@ -99,7 +103,7 @@ def _scheme_warnings(schemes: dict[str, Measured]) -> list[str]:
 def _comparisons(
     scans: AlignedScans, schemes: dict[str, Measured], name: str, voxels: Array, settings: Settings
 ) -> list[Comparison]:
-    """Against every other scheme: first those that differ by table alone, and most repeated."""
+    """Compare one scheme with each other. The fairest and most repeated comparison is first."""
     ours, slab_labels, found = schemes[name], slabs(scans.scored, scans.runs[0].scan.affine), []
     for other in sorted(schemes.values(), key=lambda scheme: -scheme.pool.repeats):
         if other is not ours:
@@ -248,7 +252,7 @@ def validate_runs(
     checks = _check_plan(scans, plan or next(iter(plans), None), thresholds.cone_percentile)
     name = checks.optimised
     comparisons = _comparisons(scans, schemes, name, voxels, settings) if name else []
-    main, analysis = next(iter(comparisons), None), TensorAnalysis(wanted.fit_with)
+    main, analysis = next(iter(comparisons), None), analysis_for(wanted.fit_with)
     gains, missed = measure_gain(scans, main, plan, analysis, wanted.seed) if main else (None, None)
     tracts = track_passes(scans, settings.region.anatomy, wanted, threads)
 

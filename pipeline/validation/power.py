@@ -13,9 +13,10 @@ _MOST_SUBJECTS = 10**7
 
 
 class PowerRow(msgspec.Struct, frozen=True):
-    """Deviations are of a region's mean in one pass; ``two_group`` counts are for each group.
+    """The subjects needed for one scheme, region, level and quantity.
 
-    ``sd_rescan`` is the noise, or what subjects scanned in several sessions showed, if more.
+    Deviations are those of the region's mean in one pass. ``sd_rescan`` is the noise, or the
+    scatter between sessions if that is larger. ``two_group`` counts are for each of the groups.
     """
 
     scheme: str
@@ -37,7 +38,10 @@ class PowerRow(msgspec.Struct, frozen=True):
 
 
 def subjects_needed(effect: float, groups: int) -> int:
-    """For a t-test of this change, in deviations: paired (1), or between two equal groups (2)."""
+    """The subjects that a t-test needs to find a change of ``effect`` deviations.
+
+    ``groups`` is 1 for a paired test, and 2 for two equal groups.
+    """
 
     def enough(count: int) -> bool:
         freedom, shift = groups * (count - 1), effect * np.sqrt(count / groups)
@@ -61,10 +65,11 @@ def power_row(
     repositioning: float,
     table_ratio: float | None,
 ) -> PowerRow:
-    """Each subject has a row for each session, with the number of passes in its mean.
+    """Count the subjects needed, from the regional means of those scanned so far.
 
-    ``change`` and ``repositioning`` are shares of the mean. ``table_ratio`` is a better table's
-    scan time, which is taken to shrink the thermal noise alone.
+    Each subject has a row for each session, with the number of passes in its mean. ``change``
+    and ``repositioning`` are shares of the mean. ``table_ratio`` is a better table's scan time,
+    which is taken to shrink the thermal noise alone.
     """
     first = subjects[0][0][0]
     means = np.array([np.mean([row.mean for row, _ in own]) for own in subjects])

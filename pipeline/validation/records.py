@@ -11,7 +11,7 @@ Number = float | None  # a statistic of too few values is null
 
 
 class SchemePrecision(Record, frozen=True, kw_only=True):
-    """For one pass through the table: the root mean square over voxels."""
+    """One scheme's precision in one pass, as the root mean square over voxels."""
 
     repeats: int
     method: str
@@ -43,9 +43,10 @@ class MeanDifference(Record, frozen=True, kw_only=True):
 
 
 class Comparison(Record, frozen=True, kw_only=True):
-    """Optimised over reference. With ``differences`` besides the table, nothing is credited to it.
+    """Ratios of the optimised scheme to the reference.
 
-    The ratios are then those at equal noise: ``noise_ratio`` has been divided out.
+    If there are ``differences`` besides the table, nothing is credited to it. The ratios are
+    then those at equal noise: ``noise_ratio`` has been divided out.
     """
 
     optimized: str
@@ -67,7 +68,7 @@ class Comparison(Record, frozen=True, kw_only=True):
 
 
 class MeasuredGain(Record, frozen=True, kw_only=True):
-    """The variance is measured; the response to a change in tissue can only be simulated."""
+    """One quantity's scan time ratio, from measured variances and simulated responses."""
 
     scan_time_ratio: Number
     scan_time_ratio_ci: Interval
@@ -101,7 +102,7 @@ class Spread(Record, frozen=True, kw_only=True):
 
 
 class Tracking(Record, frozen=True, kw_only=True):
-    """By scheme, then by metric."""
+    """The tracking metrics, by scheme and then by metric."""
 
     schemes: dict[str, dict[str, Spread]]
     welch_p: dict[str, Number] | None = None
@@ -149,7 +150,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
 
 
 class VoxelRow(msgspec.Struct, frozen=True):
-    """One scored voxel under one scheme. All but the first three are standard deviations."""
+    """One scored voxel under one scheme. Each quantity's column is its standard deviation."""
 
     scheme: str
     hypervolume: float

@@ -14,8 +14,8 @@ from ..core.geometry import Array
 from ..core.parallel import thread_map
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
+from ..fitting.analyses import analysis_for
 from ..fitting.analysis import DifferentiableAnalysis
-from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
 from .records import RegionNotes, RegionRow
 from .repeats import RepeatSet
@@ -166,7 +166,7 @@ def measure_regions(
     threads: int | None,
 ) -> tuple[list[RegionRow], RegionNotes]:
     """The table of regions for every set of repeats, and the notes for its sidecar."""
-    analysis = TensorAnalysis(settings.fit_with)
+    analysis = analysis_for(settings.fit_with)
     methods = {
         name: method
         for name, repeat_set in repeat_sets.items()

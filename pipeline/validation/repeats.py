@@ -23,7 +23,11 @@ _MOST_VOXELS = 1500
 
 @dataclass(frozen=True, eq=False)
 class RepeatSet:
-    """Runs of one table. ``index`` (repeats, volumes) points into their concatenated volumes."""
+    """Runs that repeat one table.
+
+    ``index`` (repeats, volumes of a pass) points into their concatenated volumes, with -1 for a
+    volume that a repeat lacks. ``gains`` bring the runs to one signal level.
+    """
 
     runs: list[Corrected]
     index: Array
@@ -40,7 +44,7 @@ class RepeatSet:
 
     @property
     def one_pass(self) -> Scheme:
-        """Each direction is the mean of its repeats'."""
+        """The table of one pass, with each direction the mean of its repeats'."""
         first = self.scheme[self.index[0]]
         directions = self.scheme.directions[self.index] * (self.index >= 0)[..., None]
         signs = np.sign((directions * first.directions).sum(axis=2, keepdims=True))
@@ -60,9 +64,9 @@ class RepeatSet:
         return np.hstack([gain * run.scan.data[mask] for run, gain in pairs])
 
     def values(self, mask: Array) -> Array:
-        """(voxels, repeats, volumes of one pass), with NaN where one is missing.
+        """The signals as (voxels, repeats, volumes of one pass), with NaN where one is missing.
 
-        Repeats met the tissue at slightly different angles; a tensor takes that out.
+        Repeats met the tissue at slightly different angles; a fitted tensor takes that out.
         """
         index, signals = self.index, self.signals(mask).astype(float)
         if len(index) == 1:
@@ -79,7 +83,7 @@ class RepeatSet:
 
 
 def _repeats_of(runs: list[Corrected], region: Array) -> RepeatSet:
-    """A scanner may rescale each run; that is not noise, so runs are brought to one level."""
+    """Join runs of one table, at one signal level: a scanner's rescaling is not noise."""
     levels = np.array(
         [run.scan.mean(run.scan.scheme.weighted)[region].mean() for run in runs], float
     )
@@ -92,7 +96,11 @@ def _repeats_of(runs: list[Corrected], region: Array) -> RepeatSet:
 
 
 def _noise_correlations(repeat_set: RepeatSet, region: Array) -> Array:
-    """Between the passes. With no spare volumes, what is left of a mean signal has to do."""
+    """The correlation of the noise between each two passes.
+
+    Without spare volumes there are no residuals, so passes count as copies if they differ by
+    far less than noise.
+    """
     table, values = repeat_set.one_pass, repeat_set.values(interior(region))
     values = values[:: 1 + len(values) // _MOST_VOXELS].swapaxes(0, 1)
     if table.weighted.sum() < 9:
@@ -106,7 +114,7 @@ def _noise_correlations(repeat_set: RepeatSet, region: Array) -> Array:
 
 
 def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[str]]:
-    """Without the passes whose noise shows that they are no repeats of the first ones."""
+    """Drop the passes whose noise shows that they are no repeats, with a note on each."""
     if len(repeat_set.index) == 1:
         return repeat_set, []
     correlations, kept, notes = _noise_correlations(repeat_set, region), [0], []
@@ -141,7 +149,7 @@ def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[
 def find_repeats(
     runs: Sequence[Corrected], region: Array, labels: Sequence[str | None] | None = None
 ) -> tuple[dict[str, RepeatSet], list[str]]:
-    """Groups by name, and why any runs of one table were kept apart."""
+    """Sort runs into sets of repeats by name, with notes on any that were kept apart."""
     acquisitions = [run.acquisition for run in runs]
     if labels is None:
         labels = [acquisition.entities.get("acq") for acquisition in acquisitions]

@@ -24,7 +24,11 @@ _UNASKED_SAMPLES = 400
 def retrospective(
     scans: AlignedScans, settings: ValidationSettings, percentile: float, threads: int | None = None
 ) -> Retrospective:
-    """Alternate slices give the prior; the others are scored, so no voxel is fitted to itself."""
+    """Compare a tailored subset of the acquired volumes with a uniform one.
+
+    Alternate slices give the prior and the others are scored, so no voxel chooses its own
+    subset.
+    """
     name, repeat_set = max(scans.repeat_sets.items(), key=lambda item: item[1].index.shape[1])
     slices = np.flatnonzero(scans.scored.any(axis=(0, 1)))
     learning = np.isin(np.arange(scans.scored.shape[2]), slices[1::2])
@@ -90,7 +94,7 @@ def retrospective(
 def try_subsets(
     scans: AlignedScans, settings: ValidationSettings, percentile: float, threads: int | None
 ) -> Retrospective | None:
-    """When asked, and where a lone pass through one table allows no other comparison."""
+    """The retrospective comparison, if it was asked for or is the only one possible."""
     asked = settings.retrospective is not None
     if not asked and sum(len(repeat_set.index) for repeat_set in scans.repeat_sets.values()) > 1:
         return None

@@ -117,7 +117,7 @@ class Measured:
 
     @property
     def relative_noise(self) -> float:
-        """The scatter of one measurement over S0: between repeats where there are any."""
+        """The scatter of one measurement over S0, taken between repeats if there are any."""
         pool, weighted = self.pool, self.pool.scheme.weighted
         squares = np.nanmean((pool.candidates - pool.centre[..., None]) ** 2, axis=2)
         scatter = np.sqrt(np.nanmean(squares / magnitude_variance(pool.centre / pool.sigma)))
@@ -155,7 +155,7 @@ def measure(
     sigma: float,
     settings: ValidationSettings,
 ) -> Measured:
-    """``tissue`` and ``sigma`` are what the prediction assumes; compared schemes share them."""
+    """Set a bootstrap's precision beside the Cramér-Rao prediction for ``tissue`` and ``sigma``."""
     objective = _objective(tissue, settings)
     table = Measurements.of(
         pool.scheme, sigma / np.maximum(np.nan_to_num(tissue.s0), sigma)[:, None]
@@ -173,6 +173,7 @@ def measure(
 
 
 def common_voxels(schemes: list[Measured]) -> Array:
+    """Mark the voxels whose covariance is sound under every scheme."""
     voxels = np.logical_and.reduce([scheme.sound for scheme in schemes])
     if voxels.sum() < 2:
         raise BadData(
@@ -200,7 +201,7 @@ def compare(
     differences: tuple[str, ...] = (),
     noise_ratio: float = 1.0,
 ) -> Comparison:
-    """Ratios are optimised / reference. ``slab_labels`` are the voxels' slabs."""
+    """The optimised scheme's precision over the reference's, with intervals over slabs."""
     slab_labels, power = slab_labels[voxels], optimised.power
     ratios = voxel_ratios(optimised, reference, voxels, noise_ratio)
     ratio, *interval = np.exp(mean_interval(np.log(ratios), slab_labels))
@@ -245,7 +246,10 @@ def compare(
 
 
 def model_agreement(tensor: Fit, axisymmetric: Fit) -> ByQuantity[Spread]:
-    """ADTI against DTI (Majumdar 2011, 7.4.1): percent differences, and the angle in degrees."""
+    """How far the axisymmetric tensor's values lie from the full one's (Majumdar 2011, 7.4.1).
+
+    Differences are in percent, and the angle in degrees.
+    """
     values = {"angle": angle_between(tensor.axis, axisymmetric.axis)}
     for name in TENSOR_NAMES:
         full, reduced = getattr(tensor, name), getattr(axisymmetric, name)

@@ -1,4 +1,4 @@
-"""Across subjects. The subject is the unit: its sessions are averaged first."""
+"""Priors and gains across subjects. Each subject's sessions are averaged first."""
 
 from collections import Counter
 from dataclasses import replace
@@ -43,7 +43,10 @@ def population_prior(priors: dict[str, list[Prior]]) -> Prior:
 
 
 def study_prior(priors: dict[str, list[Prior]]) -> Prior:
-    """For a table that is turned onto each subject's axis: only the cones' own width counts."""
+    """The prior for a study's table, which is turned onto each subject's axis.
+
+    So only the cones' own width counts, and not how the axes differ.
+    """
     population, each = population_prior(priors), [p for own in priors.values() for p in own]
     widths = [max(p.without_noise().cone_angle for p in own) for own in priors.values()]
     cone = float(np.percentile(widths, COVERED_SUBJECTS, method="higher"))

@@ -25,7 +25,10 @@ class Tracts:
 def _march(
     seeds: Array, sign: int, axes: Array, allowed: Array, affine: Array, turn: float
 ) -> tuple[Array, Array, Array]:
-    """Cross each voxel along its own axis. Returns fibre, voxel and exit point per step."""
+    """Follow fibres from their seeds, crossing each voxel along its own axis.
+
+    Returns the fibre's number, the voxel and the exit point of every step.
+    """
     to_voxels = np.linalg.inv(affine[:3, :3])
     fibre, voxel, point = np.arange(len(seeds)), seeds, seeds.astype(float)
     heading = sign * axes[tuple(seeds.T)]
@@ -98,7 +101,7 @@ def track(
 def track_passes(
     scans: AlignedScans, anatomy: str, settings: ValidationSettings, threads: int | None = None
 ) -> dict[str, list[Tracts]]:
-    """Each pass through each table by itself. A cord's fibres must reach its lowest slice."""
+    """Track each pass through each table. A cord's fibres must reach its lowest slice."""
     maps, through = scans.maps, scans.maps.mask
     affine = scans.runs[0].scan.affine
     if anatomy == "cord":
@@ -133,7 +136,7 @@ def track_passes(
 
 
 def tracking_record(tracts: dict[str, list[Tracts]], comparison: Comparison | None) -> Tracking:
-    """Mean and deviation over passes, and a one-sided Welch test for a rise."""
+    """The metrics' mean and deviation over passes, with a one-sided Welch test for a rise."""
     values = {
         name: {key: np.array([t.metrics[key] for t in passes], float) for key in passes[0].metrics}
         for name, passes in tracts.items()

@@ -49,7 +49,7 @@ class AlignedScans:
 
 
 def _inside_rim(structure: Array) -> Array:
-    """At the rim, a tenth of a voxel of misregistration is as large as the noise.
+    """The structure without its rim, where slight misregistration is as large as the noise.
 
     That error is no property of a table, and all slabs share it, so no interval would cover it.
     """
@@ -74,7 +74,11 @@ def select_voxels(
     settings: ValidationSettings,
     threads: int | None = None,
 ) -> AlignedScans:
-    """By default one pooled fit is thresholded: intersecting the runs' masks selects on noise."""
+    """Fit all runs together, and choose the tract voxels to score.
+
+    By default that one fit is thresholded, because intersecting the runs' masks selects on
+    noise.
+    """
     runs = [run for repeat_set in repeat_sets.values() for run in repeat_set.runs]
     maps, common = fit_maps(runs, region, threads), b0_levels(runs, region).mean()
     scales = {

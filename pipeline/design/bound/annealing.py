@@ -20,6 +20,7 @@ _STRICTNESS = 0.3
 
 
 def _penalised(problem: Problem, candidate: Candidate, sharpness: float = 1e5) -> float:
+    """The criterion, plus a penalty for directions that crowd."""
     directions = candidate.directions
     separation = allowed_separation(len(directions), problem.settings.min_separation)
     value = problem.objective.smooth(problem.measurements(candidate), sharpness)
@@ -27,9 +28,10 @@ def _penalised(problem: Problem, candidate: Candidate, sharpness: float = 1e5) -
 
 
 def anneal(problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator) -> Candidate:
-    """Metropolis moves of one direction, or of b. The step shrinks when too few are accepted.
+    """Simulated annealing, by Metropolis moves of one direction or of b.
 
-    No single move can lower a hard maximum that several fibres share, so it hardens as it cools.
+    The step shrinks when too few moves are accepted. No single move can lower a hard maximum
+    that several fibres share, so the maximum starts soft and hardens as the search cools.
     """
     count, (low, high) = len(start.directions), problem.settings.b_range
     trials, current, step = int(np.clip(12 * count, 120, 600)), start, 0.4
@@ -57,7 +59,10 @@ def anneal(problem: Problem, start: Candidate, free_b: bool, rng: np.random.Gene
 def _refine_rings(
     problem: Problem, start: Candidate, sizes: Array, angles: Array
 ) -> tuple[Candidate, Array]:
-    """Minimax over each ring's zenith and azimuthal offset; ``angles`` is (2, rings)."""
+    """Optimise each ring's zenith and azimuthal offset for the worst fibre.
+
+    ``angles`` is (2, rings). Returns the table, and its angles.
+    """
     ring = np.repeat(np.arange(len(sizes)), sizes)
     spokes = np.concatenate([2 * np.pi * np.arange(size) / size for size in sizes])
     frame = frame_of(problem.prior.axis)
@@ -109,6 +114,7 @@ def _best_rings(
 def optimise_by_annealing(
     problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator
 ) -> Candidate:
+    """The best table that annealing finds from this start."""
     if free_b or not problem.single_cone:
         return anneal(problem, start, free_b, rng)
     on_axis = replace(problem.prior, cones=(Cone(problem.prior.axis, 0.0),))

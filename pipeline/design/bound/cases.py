@@ -37,7 +37,10 @@ def eigenvalue_cases(prior: Prior, settings: DesignSettings) -> Array:
 
 
 def cone_grid(cone: Cone, spacing: float) -> Array:
-    """Rings from the axis out to the rim. The worst case often lies on the rim, so it is denser."""
+    """Fibres on rings from a cone's axis to its rim, about ``spacing`` degrees apart.
+
+    The worst case often lies on the rim, so that ring is denser.
+    """
     rings = [Z_AXIS[None]]
     count = int(np.ceil(cone.angle / spacing))
     for ring in range(1, count + 1):
@@ -83,11 +86,15 @@ def tissues_at(fibres: Array, eigenvalues: Array) -> Tissues:
 
 
 def tissue_cases(prior: Prior, settings: DesignSettings, refinement: float = 1.0) -> Tissues:
+    """Every fibre and tensor that a design by the bound must serve."""
     return tissues_at(fibre_cases(prior, settings, refinement), eigenvalue_cases(prior, settings))
 
 
 def some_of(tissues: Tissues, count: int) -> Tissues:
-    """A few cases that span the rest. A fixed stride would meet the same tensor every time."""
+    """A few cases that span the rest.
+
+    They are sorted first, because a fixed stride would meet the same tensor every time.
+    """
     order = np.lexsort(tissues.eigenvalues.T)
     count = min(count, len(tissues))
     return tissues[order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]]

@@ -29,7 +29,10 @@ _MOST_CASES = 400
 
 
 class _Relaxation:
-    """With ``symmetric``, a direction stands for its whole ring around the prior's axis."""
+    """The convex problem in which directions are weights on the sphere.
+
+    With ``symmetric``, a direction stands for its whole ring around the prior's axis.
+    """
 
     def __init__(
         self, problem: Problem, candidate: Candidate, tissues: Tissues, symmetric: bool
@@ -55,7 +58,10 @@ class _Relaxation:
         return rows[..., :, None] * rows[..., None, :]
 
     def atoms(self, directions: Array) -> Array:
-        """Information (directions, cases x p x p) if all weighted volumes took that direction."""
+        """The Fisher information of a table whose weighted volumes all take one direction.
+
+        Each direction has a row, with the matrices of all cases flattened into it.
+        """
         if self.frame is None:
             outer = self._outer(directions, self.candidate.b_value)
         else:
@@ -69,13 +75,13 @@ class _Relaxation:
         return np.asarray(self.candidate.weighted_volumes * flat)
 
     def linearise(self, information: Array) -> tuple[Array, Array]:
-        """Log times, and their slopes W (cases, p, p)."""
+        """Each case's log time, and its slope W (cases, p, p) by the information."""
         covariance = invert(information.reshape(self.references.shape) + self.references)
         log_times, by_covariance = self.objective.score(covariance)
         return log_times, covariance @ by_covariance @ covariance
 
     def solve(self, atoms: Array, roots: Array, sharpness: float, iterations: int) -> Array:
-        """Weights are the normalised squares of ``roots``, so they need no constraints."""
+        """Optimise the directions' weights, as the square roots that keep them positive."""
 
         def cost(trial: Array) -> tuple[float, Array]:
             weights = trial**2 / (trial @ trial)
@@ -88,7 +94,7 @@ class _Relaxation:
         return np.asarray(roots / np.linalg.norm(roots))
 
     def sensitivity(self, slopes: Array) -> Callable[[Array], Array]:
-        """Σ share tr(W M) for a table that has only the given direction."""
+        """A function that gives Σ share tr(W M) for a table of only the given direction."""
         fixed = float((slopes * self.references).sum())
         size = max(1, 30_000 // (self.cases * (1 if self.frame is None else _AZIMUTHS)))
 
@@ -99,15 +105,15 @@ class _Relaxation:
         return along
 
 
-def _local_peaks(grid: Array, heights: Array, spacing: float) -> Array:
+def _local_peaks(grid: Array, sensitivities: Array, spacing: float) -> Array:
     """Grid points near the top that no close neighbour exceeds."""
-    top = np.flatnonzero(heights >= 0.97 * heights.max())
+    top = np.flatnonzero(sensitivities >= 0.97 * sensitivities.max())
     close = np.abs(grid[top] @ grid.T) > np.cos(np.radians(1.3 * spacing))
-    return np.asarray(grid[top[heights[top] >= (close * heights).max(axis=1)]])
+    return np.asarray(grid[top[sensitivities[top] >= (close * sensitivities).max(axis=1)]])
 
 
 def lower_bound(problem: Problem, candidate: Candidate) -> float:
-    """No table with the candidate's counts and b-value has a lower log time."""
+    """A log time that no table with the candidate's counts and b-value can beat."""
     prior, settings = problem.prior, problem.settings
     symmetric = problem.single_cone and settings.worst_case and not prior.radial_split
     frame = frame_of(prior.axis)
@@ -133,9 +139,9 @@ def lower_bound(problem: Problem, candidate: Candidate) -> float:
         # For a mean, Σ share x log time less the shares' divergence from uniform is `softened`.
         level = float(shares @ log_times) if settings.worst_case else softened
         along = relaxed.sensitivity(slopes * shares[:, None, None])
-        peaks, heights = climb(along, _local_peaks(grid, along(grid), spacing), spacing / 2)
-        best = max(best, level - float(np.log(heights.max())) - _SAFETY)
-        peaks = peaks[np.argsort(-heights)[:40]]
+        peaks, sensitivities = climb(along, _local_peaks(grid, along(grid), spacing), spacing / 2)
+        best = max(best, level - float(np.log(sensitivities.max())) - _SAFETY)
+        peaks = peaks[np.argsort(-sensitivities)[:40]]
         atoms = np.vstack([atoms, relaxed.atoms(peaks)])
         roots = np.append(np.maximum(np.abs(roots), 3e-3), np.full(len(peaks), 0.03))
     return best

@@ -25,10 +25,11 @@ def _log_trace(covariance: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Criterion:
-    """``log_time`` also returns its derivative by the covariance.
+    """A way to reduce the targets' covariance to one log time.
 
-    ``estimator`` says whose covariance: the Cramér-Rao bound, or that of weighted or ordinary
-    log-linear least squares (Gao et al. 2009).
+    ``log_time`` also returns its derivative by the covariance. ``estimator`` says whose
+    covariance it is: the Cramér-Rao bound's, or that of weighted or ordinary log-linear least
+    squares (Gao et al. 2009).
     """
 
     label: str
@@ -37,7 +38,7 @@ class Criterion:
     sums_variances: bool = True
 
     def power(self, targets: int) -> float:
-        """The criterion's value is exp(power x log time)."""
+        """The exponent that turns a ratio of scan times into a ratio of the criterion."""
         return 1.0 if self.sums_variances else targets / 2
 
 

@@ -31,9 +31,10 @@ _STARTS_PER_RETRY = 5
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """``value`` and ``bound`` are in the criterion's units.
+    """A table that minimises the bound, with its lower bound and its uniform rival.
 
-    ``uniform`` is the best minimum-energy table that had the same freedom in b and b=0 count.
+    ``value`` and ``bound`` are in the criterion's units. ``uniform`` is the best minimum-energy
+    table that had the same freedom in b and in the b=0 count.
     """
 
     scheme: Scheme
@@ -89,6 +90,7 @@ def _affordable_b(problem: Problem, candidate: Candidate) -> Candidate:
 def _tailor(
     problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator
 ) -> Candidate:
+    """Optimise from this start, and make the result a table that a console can play."""
     optimise = OPTIMIZERS[problem.settings.optimizer]
     separation = allowed_separation(len(start.directions), problem.settings.min_separation)
     candidate = optimise(problem, start, free_b, rng)
@@ -100,14 +102,14 @@ def _tailor(
 
 
 def _retries(settings: DesignSettings, count: int) -> int:
-    """Few directions have deep local minima, and are cheap to try again."""
+    """How often to search again. Few directions have deep local minima, and retry cheaply."""
     if settings.optimizer != "gradient" or count >= 64:
         return 0
     return 4 if count < 16 else 2
 
 
 def _promising_start(problem: Problem, like: Candidate, rng: np.random.Generator) -> Candidate:
-    """The first stage settles how many directions each ring gets, so it is tried several times."""
+    """The best of several first stages, which settle how many directions each ring gets."""
     uniform = minimum_energy(len(like.directions))
     turned = (uniform @ frame_of(rng.normal(size=3)) for _ in range(_STARTS_PER_RETRY))
     starts = (refine(problem.coarse, replace(like, directions=d), SCHEDULE[0]) for d in turned)
@@ -123,7 +125,10 @@ def _best_uniform(problem: Problem) -> Candidate:
 
 
 def minimise_bound(prior: Prior, settings: DesignSettings) -> Design:
-    """Design around z and turn the result, so that the axis changes nothing else."""
+    """Design the table with the lowest Cramér-Rao criterion for a prior.
+
+    The search runs around z and its result is turned, so that the axis changes nothing else.
+    """
     require_choice("optimizer", settings.optimizer, OPTIMIZERS)
     frame = frame_of(prior.axis)
     upright = prior.rotated(frame)

@@ -31,7 +31,7 @@ TRIAL_SPREAD = 0.05
 
 
 class Evaluation:
-    """One table under one prior."""
+    """The Cramér-Rao figures of one table under one prior."""
 
     def __init__(self, scheme: Scheme, prior: Prior, settings: DesignSettings) -> None:
         if scheme.weighted.sum() < 4:
@@ -49,7 +49,7 @@ class Evaluation:
         self.power = self._on_axis.power
 
     def _log_times(self, fibres: Array) -> Array:
-        """Per fibre, with the tensors in the prior's ranges."""
+        """The log times (fibres, tensors), for each tensor in the prior's ranges."""
         tissues = tissues_at(fibres, self._eigenvalues)
         values = in_chunks(
             lambda o: o.log_times(self.table), tissues, self.settings, len(self.scheme)
@@ -60,7 +60,7 @@ class Evaluation:
         return np.asarray(self._log_times(fibres).max(axis=1))
 
     def _worst_in(self, cone: Cone) -> float:
-        """A dense grid, then a local search from its highest points."""
+        """The highest log time in a cone, by a dense grid and then a local search."""
         frame, limit = frame_of(cone.axis), np.radians(cone.angle)
 
         def confine(points: Array) -> Array:
@@ -84,6 +84,7 @@ class Evaluation:
         return float(np.exp(self.power * self.log_time()))
 
     def at(self, fibres: Array) -> Array:
+        """The criterion for each of these fibres."""
         return np.asarray(np.exp(self.power * self._worst_at(unit(fibres))))
 
     def against_tilt(self) -> AgainstTilt:
@@ -100,7 +101,7 @@ class Evaluation:
         return Objective(tissue_cases(self.prior, settings), settings)
 
     def deviations(self) -> ByQuantity[float]:
-        """Root mean square over the prior, for one pass through the table."""
+        """Each quantity's deviation in one pass, as the root mean square over the prior."""
         return root_mean_squares(self._typical().deviations(self.table))
 
     def effective_snr(self) -> float:
@@ -129,7 +130,7 @@ def root_mean_squares(values: dict[str, Array]) -> ByQuantity[float]:
 
 
 def trial_of(ratios: Array) -> Trial:
-    """P_S is the percentage of ratios below 1, and μ_r1 their mean."""
+    """The dissertation's indices: the percentage of ratios below 1 (P_S), and their mean (μ_r1)."""
     wins = ratios[ratios < 1]
     return Trial(
         success_rate=100 * len(wins) / len(ratios),

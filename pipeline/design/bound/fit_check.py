@@ -21,7 +21,10 @@ _TISSUES = 30
 
 
 def simulate_over_prior(evaluation: Evaluation, trials: int, estimator: str) -> dict[str, float]:
-    """Means over about 30 tissues of the prior. Log times are those of the target's hypervolume."""
+    """Statistics of simulated fits, averaged over about 30 tissues of the prior.
+
+    The log times are those of the target's hypervolume.
+    """
     settings = replace(evaluation.settings, aggregate="mean", criterion="hypervolume")
     require(
         settings.model_name != "quaq", "only tensors are fitted; simulate with --model adti or dti"
@@ -55,9 +58,10 @@ def check_by_fits(
     estimator: str = "ml",
     threads: int | None = None,
 ) -> Figures:
-    """The figures, with simulated fits of each table and the first one's gain over the last.
+    """Add simulated fits of each table to the figures, and the first one's gain over the last.
 
-    At low SNR no fit reaches the bound, and a tailored table may miss it by more than its rival.
+    At low SNR no fit reaches the bound, and a tailored table may miss it by more than its
+    rival.
     """
     found = thread_map(
         lambda t: simulate_over_prior(t, trials, estimator), [*tables.values()], threads

@@ -43,7 +43,7 @@ def uniform_twin(scheme: Scheme, prior: Prior) -> Scheme:
 
 
 def compare(table: TableFigures, rival: TableFigures, power: float) -> Reference:
-    """Scan time is counted in volumes."""
+    """A rival's figures, with our table's ratios to them. Scan time is counted in volumes."""
     ratio, volumes = table.value / rival.value, table.volumes / rival.volumes
     by_tilt = np.divide(table.against_tilt.worst, rival.against_tilt.worst) ** (1 / power) * volumes
     worse = np.array(table.against_tilt.tilt)[by_tilt > 1]
@@ -60,6 +60,7 @@ def compare(table: TableFigures, rival: TableFigures, power: float) -> Reference
 
 
 def describe_request(prior: Prior, settings: DesignSettings) -> Request:
+    """The prior and the settings, as a plan's file records them."""
     return Request(
         model=settings.model_name,
         noise=settings.noise,
@@ -80,7 +81,7 @@ def describe_request(prior: Prior, settings: DesignSettings) -> Request:
 def assess(
     scheme: Scheme, rivals: dict[str, Scheme], prior: Prior, settings: DesignSettings
 ) -> Figures:
-    """A table beside its rivals."""
+    """The Cramér-Rao figures of a table and of its rivals."""
     evaluation = Evaluation(scheme, prior, settings)
     table = evaluation.figures()
     fibres = spiral_cap(SPHERE_POINTS) @ frame_of(prior.axis)
@@ -111,6 +112,7 @@ def assess(
 def assess_against_present(
     scheme: Scheme, uniform: Scheme, prior: Prior, settings: DesignSettings
 ) -> Figures:
+    """The same figures, with the present protocol and a uniform table as the rivals."""
     references = scheme.b0_count if settings.known_s0 else 5 if settings.improve else 1
     usual = spread_references(minimum_energy(30), usual_b(prior, settings), references)
     figures = assess(
@@ -139,7 +141,7 @@ def _bound_covers(design: Design) -> str:
 
 
 def bound_figures(design: Design) -> Figures:
-    """With the certificate."""
+    """The figures of a designed table, with the certificate of how near the best it is."""
     prior, settings = design.prior, design.settings
     figures = assess_against_present(design.scheme, design.uniform, prior, settings)
     twin_value = figures.references["Uniform"].value

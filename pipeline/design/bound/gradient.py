@@ -96,6 +96,7 @@ def refine(
 def optimise_by_gradient(
     problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator
 ) -> Candidate:
+    """Run the whole schedule from a slightly shaken start."""
     jitter = rng.normal(0, 0.3 / np.sqrt(len(start.directions)), start.directions.shape)
     candidate = replace(start, directions=unit(start.directions + jitter))
     for stage in SCHEDULE:

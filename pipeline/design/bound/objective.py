@@ -30,12 +30,12 @@ class Measurements(NamedTuple):
 
 
 def moment(rows: Array, weights: Array) -> Array:
-    """Σ w x xᵀ over volumes."""
+    """The sum of w x xᵀ over the volumes, for each case."""
     return np.asarray((rows * weights[..., None]).mT @ rows)
 
 
 def invert(information: Array) -> Array:
-    """A tiny ridge turns a singular table into a very bad one instead of an error."""
+    """Invert information matrices. A tiny ridge makes a singular table very bad, not an error."""
     size = information.shape[-1]
     return np.asarray(
         np.linalg.inv(information * (1 + 1e-11 * np.eye(size)) + 1e-30 * np.eye(size))
@@ -43,14 +43,17 @@ def invert(information: Array) -> Array:
 
 
 def soften(log_times: Array, sharpness: float) -> tuple[float, Array]:
-    """log mean exp, which nears the maximum as it sharpens, and its gradient."""
+    """A smooth maximum (log mean exp), and its gradient. It nears the maximum as it sharpens."""
     worst = log_times.max()
     shares = np.exp(sharpness * (log_times - worst))
     return float(worst + np.log(shares.mean()) / sharpness), shares / shares.sum()
 
 
 class Objective:
-    """Unless it is known, log S0 is the last parameter and a nuisance."""
+    """The criterion of any table, for a fixed set of tissues.
+
+    Unless S0 is known, log S0 is the last parameter, and a nuisance.
+    """
 
     def __init__(self, tissues: Tissues, settings: DesignSettings) -> None:
         require_choice("model", settings.model, MODELS)
@@ -68,7 +71,9 @@ class Objective:
         self.power = self.criterion.power(self.target.shape[2])
 
     def rows(self, table: Measurements) -> tuple[Response, Array, Array, Array]:
-        """Per case and volume: the Jacobian, its information weight, and that weight's slope."""
+        """The model's response, and for each case and volume: the Jacobian's row, its information
+        weight, and that weight's slope by the log signal.
+        """
         response = self.model.respond(table.bvals, table.directions)
         rows = response.jacobian
         if not self.settings.known_s0:
@@ -97,10 +102,14 @@ class Objective:
         return self.score(self.covariance(table))[0]
 
     def sharpness(self, wanted: float) -> float:
-        """At the criterion's own power, the soft maximum is the plain mean of its values."""
+        """The sharpness of the soft maximum to use.
+
+        For a mean it is the criterion's own power, at which the soft maximum is the plain mean.
+        """
         return wanted if self.settings.worst_case else self.power
 
     def combine(self, log_times: Array) -> float:
+        """One log time for all cases: their worst, or that of their mean."""
         if self.settings.worst_case:
             return float(log_times.max())
         return soften(log_times, self.power)[0]
@@ -147,7 +156,7 @@ class Objective:
 def in_chunks(
     measure: Callable[[Objective], Array], tissues: Tissues, settings: DesignSettings, volumes: int
 ) -> Array:
-    """Measure many cases in bounded memory."""
+    """Apply ``measure`` to many cases, a few at a time so that memory stays bounded."""
     size = max(1, 100_000 // volumes)
     parts = (tissues[start : start + size] for start in range(0, len(tissues), size))
     return np.concatenate([measure(Objective(part, settings)) for part in parts])

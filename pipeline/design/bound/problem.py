@@ -15,7 +15,7 @@ from .objective import Measurements, Objective
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One shell. While the volume budget is being split, the counts may be fractional."""
+    """A table of one shell. Its counts may be fractional while a budget is being split."""
 
     directions: Array
     b_value: float
@@ -25,6 +25,8 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A prior and settings, as an optimiser sees them."""
+
     prior: Prior
     settings: DesignSettings
     refinement: float = 1.0
@@ -35,7 +37,7 @@ class Problem:
 
     @cached_property
     def coarse(self) -> "Problem":
-        """With fewer fibres, for the early stages of a search."""
+        """The same problem with fewer fibres, for the early stages of a search."""
         return replace(self, refinement=0.5)
 
     @property

@@ -23,7 +23,10 @@ def with_references(scheme: Scheme, chosen: Array) -> Array:
 
 
 def shell_labels(scheme: Scheme) -> Array:
-    """Subsets keep each shell's share, or a higher b would pass for a better direction."""
+    """The shell of each weighted volume.
+
+    Subsets keep each shell's share, or a higher b would pass for a better direction.
+    """
     labels = np.zeros(len(scheme), dtype=int)
     for label, shell in enumerate(scheme.shells()):
         labels[shell] = label
@@ -31,20 +34,27 @@ def shell_labels(scheme: Scheme) -> Array:
 
 
 def uniform_choice(scheme: Scheme, size: int, seed: int) -> Array:
-    """Among the weighted volumes. A high b tells the most, so its evenness counts the most."""
+    """The most even subset, as indices among the weighted volumes.
+
+    A high b tells the most, so its evenness counts the most.
+    """
     shells, values = shell_labels(scheme), np.array(scheme.shell_values())
     charges = (values[shells] / values.max()) ** 2
     return uniform_subset(scheme.directions[scheme.weighted], size, seed, shells, charges)
 
 
 def uniform_volumes(scheme: Scheme, size: int, seed: int = 0) -> Array:
+    """The volumes of the most even subset, with every b=0 volume."""
     return with_references(scheme, uniform_choice(scheme, size, seed))
 
 
 def tailored_volumes(
     scheme: Scheme, size: int, prior: Prior, settings: DesignSettings, restarts: int = RESTARTS
 ) -> Array:
-    """Pairwise exchange on the design criterion, among subsets that can still fit a tensor."""
+    """The volumes of the subset with the best criterion, by pairwise exchange.
+
+    Only subsets that can still fit a full tensor are tried.
+    """
     total = int(scheme.weighted.sum())
     require_subset_size(size, total)
     objective = Problem(prior, settings).objective

@@ -39,7 +39,7 @@ def sweep_point(
     directions: int,
     cone: float,
 ) -> SweepPoint:
-    """One design beside the uniform table that has the same freedom."""
+    """Design one table, and compare it with the uniform table that has the same freedom."""
     cones = tuple(Cone(each.axis, cone) for each in prior.cones)
     prior = replace(prior, cones=cones, b_value=reference_b(prior, settings))
     settings = replace(settings, b_value=b_value, directions=directions)
