@@ -238,6 +238,8 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
+        if self.shells == 1:  # the present b-values, whether that was said or not
+            object.__setattr__(self, "shells", None)
         fill_defaults(self, directions=30, b0_volumes=5, shells=1, max_b=MAX_TENSOR_B)
         self._check_study()
         self._check_bound()
