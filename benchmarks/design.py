@@ -1,6 +1,10 @@
 """The whole ``dwiplan-scheme design`` process, against one that makes a uniform table with DIPY."""
 
 import sys
+from functools import partial
+from itertools import product
+
+import numpy as np
 
 from tests.support import BIN, ROOT
 
@@ -23,8 +27,8 @@ PRIOR = (
 CORD = (
     *("--axial-diffusivity", 1.98e-3, "--radial-diffusivity", 0.279e-3, "--sigma", 0.157),
     *("--axis", 0, 0, 1, "--cone-angle", 15, "--present", ROOT / "tests/data/consensus.b"),
-    *("--improve", "fa", "--shells", 2),
 )
+JOBS = ("--improve",), ("--improve", "--shells", 2), ("--improve", "fa", "--shells", 2)
 
 
 def rows(folder):
@@ -43,18 +47,25 @@ def rows(folder):
     yield Row("Design, 300 directions", many, "s", "30 directions", ours, most=15)
 
     first, again, large = (
-        (BIN / "dwiplan-scheme", "design", *CORD, "--volumes", count, "-o", path)
+        (BIN / "dwiplan-scheme", "design", *CORD, *JOBS[2], "--volumes", count, "-o", path)
         for count, path in zip((35, 35, 350), tables, strict=True)
     )
     memory = peak_megabytes(*again)[0]
-    release = released_app(folder, "scheme")
-    ours, dipy, before = median_seconds(
-        runner(*first),
-        runner(sys.executable, "-c", DIPY),
-        lambda: release("design", *CORD, "-o", folder / "before.b"),
-    )
+    ours, dipy = median_seconds(runner(*first), runner(sys.executable, "-c", DIPY))
     assert tables[0].read_bytes() == tables[1].read_bytes(), "the same seed gave another table"
     yield Row("`--improve fa --shells 2`, 35 volumes", ours, "s", "DIPY, as above", dipy, most=5)
-    yield Row("The same", ours, "s", f"release {RELEASE}", before, most=1.1)
     yield Row("Its memory", memory, "MB", limit=500)
     yield Row("350 volumes", *median_seconds(runner(*large), repeats=1), "s", "35", ours, most=15)
+
+    yield _against_release(folder)
+
+
+def _against_release(folder):
+    """How many steps a search takes depends on its noise, so several seeds are summed."""
+    release, seconds = released_app(folder, "scheme"), np.zeros(2)
+    for job, seed in product(JOBS, range(3)):
+        flags = "design", *CORD, *job, "--random-seed", seed, "-o", folder / "job.b"
+        ours = runner(BIN / "dwiplan-scheme", *flags)
+        seconds += median_seconds(ours, partial(release, *flags), repeats=1)
+    ours, before = seconds / 9
+    return Row("The README's three jobs", ours, "s", f"release {RELEASE}", before, most=1.1)

@@ -6,6 +6,7 @@ the compiled fit in ``solver``.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,63 +40,88 @@ class NormalEquations:
 
     def __init__(self, design: Array, weights: Array) -> None:
         size = design.shape[1]
+        # Column j of every voxel's factor, from its diagonal down; and 1 over that diagonal.
         self.lower = lower = np.empty((size, size, weights.shape[1]), dtype=weights.dtype)
+        self.scales = np.empty_like(lower[0])
+        products = (design[:, :, None] * design[:, None]).T
         for j in range(size):
-            column = lower[j:, j]
-            np.matmul((design[:, j:] * design[:, j, None]).T, weights, out=column)
+            column = np.matmul(products[j, j:], weights, out=lower[j, j:])
             floor = 1e-7 * np.abs(column[0]) + 1e-20
             if j:
-                column -= np.einsum("ikn,kn->in", lower[j:, :j], lower[j, :j])
-            np.maximum(column[0], floor, out=column[0])
-            column /= np.sqrt(column[0])
+                column -= np.einsum("kin,kn->in", lower[:j, j:], lower[:j, j])
+            self.scales[j] = 1 / np.sqrt(np.maximum(column[0], floor))
+            column *= self.scales[j]
 
     def solve(self, right: Array) -> Array:
         lower, x = self.lower, right.copy()
         for j in range(len(x)):
-            x[j] /= lower[j, j]
-            x[j + 1 :] -= lower[j + 1 :, j] * x[j]
+            if j:
+                x[j] -= np.einsum("kn,kn->n", lower[:j, j], x[:j])
+            x[j] *= self.scales[j]
         for j in reversed(range(len(x))):
-            x[j] /= lower[j, j]
-            x[:j] -= lower[j, :j] * x[j]
+            if j + 1 < len(x):
+                x[j] -= np.einsum("kn,kn->n", lower[j, j + 1 :], x[j + 1 :])
+            x[j] *= self.scales[j]
         return x
 
 
-class _Pass(NamedTuple):
-    equations: NormalEquations
-    weights: Array
-    parameters: Array
-    predicted: Array
+class _Pass:
+    """One weighted least-squares fit. Without weights, one small inverse serves all voxels."""
+
+    def __init__(self, design: Array, logs: Array, weights: Array | None) -> None:
+        self.design, self.logs, self.weights = design, logs, weights
+        if weights is None:
+            normal = design.T.astype(float) @ design
+            normal += 1e-12 * np.trace(normal) * np.eye(len(normal))
+            self.solve: Callable[[Array], Array] = np.linalg.inv(normal).astype(logs.dtype).dot
+        else:
+            self.solve = NormalEquations(design, weights).solve
+        self.parameters = self.solve(design.T @ self._weighted(logs))
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self.weights is None else self.weights * values
+
+    @cached_property
+    def predicted(self) -> Array:
+        return np.asarray(self.design @ self.parameters)
+
+    def pull_back(self, by_parameters: Array) -> tuple[FitGradient, Array]:
+        """The gradients at fixed weights, and the residuals, which the weights act through."""
+        adjoint, residuals = self.solve(by_parameters), self.logs - self.predicted
+        by_logs = self._weighted(self.design @ adjoint)
+        by_design = self._weighted(residuals) @ adjoint.T - by_logs @ self.parameters.T
+        return FitGradient(by_logs, by_design), residuals
 
 
 def _least_squares(design: Array, logs: Array, program: str, present: Array | None) -> Solution:
     """Each pass after the first is weighted by the signal² that the pass before it predicts."""
     by_signal, reweightings = _PASSES[program]
-    design, exponent = design.astype(logs.dtype), logs if by_signal else None
-    passes: list[_Pass] = []
-    for _ in range(1 + reweightings):
-        weights = np.ones_like(logs[:, :1]) if exponent is None else np.exp(2 * exponent)
-        weights = weights if present is None else weights * present
-        equations = NormalEquations(design, weights)
-        parameters = equations.solve(design.T @ (weights * logs))
-        exponent = np.minimum(design @ parameters, 25)
-        passes.append(_Pass(equations, weights, parameters, exponent))
+    design, mask = (
+        design.astype(logs.dtype),
+        None if present is None else present.astype(logs.dtype),
+    )
+
+    def weights_from(log_signals: Array) -> Array:
+        weights = np.exp(2 * np.minimum(log_signals, 25))
+        return np.asarray(weights if mask is None else weights * mask)
+
+    passes = [_Pass(design, logs, weights_from(logs) if by_signal else mask)]
+    for _ in range(reweightings):
+        passes.append(_Pass(design, logs, weights_from(passes[-1].predicted)))
 
     def pull_back(by_parameters: Array) -> FitGradient:
-        by_logs, by_design = np.zeros_like(logs), np.zeros_like(design)
-        for index, each in reversed(list(enumerate(passes))):
-            adjoint = each.equations.solve(by_parameters)
-            by_own_logs, residuals = each.weights * (design @ adjoint), logs - each.predicted
-            by_logs += by_own_logs
-            by_design += (each.weights * residuals) @ adjoint.T - by_own_logs @ each.parameters.T
-            if index:  # the weights came from the pass before
-                by_exponent = 2 * by_own_logs * residuals
-                by_parameters = design.T @ by_exponent
-                by_design += by_exponent @ passes[index - 1].parameters.T
-            elif by_signal:
-                by_logs += 2 * by_own_logs * residuals
+        own, residuals = passes[-1].pull_back(by_parameters)
+        by_logs, by_design = own
+        for earlier in reversed(passes[:-1]):
+            by_predicted = 2 * own.by_logs * residuals
+            own, residuals = earlier.pull_back(design.T @ by_predicted)
+            by_logs = by_logs + own.by_logs
+            by_design += own.by_design + by_predicted @ earlier.parameters.T
+        if by_signal:
+            by_logs = by_logs + 2 * own.by_logs * residuals
         return FitGradient(by_logs, by_design)
 
-    return Solution(parameters, pull_back)
+    return Solution(passes[-1].parameters, pull_back)
 
 
 def _as_dtifit(design: Array, logs: Array, present: Array | None) -> Solution:

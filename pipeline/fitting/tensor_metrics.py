@@ -6,7 +6,8 @@ Voxels lie on the last axis. Tensors come in as (6, voxels), in 1e-3 mm²/s.
 import numpy as np
 
 from ..core.geometry import Array
-from ..models.tensor import COLUMNS, ELEMENT_AT, ROWS
+from ..gradients.scheme import COLUMNS, ROWS
+from ..models.tensor import ELEMENT_AT
 
 Values = dict[str, Array]
 _SMALLEST_GAP = 1e-5  # between eigenvalues; the angle's derivative divides by it
@@ -14,8 +15,8 @@ _SMALLEST_GAP = 1e-5  # between eigenvalues; the angle's derivative divides by i
 
 def _eigenvalues(tensors: Array) -> Array:
     """The eigenvalues of tensors (3, 3, voxels), descending, by the trigonometric formula."""
-    mean = tensors.trace() / 3
-    xx, yy, zz = tensors[range(3), range(3)] - mean
+    mean = (tensors[0, 0] + tensors[1, 1] + tensors[2, 2]) / 3
+    xx, yy, zz = tensors[0, 0] - mean, tensors[1, 1] - mean, tensors[2, 2] - mean
     xy, xz, yz = tensors[0, 1], tensors[0, 2], tensors[1, 2]
     spread = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
     determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)

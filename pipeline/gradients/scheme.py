@@ -22,6 +22,9 @@ _MOST_NAMED_SHELLS = 5
 SAME_DIRECTION = 1.0  # degrees
 MAX_VOLUMES = 5000
 _WORST_CONDITION = 100.0
+# Where the six elements of a tensor stand in its matrix, and how often.
+ROWS, COLUMNS = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
+_MULTIPLICITY = np.array([1, 1, 1, 2, 2, 2])
 # Scales ``quadratic_terms`` so that no frame is favoured.
 ORTHONORMAL = np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
 
@@ -227,8 +230,7 @@ def name_volumes(chosen: Array) -> str:
 
 def quadratic_terms(directions: Array) -> Array:
     """Rows that multiply (Dxx, Dyy, Dzz, Dxy, Dxz, Dyz) to give gᵀ D g."""
-    x, y, z = np.moveaxis(directions, -1, 0)
-    return np.stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z], axis=-1)
+    return np.asarray(directions[..., ROWS] * directions[..., COLUMNS] * _MULTIPLICITY)
 
 
 def condition_number(directions: Array) -> float:

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.geometry import Array
-from ..gradients.scheme import Scheme, TableGradient, quadratic_terms
+from ..gradients.scheme import COLUMNS, ROWS, Scheme, TableGradient, quadratic_terms
 from .base import Model, Response, eigenvalue_targets, identity_per_case
 
-ROWS, COLUMNS = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
 ELEMENT_AT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 

@@ -68,8 +68,8 @@ class TensorTissue:
     ) -> Signals:
         own = self.radial + self.split / 2, self.radial - self.split / 2, self.axial
         factors = 1 + np.array([np.multiply(_TENSOR_STEPS[s.name], s.sign) for s in steps])
-        elements = np.tensordot(factors * own, frame_products(frames), (1, 1))
-        elements = elements.reshape(-1, 6).astype(np.float32)
+        products = frame_products(frames.swapaxes(0, 1).astype(np.float32)).reshape(3, -1)
+        elements = ((factors * own).astype(np.float32) @ products).reshape(-1, 6)
         rows = weighting(scheme.bvals, scheme.directions).astype(np.float32)
 
         def pull_back(by_logs: Array) -> TableGradient:

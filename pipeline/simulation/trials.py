@@ -8,10 +8,10 @@ from ..core.errors import require
 from ..core.geometry import Array, angle_between
 from ..fitting.features import features
 from ..fitting.fit import fit_scheme
-from ..gradients.scheme import Scheme
+from ..gradients.scheme import COLUMNS, ROWS, Scheme
 from ..models.base import Tissues
 from ..models.noise import add_rician_noise
-from ..models.tensor import COLUMNS, ROWS, FullTensor
+from ..models.tensor import FullTensor
 
 
 def simulate(

@@ -20,7 +20,7 @@ from .constraints import Constraints
 from .draft import Draft
 from .objective import Objective
 
-_CHECK_BATCHES = 40
+_CHECK_BATCHES = 32
 _SEPARATION_WEIGHT = 0.15
 _HIGHEST_LOWER_LEVEL = 0.8  # so that a lower shell stays apart from the highest
 _B_RATE = 0.7  # of the directions' rate

@@ -85,7 +85,7 @@ class Objective:
 
     def _draw(self) -> Batch:
         start = self.rng.integers(_POOL - _VOXELS)
-        windows = self.rng.choice(len(self.noise_windows), (2, self.volumes), replace=False)
+        windows = self.rng.integers(len(self.noise_windows), size=(2, self.volumes))
         frames = self.frames[start : start + _VOXELS]
         return Batch(frames, self.noise_windows[windows], self.steps, _RESPONDING)
 

@@ -19,7 +19,7 @@ from .draft import Draft, first_draft, gathered, resized, rounded
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _POLISH = Stage(130, 0.015, free_b=False)
-_SECOND_LOOKS = 2
+_REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
 
 
@@ -106,7 +106,7 @@ def improve_table(goal: Goal, caution: float = 1.0) -> Scheme:
         table = spread_references(draft.directions, draft.bvals, volumes - len(draft.shell))
         if not descent.tighten_guards(table):
             break
-        draft = descent.run(draft, _POLISH)
+        draft = descent.run(draft, _REPOLISH)
 
     separation = allowed_separation(len(draft.shell), settings.min_separation)
     directions = make_practical(draft.directions, separation, rng)
