@@ -3,6 +3,8 @@
 Tables are rows x y z b. Diffusivities are in mm²/s, and σ is relative to S0.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
@@ -65,3 +67,106 @@ def against(rows, present, axis, cone, axial, radial, sigma, t2=0.07, **options)
     ours, bias = performance(rows, *tissue, sigma * np.exp(longer / t2), **options)
     theirs, present_bias = performance(present, *tissue, sigma, **options)
     return ours / theirs, np.abs(bias) - np.abs(present_bias)
+
+
+# f, Da, D∥, D⊥ (µm²/ms), κ and w of the standard model, and the steps of each change.
+WHITE_MATTER = np.array([0.55, 2.3, 1.7, 0.6, 20, 0.05])
+CHANGE_STEPS = {
+    "axon-loss": [0.1, 0, 0, 0, 0, 0],
+    "demyelination": [0, 0, 0, 0.2, 0, 0],
+    "axonal-injury": [0, 0.3, 0.2, 0, 0, 0],
+    "oedema": [0, 0, 0, 0, 0, 0.04],
+}
+WATCHED = {
+    "fa": ("axon-loss", "demyelination", "oedema"),
+    "md": ("demyelination", "axonal-injury", "oedema"),
+    "axial": ("axonal-injury",),
+    "radial": ("axon-loss", "demyelination", "oedema"),
+}
+
+
+def white_matter_signal(tissue, bvals, cosines):
+    """(voxels, volumes), by a plain sum over axons, tabulated against the cosine to the fibre."""
+    share, inner, along, across, kappa, water = tissue
+    tilt, turn = np.meshgrid(
+        (np.arange(90) + 0.5) * np.pi / 180, (np.arange(24) + 0.5) * np.pi / 24
+    )
+    weights = (np.sin(tilt) * np.exp(-kappa * np.sin(tilt) ** 2)).ravel()
+    grid = np.linspace(0, 1, 101)[:, None]
+    sines = np.sqrt(1 - grid**2)
+    squares = (grid * np.cos(tilt).ravel() + sines * (np.sin(tilt) * np.cos(turn)).ravel()) ** 2
+    signals = np.empty(cosines.shape)
+    for b_value in np.unique(bvals):
+        b = b_value / 1000
+        one = share * np.exp(-b * inner * squares)
+        one += (1 - share) * np.exp(-b * (across + (along - across) * squares))
+        table = (1 - water) * one @ weights / weights.sum() + water * np.exp(-3 * b)
+        signals[:, bvals == b_value] = np.interp(
+            np.abs(cosines[:, bvals == b_value]), grid[:, 0], table
+        )
+    return signals
+
+
+def tensor_values(rows, signals):
+    fit = TensorModel(gradient_table(rows[:, 3], bvecs=rows[:, :3])).fit(1000 * signals)
+    return {"fa": fit.fa, "md": fit.md, "axial": fit.ad, "radial": fit.rd}, fit.evecs[:, :, 0]
+
+
+def noise_free_diffusivities(tissue, rows):
+    fibres = fibres_in([0, 0, 1], 15, 20, np.random.default_rng(0))
+    values, _ = tensor_values(rows, white_matter_signal(tissue, rows[:, 3], fibres @ rows[:, :3].T))
+    return np.array([values["axial"].mean(), values["radial"].mean()])
+
+
+def white_matter_like(axial, radial, share, rows):
+    """Diffusivities are scaled until DIPY fits these. Only if D⊥ would pass D∥ does κ give way."""
+
+    def tissue(point):
+        along = 1.7 * point[0]
+        kappa = 20 * np.exp(-3 * max(point[1] - along, 0))
+        return [share, 2.3 * point[0], along, min(point[1], along), kappa, 0.05]
+
+    def misfit(point):
+        return 1e3 * (noise_free_diffusivities(tissue(point), rows) - [axial, radial])
+
+    return np.array(tissue(optimize.least_squares(misfit, [1, 0.6], diff_step=1e-3).x))
+
+
+def in_white_matter(rows, tissue, axis, cone, sigma, count, values=tensor_values, watched=WATCHED):
+    """By quantity: the scan time for each change, the mean, and the relative noise bias."""
+    rng, few = np.random.default_rng(1), count // 12
+    fibres = fibres_in(axis, cone, count, rng)
+    noise = sigma * rng.normal(size=(2, count, len(rows)))
+
+    def fitted(own, size, loudness=1):
+        clean = white_matter_signal(own, rows[:, 3], fibres[:size] @ rows[:, :3].T)
+        return values(
+            rows, np.hypot(clean + loudness * noise[0, :size], loudness * noise[1, :size])
+        )
+
+    (plain, axes), (exact, _) = fitted(tissue, count), fitted(tissue, 100, 0)
+    times = {("angle", None): len(rows) * np.mean(1 - (axes * fibres).sum(axis=1) ** 2)}
+    for change, step in CHANGE_STEPS.items():
+        up, down = (fitted(tissue + sign * np.array(step), few)[0] for sign in (1, -1))
+        for name in (name for name, changes in watched.items() if change in changes):
+            times[name, change] = (
+                len(rows) * plain[name].var() / (up[name] - down[name]).mean() ** 2
+            )
+    means = {name: each.mean() for name, each in plain.items()}
+    return times, means, {name: mean / exact[name].mean() - 1 for name, mean in means.items()}
+
+
+def against_in_white_matter(
+    rows, present, tissue, axis, cone, sigma, t2=0.07, count=30_000, **options
+):
+    """Ratios by (quantity, change); and by quantity, the shift and each table's noise bias."""
+    louder = np.exp((echo_time(rows[:, 3].max()) - echo_time(present[:, 3].max())) / t2)
+    ours = in_white_matter(rows, tissue, axis, cone, sigma * louder, count, **options)
+    theirs = in_white_matter(present, tissue, axis, cone, sigma, count, **options)
+    return SimpleNamespace(
+        ratios={pair: time / theirs[0][pair] for pair, time in ours[0].items()},
+        shifts={name: mean / theirs[1][name] - 1 for name, mean in ours[1].items()},
+        bias=ours[2],
+        present_bias=theirs[2],
+        extra_bias=max(abs(bias) - abs(theirs[2][name]) for name, bias in ours[2].items()),
+    )

@@ -11,11 +11,11 @@ from ..anatomy.labels import atlas_cord
 from ..anatomy.measure import measure_prior
 from ..anatomy.region import Region, locate_region
 from ..anatomy.tract import fit_maps, threshold_structure
-from ..core.defaults import only
+from ..core.defaults import is_given, only
 from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.parallel import Progress, one_blas_thread, side_by_side
-from ..core.settings import Settings
+from ..core.settings import RegionSettings, Settings
 from ..correction.corrected import Corrected
 from ..correction.steps import correct_runs
 from ..design.plan import Plan
@@ -77,8 +77,11 @@ def plan_for(
     threads: int | None = None,
 ) -> Plan:
     prior = prior if present is None else replace(prior, protocol=present)
+    if prior.anatomy is None or settings.region.anatomy != RegionSettings.anatomy:
+        prior = replace(prior, anatomy=settings.region.anatomy)
     if study is not None:
-        return turn_table(study, prior, scanner=settings.scanner, threads=threads)
+        detect = settings.design.detect if is_given(settings.design, "detect") else None
+        return turn_table(study, prior, scanner=settings.scanner, threads=threads, detect=detect)
     trials = 0 if settings.design.model_name == "quaq" else _TRIALS
     return design_table(
         prior, settings.design, scanner=settings.scanner, simulate=trials, threads=threads

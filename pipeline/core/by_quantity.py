@@ -1,4 +1,4 @@
-"""A value for each quantity, under the quantity's name in Python and under its key in JSON."""
+"""A value for each quantity or kind of change: by its name in Python, and by its key in JSON."""
 
 from collections.abc import Iterator, Mapping
 from typing import TypeVar
@@ -10,6 +10,11 @@ _KEYS = {
     "axial": "AxialDiffusivity",
     "radial": "RadialDiffusivity",
     "angle": "Angle",
+    "axon-loss": "AxonLoss",
+    "demyelination": "Demyelination",
+    "axonal-injury": "AxonalInjury",
+    "oedema": "Oedema",
+    "diffusivity": "Diffusivity",
 }
 _NAMES = {key: name for name, key in _KEYS.items()}
 

@@ -7,13 +7,14 @@ Such an argument is None if it was not given. The field then holds its default, 
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
-Defaults = tuple[tuple[str, int | float | str], ...]
+Default = int | float | str | tuple[str, ...]
+Defaults = tuple[tuple[str, Default], ...]
 S = TypeVar("S")
 # Typed as Any, because the field never reads as None.
 NOT_GIVEN: Any = None
 
 
-def fill_defaults(settings: Any, **defaults: float | str) -> None:
+def fill_defaults(settings: Any, **defaults: Default) -> None:
     """Give each open field its default. Called while the settings are built."""
     filled = {name: value for name, value in settings.defaults if getattr(settings, name) == value}
     for name, default in defaults.items():
@@ -27,7 +28,7 @@ def is_given(settings: Any, name: str) -> bool:
     return getattr(settings, name) is not None and name not in dict(settings.defaults)
 
 
-def with_defaults(settings: S, **defaults: float | str) -> S:
+def with_defaults(settings: S, **defaults: Default) -> S:
     """A copy with other defaults. Values that were given stay."""
     own: Any = settings
     changed = {name: value for name, value in defaults.items() if not is_given(own, name)}

@@ -1,11 +1,13 @@
 """What to design, by concern. ``DesignSettings`` joins the parts into one list of arguments."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields, replace
 
 from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given
 from .errors import require, require_choice
-from .quantities import TENSOR_NAMES
+from .quantities import CHANGES, QUANTITIES, TENSOR_NAMES, usual_changes
+from .wording import change_name, listed
 
 B0_THRESHOLD = 50.0
 MAX_DIRECTIONS = 1000
@@ -17,6 +19,15 @@ TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial",
 AGGREGATES = ("worst", "mean")
 PRIOR_SHAPES = ("cone", "measured")
 MAX_TENSOR_B = 1500.0
+
+
+def known_changes(changes: Collection[str]) -> tuple[str, ...]:
+    """The changes to detect, each once and in a fixed order. An unknown one is refused."""
+    given = [changes] if isinstance(changes, str) else list(changes)
+    require(given, f"--detect needs at least one of {', '.join(CHANGES)}")
+    for change in given:
+        require_choice("change to detect", change, CHANGES)
+    return tuple(change for change in CHANGES if change in given)
 
 
 def _is_b_value(value: float) -> bool:
@@ -183,20 +194,36 @@ class StudySettings:
     shells: int = NOT_GIVEN
     max_loss: float = 1.25
     max_b: float = NOT_GIVEN
+    detect: tuple[str, ...] = NOT_GIVEN
+    max_shift: float | None = None
 
     def _check_study(self) -> None:
+        object.__setattr__(self, "detect", known_changes(self.detect))
+        require(
+            self.max_shift is None or 0 < self.max_shift < math.inf,
+            "--max-shift is a percentage above 0, such as 5",
+        )
         require(self.seed >= 0, "--random-seed must be 0 or more")
         require_choice("fit", self.fit_with, TENSOR_FITS)
         require(1 <= self.shells <= MOST_SHELLS, f"--shells is from 1 to {MOST_SHELLS}")
         require(1 <= self.max_loss < math.inf, "--max-loss is a ratio of 1 or more, such as 1.25")
         if self.improve is None:
             require(self.shells == 1, "only --improve designs several shells; add it")
+            require(self.max_shift is None, "only --improve limits the shift of values; add it")
             return
         named = [self.improve] if isinstance(self.improve, str) else list(self.improve)
         for name in named:
             require_choice("quantity to improve", name, TENSOR_NAMES)
         chosen = tuple(name for name in TENSOR_NAMES if name in named or not named)
         object.__setattr__(self, "improve", chosen)
+        # Bare, --improve means all the quantities that these changes move.
+        for quantity in (QUANTITIES[name] for name in chosen if chosen != TENSOR_NAMES):
+            require(
+                quantity.watched_among(self.detect),
+                f"{quantity.label} hardly moves with "
+                f"{listed(list(map(change_name, self.detect)))}; "
+                f"improve another quantity, or --detect {' or '.join(quantity.changes)}",
+            )
 
 
 # A design by simulated fits has no use for these.
@@ -212,6 +239,11 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     improve
         Quantities in which to beat the present protocol, by simulated fits: any of "fa", "md",
         "axial" and "radial", or () for all four. With None, the bound of ``target`` is minimised.
+    detect
+        What the study looks for: any of "axon-loss", "demyelination", "axonal-injury", "oedema" and
+        "diffusivity". Default: the first three; for muscle, the last.
+    max_shift
+        With ``improve``: the most, in percent, that a fitted value may move from the present one.
     fit_with
         The study's fit: "dipy", "fsl", "mrtrix" or "ml".
     shells, max_loss, max_b
@@ -240,7 +272,14 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     def __post_init__(self) -> None:
         if self.shells == 1:  # the present b-values, whether that was said or not
             object.__setattr__(self, "shells", None)
-        fill_defaults(self, directions=30, b0_volumes=5, shells=1, max_b=MAX_TENSOR_B)
+        fill_defaults(
+            self,
+            directions=30,
+            b0_volumes=5,
+            shells=1,
+            max_b=MAX_TENSOR_B,
+            detect=usual_changes(None),
+        )
         self._check_study()
         self._check_bound()
         self._check_prior()
@@ -261,12 +300,15 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
         """The reported quantities that the table is meant to measure better."""
         several = {"orientation": ("angle",), "diffusivities": ("axial", "radial")}
         single = (self.target,) if self.target in TENSOR_NAMES else TENSOR_NAMES
-        return self.improve or several.get(self.target, single)
+        names = self.improve or several.get(self.target, single)
+        return tuple(name for name in names if QUANTITIES[name].watched_among(self.detect)) or names
 
     @property
     def for_bound(self) -> "DesignSettings":
         """These settings without ``improve``."""
-        return replace(self, improve=None, shells=NOT_GIVEN) if self.improve else self
+        return (
+            replace(self, improve=None, shells=NOT_GIVEN, max_shift=None) if self.improve else self
+        )
 
     @property
     def worst_case(self) -> bool:

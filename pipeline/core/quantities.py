@@ -5,8 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 
 from .errors import require, require_choice
 
-DIFFUSIVITY = "diffusivity"
-CHANGES = (DIFFUSIVITY,)
+AXON_LOSS, DEMYELINATION, AXONAL_INJURY = "axon-loss", "demyelination", "axonal-injury"
+OEDEMA, DIFFUSIVITY = "oedema", "diffusivity"
+WHITE_MATTER_CHANGES = (AXON_LOSS, DEMYELINATION, AXONAL_INJURY, OEDEMA)
+CHANGES = (*WHITE_MATTER_CHANGES, DIFFUSIVITY)
 # Stands in for a change where a quantity is an error, which is judged by its size alone.
 NO_CHANGE = "none"
 SCALED = ("radial", "axial", "both")
@@ -21,7 +23,8 @@ class Quantity:
     name
         Its key in a fit's results, and in a plan's ``improvement``.
     changes
-        The changes in tissue that it is watched for. Name only those that move it: where the
+        The changes in tissue that it is watched for: any of "axon-loss", "demyelination",
+        "axonal-injury", "oedema" and "diffusivity". Name only those that move it: where the
         response is near zero, a ratio of scan times is noise.
     label, unit
         For messages and reports. The label defaults to the name.
@@ -79,12 +82,21 @@ class Quantity:
         return abs(present_bias) + self.extra_bias
 
 
-FA = Quantity("fa", (DIFFUSIVITY,), "FA")
-MD = Quantity("md", (DIFFUSIVITY,), "MD", "mm²/s", scaled="both")
-AXIAL = Quantity("axial", (DIFFUSIVITY,), "axial diffusivity", "mm²/s", scaled="axial")
-RADIAL = Quantity("radial", (DIFFUSIVITY,), "radial diffusivity", "mm²/s")
+FA = Quantity("fa", (AXON_LOSS, DEMYELINATION, OEDEMA, DIFFUSIVITY), "FA")
+MD = Quantity(
+    "md", (DEMYELINATION, AXONAL_INJURY, OEDEMA, DIFFUSIVITY), "MD", "mm²/s", scaled="both"
+)
+AXIAL = Quantity(
+    "axial", (AXONAL_INJURY, DIFFUSIVITY), "axial diffusivity", "mm²/s", scaled="axial"
+)
+RADIAL = Quantity("radial", FA.changes, "radial diffusivity", "mm²/s")
 # The squared sine of the angle between the fitted and the true fibre.
 ANGLE = Quantity("angle", label="fibre direction", is_error=True, max_time=1.5)
 
 QUANTITIES = {quantity.name: quantity for quantity in (FA, MD, AXIAL, RADIAL, ANGLE)}
 TENSOR_NAMES = tuple(quantity.name for quantity in (FA, MD, AXIAL, RADIAL))
+
+
+def usual_changes(anatomy: str | None) -> tuple[str, ...]:
+    """What a study looks for unless it says otherwise. Muscle has no axons or myelin."""
+    return (DIFFUSIVITY,) if anatomy == "muscle" else (AXON_LOSS, DEMYELINATION, AXONAL_INJURY)

@@ -4,9 +4,17 @@ import math
 import shutil
 from dataclasses import dataclass, field, replace
 
-from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given, with_defaults
-from .design_settings import B0_THRESHOLD, MAX_TENSOR_B, TARGETS, TENSOR_FITS, DesignSettings
+from .defaults import NOT_GIVEN, Default, Defaults, fill_defaults, is_given, with_defaults
+from .design_settings import (
+    B0_THRESHOLD,
+    MAX_TENSOR_B,
+    TARGETS,
+    TENSOR_FITS,
+    DesignSettings,
+    known_changes,
+)
 from .errors import MissingInput, require, require_choice
+from .quantities import usual_changes
 
 ANATOMIES = ("cord", "brain", "muscle")
 EDDY_CORRECTIONS = ("auto", "slicewise", "affine", "fsl", "none")
@@ -174,8 +182,9 @@ class ValidationSettings:
         Bootstrap samples, and their random numbers.
     model, estimator, target, known_s0
         The fit and the hypervolume of each voxel. Unless given, they are the plan's.
-    fit_with
-        The study's fit, for regions and measured gains. Unless given, it is the plan's.
+    fit_with, detect
+        The study's fit and the changes that it looks for, for regions and measured gains. Unless
+        given, they are the plan's.
     voxel_selection, score_rim, max_voxels
         Which tract voxels are scored.
     retrospective
@@ -207,12 +216,20 @@ class ValidationSettings:
     seed: int = 0
     fit_with: str = NOT_GIVEN
     levels: tuple[int, ...] | None = None
+    detect: tuple[str, ...] = NOT_GIVEN
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
         fill_defaults(
-            self, model="adti", estimator="ml", target="all", tracking_fa=0.6, fit_with="dipy"
+            self,
+            model="adti",
+            estimator="ml",
+            target="all",
+            tracking_fa=0.6,
+            fit_with="dipy",
+            detect=usual_changes(None),
         )
+        object.__setattr__(self, "detect", known_changes(self.detect))
         require(self.n_boot >= 20, "--n-boot must be at least 20")
         require(self.max_voxels >= 10, "--max-voxels must be at least 10")
         require_choice("model", self.model, FIT_MODELS)
@@ -238,7 +255,8 @@ class ValidationSettings:
         target = design.target
         if design.improve and len(design.improve) == 1:
             target = design.improve[0]
-        planned = {
+        planned: dict[str, Default] = {
+            "detect": design.detect,
             "fit_with": fit,
             "target": target,
             "model": "dti" if full_tensor else "adti",
@@ -309,15 +327,17 @@ class Settings:
     def __post_init__(self) -> None:
         require(self.sigma is None or 0 < self.sigma < math.inf, "--noise-sigma must be above 0")
         # They stay open, so that a copy with another anatomy follows that one.
-        t2 = T2_PRESETS[self.region.anatomy]
+        t2, detect = T2_PRESETS[self.region.anatomy], usual_changes(self.region.anatomy)
         design = replace(
-            with_defaults(self.design, max_b=self.read.max_b),
+            with_defaults(self.design, max_b=self.read.max_b, detect=detect),
             hardware=with_defaults(self.design.hardware, t2=t2),
         )
         tracking_fa = self.tract_thresholds.tract_fa
         object.__setattr__(self, "design", design)
         object.__setattr__(
-            self, "validation", with_defaults(self.validation, tracking_fa=tracking_fa)
+            self,
+            "validation",
+            with_defaults(self.validation, tracking_fa=tracking_fa, detect=detect),
         )
 
     @property

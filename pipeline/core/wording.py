@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .quantities import QUANTITIES
+from .quantities import DIFFUSIVITY, QUANTITIES
 
 _FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
 UNLABELLED = "unlabelled"
@@ -30,3 +30,13 @@ def label_of(name: str) -> str:
 def fit_name(name: str) -> str:
     """The program behind a fit, for a sentence. A user's own analysis keeps its name."""
     return _FIT_NAMES.get(name, name)
+
+
+def change_name(change: str) -> str:
+    """A kind of change, for a sentence."""
+    return "a change of diffusivity" if change == DIFFUSIVITY else change.replace("-", " ")
+
+
+def ratio_for(ratio: float | None, change: str | None) -> str:
+    """A ratio of scan times with the change that it is for, if there is one."""
+    return percent(ratio) + (f" for {change_name(change)}" if change else "")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..core.wording import fit_name, listed, percent
+from ..core.wording import fit_name, listed
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
 from .figures import Gain, LastCheck
@@ -13,9 +13,9 @@ LARGE_SHIFT = 0.05
 
 def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> str | None:
     slow = [
-        f"{quantity.label} {percent(gains[quantity.name].scan_time_ratio)}"
+        f"{quantity.label} {gain.in_words}"
         for quantity in goal.analysis.measures
-        if gains[quantity.name].scan_time_ratio > goal.settings.max_loss
+        if (gain := gains.get(quantity.name)) and gain.scan_time_ratio > goal.settings.max_loss
     ]
     if goal.settings.improve or not slow:
         return None
@@ -28,7 +28,7 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> str | No
 
 def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> str | None:
     shifted = []
-    for quantity in goal.analysis.measures:
+    for quantity in (each for each in goal.analysis.measures if each.name in gains):
         gain = gains[quantity.name]
         shift = max(gain.shift or 0, gain.non_gaussian_shift or 0, key=abs)
         if abs(shift) > LARGE_SHIFT:
@@ -36,7 +36,8 @@ def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> str | None:
     if not shifted:
         return None
     remedy = (
-        "Scan every subject of a study with the same table shape (--study-table)."
+        "Scan every subject of a study with the same table shape (--study-table), or set "
+        "--max-shift."
         if goal.settings.improve
         else "--improve limits the noise bias."
     )

@@ -4,6 +4,7 @@ import msgspec
 
 from ..core.by_quantity import ByQuantity
 from ..core.records import Interval, Record, Rows, Stored, Vector
+from ..core.wording import ratio_for
 from ..models.prior import PriorRecord
 from ..models.timing import Timing
 
@@ -98,8 +99,10 @@ class SimulatedGain(Record, frozen=True, kw_only=True):
 class Gain(Record, frozen=True, kw_only=True):
     """One quantity in the study's fit, against the present protocol.
 
-    Shifts and biases are relative. The further ratios are those of other tissues, and of uniform
-    directions with this table's b-values and counts.
+    ``scan_time_ratio`` is that of ``change``, the worst of those that the study looks for. If the
+    quantity is watched for none of them, it is not ``detected``, and the worst of its own stands.
+    The ranges span the axon shares that the tissue may have. Shifts and biases are relative. The
+    further ratios are those of other tissues, and of uniform directions with this table's shells.
     """
 
     scan_time_ratio: float
@@ -112,6 +115,29 @@ class Gain(Record, frozen=True, kw_only=True):
     grey_matter_scan_time_ratio: float | None = None
     lesion_scan_time_ratio: float | None = None
     uniform_scan_time_ratio: float | None = None
+    change: str | None = None
+    detected: bool = True
+    by_change: ByQuantity[float] | None = None
+    scan_time_ratio_range: Interval | None = None
+    range_by_change: ByQuantity[Interval] | None = None
+
+    @property
+    def in_words(self) -> str:
+        """The ratio with what it is for, as in "66 % for demyelination"."""
+        return ratio_for(self.scan_time_ratio, self.change)
+
+
+class TissueRecord(Record, frozen=True, kw_only=True):
+    """The white matter that was simulated, as ``WhiteMatter`` holds it."""
+
+    axon_share: float
+    in_axons: float
+    along: float
+    across: float
+    concentration: float
+    free_water: float
+    axon_share_measured: bool
+    axon_share_range: Vector
 
 
 class LastCheck(Record, frozen=True, kw_only=True):
@@ -124,6 +150,8 @@ class LastCheck(Record, frozen=True, kw_only=True):
     present_assumed: bool
     cone_angle: float
     broken_guards: tuple[str, ...] = ()
+    detect: tuple[str, ...] = ()  # empty in a plan that knew the scaled tensor alone
+    white_matter: TissueRecord | None = None
 
 
 class Figures(Request, frozen=True, kw_only=True):
@@ -135,7 +163,8 @@ class Figures(Request, frozen=True, kw_only=True):
         The figure that decides: the worst of ``improvement`` among the quantities named.
     improvement
         By "fa", "md", "axial", "radial" and "angle": the scan time needed in the study's own fit,
-        against the present protocol, and the relative shift of each value.
+        against the present protocol, and the relative shift of each value. Each one's ``by_change``
+        has the ratio for every kind of change that it is watched for.
     table, references
         The Cramér-Rao figures of the table and of its rivals, in mm²/s and degrees. They hold for
         an ideal fit of one voxel, and decide nothing.

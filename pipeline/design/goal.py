@@ -5,20 +5,22 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from ..core.design_settings import DesignSettings
+from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
+from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.ordering import spread_references
-from ..gradients.scheme import Scheme
+from ..gradients.scheme import Scheme, tensor_volumes
 from ..gradients.uniform import minimum_energy
 from ..models.prior import Prior
 from ..models.timing import reference_b, sigma_at, usual_b
 from ..simulation.scan_time import Performance, Sampling, Tract
-from ..simulation.tissue import TensorTissue, Tissue
+from ..simulation.tissue import Tissue
 from ..simulation.voxels import NoisyTable
 from .judge import Judgement, judge_table
+from .tissues import PriorTissues
 
 WORTHWHILE_GAIN = 0.05
 # Streams of random numbers. The last check never sees those that chose the table.
@@ -29,9 +31,13 @@ SEARCH, LAST_CHECK = range(2)
 class Case:
     """One tissue in one tract, with the changes that the study looks for in it."""
 
-    prior: Prior
+    tissues: PriorTissues
     tissue: Tissue
     detected: tuple[str, ...]
+
+    @property
+    def prior(self) -> Prior:
+        return self.tissues.prior
 
     @property
     def tract(self) -> Tract:
@@ -61,6 +67,12 @@ class Goal:
             raise BadData("the present protocol has no weighted volume; check its b-values")
         known = prior.b_value or (prior.protocol.top_b if prior.protocol else None)
         planned = replace(planned, b_value=known or reference_b(prior, settings))
+        if prior.protocol and planned.b_value == prior.protocol.top_b and not prior.measured_with:
+            # Such diffusivities were typed, or stored by an earlier release.
+            fitted = prior.protocol[tensor_volumes(prior.protocol, MAX_TENSOR_B)]
+            planned = replace(
+                planned, measured_with=fitted if TensorAnalysis().can_fit(fitted) else None
+            )
         return cls(planned, settings, analysis or analysis_for(settings.fit_with), threads)
 
     def rotated(self, rotation: Array) -> "Goal":
@@ -79,8 +91,12 @@ class Goal:
 
     @cached_property
     def cases(self) -> tuple[Case, ...]:
-        tissue = TensorTissue(self.prior.axial, self.prior.radial, self.prior.radial_split)
-        return (Case(self.prior, tissue, tissue.changes),)
+        """Each tissue in which the study looks for a change."""
+        tissues, detect = PriorTissues.of(self.prior, self.settings), self.settings.detect
+        return tuple(
+            Case(tissues, tissue, tuple(change for change in tissue.changes if change in detect))
+            for tissue in tissues.undergoing(detect)
+        )
 
     def with_noise(self, scheme: Scheme, case: Case) -> NoisyTable:
         """A table at the noise level of its echo time. The present one has the whole protocol's."""

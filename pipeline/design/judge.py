@@ -4,13 +4,13 @@ The search, the last check and validation all take their ratios from here.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.geometry import Array
-from ..core.quantities import Quantity
+from ..core.quantities import Quantity, usual_changes
 from ..fitting.analysis import Analysis
 from ..simulation.scan_time import (
     Performance,
@@ -45,6 +45,12 @@ class Outcome:
         volumes = self.ours.volumes / self.present.volumes
         return scan_time(volumes, variance_ratio, self.response_ratio(change))
 
+    def worst_ratio(self, detect: Collection[str]) -> float:
+        return self.ratio(deciding_change([self], detect))
+
+    def first_batches(self, count: int) -> "Outcome":
+        return Outcome(self.quantity, self.ours.first(count), self.present.first(count))
+
     def response_ratio(self, change: str) -> float:
         return abs(self.ours.response(change) / self.present.response(change))
 
@@ -62,6 +68,19 @@ class Outcome:
     def shift(self) -> float:
         """The relative change of the fitted value, from the present protocol to ours."""
         return self.ours.mean / self.present.mean - 1
+
+
+def deciding_change(outcomes: Sequence[Outcome], detect: Collection[str]) -> str:
+    """The change with the worst ratio, from one quantity's outcomes in several tissues.
+
+    Those in ``detect`` count. If the quantity is watched for none of them, the usual changes of
+    white matter do, or failing that any.
+    """
+    ratios = {change: each.ratio(change) for each in reversed(outcomes) for change in each.changes}
+    candidates = (
+        [c for c in ratios if c in kind] for kind in (detect, usual_changes(None), ratios)
+    )
+    return max(next(filter(None, candidates)), key=ratios.__getitem__)
 
 
 # By the quantity's name.

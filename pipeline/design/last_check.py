@@ -1,78 +1,176 @@
 """What a study will get from a table in its own fit, on noise that no search has seen."""
 
-from dataclasses import replace
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import asdict, replace
+from itertools import chain
 
 import msgspec
+import numpy as np
 
 from ..core.by_quantity import ByQuantity
+from ..core.quantities import CHANGES, DIFFUSIVITY, NO_CHANGE
 from ..gradients.scheme import Scheme
-from ..simulation.tissue import TensorTissue, TensorWithSticks, Tissue
+from ..simulation.tissue import TensorTissue, Tissue
+from ..simulation.white_matter import WhiteMatter
 from .bound.gain import uniform_twin
 from .cautions import warnings_on
-from .figures import Figures, Gain, LastCheck
+from .figures import Figures, Gain, LastCheck, TissueRecord
 from .goal import LAST_CHECK, Case, Goal
-from .judge import Judgement, Outcome
+from .judge import Judgement, Outcome, deciding_change
 from .requirements import broken_guards
 
-_FULL_BATCHES, _QUICK_BATCHES, _SIDE_BATCHES = 70, 16, 8
-_GREY_MATTER = TensorTissue(1.6e-3, 0.55e-3)
+_FULL_BATCHES, _QUICK_BATCHES, _RANGE_BATCHES, _SIDE_BATCHES = 56, 16, 10, 5
+_RANGE_SLACK = 0.03  # of the log ratio: tissues of one axon share still differ in other ways
+_GREY_MATTER, _GREY_AXON_SHARE = TensorTissue(1.6e-3, 0.55e-3), 0.3
+_LESION_AXON_LOSS = 0.15
 
 
-def _rounded(value: float) -> float:
-    return round(value, 4)
+def _rounded(values: Iterable[float]) -> tuple[float, ...]:
+    return tuple(round(float(value), 4) for value in values)
 
 
-def _worst_change(outcome: Outcome) -> str:
-    return max(outcome.changes, key=outcome.ratio)
-
-
-def _gain(outcome: Outcome) -> Gain:
-    change = _worst_change(outcome)
+def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
+    """One quantity's gain, from its outcome in each tissue. The first tissue gives the shift."""
+    by_change = {change: outcome for outcome in reversed(outcomes) for change in outcome.changes}
+    change, first = deciding_change(outcomes, detect), outcomes[0]
     gain = Gain(
-        scan_time_ratio=_rounded(outcome.ratio(change)),
-        scan_time_ratio_ci=tuple(map(_rounded, outcome.interval(change))),
+        scan_time_ratio=round(by_change[change].ratio(change), 4),
+        scan_time_ratio_ci=_rounded(by_change[change].interval(change)),
     )
-    if outcome.quantity.is_error:
+    if first.quantity.is_error:
         return gain
+    shift, bias, present_bias = _rounded([first.shift, first.ours.bias, first.present.bias])
     return msgspec.structs.replace(
         gain,
-        shift=_rounded(outcome.shift),
-        bias=_rounded(outcome.ours.bias),
-        present_bias=_rounded(outcome.present.bias),
+        shift=shift,
+        bias=bias,
+        present_bias=present_bias,
+        change=change,
+        detected=change in detect,
+        by_change=ByQuantity(
+            {c: round(by_change[c].ratio(c), 4) for c in CHANGES if c in by_change}
+        ),
     )
 
 
-def _with_other_tissues(
-    gains: dict[str, Gain], scheme: Scheme, goal: Goal, case: Case, judgement: Judgement
-) -> dict[str, Gain]:
-    """Add the ratios in other tissues, and that of uniform directions in this one."""
-    prior, sampling = case.prior, goal.sampling(_SIDE_BATCHES, LAST_CHECK)
-    own = TensorTissue(prior.axial, prior.radial, prior.radial_split)
-    tissues: dict[str, Tissue] = {
-        "non_gaussian": TensorWithSticks(own, min(0.5, 1 - own.radial / own.axial)),
-        "grey_matter": _GREY_MATTER,
-        "lesion": replace(own, radial=min(2 * own.radial, (own.axial + own.radial) / 2)),
-    }
-    others = {
-        name: goal.judge(scheme, replace(case, tissue=tissue), sampling)
-        for name, tissue in tissues.items()
-    }
-    others["uniform"] = goal.judge(
-        uniform_twin(scheme, prior),
-        case,
-        goal.sampling(2 * _SIDE_BATCHES, LAST_CHECK),
-        present={name: outcome.present for name, outcome in judgement.items()},
-    )
-    completed = {}
-    for name, gain in gains.items():
-        further = {
-            f"{kind}_scan_time_ratio": _rounded(max(map(other[name].ratio, other[name].changes)))
-            for kind, other in others.items()
+class _TractCheck:
+    """Judges one table in every tissue that may stand for one tract."""
+
+    def __init__(self, scheme: Scheme, goal: Goal, cases: Sequence[Case]) -> None:
+        self.scheme, self.goal, self.main = scheme, goal, cases[0]
+        self.tissues, self.full = self.main.tissues, bool(goal.settings.improve)
+        self.sampling = goal.sampling(_FULL_BATCHES if self.full else _QUICK_BATCHES, LAST_CHECK)
+        self.program = goal.analysis.real_program() if self.full else None
+        self.detected = {
+            case: goal.judge(scheme, case, self.sampling, program=self.program) for case in cases
         }
-        if gain.shift is not None:
-            further["non_gaussian_shift"] = _rounded(others["non_gaussian"][name].shift)
-        completed[name] = msgspec.structs.replace(gain, **further)
-    return completed
+        self.judgements = {case.tissue: found for case, found in self.detected.items()}
+        # What the study does not look for is stated too. Muscle has no white matter to state.
+        stated = {change for quantity in goal.analysis.measures for change in quantity.changes}
+        stated &= {DIFFUSIVITY} if self.tissues.prior.anatomy == "muscle" else stated
+        for tissue in self.tissues.undergoing(stated):
+            if tissue not in self.judgements:
+                self.judgements[tissue] = self._judged(tissue, _QUICK_BATCHES)
+        self.white = next((t for t in self.judgements if isinstance(t, WhiteMatter)), None)
+
+    def _judged(self, tissue: Tissue, batches: int) -> Judgement:
+        case = replace(self.main, tissue=tissue)
+        return self.goal.judge(self.scheme, case, self.goal.sampling(batches, LAST_CHECK))
+
+    def _elsewhere(self) -> dict[str, Judgement]:
+        """The table in grey matter and in a lesion, and uniform directions in the tract itself."""
+        own = self.tissues.tensor
+        lesion = replace(own, radial=min(2 * own.radial, (own.axial + own.radial) / 2))
+        tissues: dict[str, Tissue] = {"grey_matter": _GREY_MATTER, "lesion": lesion}
+        if isinstance(self.main.tissue, WhiteMatter):
+            share = max(self.main.tissue.axon_share - _LESION_AXON_LOSS, 0.15)
+            tissues["grey_matter"] = self.tissues.like(_GREY_MATTER, _GREY_AXON_SHARE)
+            tissues["lesion"] = self.tissues.like(lesion, share)
+        found = {name: self._judged(tissue, _SIDE_BATCHES) for name, tissue in tissues.items()}
+        found["uniform"] = self.goal.judge(
+            uniform_twin(self.scheme, self.tissues.prior),
+            self.main,
+            self.goal.sampling(_QUICK_BATCHES, LAST_CHECK),
+            present={name: outcome.present for name, outcome in self.detected[self.main].items()},
+        )
+        return found
+
+    def _with_range(self, gain: Gain, outcome: Outcome, ends: list[Outcome]) -> Gain:
+        """Add how far the ratios may lie from these, if the axon share is another."""
+        ranges = {}
+        for change in outcome.changes:
+            # The ends met the first batches' noise, which dividing by those batches takes out.
+            first = outcome.first_batches(len(ends[0].ours.means))
+            ratios = [
+                outcome.ratio(change) * end.ratio(change) / first.ratio(change) for end in ends
+            ]
+            ratios.append(outcome.ratio(change))
+            slack = math.exp(_RANGE_SLACK + 2 * outcome.log_error(change))
+            ranges[change] = _rounded([min(ratios) / slack, max(ratios) * slack])
+        if outcome.quantity.is_error:
+            return msgspec.structs.replace(gain, scan_time_ratio_range=ranges[NO_CHANGE])
+        counted = [ranges[c] for c in ranges if c in self.goal.settings.detect or c == gain.change]
+        return msgspec.structs.replace(
+            gain,
+            scan_time_ratio_range=_rounded(np.max(counted, axis=0))
+            if gain.change in ranges
+            else None,
+            range_by_change=ByQuantity(ranges) if ranges else None,
+        )
+
+    def gains(self) -> dict[str, Gain]:
+        """Each quantity's gain. One that no simulated change moves has none."""
+        detect, gains = self.goal.settings.detect, {}
+        for name in (quantity.name for quantity in self.goal.analysis.quantities):
+            outcomes = [judgement[name] for judgement in self.judgements.values()]
+            if any(outcome.changes for outcome in outcomes):
+                gains[name] = _gain(outcomes, detect)
+        if isinstance(self.main.tissue, WhiteMatter):
+            batches = _RANGE_BATCHES if self.full else _SIDE_BATCHES
+            shares = self.tissues.axon_share_range
+            ends = [self._judged(self.tissues.with_axon_share(share), batches) for share in shares]
+            for name, gain in gains.items():
+                own = self.detected[self.main][name]
+                gains[name] = self._with_range(gain, own, [end[name] for end in ends])
+        return self._with_other_tissues(gains) if self.full else gains
+
+    def _with_other_tissues(self, gains: dict[str, Gain]) -> dict[str, Gain]:
+        others, detect = self._elsewhere(), self.goal.settings.detect
+        if self.white:
+            others["non_gaussian"] = self.judgements[self.white]
+        completed = {}
+        for name, gain in gains.items():
+            further = {
+                f"{kind}_scan_time_ratio": round(other[name].worst_ratio(detect), 4)
+                for kind, other in others.items()
+                if other[name].changes
+            }
+            if self.white and gain.shift is not None:
+                further["non_gaussian_shift"] = round(self.judgements[self.white][name].shift, 4)
+            completed[name] = msgspec.structs.replace(gain, **further)
+        return completed
+
+    def record(self) -> LastCheck:
+        """How the gains were found, and which guards the table breaks."""
+        goal, prior = self.goal, self.tissues.prior
+        broken = (broken_guards(goal, case, found) for case, found in self.detected.items())
+        tissue = self.white and TissueRecord(
+            **{name: float(f"{value:.4g}") for name, value in asdict(self.white).items()},
+            axon_share_measured=prior.axon_share is not None,
+            axon_share_range=self.tissues.axon_share_range,
+        )
+        return LastCheck(
+            fit_with=goal.analysis.name,
+            program=self.program.name if self.program else None,
+            voxels=self.sampling.batches * self.sampling.batch_size,
+            present=goal.present.describe(),
+            present_assumed=prior.protocol is None,
+            cone_angle=prior.cone_angle,
+            broken_guards=tuple(dict.fromkeys(chain(*broken))) if self.full else (),
+            detect=goal.settings.detect,
+            white_matter=tissue or None,
+        )
 
 
 def with_last_check(figures: Figures, scheme: Scheme, goal: Goal) -> Figures:
@@ -80,29 +178,15 @@ def with_last_check(figures: Figures, scheme: Scheme, goal: Goal) -> Figures:
 
     A table designed for that fit gets the full check, and any other a quick one.
     """
-    analysis, (case,), full = goal.analysis, goal.cases, bool(goal.settings.improve)
-    if not (analysis.can_fit(scheme) and analysis.can_fit(goal.present)):
+    if not (goal.analysis.can_fit(scheme) and goal.analysis.can_fit(goal.present)):
         return figures
-    sampling = goal.sampling(_FULL_BATCHES if full else _QUICK_BATCHES, LAST_CHECK)
-    program = analysis.real_program() if full else None
-    judgement = goal.judge(scheme, case, sampling, program=program)
-    gains = {name: _gain(outcome) for name, outcome in judgement.items()}
-    if full:
-        gains = _with_other_tissues(gains, scheme, goal, case, judgement)
-    check = LastCheck(
-        fit_with=analysis.name,
-        program=program.name if program else None,
-        voxels=sampling.batches * sampling.batch_size,
-        present=goal.present.describe(),
-        present_assumed=goal.prior.protocol is None,
-        cone_angle=goal.prior.cone_angle,
-        broken_guards=tuple(broken_guards(goal, case, judgement)) if full else (),
-    )
+    check = _TractCheck(scheme, goal, goal.cases)
+    gains, record = check.gains(), check.record()
     named = [gain for name, gain in gains.items() if name in goal.settings.named] or gains.values()
     figures = msgspec.structs.replace(
         figures,
         scan_time_ratio=max(gain.scan_time_ratio for gain in named),
         improvement=ByQuantity(gains),
-        last_check=check,
+        last_check=record,
     )
-    return figures.warned(*warnings_on(scheme, goal, gains, check))
+    return figures.warned(*warnings_on(scheme, goal, gains, record))

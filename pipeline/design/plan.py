@@ -6,8 +6,10 @@ from typing import Self
 
 import msgspec
 
+from ..core.defaults import with_defaults
 from ..core.design_settings import DesignSettings, Hardware
 from ..core.errors import BadData, DwiplanError
+from ..core.quantities import DIFFUSIVITY
 from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
 from ..core.settings import ScannerSettings
 from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
@@ -116,6 +118,8 @@ class Plan:
             stored or _settings_of(record),
             (record.given_prior or record.prior).prior(),
         )
+        if record.last_check and not record.last_check.detect:  # it knew the scaled tensor alone
+            settings = with_defaults(settings, detect=(DIFFUSIVITY,))
         if record.given_prior is None:  # only the prior with its margin and averages was stored
             prior = replace(
                 prior, measured=False, sigma=min(prior.sigma * settings.averages**0.5, 1)

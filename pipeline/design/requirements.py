@@ -8,13 +8,13 @@ from ..simulation.scan_time import Performance
 from .goal import Case, Goal
 from .judge import Judgement
 
-TIME, BIAS = "scan time", "noise bias"
+TIME, BIAS, SHIFT = "scan time", "noise bias", "shift"
 _BIAS_SLACK = 0.002  # the simulation's own error
 
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """One figure of one quantity in one case: a log ratio of scan times, or a relative bias.
+    """One figure of one quantity in one case: a log ratio of scan times, a bias or a shift.
 
     An aim is minimised. Any other is a guard, whose figure must stay within ``limit``.
     """
@@ -32,7 +32,9 @@ class Requirement:
 
     def value(self, judgement: Judgement) -> float:
         outcome = judgement[self.quantity.name]
-        return math.log(outcome.ratio(self.change)) if self.measure == TIME else outcome.ours.bias
+        if self.measure == TIME:
+            return math.log(outcome.ratio(self.change))
+        return outcome.ours.bias if self.measure == BIAS else outcome.shift
 
     def is_broken(self, judgement: Judgement) -> bool:
         """Whether a guard is exceeded by more than the simulation's error."""
@@ -53,10 +55,13 @@ def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requir
         if not quantity.is_error:
             limit = quantity.bias_limit(present[quantity.name].bias)
             found.append(Requirement(case, quantity, BIAS, limit))
+            if settings.max_shift:
+                found.append(Requirement(case, quantity, SHIFT, settings.max_shift / 100))
     return found
 
 
 def broken_guards(goal: Goal, case: Case, judgement: Judgement) -> list[str]:
     """In words, the guards that a table breaks in this case."""
     present = {name: outcome.present for name, outcome in judgement.items()}
-    return [str(each) for each in requirements_of(goal, case, present) if each.is_broken(judgement)]
+    requirements = requirements_of(goal, case, present)
+    return list(dict.fromkeys(str(each) for each in requirements if each.is_broken(judgement)))

@@ -1,19 +1,21 @@
 """Design a table, judge one, or turn a study's onto another axis. The commands run this code."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import msgspec
 
-from ..core.defaults import with_defaults
-from ..core.design_settings import DesignSettings
+from ..core.defaults import with_defaults, with_given
+from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require
 from ..core.geometry import shortest_rotation
 from ..core.parallel import one_blas_thread
+from ..core.quantities import usual_changes
 from ..core.records import UsedSettings, checked
 from ..core.settings import ScannerSettings
 from ..fitting.analysis import Analysis
 from ..gradients.ordering import share_load
-from ..gradients.scheme import Scheme
+from ..gradients.scheme import Scheme, tensor_volumes
 from ..models.prior import Prior
 from ..models.timing import best_timing
 from .bound.engine import minimise_bound
@@ -41,6 +43,14 @@ def _with_trials(
     from .bound.fit_check import check_by_fits
 
     return check_by_fits(figures, tables, simulate, estimator, threads)
+
+
+def _for_anatomy(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
+    """The settings, with the usual changes of the prior's anatomy unless others were given."""
+    settings = settings or DesignSettings()
+    return (
+        with_defaults(settings, detect=usual_changes(prior.anatomy)) if prior.anatomy else settings
+    )
 
 
 def _fitted_figures(scheme: Scheme, goal: Goal) -> Figures:
@@ -125,10 +135,10 @@ def design_table(
     --------
     >>> prior = Prior.of([0, 0, 1], 15, axial=1.98e-3, radial=0.279e-3, sigma=0.157, b_value=800)
     >>> plan = design_table(prior, DesignSettings(improve=("fa",), shells=2))
-    >>> plan.figures.improvement["fa"].scan_time_ratio < 0.5
+    >>> plan.figures.improvement["fa"].by_change["axon-loss"] < 0.6
     True
     """
-    settings = settings or DesignSettings()
+    settings = _for_anatomy(settings, prior)
     prior = prior if present is None else replace(prior, protocol=present)
     goal = Goal.of(prior, settings, threads)
     with one_blas_thread():
@@ -154,6 +164,7 @@ def turn_table(
     *,
     scanner: ScannerSettings | None = None,
     threads: int | None = None,
+    detect: Sequence[str] | None = None,
 ) -> Plan:
     """Turn a study's table onto a subject's axis. Its shape and b-values stay.
 
@@ -163,6 +174,8 @@ def turn_table(
         The plan to turn. Its settings say which fit and quantities the figures are for.
     prior
         The subject's, in world RAS.
+    detect
+        The changes to judge the table by. Default: those that the study's plan was asked for.
     scanner, threads
         As for ``design_table``.
 
@@ -175,6 +188,8 @@ def turn_table(
     """
     scheme = share_load(study.scheme.rotated(shortest_rotation(study.prior.axis, prior.axis)))
     settings = replace(study.settings, prior_shape="cone", aggregate=None)
+    settings = with_defaults(settings, detect=usual_changes(prior.anatomy or study.prior.anatomy))
+    settings = with_given(settings, detect=detect) if detect else settings
     with one_blas_thread():
         figures = _fitted_figures(scheme, Goal.of(prior, settings, threads))
     figures = msgspec.structs.replace(figures, study_plan_id=study.id)
@@ -217,11 +232,16 @@ def evaluate_table(
     True
     """
     require(present is None or reference is None, "give present or reference, not both")
-    settings, reference = settings or DesignSettings(), present or reference
+    settings, reference = _for_anatomy(settings, prior), present or reference
     if not scheme.weighted.any():
         raise BadData("the table has no weighted volume; check its b-values")
     prior = prior if reference is None else replace(prior, protocol=reference)
-    prior = replace(prior, b_value=prior.b_value or scheme.top_b)
+    if prior.b_value is None:
+        prior = replace(prior, b_value=scheme.top_b)
+        if prior.protocol and prior.protocol.weighted.any():  # its diffusivities are the protocol's
+            prior = replace(
+                prior, fitted_b=prior.protocol[tensor_volumes(prior.protocol, MAX_TENSOR_B)].main_b
+            )
     planned = prior.for_main_scan(settings)
     Evaluation(scheme, planned, settings)  # refuses a table that no model can use
     rivals = {

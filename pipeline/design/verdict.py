@@ -1,10 +1,13 @@
 """The answer in plain words: load this file, keep your protocol, or do not use this plan."""
 
+from collections.abc import Iterable, Sequence
+
 from ..core.design_settings import DesignSettings
+from ..core.quantities import CHANGES, WHITE_MATTER_CHANGES
 from ..core.records import Record
-from ..core.wording import label_of, listed, percent
+from ..core.wording import change_name, label_of, listed, percent, ratio_for
 from ..gradients.frame import ScannerFrame
-from .figures import Figures
+from .figures import Figures, Gain
 from .goal import WORTHWHILE_GAIN
 
 LOAD, KEEP, DO_NOT_USE = "load", "keep", "do-not-use"
@@ -27,6 +30,45 @@ class Verdict(Record, frozen=True, kw_only=True):
         return f"{self.headline}: {self.reason}"
 
 
+def worst_by_change(gains: Iterable[Gain]) -> dict[str, float]:
+    """For each kind of change, the worst ratio among the quantities that are watched for it."""
+    worst: dict[str, float] = {}
+    for gain in gains:
+        for change, ratio in (gain.by_change or {}).items():
+            worst[change] = max(ratio, worst.get(change, 0))
+    return {change: worst[change] for change in CHANGES if change in worst}
+
+
+def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
+    """What a table does for these quantities: the changes that it finds sooner, and the others."""
+    assert figures.improvement and figures.last_check
+    gains, detect = [figures.improvement[name] for name in names], figures.last_check.detect
+    labels, bound = listed([label_of(name) for name in names]), "at most " * (len(names) > 1)
+    ratios = worst_by_change(gains)
+    if not set(ratios) & set(detect):  # an error has no change, and an older plan names none
+        worst = percent(max(gain.scan_time_ratio for gain in gains))
+        tissue = "" if detect else ", if the tissue is a Gaussian tensor"
+        share = f"{bound}{worst} of the scan time"
+        return f"it measures {labels} as well as your protocol in {share}{tissue}."
+    # The scaled tensor is no model of white matter, nor the other way round.
+    kinds = WHITE_MATTER_CHANGES if set(detect) & set(WHITE_MATTER_CHANGES) else ()
+    ratios = {c: ratio for c, ratio in ratios.items() if c in detect or c in kinds}
+    sooner = [
+        f"{change_name(c)} in {percent(r)}" for c, r in ratios.items() if r <= 1 - WORTHWHILE_GAIN
+    ]
+    same = [
+        change_name(c) for c, r in ratios.items() if 1 - WORTHWHILE_GAIN < r <= 1 + WORTHWHILE_GAIN
+    ]
+    later = [ratio_for(r, c) for c, r in ratios.items() if r > 1 + WORTHWHILE_GAIN]
+    parts = [
+        f"it detects {listed(sooner)} of the scan time{' or less' * (len(names) > 1)}"
+        * bool(sooner),
+        f"for {listed(same)} it is no better" * bool(same),
+        f"it needs {listed(later)}" * bool(later),
+    ]
+    return f"by {labels}, {'; '.join(filter(None, parts))}."
+
+
 def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) -> Verdict:
     """Say whether to load a table, by the worst of the quantities that it is meant for."""
     if frame.doubts:
@@ -39,20 +81,16 @@ def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) 
             reason=f"in theory this table needs {percent(ratio)} of your present scan time; that "
             "was not checked in your own analysis software.",
         )
-    worst = max(settings.named, key=lambda name: gains[name].scan_time_ratio)
-    ratio, named = gains[worst].scan_time_ratio, listed([label_of(name) for name in settings.named])
     if check.broken_guards:
         return Verdict(
             kind=KEEP, reason=f"this table costs too much in {listed(check.broken_guards)}."
         )
-    if ratio <= 1 - WORTHWHILE_GAIN:
-        bound = "at most " if len(settings.named) > 1 else ""
-        return Verdict(
-            kind=LOAD,
-            reason=f"it measures {named} as well as your protocol in {bound}{percent(ratio)} of "
-            "the scan time.",
-        )
-    share = f"{percent(ratio)} of your present scan time for {label_of(worst)}"
+    name = max(settings.named, key=lambda name: gains[name].scan_time_ratio)
+    worst = gains[name]
+    if worst.scan_time_ratio <= 1 - WORTHWHILE_GAIN:
+        return Verdict(kind=LOAD, reason=gain_in_words(figures, settings.named))
+    aim = f"to detect {change_name(worst.change)} by" if worst.change else "for"
+    share = f"{percent(worst.scan_time_ratio)} of your present scan time {aim} {label_of(name)}"
     if settings.improve:
         return Verdict(kind=KEEP, reason=f"the best table found still needs {share}.")
     return Verdict(kind=KEEP, reason=f"this table needs {share}. --improve looks for a better one.")

@@ -77,6 +77,12 @@ class Prior:
         A measured cone gets the cone margin, and holds this many degrees of noise.
     frame
         The scan's geometry and vendor, for console files.
+    axon_share
+        The share of white matter's water that lies in axons, if several shells have shown it.
+    anatomy
+        "cord", "brain" or "muscle", if known. It decides what a study looks for by default.
+    measured_with
+        The volumes that the diffusivities were fitted to, if they had several shells.
 
     Examples
     --------
@@ -97,6 +103,9 @@ class Prior:
     noise_cone: float = 0.0
     measured: bool = False
     frame: ScannerFrame | None = field(default=None, repr=False)
+    axon_share: float | None = None
+    anatomy: str | None = None
+    measured_with: Scheme | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -135,6 +144,10 @@ class Prior:
             self.b_value is None or B0_THRESHOLD < self.b_value <= MAX_B_VALUE,
             "the b-value at which sigma holds is in s/mm², for example 1000",
         )
+        require(
+            self.axon_share is None or 0.1 <= self.axon_share <= 0.9,
+            "the axon share is a fraction from 0.1 to 0.9, for example 0.55",
+        )
 
     @property
     def axis(self) -> Array:
@@ -157,7 +170,8 @@ class Prior:
         cones = tuple(Cone(rotation @ cone.axis, cone.angle) for cone in self.cones)
         fibres = None if self.fibres is None else self.fibres @ rotation.T
         protocol = None if self.protocol is None else self.protocol.rotated(rotation)
-        return replace(self, cones=cones, fibres=fibres, protocol=protocol)
+        fitted = None if self.measured_with is None else self.measured_with.rotated(rotation)
+        return replace(self, cones=cones, fibres=fibres, protocol=protocol, measured_with=fitted)
 
     def widened(self, margin: float) -> Self:
         """Allow for movement: cones grow, and each measured fibre turns its own way."""
@@ -213,6 +227,9 @@ class Prior:
             cone_angle_from_noise=self.noise_cone or None,
             frame=self.frame,
             measured=self.measured,
+            axon_share=self.axon_share,
+            anatomy=self.anatomy,
+            measured_with=as_rows(self.measured_with.stored_rows()) if self.measured_with else None,
         )
         return checked(record)
 
@@ -240,14 +257,22 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
     cone_angle_from_noise: float | None = None
     frame: ScannerFrame | None = None
     measured: bool = True
+    axon_share: float | None = None
+    anatomy: str | None = None
+    measured_with: Rows | None = None
 
     def prior(self) -> Prior:
-        for key, rows, width in (("FibresRAS", self.fibres_ras, 3), ("Protocol", self.protocol, 4)):
+        for key, rows, width in (
+            ("FibresRAS", self.fibres_ras, 3),
+            ("Protocol", self.protocol, 4),
+            ("MeasuredWith", self.measured_with, 4),
+        ):
             usable = rows is None or (rows and all(len(row) == width for row in rows))
             require(usable, f"{key} must be rows of {width} numbers")
         fibres = None if self.fibres_ras is None else unit(self.fibres_ras)
         require(fibres is None or fibres.any(axis=1).all(), "FibresRAS holds a zero vector")
         threshold = B0_THRESHOLD if self.b0_threshold is None else self.b0_threshold
+        region = self.settings.region if self.settings else None
         return Prior(
             cones=tuple(Cone(np.array(c.axis_ras), c.cone_angle) for c in self.cone_records()),
             axial=self.axial_diffusivity,
@@ -261,6 +286,11 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
             noise_cone=self.cone_angle_from_noise or 0.0,
             frame=self.frame,
             measured=self.measured,
+            axon_share=self.axon_share,
+            anatomy=self.anatomy or (region.anatomy if region else None),
+            measured_with=Scheme.from_rows(self.measured_with, threshold)
+            if self.measured_with
+            else None,
         )
 
     def cone_records(self) -> tuple[ConeRecord, ...]:

@@ -56,6 +56,15 @@ class Statistics:
     variances: Array
     responses: dict[str, Array]  # by kind of change
 
+    def first(self, batches: int) -> "Statistics":
+        return Statistics(
+            self.volumes,
+            self.means[:batches],
+            self.noise_free[:batches],
+            self.variances[:batches],
+            {change: values[:batches] for change, values in self.responses.items()},
+        )
+
     @property
     def mean(self) -> float:
         return float(self.means.mean())

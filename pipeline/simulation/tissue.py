@@ -77,27 +77,3 @@ class TensorTissue:
             return weighting_gradient(scheme.bvals, scheme.directions, by_rows)
 
         return Signals(np.exp(rows @ elements.T).reshape(len(scheme), len(steps), -1), pull_back)
-
-
-@dataclass(frozen=True)
-class TensorWithSticks:
-    """A tensor whose ``share`` of the water cannot move across the fibre; the rest moves faster."""
-
-    tensor: TensorTissue
-    share: float
-    changes: ClassVar[tuple[str, ...]] = (DIFFUSIVITY,)
-
-    def signals(
-        self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
-    ) -> Signals:
-        axial, radial, split = self.tensor.axial, self.tensor.radial, self.tensor.split
-        rest = 1 - self.share
-        parts = TensorTissue(axial, 0), TensorTissue(axial, radial / rest, split / rest)
-        inside, outside = (part.signals(scheme, frames, steps) for part in parts)
-        total = self.share * inside.values + rest * outside.values
-
-        def pull_back(by_logs: Array) -> TableGradient:
-            by_inside = by_logs * self.share * inside.values / total
-            return inside.pull_back(by_inside) + outside.pull_back(by_logs - by_inside)
-
-        return Signals(total, pull_back)

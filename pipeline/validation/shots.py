@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from ..core.geometry import Array
 from ..core.missing import finite_mean
@@ -17,6 +17,7 @@ from ..correction.noise import magnitude_variance
 from ..fitting.analysis import DifferentiableAnalysis
 from ..fitting.fit import fit_scheme, predict_signals
 from ..gradients.scheme import Scheme
+from ..models.noise import rician_mean
 from ..simulation.voxels import draw_noise
 from .thermal import Thermal
 
@@ -83,11 +84,8 @@ class _RicianMeans(NamedTuple):
 @cache
 def _rician_means() -> _RicianMeans:
     snr = np.append(np.linspace(0, 30, 600), 1e6)
-    quarter, scale = snr**2 / 4, np.sqrt(np.pi / 2)
-    # The Rician mean is √(π/2) times the Laguerre function of order 1/2, here in Bessel functions.
-    i0, i1 = special.i0e(quarter), special.i1e(quarter)
-    slopes = scale * 2 * quarter * (i0 + i1)
-    return _RicianMeans(snr, scale * i0 + slopes, slopes)
+    slopes = (rician_mean(snr * 1.001) - rician_mean(snr / 1.001)) / (2 * np.log(1.001))
+    return _RicianMeans(snr, rician_mean(snr), slopes)
 
 
 def _sensitivity(

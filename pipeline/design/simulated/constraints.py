@@ -35,13 +35,17 @@ class Constraints:
         self.is_time = np.array([each.measure == TIME for each in requirements])
         tunings = [_FOR_TIMES if is_time else _FOR_MEANS for is_time in self.is_time]
         self.margins, self.rates, self.penalties = np.array(tunings).T
-        self.limits = np.array([each.limit for each in requirements]) - caution * self.margins
+        limits = np.array([each.limit for each in requirements])
+        # A small limit on a shift must not vanish in its margin.
+        self.limits = np.maximum(
+            limits - caution * self.margins, np.where(self.is_time, -1, limits / 2)
+        )
 
     def first_multipliers(self) -> Array:
         return np.asarray(self.is_aim / self.is_aim.sum())
 
     def _excess(self, figures: Array) -> Array:
-        """How far each figure lies beyond its limit. A bias counts in either direction."""
+        """How far each figure lies beyond its limit. A bias or shift counts in either direction."""
         return np.asarray(np.where(self.is_time, figures, np.abs(figures)) - self.limits)
 
     def weights(self, multipliers: Array, figures: Array) -> Array:

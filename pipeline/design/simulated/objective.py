@@ -14,7 +14,7 @@ from ...fitting.analysis import DifferentiableAnalysis
 from ...gradients.scheme import TableGradient
 from ...simulation.scan_time import Performance
 from ...simulation.voxels import Batch, NoisyTable, draw_frames, draw_noise
-from ..requirements import TIME, Requirement
+from ..requirements import BIAS, TIME, Requirement
 
 _VOXELS, _RESPONDING = 640, 64  # of each estimate
 _POOL = 16 * _VOXELS
@@ -67,6 +67,8 @@ class Objective:
         self.steps = list(dict.fromkeys(step for own in shares for step in own))
         self.is_error = np.array([each.quantity.is_error for each in times])
         self.present_times = np.array([present[r.quantity.name].scan_time(r.change) for r in times])
+        self.is_bias = np.array([each.measure == BIAS for each in others])
+        self.present_means = np.array([present[each.quantity.name].mean for each in others])
         # Rows that pick each requirement's quantity, and its steps of tissue.
         self.time_rows, self.mean_rows = (
             1.0 * np.equal.outer([each.quantity.name for each in kind], self.names)
@@ -126,7 +128,8 @@ class Objective:
                 (self.time_rows @ responses * self.step_rows).sum(axis=1) + self.is_error,
             )
         )
-        references = self.mean_rows @ columns.noise_free.sum(axis=1) / exact_count
+        noise_free = self.mean_rows @ columns.noise_free.sum(axis=1) / exact_count
+        references = np.where(self.is_bias, noise_free, self.present_means)
         figures[~self.is_time] = self.mean_rows @ means / references - 1
 
         by_variance = weights[self.is_time] / known.variances
@@ -140,7 +143,7 @@ class Objective:
         )[:, None]
         by.unchanged[:] /= count
         by.changed[:] = (self.time_rows.T * by_response @ self.step_rows)[..., None, None] * shares
-        by_reference = -by_mean * (1 + figures[~self.is_time])
+        by_reference = -by_mean * (1 + figures[~self.is_time]) * self.is_bias
         by.noise_free[:] = (by_reference @ self.mean_rows)[:, None] / exact_count
         return figures, gradient
 

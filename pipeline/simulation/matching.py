@@ -1,0 +1,100 @@
+"""White matter that matches what was measured: two diffusivities, or several shells."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..core.geometry import Array, frame_of
+from ..core.missing import finite_mean
+from ..fitting.tensor_analysis import TensorAnalysis
+from ..gradients.scheme import Scheme
+from ..models.noise import rician_mean
+from ..models.prior import Cone
+from .tissue import Tissue
+from .voxels import draw_frames
+from .white_matter import USUAL_AXON_SHARE, WhiteMatter
+
+_LEAST_ACROSS = 0.1  # of D∥
+_HIGH_SNR = 300.0
+_SHARE_LIMITS = (0.2, 0.8)
+_FAMILY_LIMITS = np.array([[-7.0, 3.0], [-1.5, 3.0]])  # of log_scale and roundness
+_MOST_VOXELS = 400
+
+
+def _family(axon_share: float, log_scale: float, roundness: float) -> WhiteMatter:
+    """The usual white matter with its axial diffusivities scaled, and any anisotropy.
+
+    From a ``roundness`` of 0 to 1, D⊥ rises from a tenth of D∥ to all of it. Below 0, D⊥, free
+    water and dispersion shrink together. Above 1, the axons disperse towards isotropy.
+    """
+    usual, scale = WhiteMatter(), math.exp(log_scale)
+    sharper, rounder = math.exp(4 * min(roundness, 0)), math.exp(-4 * max(roundness - 1, 0))
+    across = _LEAST_ACROSS + (1 - _LEAST_ACROSS) * min(max(roundness, 0), 1)
+    return WhiteMatter(
+        axon_share=axon_share,
+        in_axons=scale * usual.in_axons,
+        along=scale * usual.along,
+        across=scale * usual.along * across * sharper,
+        concentration=usual.concentration * rounder / sharper,
+        free_water=usual.free_water * sharper,
+    )
+
+
+def _solve(residuals: Callable[[Array], Array], start: Sequence[float], limits: Array) -> Array:
+    """Least squares, with steps of differencing that single precision can resolve."""
+    from scipy.optimize import approx_fprime, least_squares
+
+    def jacobian(point: Array) -> Array:
+        return np.asarray(approx_fprime(point, residuals, 2e-3))
+
+    return np.asarray(least_squares(residuals, start, jacobian, limits.T, xtol=1e-4, max_nfev=40).x)
+
+
+def fitted_diffusivities(tissue: Tissue, protocol: Scheme, cones: tuple[Cone, ...]) -> Array:
+    """The axial and radial diffusivity that a tensor fit of noise-free signals gives."""
+    frames = draw_frames(cones, 12, np.random.default_rng(0))
+    signals = _HIGH_SNR * tissue.signals(protocol, frames).values[:, 0].astype(float)
+    values = TensorAnalysis().fit(signals, protocol, frames[:, 2].T)
+    return np.array([values["axial"].mean(), values["radial"].mean()])
+
+
+def matched_white_matter(
+    axial: float, radial: float, axon_share: float, protocol: Scheme, cones: tuple[Cone, ...]
+) -> WhiteMatter:
+    """White matter with this share of axons that fits to these diffusivities under a protocol."""
+
+    def residuals(point: Array) -> Array:
+        fitted = fitted_diffusivities(_family(axon_share, *point), protocol, cones)
+        return np.asarray((fitted - [axial, radial]) / [axial, radial + 0.02 * axial])
+
+    start = math.log(axial / 2e-3), min(2 * radial / axial, 1.2)
+    return _family(axon_share, *map(float, _solve(residuals, start, _FAMILY_LIMITS)))
+
+
+def shows_axon_share(scheme: Scheme) -> bool:
+    """Whether the shells lie far enough apart to tell water in axons from hindered water."""
+    shells = [scheme.bvals[volumes].mean() for volumes in scheme.contrasts()]
+    return bool(len(shells) > 1 and shells[-1] >= max(1400, 1.6 * shells[0]))
+
+
+def fit_axon_share(signals: Array, scheme: Scheme, fibres: Array, sigma: float) -> float:
+    """The axon share of the one white matter that best fits these voxels' magnitudes.
+
+    ``signals`` are (voxels, volumes), with NaN where one is missing. Dispersion and free water are
+    held at their usual values, so this is an effective share: it sets how far the signal across the
+    fibre bends with b, which is what a table's gain depends on.
+    """
+    kept = slice(None, None, 1 + len(signals) // _MOST_VOXELS)
+    measured, frames = signals[kept].T / sigma, frame_of(fibres[kept])
+    s0 = finite_mean(measured[~scheme.weighted], 0)
+    s0 = np.sqrt(np.maximum(s0**2 - 1, 1))
+
+    def residuals(point: Array) -> Array:
+        expected = rician_mean(s0 * _family(*point).signals(scheme, frames).values[:, 0])
+        return np.asarray(np.nan_to_num((measured - expected) / s0).ravel())
+
+    found = _solve(
+        residuals, (USUAL_AXON_SHARE, 0, 0.3), np.vstack([_SHARE_LIMITS, _FAMILY_LIMITS])
+    )
+    return round(float(found[0]), 2)
