@@ -93,7 +93,7 @@ def _foreign_runs(
     scans = [read_run(run_files(image), settings) for image in images]
     _require_one_grid(scans)
     region, reject = find_region(scans[0], mask, settings), settings.correction.reject_outliers
-    stills = (Motion.still(len(scan.scheme), scan.shape[2]) for scan in scans)
+    stills = (Motion.still(len(scan.all_shells.scheme), scan.shape[2]) for scan in scans)
     return [
         correct(scan, still, scan, region.mask, settings.sigma, reject)
         for scan, still in zip(scans, stills, strict=True)

@@ -1,5 +1,6 @@
 """The subject's prior, and how sure it is."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -10,11 +11,13 @@ from ..core.records import Record, Vector, checked, fields_of
 from ..core.settings import Thresholds
 from ..correction.corrected import Corrected, Correction
 from ..fitting.fit import fit_scheme
+from ..gradients.scheme import concatenate
 from ..models.noise import add_rician_noise
 from ..models.prior import Cone, Prior, PriorRecord
 from ..models.tensor import axisymmetric_elements, tensor_signal
 from ..scans.scan import BvecCheck
-from .tract import Counts, Maps, Selection, select_tract, slabs, sound_fits
+from ..simulation.matching import fit_axon_share, shows_axon_share
+from .tract import Counts, Maps, Selection, b0_levels, select_tract, slabs, sound_fits
 
 MOST_FIBRES = 150
 _RESAMPLES = 300
@@ -96,6 +99,18 @@ def _representative(fibres: Array, angles: Array, axis: Array) -> Array:
     return np.asarray(np.round(chosen * np.where(chosen @ axis < 0, -1, 1)[:, None], 5))
 
 
+def axon_share_of(runs: Sequence[Corrected], voxels: Array, fibres: Array) -> float | None:
+    """The share of the water in axons, if these runs have shells that show it."""
+    gains = b0_levels(runs, voxels).mean() / b0_levels(runs, voxels)
+    scans = [run.all_shells.scan for run in runs]
+    scheme = concatenate([scan.scheme for scan in scans])
+    if not shows_axon_share(scheme, mean_axis(fibres)):
+        return None
+    signals = np.hstack([gain * scan.data[voxels] for gain, scan in zip(gains, scans, strict=True)])
+    sigma = float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2)))
+    return fit_axon_share(signals, scheme, fibres, sigma)
+
+
 def measure_prior(
     run: Corrected,
     structure: Maps,
@@ -125,6 +140,8 @@ def measure_prior(
             noise_cone=round(noise_cone, 1) or 0.1,
             measured=True,
             frame=scan.frame,
+            axon_share=axon_share_of([run], structure.volume(selection.tract), tract.axis),
+            measured_with=scan.scheme if len(scan.scheme.shells()) > 1 else None,
         )
     except UsageError as error:
         raise BadData(

@@ -34,7 +34,10 @@ class ReadSettings:
     Parameters
     ----------
     b0_threshold, max_b
-        In s/mm². Volumes up to the first are references; those above the second are left out.
+        In s/mm². Volumes up to the first are references; no tensor is fitted above the second.
+    max_shell_b
+        Shells up to this b are corrected too, although no tensor is fitted to them. They show the
+        axon share.
     fix_bvec
         The bvec's rows as they should be, such as "i,-j,k" to mirror the second.
     trust_frame
@@ -50,6 +53,7 @@ class ReadSettings:
     max_b: float = MAX_TENSOR_B
     fix_bvec: str | None = None
     trust_frame: bool = False
+    max_shell_b: float = 3000.0
 
     def __post_init__(self) -> None:
         rows = sorted(row.removeprefix("-") for row in (self.fix_bvec or "i,j,k").split(","))

@@ -1,6 +1,6 @@
 """A run after its one resampling, with what was learnt on the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Corrected:
     """``scan`` has NaN in its ``outliers`` (slices, volumes), and directions that have turned.
 
     ``rotations`` are the tissue's in each volume, and ``source_affine`` is the run's own grid.
+    ``with_high_shells`` is the same run with its shells above the tensor's too, if it has any.
     """
 
     scan: Scan
@@ -46,6 +47,11 @@ class Corrected:
     outliers: Array
     confounds: tuple[Confounds, ...]
     source_affine: Array
+    with_high_shells: "Corrected | None" = None
+
+    @property
+    def all_shells(self) -> "Corrected":
+        return self.with_high_shells or self
 
     @property
     def acquired(self) -> Scheme:
@@ -94,6 +100,18 @@ class Corrected:
         )
 
 
+def _resampled(
+    scan: Scan, motion: Motion, reference: Scan, region: Array, reject: bool, threads: int | None
+) -> tuple[Scan, Array]:
+    """The scan on the reference's grid, and its outliers (slices, volumes), which become NaN."""
+    moved = resample(scan, motion, reference, threads)
+    outliers = (
+        find_outliers(moved, region) if reject else np.zeros(moved.data.shape[2:], dtype=bool)
+    )
+    moved.data[:, :, outliers] = np.nan
+    return moved, outliers
+
+
 def correct(
     scan: Scan,
     motion: Motion,
@@ -103,23 +121,28 @@ def correct(
     reject_outliers: bool = True,
     threads: int | None = None,
 ) -> Corrected:
-    """``region`` is on the reference's grid."""
-    moved = resample(scan, motion, reference, threads)
-    outliers = np.zeros(moved.data.shape[2:], dtype=bool)
-    if reject_outliers:
-        outliers = find_outliers(moved, region)
-        moved.data[:, :, outliers] = np.nan
+    """Undo the motion of ``scan.all_shells``. ``region`` is on the reference's grid."""
+    own = motion[scan.tensor_part]
+    moved, outliers = _resampled(scan, own, reference, region, reject_outliers, threads)
     if sigma is None:
         inner = interior(region)
-        signals = nearest_signals(scan, motion, reference.affine, inner)
+        signals = nearest_signals(scan, own, reference.affine, inner)
         signals[outliers[np.argwhere(inner)[:, 2]]] = np.nan
         noise = estimate_noise(scan, _in_scan(region, reference, scan), signals, moved.scheme)
     else:
         noise = Noise(sigma=sigma, method="given by --noise-sigma", floor=None, coils=1.0)
-    confounds = confounds_of(moved, motion, region, outliers)
-    return Corrected(
-        moved, motion.method, motion.rotations, noise, outliers, confounds, scan.storage.affine
-    )
+
+    def run_of(moved: Scan, outliers: Array, motion: Motion) -> Corrected:
+        confounds = confounds_of(moved, motion, region, outliers)
+        return Corrected(
+            moved, motion.method, motion.rotations, noise, outliers, confounds, scan.storage.affine
+        )
+
+    run = run_of(moved, outliers, own)
+    if scan.with_high_shells is None:
+        return run
+    whole = _resampled(scan.with_high_shells, motion, reference, region, reject_outliers, threads)
+    return replace(run, with_high_shells=run_of(*whole, motion))
 
 
 def _in_scan(region: Array, reference: Scan, scan: Scan) -> Array:

@@ -62,6 +62,11 @@ class Motion:
         matrices = np.repeat(affines[:, None], slices, axis=1)
         return cls(matrices, rotations, np.zeros(len(affines), dtype=bool), method)
 
+    def __getitem__(self, volumes: Array) -> "Motion":
+        return Motion(
+            self.matrices[volumes], self.rotations[volumes], self.rejected[volumes], self.method
+        )
+
     def rotate(self, scheme: Scheme) -> Scheme:
         """Tissue that turned by R met each gradient as if the gradient had turned by Rᵀ."""
         return scheme.rotated(self.rotations.mT)
@@ -183,4 +188,10 @@ def resample(scan: Scan, motion: Motion, reference: Scan, threads: int | None = 
         )
 
     thread_map(one, range(len(maps)), threads)
-    return replace(scan, data=data, scheme=motion.rotate(scan.scheme), storage=reference.storage)
+    return replace(
+        scan,
+        data=data,
+        scheme=motion.rotate(scan.scheme),
+        storage=reference.storage,
+        with_high_shells=None,
+    )

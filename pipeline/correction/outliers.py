@@ -7,6 +7,7 @@ fitted to the bright side of the data, and leans on the slices around.
 import numpy as np
 from scipy import ndimage
 
+from ..core.design_settings import MAX_TENSOR_B
 from ..core.geometry import Array
 from ..gradients.scheme import Scheme
 from ..models.tensor import log_design
@@ -51,7 +52,8 @@ def _terms(scheme: Scheme) -> Array:
     """The tensor's, and with several shells one for a mixture's slower decay at high b."""
     design = log_design(scheme)
     bend = (scheme.bvals / scheme.b_max) ** 2
-    return np.column_stack([design, bend]) if len(scheme.shells()) > 2 else design
+    bends = len(scheme.shells()) > (1 if scheme.top_b > MAX_TENSOR_B else 2)
+    return np.column_stack([design, bend]) if bends else design
 
 
 def _fit(terms: Array, logs: Array, weights: Array, centre: Array, pull: Array) -> Array:

@@ -106,9 +106,22 @@ def estimate_motion(
     slicewise: bool,
     threads: int | None = None,
 ) -> Motion:
-    """Each shell is aligned within itself, then joined to the main one."""
+    """Estimate the motion of ``scan.all_shells``.
+
+    Each shell is aligned within itself, then joined to the main one of those that suit a tensor.
+    """
     warp, limits = build_warp(scan, region, anatomy, slicewise), WITHIN_RUN[anatomy]
-    main, parameters = scan.scheme.main_shell, np.zeros((len(scan.scheme), len(warp.kinds)))
+    fitted, places = scan.scheme, np.flatnonzero(scan.tensor_part)
+    main, higher, scan = (
+        places[fitted.main_shell],
+        np.flatnonzero(~scan.tensor_part),
+        scan.all_shells,
+    )
+    contrasts = [places[volumes] for volumes in fitted.contrasts()]
+    contrasts += (
+        [higher[volumes] for volumes in scan.scheme[higher].contrasts()] if len(higher) else []
+    )
+    parameters = np.zeros((len(scan.scheme), len(warp.kinds)))
     reach = 0.8 * limits.shift
 
     def align(volumes: Array, variances: Array) -> tuple[Array, Array]:
@@ -120,7 +133,7 @@ def estimate_motion(
     template, learnt = align(main, warp.broad)
     # The subject may have moved just before or after the main shell, however still in it.
     allowed = learnt + warp.broad * np.where(warp.shifted(np.ones(3)) != 0, 0.3, 0.03)
-    for volumes in scan.scheme.contrasts():
+    for volumes in contrasts:
         if volumes[0] != main[0]:
             image = warp.blurred(align(volumes, allowed)[0])
             target = sample_linear(warp.blurred(template), warp.points)

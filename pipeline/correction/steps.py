@@ -19,9 +19,9 @@ def _within_run(
     anatomy = settings.region.anatomy
     method = settings.correction.within_run(anatomy)
     if method == "none":
-        return Motion.still(len(scan.scheme), scan.shape[2])
+        return Motion.still(len(scan.all_shells.scheme), scan.shape[2])
     if method == "fsl":
-        return flirt_within_run(scan, region, anatomy, threads, progress)
+        return flirt_within_run(scan.all_shells, region, anatomy, threads, progress)
     return estimate_motion(scan, region, anatomy, method == "slicewise", threads)
 
 
@@ -45,7 +45,7 @@ def _between_runs(
 def _template(scan: Scan, motion: Motion) -> Array:
     """The mean weighted image, once the run's own motion is undone."""
     volumes = scan.scheme.main_shell
-    return aligned_mean(scan, volumes, motion.matrices[volumes])
+    return aligned_mean(scan, volumes, motion[scan.tensor_part].matrices[volumes])
 
 
 def correct_runs(

@@ -39,6 +39,12 @@ class CorrectionRecord(Stored, frozen=True, kw_only=True):
     bvec_check: BvecCheck | None
     notes: tuple[str, ...]
     region: str
+    has_high_shells: bool = False
+
+
+def _with_high_shells(path: Path) -> Path:
+    """The name of the file beside this one that holds the run with all its shells."""
+    return path.with_name(f"allshells_{path.name}")
 
 
 def write_corrected(run: Corrected, region: str, image: Path, record: Path) -> None:
@@ -64,8 +70,11 @@ def write_corrected(run: Corrected, region: str, image: Path, record: Path) -> N
         bvec_check=scan.bvec_check,
         notes=scan.notes,
         region=region,
+        has_high_shells=run.with_high_shells is not None,
     )
     write_record(record, content)
+    if run.with_high_shells:
+        write_corrected(run.with_high_shells, region, *map(_with_high_shells, (image, record)))
 
 
 def read_corrected(path: Path, record_file: Path) -> tuple[Corrected, str]:
@@ -88,6 +97,9 @@ def read_corrected(path: Path, record_file: Path) -> tuple[Corrected, str]:
     run = Corrected(
         scan, record.method, rotations, record.noise, outliers, record.confounds, source
     )
+    others = _with_high_shells(path), _with_high_shells(record_file)
+    if record.has_high_shells and all(other.exists() for other in others):
+        run = replace(run, with_high_shells=read_corrected(*others)[0])
     return run, record.region
 
 

@@ -172,17 +172,25 @@ def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
     protocol, described = read_protocol(files, settings)
     with naming(files.image):
         require_tensor(protocol)
-    used = tensor_volumes(protocol, settings.max_b)
-    scheme, volumes = protocol[used], described[used]
     storage = Storage.of_image(open_image(files.image), files.sidecar)
     stored = storage.to_working(_joined_values(files, described[~protocol.weighted]))
-    data = np.empty((*stored.shape[:3], len(volumes)), dtype=np.float32, order="F")
-    for index, volume in enumerate(volumes):
-        data[..., index] = stored[..., volume]
-    if not (data > 0).any():
+
+    def part(used: Array) -> Scan:
+        volumes = described[used]
+        data = np.empty((*stored.shape[:3], len(volumes)), dtype=np.float32, order="F")
+        for index, volume in enumerate(volumes):
+            data[..., index] = stored[..., volume]
+        return Scan(
+            files.image.name, data, protocol[used], storage, protocol, volumes, files.sidecar
+        )
+
+    fitted = tensor_volumes(protocol, settings.max_b)
+    corrected, scan = fitted | tensor_volumes(protocol, settings.max_shell_b), part(fitted)
+    if not (scan.data > 0).any():
         raise BadData(f"{files.image}: the image holds no signal; convert the run again")
-    notes = (*protocol.notes, *_shell_notes(protocol, scheme, settings.max_b))
-    frame = read_frame(files, settings)
-    return Scan(
-        files.image.name, data, scheme, storage, protocol, volumes, files.sidecar, notes, frame
+    return replace(
+        scan,
+        notes=(*protocol.notes, *_shell_notes(protocol, scan.scheme, settings.max_b)),
+        frame=read_frame(files, settings),
+        with_high_shells=part(corrected) if corrected.sum() > fitted.sum() else None,
     )

@@ -27,6 +27,7 @@ class Scan:
     """``data`` is (x, y, slices, volumes) in working order; NaN marks what is missing.
 
     ``protocol`` is the table as acquired; ``volumes`` are the file's volumes that were kept.
+    They are those that suit a tensor. If there are more, ``with_high_shells`` holds them all.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Scan:
     notes: tuple[str, ...] = ()
     frame: ScannerFrame = field(default_factory=ScannerFrame.of)
     bvec_check: BvecCheck | None = None
+    with_high_shells: "Scan | None" = None
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[3] != len(self.scheme):
@@ -53,6 +55,15 @@ class Scan:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.data.shape[:3]
+
+    @property
+    def all_shells(self) -> "Scan":
+        return self.with_high_shells or self
+
+    @property
+    def tensor_part(self) -> Array:
+        """Marks this scan's volumes among those of ``all_shells``."""
+        return np.isin(self.all_shells.volumes, self.volumes)
 
     @property
     def sizes(self) -> Array:

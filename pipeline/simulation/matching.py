@@ -19,6 +19,7 @@ _LEAST_ACROSS = 0.1  # of D∥
 _HIGH_SNR = 300.0
 _SHARE_LIMITS = (0.2, 0.8)
 _FAMILY_LIMITS = np.array([[-7.0, 3.0], [-1.5, 3.0]])  # of log_scale and roundness
+_LEAST_LEVERAGE = 4.0  # 30 directions at each of b = 700 and 1400 have 5
 _MOST_VOXELS = 400
 
 
@@ -72,10 +73,17 @@ def matched_white_matter(
     return _family(axon_share, *map(float, _solve(residuals, start, _FAMILY_LIMITS)))
 
 
-def shows_axon_share(scheme: Scheme) -> bool:
-    """Whether the shells lie far enough apart to tell water in axons from hindered water."""
-    shells = [scheme.bvals[volumes].mean() for volumes in scheme.contrasts()]
-    return bool(len(shells) > 1 and shells[-1] >= max(1400, 1.6 * shells[0]))
+def shows_axon_share(scheme: Scheme, axis: Array) -> bool:
+    """Whether the volumes across the fibre can tell water in axons from hindered water.
+
+    That rests on how the log signal bends between the lowest and the highest shell. The bend grows
+    with b (b - b_low), and its precision with the root of the number of volumes.
+    """
+    across = scheme.weighted & (np.abs(scheme.directions @ axis) < 0.5)
+    if across.sum() < 12:
+        return False
+    shells = [1e-3 * scheme.bvals[across][each].mean() for each in scheme[across].contrasts()]
+    return bool(shells[-1] * (shells[-1] - shells[0]) * np.sqrt(across.sum()) >= _LEAST_LEVERAGE)
 
 
 def fit_axon_share(signals: Array, scheme: Scheme, fibres: Array, sigma: float) -> float:

@@ -39,6 +39,10 @@ def population_prior(priors: dict[str, list[Prior]]) -> Prior:
         fibres=np.vstack(fibres) if fibres else None,
         fitted_b=Counter(p.fitted_b for own in subjects for p in own).most_common(1)[0][0],
         measured=True,
+        axon_share=round(float(np.median(shares)), 2)
+        if (shares := per_subject("axon_share"))
+        else None,
+        anatomy=Counter(p.anatomy for own in subjects for p in own).most_common(1)[0][0],
     )
 
 
@@ -59,6 +63,7 @@ def study_prior(priors: dict[str, list[Prior]]) -> Prior:
         b_value=alike[0].b_value,
         fitted_b=alike[0].fitted_b,
         protocol=alike[0].protocol,
+        measured_with=alike[0].measured_with,
         fibres=None,
     )
 
