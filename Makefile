@@ -20,7 +20,7 @@ $(VENV)/installed-dev: requirements-dev.txt $(VENV)/installed
 
 demo: install
 	rm -rf demo/bids demo/out
-	$(BIN)/dwiplan-phantom demo/bids --repeats 0 --b-value 800 --snr 10
+	$(BIN)/dwiplan-phantom demo/bids --repeats 0 --b-value 800 --snr 10 --tissue white-matter
 	$(BIN)/dwiplan demo/bids demo/out participant --stage plan --improve fa --shells 2
 	$(BIN)/dwiplan-phantom demo/bids --repeats 4 --table demo/out/sub-01/dwi/*_scheme.dvs
 	$(BIN)/dwiplan demo/bids demo/out participant --stage validate --n-boot 1000

@@ -45,6 +45,12 @@ def build_parser() -> Parser:
         type=number,
         help="of white matter at b=0 and the uniform table's echo time (default: 20)",
     )
+    add(
+        "--tissue",
+        choices=("tensor", "white-matter"),
+        help="the white matter's signal: Gaussian, or axons with hindered and free water "
+        "(default: tensor)",
+    )
     add("--shape", type=int, nargs=3, metavar="N", help="voxels (default: 48 40 12)")
     add("--voxel-size", type=number, nargs=3, metavar="MM", help="default: 0.8 0.8 5")
     add("--bend", type=number, metavar="DEG", help="the cord's turn from end to end (default: 20)")

@@ -85,7 +85,9 @@ def write_study(folder: Path, study: PhantomStudy, table: Scheme | None) -> int:
     """Returns the number of runs. Earlier runs go, so that all belong to one phantom."""
     if table and not table.weighted.any():
         raise BadData("the table has no weighted volume; check its b-values")
-    write_record(folder / _TRUTH, _StudyRecord(**fields_of(study.truth()), study=study))
+    write_record(
+        folder / _TRUTH, _StudyRecord(**fields_of(study.truth(study.b_value)), study=study)
+    )
     for pattern in (
         *(f"sub-*/dwi/sub-*_acq-{label}_*" for label in _LABELS),
         "derivatives/truth/sub-*/dwi/*",

@@ -7,12 +7,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.errors import require
-from ..core.geometry import Array, angle_between, image_axes, mean_axis, transform_points, unit
+from ..core.errors import require, require_choice
+from ..core.geometry import (
+    Z_AXIS,
+    Array,
+    angle_between,
+    frame_of,
+    image_axes,
+    mean_axis,
+    spiral_cap,
+    transform_points,
+    unit,
+)
 from ..core.records import Stored, Vector
+from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme
 from ..models.noise import add_rician_noise
+from ..models.prior import Cone
 from ..models.tensor import axisymmetric_elements, tensor_signal
+from .matching import fitted_diffusivities
+from .white_matter import WhiteMatter
 
 S0 = 1000.0
 # Proton density relative to white matter, axial and radial diffusivity.
@@ -22,6 +36,9 @@ TISSUES = {
     "fluid": (1.6, 3.0e-3, 3.0e-3),
     "fat": (0.9, 0.1e-3, 0.1e-3),
 }
+PHANTOM_TISSUES = ("tensor", "white-matter")
+# It has more axons than a design assumes, so a scan of it can prove a prediction wrong.
+WHITE_MATTER = WhiteMatter(axon_share=0.65, in_axons=2.1e-3, across=0.7e-3, concentration=25)
 _CORD, _CANAL = (7.0, 4.6), (10.5, 8.0)  # semi-axes, mm
 _EDGE = 0.12  # voxels; about the blur of averaging over a voxel
 
@@ -35,6 +52,7 @@ class Truth(Stored, frozen=True, kw_only=True):
     radial_diffusivity: float
     sigma: float
     s0: float
+    axon_share: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +73,10 @@ class Phantom:
     eddy: float = 0.02
     fat: bool = True
     shot_noise: float = 0.0
+    tissue: str = "tensor"
 
     def __post_init__(self) -> None:
+        require_choice("tissue", self.tissue, PHANTOM_TISSUES)
         require(self.snr >= 1, "--snr must be at least 1")
         require(
             min(self.shape) >= 3 and min(self.voxel_size) > 0,
@@ -115,16 +135,24 @@ class Phantom:
         fractions = self.anatomy(self._points())[0]
         return np.asarray(fractions["white"] + fractions["grey"] > 0.5)
 
-    def truth(self) -> Truth:
+    def truth(self, b_value: float = 1000.0) -> Truth:
+        """The diffusivities of white matter are those that a tensor fit gives at this b."""
+        _, axial, radial = TISSUES["white"]
+        if self.tissue == "white-matter":
+            protocol = spread_references(spiral_cap(30), b_value, 5)
+            axial, radial = fitted_diffusivities(
+                WHITE_MATTER, protocol, (Cone(Z_AXIS, 90),)
+            ).tolist()
         fractions, fibres = self.anatomy(self._points())
         white = fibres[fractions["white"] > 0.5]
         return Truth(
             axis_ras=tuple(mean_axis(white)),
             cone_angle=float(np.percentile(angle_between(white, mean_axis(white)), 80)),
-            axial_diffusivity=TISSUES["white"][1],
-            radial_diffusivity=TISSUES["white"][2],
+            axial_diffusivity=axial,
+            radial_diffusivity=radial,
             sigma=1 / self.snr,
             s0=S0,
+            axon_share=WHITE_MATTER.axon_share if self.tissue == "white-matter" else None,
         )
 
     def movements(
@@ -149,6 +177,14 @@ class Phantom:
         to_world[:3, :3] = axes
         return to_world @ eddy @ local @ to_world.T, rotations
 
+    def _signal(self, name: str, fibres: Array, row: Scheme) -> Array:
+        """One tissue's signal in one volume, relative to white matter's at b=0."""
+        density, axial, radial = TISSUES[name]
+        if (name, self.tissue) == ("white", "white-matter"):
+            signals = WHITE_MATTER.signals(row, frame_of(fibres.reshape(-1, 3))).values
+            return density * signals.reshape(self.shape)
+        return density * tensor_signal(axisymmetric_elements(axial, radial, fibres), row)[..., 0]
+
     def scan(
         self, scheme: Scheme, rng: np.random.Generator, between_runs: bool = False
     ) -> tuple[Array, Array]:
@@ -161,9 +197,8 @@ class Phantom:
                 transform_points(np.linalg.inv(matrices[volume]), points)
             )
             signal = np.zeros(self.shape)
-            for name, (density, axial, radial) in TISSUES.items():
-                tensors = axisymmetric_elements(axial, radial, fibres)
-                signal += fractions[name] * density * tensor_signal(tensors, met[[volume]])[..., 0]
+            for name, fraction in fractions.items():
+                signal += fraction * self._signal(name, fibres, met[[volume]])
             if self.shot_noise:
                 signal *= 1 + rng.normal(0, self.shot_noise, self.shape[2])
             data[..., volume] = add_rician_noise(S0 * signal, S0 / self.snr, rng)
