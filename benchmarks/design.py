@@ -65,7 +65,14 @@ def _against_release(folder):
     release, seconds = released_app(folder, "scheme"), np.zeros(2)
     for job, seed in product(JOBS, range(3)):
         flags = "design", *CORD, *job, "--random-seed", seed, "-o", folder / "job.b"
-        ours = runner(BIN / "dwiplan-scheme", *flags)
+        ours = runner(BIN / "dwiplan-scheme", *flags, "--detect", "diffusivity")
         seconds += median_seconds(ours, partial(release, *flags), repeats=1)
     ours, before = seconds / 9
-    return Row("The README's three jobs", ours, "s", f"release {RELEASE}", before, most=1.1)
+    return Row(
+        "Three `--improve` jobs with `--detect diffusivity`",
+        ours,
+        "s",
+        f"release {RELEASE}",
+        before,
+        most=1.1,
+    )

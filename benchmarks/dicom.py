@@ -3,28 +3,27 @@
 import os
 import statistics
 import time
-from itertools import count
 
+import numpy as np
 import psutil
 
 from tests.dicom_files import Watcher, dicom_series, export, localiser
-from tests.support import DATA, read_run, real_stem
+from tests.support import read_run, real_stem
 
-from .measure import Row, timed
-from .release import RELEASE, released_app
+from .measure import Row
+from .release import RELEASE, released_command
 
 
-def _answers(folder, people, *flags, between=lambda: None):
+def _answers(folder, people, *flags, **options):
     """For each person in turn: the seconds until the verdict, and the memory after the report."""
     scan, seconds, memory = read_run(real_stem("sub-01")), [], []
     (folder / "share").mkdir(parents=True, exist_ok=True)
-    with Watcher(folder / "share", folder / "out", *flags) as watcher:
+    with Watcher(folder / "share", folder / "out", *flags, **options) as watcher:
         watcher.until("Ready")
         for number in range(1, people + 1):
             person = f"Phantom^{number}", f"{number:08d}", "19000101"
             *files, last = dicom_series(scan.data, scan.affine, scan.scheme, number, person)
             export(folder / f"share/{number}", files)
-            between()
             time.sleep(2)  # a scan takes minutes, so the earlier files have been read
             start = time.perf_counter()
             export(folder / f"share/{number}", [last], len(files))
@@ -36,19 +35,18 @@ def _answers(folder, people, *flags, between=lambda: None):
 
 
 def rows(folder):
-    release, outputs, colds = released_app(folder), (folder / f"old{k}" for k in count()), []
-
-    def cold():
-        flags = "participant", "--stage", "plan", "--participant-label", "01"
-        colds.append(timed(lambda: release(DATA / "cord", next(outputs), *flags))[0])
-
-    cold()  # it compiles
-    peer = f"cold plan by {RELEASE}"
-    for name, flags, most in (("a", (), 0.4), ("b", ("--improve", "fa", "--shells", 2), 1.0)):
-        colds.clear()
-        seconds, _ = _answers(folder / name, 3, *flags, between=cold)
+    release = released_command(folder, "dicom")
+    for name, flags, most in (("a", (), 1.0), ("b", ("--improve", "fa", "--shells", 2), 1.2)):
+        rounds = [
+            (
+                _answers(folder / f"{name}{turn}", 3, *flags)[0],
+                _answers(folder / f"{name}{turn}-before", 3, *flags, program=release)[0],
+            )
+            for turn in range(2)
+        ]
+        ours, before = np.mean(rounds, axis=0)
         what = "With `--improve fa --shells 2`" if flags else "Last DICOM file to console file"
-        yield Row(what, seconds, "s", peer, statistics.median(colds), most=most)
+        yield Row(what, ours, "s", f"release {RELEASE}", before, most=most)
 
     empty, memory = _answers(folder / "c", 20)
     yield Row("Memory after 20 series", memory[-1], "MB", "after 3", memory[2], most=1.1)

@@ -9,7 +9,7 @@ from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
 from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
 from ..pipeline.core.files import write_atomic
-from ..pipeline.core.quantities import TENSOR_NAMES
+from ..pipeline.core.quantities import CHANGES, TENSOR_NAMES
 from ..pipeline.core.settings import VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
@@ -26,6 +26,8 @@ class _OptimizeGradientsInputs(StepInputs):
         traits.Enum(*TENSOR_NAMES), desc="beat the present protocol in these; an empty list: in all"
     )
     fit_with = traits.Enum(*TENSOR_FITS, desc="the fit that the study uses; default: dipy")
+    detect = traits.List(traits.Enum(*CHANGES), desc="the changes that the study looks for")
+    max_shift = traits.Float(desc="with improve: most that a value may move, in percent")
     shells = traits.Int(desc="with improve: how many b-values; default: 1")
     target = traits.Enum(*TARGETS, desc="in place of improve: the bound to minimise; default: all")
     present_file = File(exists=True, desc="the table to beat; default: the preliminary scan's")
@@ -65,7 +67,10 @@ class OptimizeGradients(Step):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        names = {name: name for name in ("improve", "fit_with", "shells", "target")}
+        names = {
+            name: name
+            for name in ("improve", "fit_with", "shells", "target", "detect", "max_shift")
+        }
         settings = replace(
             settings,
             design=self._changed(settings.design, **names),

@@ -38,7 +38,7 @@ def given_fields(arguments: argparse.Namespace) -> frozenset[str]:
 
 def settings_of(arguments: argparse.Namespace) -> Settings:
     design, flags = design_settings(arguments), vars(arguments)
-    chosen = field_names(DesignSettings, Hardware) - {"max_b", "seed", "fit_with"}
+    chosen = field_names(DesignSettings, Hardware) - {"max_b", "seed", "fit_with", "detect"}
     needs(
         arguments,
         not arguments.study_table,

@@ -15,7 +15,7 @@ from ...pipeline.core.design_settings import (
     Hardware,
 )
 from ...pipeline.core.errors import require
-from ...pipeline.core.quantities import TENSOR_NAMES
+from ...pipeline.core.quantities import CHANGES, TENSOR_NAMES
 from ...pipeline.core.settings import FREQUENCY_AXES, PATIENT_POSITIONS
 from .parsing import Parser, count, from_flags, given, needs, number
 
@@ -36,7 +36,7 @@ def add_improve_flags(parser: Parser) -> None:
         help="design by simulated fits, to beat your protocol in fa, md, axial or radial; bare, in "
         "all four",
     )
-    add_fit_flag(add)
+    add_study_flags(add)
     add(
         "--shells",
         type=count,
@@ -48,6 +48,13 @@ def add_improve_flags(parser: Parser) -> None:
         type=number,
         metavar="R",
         help="most scan time that a quantity not named may need (default: 1.25)",
+    )
+    add(
+        "--max-shift",
+        type=number,
+        metavar="PERCENT",
+        help="with --improve: most that any fitted value may move from your protocol's (default: "
+        "no limit)",
     )
     add(
         "--present",
@@ -65,11 +72,19 @@ def add_improve_flags(parser: Parser) -> None:
     )
 
 
-def add_fit_flag(add: Callable[..., object]) -> None:
+def add_study_flags(add: Callable[..., object]) -> None:
     add(
         "--fit-with",
         choices=list(TENSOR_FITS),
         help="the tensor fit that your study uses (default: dipy)",
+    )
+    add(
+        "--detect",
+        nargs="+",
+        choices=CHANGES,
+        metavar="CHANGE",
+        help="what your study looks for: axon-loss, demyelination, axonal-injury, oedema or "
+        "diffusivity (default: the first three; for muscle, diffusivity)",
     )
 
 
@@ -236,7 +251,7 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
     improving = flags.get("improve") is not None
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))
     needs(arguments, not improving, "a design by the bound; leave out it or --improve", *BOUND_ONLY)
-    needs(arguments, improving, "--improve", "shells")
+    needs(arguments, improving, "--improve", "shells", "max_shift")
     needs(
         arguments,
         chosen_b or flags.get("shells", 1) > 1,

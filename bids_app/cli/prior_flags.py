@@ -81,6 +81,9 @@ def prior_from_flags(
         noise_cone=stored.noise_cone if stored and measured else 0.0,
         measured=measured,
         frame=stored.frame if stored else None,
+        axon_share=arguments.axon_share or (stored.axon_share if stored else None),
+        anatomy=stored.anatomy if stored else None,
+        measured_with=stored.measured_with if stored else None,
     )
     assumed = [
         f"--{name.replace('_', '-')} {' '.join(f'{value:g}' for value in np.ravel(typical))}"

@@ -7,9 +7,9 @@ from ...pipeline.core.settings import ESTIMATORS
 from .design_flags import (
     add_b0_threshold,
     add_criterion_flags,
-    add_fit_flag,
     add_frame_flags,
     add_improve_flags,
+    add_study_flags,
     add_table_flags,
     b_value,
 )
@@ -26,6 +26,12 @@ def _add_prior(parser: Parser) -> None:
     )
     add("--axial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 1.7e-3)")
     add("--radial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 0.3e-3)")
+    add(
+        "--axon-share",
+        type=number,
+        metavar="F",
+        help="of white matter's water, if you know it (default: the prior's, else 0.55)",
+    )
     add(
         "--radial-split",
         type=number,
@@ -184,7 +190,7 @@ def _add_design_flags(design: Parser, evaluate: Parser, subset: Parser, sweep: P
         _add_simulation(child)
     for child in (design, evaluate, sweep):
         _add_results(child)
-    add_fit_flag(evaluate.add_argument)
+    add_study_flags(evaluate.add_argument)
     design.feature(
         "--prior", "--axis", "--cone-angle", "--axial-diffusivity", "--radial-diffusivity",
         "--sigma",

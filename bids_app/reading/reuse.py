@@ -54,8 +54,13 @@ def _same_scan(stored: PlanResult, run: Run) -> bool:
 
 def _same_design(plan: Plan, options: Options) -> bool:
     wanted, stored = options.settings.design, plan.settings
+    if "detect" not in options.given:  # a default that has changed since is no reason to redesign
+        wanted = with_given(wanted, detect=stored.detect)
     if options.study_table:
-        return plan.figures.study_plan_id == read_plan(options.study_table).id
+        return (
+            wanted.detect == stored.detect
+            and plan.figures.study_plan_id == read_plan(options.study_table).id
+        )
     if options.present and plan.prior.protocol != read_table(options.present):
         return False
     if not options.given & DESIGN_FIELDS:

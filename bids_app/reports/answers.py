@@ -1,27 +1,76 @@
 """The three answers in plain words: what to scan, did it help, and is the protocol good enough."""
 
+from collections.abc import Collection, Mapping
+
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
-from ...pipeline.core.quantities import TENSOR_NAMES
-from ...pipeline.core.wording import fit_name, label_of, listed, percent, scan_name
-from ...pipeline.design.figures import Figures
+from ...pipeline.core.quantities import (
+    ANGLE,
+    CHANGES,
+    DIFFUSIVITY,
+    WHITE_MATTER_CHANGES,
+)
+from ...pipeline.core.wording import (
+    change_name,
+    fit_name,
+    label_of,
+    listed,
+    percent,
+    ratio_for,
+    scan_name,
+)
+from ...pipeline.design.figures import Figures, Gain, LastCheck
 from ...pipeline.design.plan import Plan
-from ...pipeline.validation.records import RegionRow
+from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
 
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
-_SHORT = {"fa": "FA", "md": "MD", "axial": "axial", "radial": "radial"}
+
+
+def _ratios_in_words(gains: Mapping[str, Gain | MeasuredGain]) -> str:
+    """Each quantity's deciding ratio, with the change that it is for."""
+    return ", ".join(
+        f"{short_label(name)} {ratio_for(gain.scan_time_ratio, gain.change)}"
+        for name, gain in gains.items()
+        if name != ANGLE.name
+    )
+
+
+def short_label(name: str) -> str:
+    return label_of(name).removesuffix(" diffusivity")
 
 
 def gain_line(figures: Figures) -> str | None:
     gains, check = figures.improvement, figures.last_check
     if not (gains and check):
         return None
-    times = ", ".join(
-        f"{_SHORT[name]} {percent(gains[name].scan_time_ratio)}" for name in TENSOR_NAMES
-    )
     return (
-        f"Scan time needed, against your protocol and fitted by {fit_name(check.fit_with)}: "
-        f"{times}."
+        f"Scan time needed{' at worst' * (len(check.detect) > 1)}, against your protocol and "
+        "fitted by "
+        f"{fit_name(check.fit_with)}: {_ratios_in_words(gains)}."
+    )
+
+
+def shown_changes(gains: Mapping[str, Gain | MeasuredGain], detect: Collection[str]) -> list[str]:
+    """The columns of the first screen: what is looked for, and that tissue's other changes."""
+    kinds = WHITE_MATTER_CHANGES if set(detect) & set(WHITE_MATTER_CHANGES) else ()
+    stated = {change for gain in gains.values() for change in gain.by_change or ()}
+    return [change for change in CHANGES if change in stated and change in (*detect, *kinds)]
+
+
+def tissue_line(check: LastCheck) -> str:
+    """Which tissue a plan's figures assume."""
+    white = check.white_matter
+    if not check.detect:
+        return (
+            "These figures assume a Gaussian tensor that is scaled. In white matter, several "
+            "b-values gain less than that; dwiplan-scheme evaluate says how much."
+        )
+    if white is None or check.detect == (DIFFUSIVITY,):
+        return "These figures assume a Gaussian tensor that is scaled, which suits muscle."
+    source = "measured" if white.axon_share_measured else "assumed"
+    return (
+        f"These figures are for simulated white matter with {percent(white.axon_share)} of its "
+        f"water in axons ({source}). The changes are models of disease."
     )
 
 
@@ -29,13 +78,9 @@ def measured_line(validation: ValidationResult) -> str | None:
     record = validation.record
     if not (record.improvement and record.comparison) or record.comparison.differences:
         return None
-    times = ", ".join(
-        f"{_SHORT[name]} {percent(record.improvement[name].scan_time_ratio)}"
-        for name in TENSOR_NAMES
-    )
     return (
-        "Scan time needed, as measured with the fit of "
-        f"{fit_name(record.fit_with or 'dipy')}: {times}."
+        f"Scan time needed, as measured with the fit of {fit_name(record.fit_with or 'dipy')}: "
+        f"{_ratios_in_words(record.improvement)}."
     )
 
 
@@ -73,8 +118,9 @@ def precision_answer(validation: ValidationResult) -> tuple[str, str] | None:
     advice = (
         "Most of the scatter is image noise, which a better table or a longer scan reduces."
         if thermal >= 0.5
-        else "Most of the scatter comes from pulsation and motion, so cardiac gating may help more "
-        "than a better table."
+        else "Most of the scatter comes from pulsation and motion. Cardiac gating may reduce it, "
+        "and "
+        "a table that reacts more strongly to a change still helps."
     )
     scheme = validation.record.schemes[rows[0].scheme]
     length = f" of {scheme.volumes} volumes" if scheme.repeats > 1 else ""
@@ -101,7 +147,9 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     predicted = ""
     if (gains := record.improvement) and record.named:
         worst = max(record.named, key=lambda name: gains[name].scan_time_ratio or 0)
-        gain, what = gains[worst], f" for {label_of(worst)}"
+        gain = gains[worst]
+        aim = f"to detect {change_name(gain.change)} by" if gain.change else "for"
+        what = f" {aim} {label_of(worst)}"
         ratio, limits = gain.scan_time_ratio or ratio, gain.scan_time_ratio_ci
         predicted = f" (predicted: {percent(gain.predicted_scan_time_ratio)})"
     low, high = limits

@@ -41,7 +41,10 @@ def group_verdict(
             before = fa.two_group or fa.paired
             little = (fa.two_group_better_table or fa.paired_better_table) > 0.85 * before
             why = (
-                " It saves little, as image noise is a small part of the scatter." if little else ""
+                " That is cautious: it counts the table against image noise alone, a small part "
+                "here."
+                if little
+                else ""
             )
             lines.append(f"With the study table: {fa.paired_better_table}{groups}.{why}")
     if not power:

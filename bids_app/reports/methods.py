@@ -1,8 +1,9 @@
 """Methods text, and the papers that it credits."""
 
 from ...pipeline.anatomy.measure import Measurement
+from ...pipeline.core.quantities import WHITE_MATTER_CHANGES
 from ...pipeline.core.version import VERSION
-from ...pipeline.core.wording import fit_name, label_of, listed
+from ...pipeline.core.wording import change_name, fit_name, label_of, listed
 from ...pipeline.design.figures import Figures
 from ..derivatives.results import ValidationResult
 from .summary import target_name
@@ -38,6 +39,13 @@ REFERENCES = (
     "diffusion gradient orientations in diffusion weighted MRI. Med Image Anal 18, 953-962.",
     "Schilling KG et al. (2019). A fiber coherence index for quality control of B-table "
     "orientation in diffusion MRI scans. Magn Reson Imaging 58, 82-89.",
+    "Novikov DS, Fieremans E, Jespersen SN, Kiselev VG (2019). Quantifying brain microstructure "
+    "with diffusion MRI: theory and parameter estimation. NMR Biomed 32, e3998.",
+    "Fieremans E et al. (2012). Diffusion distinguishes between axonal loss and demyelination in "
+    "brain white matter. Proc ISMRM 20.",
+    "Jelescu IO et al. (2016). In vivo quantification of demyelination and recovery using "
+    "compartment-specific diffusion MRI metrics validated by electron microscopy. NeuroImage 132, "
+    "104-114.",
     "Kingma DP, Ba J (2015). Adam: a method for stochastic optimization. ICLR.",
     "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging "
     "data processing framework in Python. Front Neuroinform 5, 13.",
@@ -108,8 +116,14 @@ def design_text(design: Figures) -> str:
             if check.program
             else ""
         )
+        changes = listed([change_name(change) for change in check.detect]) or "a change"
+        if set(check.detect) & set(WHITE_MATTER_CHANGES):
+            program += (
+                " White matter followed the standard model (Novikov et al. 2019), and its changes "
+                "Fieremans et al. (2012) and Jelescu et al. (2016)."
+            )
         return (
-            f"{table} minimises the scan time needed to detect a change in "
+            f"{table} minimises the scan time needed to detect {changes} by "
             f"{listed([label_of(name) for name in design.improve])}, in simulated full-tensor "
             "fits as "
             f"{fit_name(check.fit_with)} makes them, by stochastic descent (Kingma and Ba 2015). "

@@ -9,6 +9,7 @@ import jinja2
 
 from ...pipeline.core import wording
 from ...pipeline.core.files import update_file
+from ...pipeline.core.quantities import CHANGES
 from ...pipeline.core.version import VERSION
 from ..derivatives.results import read_figures, read_results
 from . import answers, group_summary, methods, summary
@@ -38,6 +39,7 @@ def _environment() -> jinja2.Environment:
         methods=methods,
         summary=summary,
         wording=wording,
+        changes=CHANGES,
         version=VERSION,
     )
     return environment

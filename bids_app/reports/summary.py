@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from ...pipeline.core.quantities import QUANTITIES
 from ...pipeline.core.records import Interval
-from ...pipeline.core.wording import fit_name, label_of, listed, percent
-from ...pipeline.design.figures import Figures, Reference, Request
+from ...pipeline.core.wording import change_name, fit_name, label_of, listed, percent
+from ...pipeline.design.figures import Figures, Gain, LastCheck, Reference, Request, TissueRecord
 from ...pipeline.models.prior import PriorRecord
 
 if TYPE_CHECKING:  # dwiplan-scheme would wait for Numba and nibabel
@@ -98,6 +98,30 @@ def reference_name(name: str, reference: Reference) -> str:
     return f"{kind} ({reference.description})"
 
 
+def white_matter_line(white: TissueRecord) -> str:
+    low, high = white.axon_share_range
+    return (
+        f"axon share {white.axon_share:g} "
+        f"({'measured' if white.axon_share_measured else 'assumed'}; "
+        f"ranges are for {low:g} to {high:g}), {1e3 * white.in_axons:.2f} µm²/ms in axons, "
+        f"{1e3 * white.along:.2f} along and {1e3 * white.across:.2f} across them, Watson κ "
+        f"{white.concentration:.0f}, free water {white.free_water:.2f}"
+    )
+
+
+def _change_lines(gain: Gain, check: LastCheck) -> list[str]:
+    lines = []
+    for kind, ratio in (gain.by_change or {}).items():
+        limits = gain.range_by_change.get(kind) if gain.range_by_change else None
+        remarks = [f"{percent_range(limits)} over the axon shares"] if limits else []
+        remarks += [] if kind in check.detect else ["not looked for"]
+        lines.append(
+            f"    {change_name(kind)}: {percent(ratio)}"
+            + f" ({'; '.join(remarks)})" * bool(remarks)
+        )
+    return lines
+
+
 def fitted_lines(figures: Figures) -> list[str]:
     """What the study's own fit gets."""
     gains, check = figures.improvement, figures.last_check
@@ -109,14 +133,13 @@ def fitted_lines(figures: Figures) -> list[str]:
         f"{rival} ({check.present}):"
     ]
     for name, gain in gains.items():
-        line = (
-            f"  {label_of(name)}: {percent(gain.scan_time_ratio)} "
-            f"({percent_range(gain.scan_time_ratio_ci)})"
-        )
+        line = f"  {label_of(name)}: {gain.in_words} ({percent_range(gain.scan_time_ratio_ci)})"
         line += "" if gain.shift is None else f"; value shifts by {change(gain.shift)}"
-        if gain.non_gaussian_shift is not None:
-            line += f", or {change(gain.non_gaussian_shift)} in non-Gaussian tissue"
-        lines.append(line)
+        if gain.non_gaussian_shift not in (None, gain.shift):
+            line += f", or {change(gain.non_gaussian_shift)} in white matter"
+        lines += [line, *_change_lines(gain, check)]
+    if white := check.white_matter:
+        lines.append(f"White matter: {white_matter_line(white)}.")
     elsewhere = {
         "In grey matter": "grey_matter_scan_time_ratio",
         "In a lesion (radial doubled)": "lesion_scan_time_ratio",
@@ -126,7 +149,7 @@ def fitted_lines(figures: Figures) -> list[str]:
         ratios = [
             f"{label_of(name)} {percent(r)}" for name, g in gains.items() if (r := getattr(g, key))
         ]
-        lines += [f"{title}: {listed(ratios)}."] if ratios else []
+        lines += [f"{title}, at worst: {listed(ratios)}."] if ratios else []
     return lines
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,10 +64,14 @@ def _study_settings(results: dict[str, SubjectResults], options: Options) -> Des
     if options.given & DESIGN_FIELDS:
         return options.settings.design
     own = [result.plan.settings for each in results.values() for result in each.plans]
-    fit = {"fit_with": options.settings.design.fit_with} if "fit_with" in options.given else {}
+    fit: dict[str, Any] = (
+        {"fit_with": options.settings.design.fit_with} if "fit_with" in options.given else {}
+    )
     if len({replace(settings, volumes=None) for settings in own}) == 1 and own[0].improve:
-        return replace(own[0], **fit)  # type: ignore[arg-type]
-    return replace(only(own[0], "hardware", "cone_margin", "averages", "max_b"), improve=(), **fit)  # type: ignore[arg-type]
+        return replace(own[0], **fit)
+    return replace(
+        only(own[0], "hardware", "cone_margin", "averages", "max_b", "detect"), improve=(), **fit
+    )
 
 
 def _write_study_table(plan: Plan, options: Options) -> None:

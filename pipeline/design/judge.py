@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.geometry import Array
-from ..core.quantities import Quantity, usual_changes
+from ..core.quantities import CHANGES, NO_CHANGE, Quantity, usual_changes
 from ..fitting.analysis import Analysis
 from ..simulation.scan_time import (
     Performance,
@@ -70,13 +70,19 @@ class Outcome:
         return self.ours.mean / self.present.mean - 1
 
 
+def outcomes_by_change(outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
+    """From one quantity's outcomes in several tissues, the first that holds each change."""
+    found = {change: outcome for outcome in reversed(outcomes) for change in outcome.changes}
+    return {change: found[change] for change in (*CHANGES, NO_CHANGE) if change in found}
+
+
 def deciding_change(outcomes: Sequence[Outcome], detect: Collection[str]) -> str:
     """The change with the worst ratio, from one quantity's outcomes in several tissues.
 
     Those in ``detect`` count. If the quantity is watched for none of them, the usual changes of
     white matter do, or failing that any.
     """
-    ratios = {change: each.ratio(change) for each in reversed(outcomes) for change in each.changes}
+    ratios = {change: each.ratio(change) for change, each in outcomes_by_change(outcomes).items()}
     candidates = (
         [c for c in ratios if c in kind] for kind in (detect, usual_changes(None), ratios)
     )

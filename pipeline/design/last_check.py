@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from ..core.by_quantity import ByQuantity
-from ..core.quantities import CHANGES, DIFFUSIVITY, NO_CHANGE
+from ..core.quantities import DIFFUSIVITY, NO_CHANGE
 from ..gradients.scheme import Scheme
 from ..simulation.tissue import TensorTissue, Tissue
 from ..simulation.white_matter import WhiteMatter
@@ -17,7 +17,7 @@ from .bound.gain import uniform_twin
 from .cautions import warnings_on
 from .figures import Figures, Gain, LastCheck, TissueRecord
 from .goal import LAST_CHECK, Case, Goal
-from .judge import Judgement, Outcome, deciding_change
+from .judge import Judgement, Outcome, deciding_change, outcomes_by_change
 from .requirements import broken_guards
 
 _FULL_BATCHES, _QUICK_BATCHES, _RANGE_BATCHES, _SIDE_BATCHES = 56, 16, 10, 5
@@ -32,7 +32,7 @@ def _rounded(values: Iterable[float]) -> tuple[float, ...]:
 
 def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     """One quantity's gain, from its outcome in each tissue. The first tissue gives the shift."""
-    by_change = {change: outcome for outcome in reversed(outcomes) for change in outcome.changes}
+    by_change = outcomes_by_change(outcomes)
     change, first = deciding_change(outcomes, detect), outcomes[0]
     gain = Gain(
         scan_time_ratio=round(by_change[change].ratio(change), 4),
@@ -48,9 +48,7 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
         present_bias=present_bias,
         change=change,
         detected=change in detect,
-        by_change=ByQuantity(
-            {c: round(by_change[c].ratio(c), 4) for c in CHANGES if c in by_change}
-        ),
+        by_change=ByQuantity({c: round(outcome.ratio(c), 4) for c, outcome in by_change.items()}),
     )
 
 

@@ -17,7 +17,6 @@ from ..core.settings import Settings, ValidationSettings
 from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..design.plan import Plan
-from ..fitting.analyses import analysis_for
 from ..gradients.matching import closest_table
 from .bootstrap import bootstrap
 from .checks import cone_check, confounds, pick_optimised, table_checks
@@ -204,6 +203,7 @@ def _precision_record(
         warnings=(*_scheme_warnings(schemes), *region.notes, *run_warnings),
         named=DesignSettings(target=settings.target).named,
         fit_with=settings.fit_with,
+        detect=settings.detect,
         settings=UsedSettings(validation=settings),
     )
 
@@ -252,8 +252,8 @@ def validate_runs(
     checks = _check_plan(scans, plan or next(iter(plans), None), thresholds.cone_percentile)
     name = checks.optimised
     comparisons = _comparisons(scans, schemes, name, voxels, settings) if name else []
-    main, analysis = next(iter(comparisons), None), analysis_for(wanted.fit_with)
-    gains, missed = measure_gain(scans, main, plan, analysis, wanted.seed) if main else (None, None)
+    main = next(iter(comparisons), None)
+    gains, missed = measure_gain(scans, main, plan, wanted) if main else (None, None)
     tracts = track_passes(scans, settings.region.anatomy, wanted, threads)
 
     record = _precision_record(

@@ -4,25 +4,30 @@ Scans show each table's variance. They cannot show its response to a change in t
 simulates that, and turns both into a scan time.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
+from ..anatomy.measure import axon_share_of
 from ..anatomy.tract import slabs
 from ..core.by_quantity import ByQuantity
+from ..core.defaults import with_given
+from ..core.design_settings import DesignSettings
 from ..core.geometry import Array, angle_between, mean_axis
-from ..core.quantities import ANGLE
+from ..core.quantities import ANGLE, NO_CHANGE
+from ..core.settings import ValidationSettings
 from ..core.wording import label_of, listed, percent
-from ..design.goal import LAST_CHECK, Goal
-from ..design.judge import Judgement, Outcome, judge_table
+from ..design.goal import LAST_CHECK, Case, Goal
+from ..design.judge import Outcome, deciding_change, judge_table, outcomes_by_change
 from ..design.plan import Plan
+from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
-from ..models.prior import Cone
-from ..simulation.scan_time import Sampling, Tract
-from ..simulation.tissue import TensorTissue
+from ..gradients.scheme import concatenate
+from ..models.prior import Cone, Prior
 from ..simulation.voxels import NoisyTable
+from ..simulation.white_matter import USUAL_AXON_SHARE
 from .records import Comparison, MeasuredGain
 from .repeats import RepeatSet
 from .statistics import mean_interval
@@ -103,30 +108,60 @@ def _with_hidden_angle(
     ]
 
 
-def _judged_as_scanned(
-    scans: AlignedScans, names: Sequence[str], analysis: Analysis, seed: int
-) -> Judgement:
-    """The judge's figures for the tissue and the noise that the scans showed."""
-    fitted = scans.maps.within(scans.scored).axisymmetric
-    tissue = TensorTissue(
-        float(np.median(fitted.axial)), max(float(np.median(fitted.radial)), 5e-5)
+def _scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) -> Prior:
+    """The tissue that the scans show, with the noise of the reference scheme."""
+    fitted, repeat_set = scans.maps.within(scans.scored).axisymmetric, scans.repeat_sets[reference]
+    axis, axial = mean_axis(fitted.axis), float(np.median(fitted.axial))
+    return Prior(
+        cones=(Cone(axis, float(np.percentile(angle_between(fitted.axis, axis), 90))),),
+        axial=axial,
+        radial=float(np.clip(np.median(fitted.radial), 5e-5, 0.99 * axial)),
+        sigma=min(scans.sigma(reference) / float(np.median(fitted.s0)), 1),
+        b_value=repeat_set.scheme.top_b,
+        axon_share=axon_share_of(scans.runs, scans.scored, fitted.axis)
+        or (planned and planned.axon_share)
+        or None,
+        measured_with=concatenate([each.one_pass for each in scans.repeat_sets.values()]),
     )
-    axis, s0 = mean_axis(fitted.axis), float(np.median(fitted.s0))
-    cones = (Cone(axis, float(np.percentile(angle_between(fitted.axis, axis), 90))),)
-    ours, theirs = (NoisyTable(scans.repeat_sets[n].one_pass, scans.sigma(n) / s0) for n in names)
-    sampling = Sampling(_BATCHES, (seed, LAST_CHECK))
-    return judge_table(ours, theirs, Tract(tissue, cones), analysis, sampling)
+
+
+def _judged(
+    goal: Goal, tables: Callable[[Case], tuple[NoisyTable, NoisyTable]]
+) -> dict[str, list[Outcome]]:
+    """Each quantity's outcome in each of the goal's tissues."""
+    sampling = goal.sampling(_BATCHES, LAST_CHECK)
+    found = [judge_table(*tables(case), case.tract, goal.analysis, sampling) for case in goal.cases]
+    return {name: [judgement[name] for judgement in found] for name in found[0]}
+
+
+def _judged_as_scanned(
+    scans: AlignedScans,
+    names: Sequence[str],
+    prior: Prior,
+    design: DesignSettings,
+    analysis: Analysis,
+) -> dict[str, list[Outcome]]:
+    """The judge's figures for the tissue and the noise that the scans showed."""
+    scale = prior.sigma / scans.sigma(names[1])
+    ours, theirs = (
+        NoisyTable(scans.repeat_sets[n].one_pass, scale * scans.sigma(n)) for n in names
+    )
+    return _judged(Goal(prior, design, analysis), lambda _: (ours, theirs))
 
 
 def _judged_as_planned(
-    scans: AlignedScans, names: Sequence[str], plan: Plan, analysis: Analysis
-) -> Judgement:
+    scans: AlignedScans,
+    names: Sequence[str],
+    plan: Plan,
+    design: DesignSettings,
+    analysis: Analysis,
+) -> dict[str, list[Outcome]]:
     """The judge's figures for the tables that were played, in the plan's own tissue and noise."""
     ours, theirs = (scans.repeat_sets[name].acquired for name in names)
-    goal = Goal.of(plan.prior, plan.settings, analysis=analysis)
-    (case,) = goal.cases
-    tables = goal.with_noise(ours, case), goal.with_noise(theirs, case)
-    return judge_table(*tables, case.tract, analysis, goal.sampling(_BATCHES, LAST_CHECK))
+    goal = Goal.of(
+        plan.prior, with_given(plan.settings.for_bound, detect=design.detect), 1, analysis
+    )
+    return _judged(goal, lambda case: (goal.with_noise(ours, case), goal.with_noise(theirs, case)))
 
 
 def _agrees(gain: MeasuredGain, expected: float) -> bool:
@@ -137,35 +172,64 @@ def _agrees(gain: MeasuredGain, expected: float) -> bool:
 
 
 def _measured(
-    scatters: list[Scatter], scanned: Outcome, planned: Outcome, slab_labels: Array, noise: float
+    scatters: list[Scatter],
+    scanned: list[Outcome],
+    planned: list[Outcome],
+    detect: Collection[str],
+    slab_labels: Array,
+    noise: float,
 ) -> MeasuredGain:
     """One quantity's gain. ``noise`` is the ratio of noise levels that no table explains."""
     ours, theirs = (scatter.variances for scatter in scatters)
-    variance = float(ours.mean() / theirs.mean())
-    change = max(scanned.changes, key=scanned.ratio)
-    ratio = scanned.ratio(change, variance / noise**2)
+    variance, change = float(ours.mean() / theirs.mean()), deciding_change(planned, detect)
+    outcomes = outcomes_by_change(scanned)
+    ratios = {each: outcome.ratio(each, variance / noise**2) for each, outcome in outcomes.items()}
     _, low, high = mean_interval(ours / ours.mean() - theirs / theirs.mean(), slab_labels)
-    has_mean = not scanned.quantity.is_error
     gain = MeasuredGain(
-        scan_time_ratio=ratio,
-        scan_time_ratio_ci=(ratio * np.exp(low), ratio * np.exp(high)),
-        predicted_scan_time_ratio=max(map(planned.ratio, planned.changes)),
+        scan_time_ratio=ratios[change],
+        scan_time_ratio_ci=(ratios[change] * np.exp(low), ratios[change] * np.exp(high)),
+        predicted_scan_time_ratio=outcomes_by_change(planned)[change].ratio(change),
         variance_ratio=variance,
-        response_ratio=scanned.response_ratio(change),
+        response_ratio=outcomes[change].response_ratio(change),
         agrees=True,
-        shift=scatters[0].means.mean() / scatters[1].means.mean() - 1 if has_mean else None,
-        predicted_shift=planned.shift if has_mean else None,
     )
-    return msgspec.structs.replace(gain, agrees=_agrees(gain, gain.predicted_scan_time_ratio or 1))
+    gain = msgspec.structs.replace(gain, agrees=_agrees(gain, gain.predicted_scan_time_ratio or 1))
+    if change == NO_CHANGE:
+        return gain
+    return msgspec.structs.replace(
+        gain,
+        shift=scatters[0].means.mean() / scatters[1].means.mean() - 1,
+        predicted_shift=planned[0].shift,
+        change=change,
+        by_change=ByQuantity(ratios),
+    )
 
 
-def _disagreement(gains: dict[str, MeasuredGain], scanned: Judgement, one_pass: bool) -> str | None:
+def _tissue_cause(scanned: Prior, plan: Plan | None) -> str:
+    """How the scanned tissue differs from the planned one, in words."""
+    planned = (plan and plan.prior.axon_share) or USUAL_AXON_SHARE
+    if plan and scanned.axon_share and abs(scanned.axon_share - planned) > 0.04:
+        return (
+            f"that is because the scans show an axon share of {scanned.axon_share:g}, and the plan "
+            f"took {planned:g}"
+        )
+    return "the tissue, its position or the noise level was not the planned one"
+
+
+def _disagreement(
+    gains: dict[str, MeasuredGain],
+    scanned: dict[str, list[Outcome]],
+    one_pass: bool,
+    tissue_cause: str,
+) -> str | None:
     """A warning that names the quantities which missed their prediction, and the likely cause."""
     missed = {name: gain for name, gain in gains.items() if not gain.agrees}
     if not missed:
         return None
-    if all(_agrees(g, max(map(scanned[n].ratio, scanned[n].changes))) for n, g in missed.items()):
-        cause = "the tissue, its position or the noise level was not the planned one"
+    changes = {name: gain.change or NO_CHANGE for name, gain in missed.items()}
+    explained = {n: outcomes_by_change(scanned[n])[c].ratio(c) for n, c in changes.items()}
+    if all(_agrees(gain, explained[name]) for name, gain in missed.items()):
+        cause = tissue_cause
     elif one_pass:
         cause = "a single pass cannot tell noise from what the tensor does not fit"
     else:
@@ -179,22 +243,27 @@ def _disagreement(gains: dict[str, MeasuredGain], scanned: Judgement, one_pass: 
 
 
 def measure_gain(
-    scans: AlignedScans, comparison: Comparison, plan: Plan | None, analysis: Analysis, seed: int
+    scans: AlignedScans, comparison: Comparison, plan: Plan | None, settings: ValidationSettings
 ) -> MeasuredGains:
     """The scan time that the optimised scans need for each quantity, over the reference's."""
-    names = comparison.optimized, comparison.reference
+    names, seed = (comparison.optimized, comparison.reference), settings.seed
+    analysis, design = (
+        analysis_for(settings.fit_with),
+        DesignSettings(seed=seed, detect=settings.detect),
+    )
     fibres = scans.maps.within(scans.scored).tensor.axis
     found = [_scatter(scans.repeat_sets[n], scans.scored, fibres, analysis, seed) for n in names]
     repeats = [len(scans.repeat_sets[name].index) for name in names]
-    scanned = _judged_as_scanned(scans, names, analysis, seed)
-    planned = _judged_as_planned(scans, names, plan, analysis) if plan else scanned
+    prior = _scanned_prior(scans, names[1], plan.prior if plan else None)
+    scanned = _judged_as_scanned(scans, names, prior, design, analysis)
+    planned = _judged_as_planned(scans, names, plan, design, analysis) if plan else scanned
     slab_labels, gains = slabs(scans.scored, scans.runs[0].scan.affine), {}
-    for name, outcome in scanned.items():
+    for name, outcomes in scanned.items():
         scatters = [each[name] for each in found]
-        if outcome.quantity is ANGLE:
+        if name == ANGLE.name:
             scatters = _with_hidden_angle(scatters, repeats, [scans.sigma(n) for n in names])
         gains[name] = _measured(
-            scatters, outcome, planned[name], slab_labels, comparison.noise_ratio
+            scatters, outcomes, planned[name], design.detect, slab_labels, comparison.noise_ratio
         )
-    warning = None if comparison.differences else _disagreement(gains, scanned, min(repeats) == 1)
-    return MeasuredGains(ByQuantity(gains), warning)
+    warning = _disagreement(gains, scanned, min(repeats) == 1, _tissue_cause(prior, plan))
+    return MeasuredGains(ByQuantity(gains), None if comparison.differences else warning)

@@ -78,6 +78,8 @@ class MeasuredGain(Record, frozen=True, kw_only=True):
     agrees: bool
     shift: Number = None
     predicted_shift: Number = None
+    change: str | None = None
+    by_change: ByQuantity[Number] | None = None
 
 
 class TableCheck(Record, frozen=True, kw_only=True):
@@ -147,6 +149,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     table_check: tuple[TableCheck, ...] = ()
     cone_check: ConeCheck | None = None
     retrospective: Retrospective | None = None
+    detect: tuple[str, ...] = ()
 
 
 class VoxelRow(msgspec.Struct, frozen=True):

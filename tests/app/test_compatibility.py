@@ -181,7 +181,8 @@ def test_an_improve_plan_of_7980fda_stays_and_is_validated(later, tmp_path):
     root, outputs = later
     console, before = outputs.path(".dvs").read_bytes(), outputs.record("_validation.json")
     assert app(root, outputs.folder, "participant", "--reports-only") == 0
-    assert "The new table helped" in (outputs.folder / "sub-01.html").read_text()
+    report = (outputs.folder / "sub-01.html").read_text()
+    assert "The new table helped" in report and "assume a Gaussian tensor" in report
     after = run_app(root, outputs.folder, "--improve", "fa", "--shells", 2, "--n-boot", 100).record(
         "_validation.json"
     )

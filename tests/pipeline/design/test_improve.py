@@ -1,4 +1,4 @@
-"""--improve, judged by DIPY in code that shares nothing with the optimiser."""
+"""--improve for a scaled tensor, judged by DIPY in code that shares nothing with the optimiser."""
 
 from functools import cache
 
@@ -8,9 +8,10 @@ import pytest
 from dwiplan.pipeline import (
     DesignSettings,
     DwiplanError,
-    Hardware,
     Prior,
+    RegionSettings,
     Scheme,
+    Settings,
     design_table,
     evaluate_table,
     uniform_table,
@@ -24,6 +25,7 @@ CONSENSUS = np.loadtxt(ROOT / "tests/data/consensus.b")
 PRESENT = Scheme.from_rows(CONSENSUS)
 CORD = [0, 0, 1], 15, 1.98e-3, 0.279e-3, 0.157
 PRIOR = Prior.of(*CORD, b_value=800)
+SCALED = ("diffusivity",)
 JOBS = {
     "all-one-shell": ((), 1, 0.89),
     "all-two-shells": ((), 2, 0.80),
@@ -34,7 +36,9 @@ JOBS = {
 @cache
 def improved(job):
     named, shells, _ = JOBS[job]
-    return design_table(PRIOR, DesignSettings(improve=named, shells=shells), present=PRESENT)
+    return design_table(
+        PRIOR, DesignSettings(improve=named, shells=shells, detect=SCALED), present=PRESENT
+    )
 
 
 def stated(figures):
@@ -56,7 +60,7 @@ def test_each_reference_table_is_matched_within_the_guards(job):
 
 
 def test_the_price_is_stated():
-    """The figures are those of the prototype's table, which has nearly these shells."""
+    """The figures are those of improve-fa-two-shells.b, which has nearly these shells."""
     plan = improved("fa-two-shells")
     fa, radial = plan.figures.improvement["fa"], plan.figures.improvement["radial"]
     assert radial.non_gaussian_shift == pytest.approx(-0.18, abs=0.04)
@@ -68,12 +72,14 @@ def test_the_price_is_stated():
 
 @pytest.mark.slow
 def test_the_same_seed_gives_the_same_table_on_any_number_of_threads():
-    again = design_table(PRIOR, DesignSettings(improve=()), present=PRESENT, threads=1)
+    again = design_table(
+        PRIOR, DesignSettings(improve=(), detect=SCALED), present=PRESENT, threads=1
+    )
     assert again == improved("all-one-shell")
 
 
-def test_a_deaf_table_gets_no_credit_and_the_bound_owns_up():
-    plan = design_table(PRIOR, DesignSettings(target="md"), present=PRESENT)
+def test_a_table_that_ignores_the_tissue_gets_no_credit_and_the_bound_owns_up():
+    plan = design_table(PRIOR, DesignSettings(target="md", detect=SCALED), present=PRESENT)
     ratios, _ = against(plan.scheme.rows(), CONSENSUS, *CORD, count=8000)
     assert ratios[1] > 1.25 and stated(plan.figures)[1] == pytest.approx(ratios[1], rel=0.1)
     assert plan.verdict.kind == "keep" and any("--improve" in line for line in plan.warnings)
@@ -82,7 +88,7 @@ def test_a_deaf_table_gets_no_credit_and_the_bound_owns_up():
 def test_the_fsl_fit_is_ordinary_least_squares():
     """DIPY's own clips negative eigenvalues, which at this SNR it seldom meets."""
     rows, tissue = np.loadtxt(ROOT / "tests/data/improve-all-two-shells.b"), (*CORD[:4], 0.04)
-    prior, settings = Prior.of(*tissue, b_value=800), DesignSettings(fit_with="fsl")
+    prior, settings = Prior.of(*tissue, b_value=800), DesignSettings(fit_with="fsl", detect=SCALED)
     figures = evaluate_table(Scheme.from_rows(rows), prior, settings, reference=PRESENT)
     expected, _ = against(rows, CONSENSUS, *tissue, method="OLS")
     assert stated(figures) == pytest.approx(expected, rel=0.05)
@@ -91,7 +97,9 @@ def test_the_fsl_fit_is_ordinary_least_squares():
 @pytest.mark.slow
 def test_muscle_keeps_its_protocol():
     prior = Prior.of([0.2, 0.1, 1], 40, 2.05e-3, 1.41e-3, 0.04, b_value=500)
-    settings = DesignSettings(improve=(), hardware=Hardware(t2=32))
+    settings = Settings(
+        region=RegionSettings(anatomy="muscle"), design=DesignSettings(improve=())
+    ).design
     plan = design_table(prior, settings, present=uniform_table(28, 500, 7))
     assert plan.verdict.headline == "Keep your protocol" and stated(plan.figures)[:4].max() <= 1
 

@@ -72,7 +72,7 @@ def test_a_broken_guard_is_named_and_decides():
     """One b=0 volume suits FA, but by DIPY it costs MD more than twice the time."""
     table = TAILORED[TAILORED.weighted | (np.arange(35) == TAILORED.bvals.argmin())]
     assert against(table.rows(), PRESENT.rows(), *CORD, count=4000)[0][1] > 2
-    settings = DesignSettings(improve=("fa",))
+    settings = DesignSettings(improve=("fa",), detect=("diffusivity",))
     figures = evaluate_table(table, PRIOR, settings, present=PRESENT)
     assert "the scan time for MD" in figures.last_check.broken_guards
     assert "the scan time for FA" not in figures.last_check.broken_guards
@@ -84,7 +84,9 @@ def test_a_broken_guard_on_bias():
     """At b = 1500 the signal along the fibre sinks into the noise floor."""
     noisy, table = Prior.of(*CORD[:4], 0.157, b_value=800), uniform_table(30, 1500, 5)
     assert against(table.rows(), PRESENT.rows(), *CORD[:4], 0.157, count=4000)[1][2] > 0.06
-    figures = evaluate_table(table, noisy, DesignSettings(improve=("fa",)), present=PRESENT)
+    figures = evaluate_table(
+        table, noisy, DesignSettings(improve=("fa",), detect=("diffusivity",)), present=PRESENT
+    )
     assert "the noise bias of axial diffusivity" in figures.last_check.broken_guards
 
 
@@ -118,5 +120,7 @@ def assert_gradient_is_exact(settings, present, table, tolerance=0.03):
 
 
 @pytest.mark.parametrize("fit", TENSOR_FITS)
-def test_the_gradient_by_the_table(fit):
-    assert_gradient_is_exact(DesignSettings(improve=("fa",), fit_with=fit), PRESENT, TAILORED)
+@pytest.mark.parametrize("detect", [("diffusivity",), ("axon-loss", "axonal-injury", "oedema")])
+def test_the_gradient_by_the_table(fit, detect):
+    settings = DesignSettings(improve=("fa",), fit_with=fit, detect=detect, max_shift=5)
+    assert_gradient_is_exact(settings, PRESENT, TAILORED)

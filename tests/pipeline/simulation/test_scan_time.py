@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dwiplan.pipeline import Prior, Scheme, evaluate_table, uniform_table
+from dwiplan.pipeline import DesignSettings, Prior, Scheme, evaluate_table, uniform_table
 from tests.dipy_reference import NAMES
 from tests.support import ROOT
 
@@ -20,7 +20,9 @@ def table(name):
 
 
 def ratios(scheme, reference):
-    gains = evaluate_table(scheme, PRIOR, reference=reference).improvement
+    gains = evaluate_table(
+        scheme, PRIOR, DesignSettings(detect=("diffusivity",)), reference=reference
+    ).improvement
     return [gains[name].scan_time_ratio for name in NAMES]
 
 

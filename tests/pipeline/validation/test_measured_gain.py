@@ -29,7 +29,9 @@ def test_the_measured_gain_is_dipys():
         )
         real, imaginary = 1000 * SIGMA * rng.normal(size=(2, *clean.shape))
         runs.append(as_run(np.hypot(s0 * clean + real, imaginary), table, 1000 * SIGMA))
-    settings = Settings(validation=ValidationSettings(n_boot=20, estimator="wls"))
+    settings = Settings(
+        validation=ValidationSettings(n_boot=20, estimator="wls", detect=("diffusivity",))
+    )
     region, labels = Region(np.ones(SHAPE, bool), "all"), ["uniform"] * 4 + ["opt"] * 4
     gains = validate_runs(runs, region, settings, labels=labels).record.improvement
     expected, _ = against(
