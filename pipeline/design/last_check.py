@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, replace
 from itertools import chain
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -20,7 +21,18 @@ from .goal import LAST_CHECK, Case, Goal
 from .judge import Judgement, Outcome, deciding_change, outcomes_by_change
 from .requirements import broken_guards
 
-_FULL_BATCHES, _QUICK_BATCHES, _RANGE_BATCHES, _SIDE_BATCHES = 56, 16, 10, 5
+
+class Effort(NamedTuple):
+    """How many batches of voxels to simulate for each purpose."""
+
+    detected: int
+    stated: int  # for a tissue in which the study looks for no change
+    range_ends: int
+
+
+# The subject waits for a design by the bound, which is seldom a close call.
+QUICK, USUAL, FULL = Effort(10, 3, 2), Effort(16, 16, 5), Effort(56, 12, 8)
+_UNIFORM_BATCHES, _SIDE_BATCHES = 12, 4
 _RANGE_SLACK = 0.03  # of the log ratio: tissues of one axon share still differ in other ways
 _GREY_MATTER, _GREY_AXON_SHARE = TensorTissue(1.6e-3, 0.55e-3), 0.3
 _LESION_AXON_LOSS = 0.15
@@ -55,10 +67,10 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
 class _TractCheck:
     """Judges one table in every tissue that may stand for one tract."""
 
-    def __init__(self, scheme: Scheme, goal: Goal, cases: Sequence[Case]) -> None:
+    def __init__(self, scheme: Scheme, goal: Goal, cases: Sequence[Case], effort: Effort) -> None:
         self.scheme, self.goal, self.main = scheme, goal, cases[0]
         self.tissues, self.full = self.main.tissues, bool(goal.settings.improve)
-        self.sampling = goal.sampling(_FULL_BATCHES if self.full else _QUICK_BATCHES, LAST_CHECK)
+        self.effort, self.sampling = effort, goal.sampling(effort.detected, LAST_CHECK)
         self.program = goal.analysis.real_program() if self.full else None
         self.detected = {
             case: goal.judge(scheme, case, self.sampling, program=self.program) for case in cases
@@ -69,7 +81,7 @@ class _TractCheck:
         stated &= {DIFFUSIVITY} if self.tissues.prior.anatomy == "muscle" else stated
         for tissue in self.tissues.undergoing(stated):
             if tissue not in self.judgements:
-                self.judgements[tissue] = self._judged(tissue, _QUICK_BATCHES)
+                self.judgements[tissue] = self._judged(tissue, effort.stated)
         self.white = next((t for t in self.judgements if isinstance(t, WhiteMatter)), None)
 
     def _judged(self, tissue: Tissue, batches: int) -> Judgement:
@@ -89,7 +101,7 @@ class _TractCheck:
         found["uniform"] = self.goal.judge(
             uniform_twin(self.scheme, self.tissues.prior),
             self.main,
-            self.goal.sampling(_QUICK_BATCHES, LAST_CHECK),
+            self.goal.sampling(_UNIFORM_BATCHES, LAST_CHECK),
             present={name: outcome.present for name, outcome in self.detected[self.main].items()},
         )
         return found
@@ -125,8 +137,7 @@ class _TractCheck:
             if any(outcome.changes for outcome in outcomes):
                 gains[name] = _gain(outcomes, detect)
         if isinstance(self.main.tissue, WhiteMatter):
-            batches = _RANGE_BATCHES if self.full else _SIDE_BATCHES
-            shares = self.tissues.axon_share_range
+            shares, batches = self.tissues.axon_share_range, self.effort.range_ends
             ends = [self._judged(self.tissues.with_axon_share(share), batches) for share in shares]
             for name, gain in gains.items():
                 own = self.detected[self.main][name]
@@ -171,14 +182,16 @@ class _TractCheck:
         )
 
 
-def with_last_check(figures: Figures, scheme: Scheme, goal: Goal) -> Figures:
+def with_last_check(
+    figures: Figures, scheme: Scheme, goal: Goal, effort: Effort = USUAL
+) -> Figures:
     """Add a table's gains in the study's fit, and the warnings that follow from them.
 
-    A table designed for that fit gets the full check, and any other a quick one.
+    A table designed for that fit gets the full check, whatever the ``effort``.
     """
     if not (goal.analysis.can_fit(scheme) and goal.analysis.can_fit(goal.present)):
         return figures
-    check = _TractCheck(scheme, goal, goal.cases)
+    check = _TractCheck(scheme, goal, goal.cases, FULL if goal.settings.improve else effort)
     gains, record = check.gains(), check.record()
     named = [gain for name, gain in gains.items() if name in goal.settings.named] or gains.values()
     figures = msgspec.structs.replace(

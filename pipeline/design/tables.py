@@ -23,7 +23,7 @@ from .bound.evaluate import Evaluation, compare_in_trials
 from .bound.gain import assess, assess_against_present, bound_figures, uniform_twin
 from .figures import Figures
 from .goal import Goal
-from .last_check import with_last_check
+from .last_check import QUICK, with_last_check
 from .plan import Plan
 from .simulated.search import improve_table
 
@@ -153,7 +153,7 @@ def design_table(
         design = minimise_bound(planned, settings)
         tables = {"Table": design.scheme, "Uniform": design.uniform}
         judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
-        figures = with_last_check(bound_figures(design), design.scheme, goal)
+        figures = with_last_check(bound_figures(design), design.scheme, goal, QUICK)
         figures = _with_trials(figures, judged, simulate, estimator, threads)
     return _plan(design.scheme, figures, prior, settings, scanner)
 

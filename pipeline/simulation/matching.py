@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -52,9 +53,14 @@ def _solve(residuals: Callable[[Array], Array], start: Sequence[float], limits: 
     return np.asarray(least_squares(residuals, start, jacobian, limits.T, xtol=1e-4, max_nfev=40).x)
 
 
+@lru_cache(maxsize=8)
+def _few_frames(cones: tuple[Cone, ...]) -> Array:
+    return draw_frames(cones, 12, np.random.default_rng(0))
+
+
 def fitted_diffusivities(tissue: Tissue, protocol: Scheme, cones: tuple[Cone, ...]) -> Array:
     """The axial and radial diffusivity that a tensor fit of noise-free signals gives."""
-    frames = draw_frames(cones, 12, np.random.default_rng(0))
+    frames = _few_frames(cones)
     signals = _HIGH_SNR * tissue.signals(protocol, frames).values[:, 0].astype(float)
     values = TensorAnalysis().fit(signals, protocol, frames[:, 2].T)
     return np.array([values["axial"].mean(), values["radial"].mean()])

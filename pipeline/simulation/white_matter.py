@@ -85,7 +85,7 @@ class WhiteMatter:
             getattr(self, k) + step.sign * scale * sizes.get(k, 0) for k, scale in scales.items()
         ]
 
-    def _polynomials(self, bvals: Array, steps: Sequence[Step]) -> tuple[Array, Array]:
+    def polynomials(self, bvals: Array, steps: Sequence[Step]) -> tuple[Array, Array]:
         """The coefficients (volumes, steps, powers) of log E, and their derivatives by log b."""
         share, in_axons, along, across, water = np.array([*map(self._parameters, steps)]).T[
             ..., None
@@ -107,9 +107,7 @@ class WhiteMatter:
     def signals(
         self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
     ) -> Signals:
-        coefficients, by_log_b = (
-            x.astype(np.float32) for x in self._polynomials(scheme.bvals, steps)
-        )
+        coefficients, by_log_b = _by_volume(self, scheme.bvals.tobytes(), tuple(steps))
         fibres = frames[:, 2].astype(np.float32)
         cosines = scheme.directions.astype(np.float32) @ fibres.T
         powers = np.empty((len(_NODES), *cosines.shape), dtype=np.float32)
@@ -127,3 +125,10 @@ class WhiteMatter:
             )
 
         return Signals(np.exp(coefficients @ powers), pull_back)
+
+
+@lru_cache(maxsize=8)
+def _by_volume(tissue: WhiteMatter, bvals: bytes, steps: tuple[Step, ...]) -> list[Array]:
+    """``tissue.polynomials``, worked out once for each shell and kept for the next batch."""
+    shells, shell_of = np.unique(np.frombuffer(bvals), return_inverse=True)
+    return [part.astype(np.float32)[shell_of] for part in tissue.polynomials(shells, steps)]
