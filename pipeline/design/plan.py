@@ -94,7 +94,7 @@ class Plan:
         warnings = [
             warning for warning in self.figures.warnings if not warning.startswith(_NO_FILE)
         ]
-        warnings += [f"{_NO_FILE}: {missing}."] if missing else []
+        warnings = [f"{_NO_FILE}: {missing}.", *warnings] if missing else warnings
         figures = msgspec.structs.replace(self.figures, warnings=tuple(warnings))
         return replace(self, scheme=scheme, consoles=consoles, figures=figures)
 
