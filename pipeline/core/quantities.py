@@ -1,5 +1,6 @@
 """The quantities that studies report, and the changes in tissue that each is watched for."""
 
+import math
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
 
@@ -12,6 +13,9 @@ CHANGES = (*WHITE_MATTER_CHANGES, DIFFUSIVITY)
 # Stands in for a change where a quantity is an error, which is judged by its size alone.
 NO_CHANGE = "none"
 SCALED = ("radial", "axial", "both")
+# The models that a study may fit.
+TENSOR, KURTOSIS = ANALYSES = "tensor", "kurtosis"
+MOSTLY_NOISE = 0.5  # a relative noise bias
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,10 @@ class Quantity:
         The most scan time that it may need, over the present protocol's. Default: ``max_loss``.
     extra_bias
         How much larger than the present protocol's its relative noise bias may be.
+    extra_bias_share
+        The share of the present protocol's bias that is allowed on top of that.
+    max_bias
+        With a larger relative noise bias it cannot be measured, and earns no gain.
 
     Examples
     --------
@@ -53,6 +61,8 @@ class Quantity:
     is_error: bool = False
     max_time: float | None = None
     extra_bias: float = 0.03
+    extra_bias_share: float = 0.0
+    max_bias: float = math.inf
 
     def __post_init__(self) -> None:
         changes = (self.changes,) if isinstance(self.changes, str) else tuple(self.changes)
@@ -79,7 +89,12 @@ class Quantity:
 
     def bias_limit(self, present_bias: float) -> float:
         """The largest relative noise bias, in size, that a new table may have."""
-        return abs(present_bias) + self.extra_bias
+        limit = (1 + self.extra_bias_share) * abs(present_bias) + self.extra_bias
+        return min(limit, self.max_bias) if self.is_measurable(present_bias) else limit
+
+    def is_measurable(self, bias: float) -> bool:
+        """Otherwise it is the noise floor that reacts to a change, and not the tissue."""
+        return not abs(bias) > self.max_bias
 
 
 FA = Quantity("fa", (AXON_LOSS, DEMYELINATION, OEDEMA, DIFFUSIVITY), "FA")
@@ -90,11 +105,16 @@ AXIAL = Quantity(
     "axial", (AXONAL_INJURY, DIFFUSIVITY), "axial diffusivity", "mm²/s", scaled="axial"
 )
 RADIAL = Quantity("radial", FA.changes, "radial diffusivity", "mm²/s")
+MK = Quantity("mk", (AXON_LOSS,), "mean kurtosis", extra_bias_share=0.1)
+AK = Quantity("ak", (AXONAL_INJURY,), "axial kurtosis", extra_bias_share=0.1)
+RK = Quantity("rk", (AXON_LOSS,), "radial kurtosis", extra_bias_share=0.1)
 # The squared sine of the angle between the fitted and the true fibre.
 ANGLE = Quantity("angle", label="fibre direction", is_error=True, max_time=1.5)
 
-QUANTITIES = {quantity.name: quantity for quantity in (FA, MD, AXIAL, RADIAL, ANGLE)}
+QUANTITIES = {quantity.name: quantity for quantity in (FA, MD, AXIAL, RADIAL, MK, AK, RK, ANGLE)}
 TENSOR_NAMES = tuple(quantity.name for quantity in (FA, MD, AXIAL, RADIAL))
+# A kurtosis fit reports the tensor's quantities too.
+KURTOSIS_NAMES = (*TENSOR_NAMES, MK.name, AK.name, RK.name)
 
 
 def usual_changes(anatomy: str | None) -> tuple[str, ...]:

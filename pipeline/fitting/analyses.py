@@ -1,9 +1,11 @@
 """The analyses that the settings can name."""
 
+from ..core.quantities import KURTOSIS, TENSOR
 from .analysis import DifferentiableAnalysis
+from .kurtosis_analysis import KurtosisAnalysis
 from .tensor_analysis import TensorAnalysis
 
 
-def analysis_for(fit_with: str) -> DifferentiableAnalysis:
-    """Our copy of the fit that a study makes with this program."""
-    return TensorAnalysis(fit_with)
+def analysis_for(fit_with: str, model: str = TENSOR) -> DifferentiableAnalysis:
+    """Our copy of the fit that a study makes of this model, with this program."""
+    return KurtosisAnalysis() if model == KURTOSIS else TensorAnalysis(fit_with)

@@ -15,6 +15,8 @@ from ..gradients.scheme import Scheme, TableGradient
 from .tensor_metrics import Values
 
 Function = Callable[[Array, Scheme], Mapping[str, ArrayLike]]
+# Gives fitted voxels' signals (voxels, volumes) under any table.
+Prediction = Callable[[Scheme], Array]
 
 
 class SignalGradient(NamedTuple):
@@ -56,6 +58,8 @@ class Analysis(ABC):
     quantities: tuple[Quantity, ...]
     # The number of voxels to simulate, if the fit is too slow for the usual number.
     voxels: int | None = None
+    # What a table must hold to be fitted, for messages.
+    needs = ""
 
     @staticmethod
     def from_function(
@@ -142,6 +146,14 @@ class DifferentiableAnalysis(Analysis):
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Fitted:
         """The values of ``fit``, with the means to carry a gradient back through it."""
+
+    @abstractmethod
+    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+        """Fit this analysis' model to signals (voxels, volumes) themselves, not to their logs.
+
+        NaN marks a missing one. With ``rician``, they are in units of the noise level, and the
+        prediction is free of the noise floor.
+        """
 
     def fit(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None

@@ -9,7 +9,7 @@ from ..core.geometry import Array
 from ..core.quantities import ANGLE, AXIAL, FA, MD, RADIAL, Quantity
 from ..gradients.scheme import Scheme, fits_tensor, tensor_volumes
 from ..models.tensor import log_design, weighting_gradient
-from .analysis import Analysis, DifferentiableAnalysis, Fitted, SignalGradient
+from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
 from .log_linear import fit_logs
 from .rician import fit_rician
 from .tensor_metrics import TensorMetrics, Values
@@ -27,6 +27,7 @@ class TensorAnalysis(DifferentiableAnalysis):
 
     name: str = "dipy"
     quantities: tuple[Quantity, ...] = _QUANTITIES
+    needs = "a tensor needs 6 directions and a b=0 volume"
 
     def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
         return tensor_volumes(scheme, max_b)
@@ -56,6 +57,13 @@ class TensorAnalysis(DifferentiableAnalysis):
 
         return Fitted(metrics.values(), pull_back)
 
+    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+        from .fit import fit_scheme, predict_signals  # loading Numba takes a second
+
+        estimator, sigma = ("ml", 1.0) if rician else ("nls", None)
+        fit = fit_scheme(signals, scheme, "dti", estimator, sigma, threads=1)
+        return lambda table: predict_signals(fit, table)
+
     def real_program(self) -> Analysis | None:
         return DipyTensor() if self.name == "dipy" else None
 
@@ -63,7 +71,8 @@ class TensorAnalysis(DifferentiableAnalysis):
 class DipyTensor(Analysis):
     """DIPY's own ``TensorModel``. It is twenty times slower than our copy."""
 
-    quantities = _QUANTITIES
+    quantities: tuple[Quantity, ...] = _QUANTITIES
+    voxels = 4000
 
     def __init__(self) -> None:
         from dipy import __version__ as version

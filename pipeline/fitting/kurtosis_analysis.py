@@ -1,0 +1,113 @@
+"""The kurtosis fit that studies use: our copy of DIPY's with derivatives, and DIPY itself."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..core.geometry import Array
+from ..core.quantities import ANGLE, KURTOSIS_NAMES, MOSTLY_NOISE, QUANTITIES, Quantity
+from ..gradients.scheme import Scheme, tensor_volumes
+from ..models.kurtosis import (
+    TENSOR_PARAMETERS,
+    kurtosis_condition,
+    kurtosis_design,
+    kurtosis_design_gradient,
+)
+from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
+from .kurtosis_metrics import KurtosisMetrics
+from .log_linear import NormalEquations, fit_logs
+from .tensor_analysis import DipyTensor, log_signals
+from .tensor_metrics import TensorMetrics, Values
+
+_QUANTITIES = (
+    *(replace(QUANTITIES[name], max_bias=MOSTLY_NOISE) for name in KURTOSIS_NAMES),
+    ANGLE,
+)
+_WORST_CONDITION = 100.0
+_LEAST_SQUARES_ROUNDS = 5
+
+
+def _whitening(design: Array) -> Array:
+    """The change of parameters that makes the columns orthogonal, as single precision needs."""
+    normal = design.T @ design / len(design)
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(normal + 1e-12 * np.eye(len(normal)))).T)
+
+
+@dataclass(frozen=True)
+class KurtosisAnalysis(DifferentiableAnalysis):
+    """The weighted log-linear fit of DIPY's ``DiffusionKurtosisModel``."""
+
+    name: str = "dipy"
+    quantities: tuple[Quantity, ...] = _QUANTITIES
+    needs = "kurtosis needs a b=0 volume, and 15 or more directions over two b-values"
+
+    def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
+        return tensor_volumes(scheme, max_b)
+
+    def can_fit(self, scheme: Scheme) -> bool:
+        several = scheme.b0_count > 0 and len(scheme.shells()) > 1
+        return several and kurtosis_condition(scheme) < _WORST_CONDITION
+
+    def design_matrix(self, scheme: Scheme) -> Array:
+        return kurtosis_design(scheme)
+
+    def differentiate(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Fitted:
+        design = kurtosis_design(scheme)
+        whitening = _whitening(design)
+        solution = fit_logs(design @ whitening, log_signals(signals), self.name, present)
+        _, elements, quartic = np.split(whitening @ solution.parameters, [1, TENSOR_PARAMETERS])
+        tensor = TensorMetrics(elements, fibres, self.name)
+        kurtosis = KurtosisMetrics(elements, quartic)
+
+        def pull_back(by_values: Values) -> SignalGradient:
+            by_parameters = kurtosis.pull_back(by_values)
+            by_parameters[:6] += tensor.pull_back(by_values)
+            by_whitened = whitening[1:].T @ np.nan_to_num(by_parameters)
+            by_logs, by_design = solution.pull_back(by_whitened.astype(signals.dtype))
+            by_table = kurtosis_design_gradient(scheme, by_design @ whitening.T)
+            return SignalGradient(by_logs, by_table)
+
+        return Fitted(tensor.values() | kurtosis.values(), pull_back)
+
+    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+        whitening, present = _whitening(kurtosis_design(scheme)), np.isfinite(signals.T)
+        design, measured = kurtosis_design(scheme) @ whitening, np.nan_to_num(signals.T)
+        scale = np.maximum(measured.max(axis=0), 1e-30)
+        measured, floor = measured / scale, 1.2 * rician / scale
+        logs = np.log(np.maximum(measured, 0.01))
+        parameters = fit_logs(design, logs, self.name, present).parameters
+        for _ in range(_LEAST_SQUARES_ROUNDS):  # Gauss-Newton, in steps of limited size
+            clean = np.exp(np.clip(design @ parameters, -7, 1))
+            expected = np.hypot(clean, floor)
+            slopes = clean * clean / expected
+            steps, weights = np.clip((measured - expected) / slopes, -2, 2), present * slopes**2
+            parameters += NormalEquations(design, weights + 1e-7).solve(
+                design.T @ (weights * steps)
+            )
+
+        def predict(table: Scheme) -> Array:
+            logs = np.minimum(kurtosis_design(table) @ whitening @ parameters, 1)
+            return np.asarray((scale * np.exp(logs)).T)
+
+        return predict
+
+    def real_program(self) -> Analysis | None:
+        return DipyKurtosis()
+
+
+class DipyKurtosis(DipyTensor):
+    """DIPY's own ``DiffusionKurtosisModel``, which fits one voxel at a time."""
+
+    quantities = _QUANTITIES
+    voxels = 2000
+
+    def _fit_model(self, table: Any, signals: Array) -> Any:
+        from dipy.reconst.dki import DiffusionKurtosisModel
+
+        return DiffusionKurtosisModel(table, fit_method="WLS").fit(signals)
+
+    def _values(self, fit: Any) -> Values:
+        return super()._values(fit) | {"mk": fit.mkt(), "ak": fit.ak(), "rk": fit.rk()}
