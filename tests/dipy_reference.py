@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from dipy.core.gradients import gradient_table
+from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 from scipy import optimize
 
@@ -83,6 +84,7 @@ WATCHED = {
     "axial": ("axonal-injury",),
     "radial": ("axon-loss", "demyelination", "oedema"),
 }
+KURTOSIS_WATCHED = WATCHED | {"mk": ("axon-loss",), "ak": ("axonal-injury",), "rk": ("axon-loss",)}
 
 
 def white_matter_signal(tissue, bvals, cosines):
@@ -110,6 +112,12 @@ def white_matter_signal(tissue, bvals, cosines):
 def tensor_values(rows, signals):
     fit = TensorModel(gradient_table(rows[:, 3], bvecs=rows[:, :3])).fit(1000 * signals)
     return {"fa": fit.fa, "md": fit.md, "axial": fit.ad, "radial": fit.rd}, fit.evecs[:, :, 0]
+
+
+def kurtosis_values(rows, signals):
+    fit = DiffusionKurtosisModel(gradient_table(rows[:, 3], bvecs=rows[:, :3])).fit(1000 * signals)
+    values = {"fa": fit.fa, "md": fit.md, "axial": fit.ad, "radial": fit.rd}
+    return values | {"mk": fit.mkt(), "ak": fit.ak(), "rk": fit.rk()}, fit.evecs[:, :, 0]
 
 
 def noise_free_diffusivities(tissue, rows):

@@ -6,7 +6,16 @@ from dataclasses import dataclass, field, fields, replace
 
 from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given
 from .errors import require, require_choice
-from .quantities import CHANGES, QUANTITIES, TENSOR_NAMES, usual_changes
+from .quantities import (
+    ANALYSES,
+    CHANGES,
+    KURTOSIS,
+    KURTOSIS_NAMES,
+    QUANTITIES,
+    TENSOR,
+    TENSOR_NAMES,
+    usual_changes,
+)
 from .wording import change_name, listed
 
 B0_THRESHOLD = 50.0
@@ -18,7 +27,7 @@ MOST_SHELLS = 4
 TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial", "tensor")
 AGGREGATES = ("worst", "mean")
 PRIOR_SHAPES = ("cone", "measured")
-MAX_TENSOR_B = 1500.0
+MAX_TENSOR_B, MAX_KURTOSIS_B = 1500.0, 3000.0
 
 
 def known_changes(changes: Collection[str]) -> tuple[str, ...]:
@@ -28,6 +37,17 @@ def known_changes(changes: Collection[str]) -> tuple[str, ...]:
     for change in given:
         require_choice("change to detect", change, CHANGES)
     return tuple(change for change in CHANGES if change in given)
+
+
+def require_modelled(analysis: str, fit_with: str) -> None:
+    """Refuse a model, or a program's fit of it, of which we have no copy."""
+    require_choice("analysis", analysis, ANALYSES)
+    require_choice("fit", fit_with, TENSOR_FITS)
+    require(
+        analysis == TENSOR or fit_with == "dipy",
+        f"only DIPY's kurtosis fit is modelled, not that of --fit-with {fit_with}; leave that "
+        "flag out, or judge tables by your own fit with Analysis.from_function",
+    )
 
 
 def _is_b_value(value: float) -> bool:
@@ -196,6 +216,35 @@ class StudySettings:
     max_b: float = NOT_GIVEN
     detect: tuple[str, ...] = NOT_GIVEN
     max_shift: float | None = None
+    analysis: str = NOT_GIVEN
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """The names of the quantities that the analysis reports."""
+        return KURTOSIS_NAMES if self.analysis == KURTOSIS else TENSOR_NAMES
+
+    def _fill_for_analysis(self) -> None:
+        """Naming a kurtosis implies that analysis, which has defaults of its own."""
+        named = [self.improve] if isinstance(self.improve, str) else self.improve or ()
+        implied = bool(set(named) & (set(KURTOSIS_NAMES) - set(TENSOR_NAMES)))
+        kurtosis = self.analysis == KURTOSIS or (implied and not is_given(self, "analysis"))
+        several = kurtosis and self.improve is not None
+        reopened = {
+            "analysis": kurtosis and not is_given(self, "analysis"),
+            # One shell means the present b-values, whether that was said or not.
+            "shells": not is_given(self, "shells") or (self.shells == 1 and not several),
+            "max_b": kurtosis and not is_given(self, "max_b") and self.max_b == MAX_TENSOR_B,
+        }
+        for name in filter(reopened.get, reopened):
+            object.__setattr__(self, name, None)
+        fill_defaults(
+            self,
+            analysis=KURTOSIS if kurtosis else TENSOR,
+            shells=3 if several else 1,
+            max_b=MAX_KURTOSIS_B if kurtosis else MAX_TENSOR_B,
+        )
+        require(self.shells != 1 or not several, "kurtosis needs --shells 2 or more")
+        require(kurtosis or not implied, "a tensor has no kurtosis; leave out --analysis tensor")
 
     def _check_study(self) -> None:
         object.__setattr__(self, "detect", known_changes(self.detect))
@@ -204,7 +253,7 @@ class StudySettings:
             "--max-shift is a percentage above 0, such as 5",
         )
         require(self.seed >= 0, "--random-seed must be 0 or more")
-        require_choice("fit", self.fit_with, TENSOR_FITS)
+        require_modelled(self.analysis, self.fit_with)
         require(1 <= self.shells <= MOST_SHELLS, f"--shells is from 1 to {MOST_SHELLS}")
         require(1 <= self.max_loss < math.inf, "--max-loss is a ratio of 1 or more, such as 1.25")
         if self.improve is None:
@@ -213,11 +262,11 @@ class StudySettings:
             return
         named = [self.improve] if isinstance(self.improve, str) else list(self.improve)
         for name in named:
-            require_choice("quantity to improve", name, TENSOR_NAMES)
-        chosen = tuple(name for name in TENSOR_NAMES if name in named or not named)
+            require_choice("quantity to improve", name, KURTOSIS_NAMES)
+        chosen = tuple(name for name in self.reported if name in named or not named)
         object.__setattr__(self, "improve", chosen)
         # Bare, --improve means all the quantities that these changes move.
-        for quantity in (QUANTITIES[name] for name in chosen if chosen != TENSOR_NAMES):
+        for quantity in (QUANTITIES[name] for name in chosen if chosen != self.reported):
             require(
                 quantity.watched_among(self.detect),
                 f"{quantity.label} hardly moves with "
@@ -238,7 +287,11 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     ----------
     improve
         Quantities in which to beat the present protocol, by simulated fits: any of "fa", "md",
-        "axial" and "radial", or () for all four. With None, the bound of ``target`` is minimised.
+        "axial", "radial", "mk", "ak" and "rk", or () for all that the analysis reports. With None,
+        the bound of ``target`` is minimised.
+    analysis
+        "tensor" or "kurtosis". A kurtosis table has three shells, and keeps the present highest b
+        unless ``b_value`` or the upper end of ``b_range`` is given.
     detect
         What the study looks for: any of "axon-loss", "demyelination", "axonal-injury", "oedema" and
         "diffusivity". Default: the first three; for muscle, the last.
@@ -270,16 +323,8 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
-        if self.shells == 1:  # the present b-values, whether that was said or not
-            object.__setattr__(self, "shells", None)
-        fill_defaults(
-            self,
-            directions=30,
-            b0_volumes=5,
-            shells=1,
-            max_b=MAX_TENSOR_B,
-            detect=usual_changes(None),
-        )
+        self._fill_for_analysis()
+        fill_defaults(self, directions=30, b0_volumes=5, detect=usual_changes(None))
         self._check_study()
         self._check_bound()
         self._check_prior()
@@ -291,7 +336,7 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
                 f"--{name.replace('_', '-')} belongs to --target, not to --improve; leave one out",
             )
         require(
-            self.shells == 1 or self.b_value in (None, "auto"),
+            self.shells == 1 or self.analysis == KURTOSIS or self.b_value in (None, "auto"),
             "from --shells 2 the b-values are chosen; leave out --b-value, or give --b-range",
         )
 
@@ -299,7 +344,7 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     def named(self) -> tuple[str, ...]:
         """The reported quantities that the table is meant to measure better."""
         several = {"orientation": ("angle",), "diffusivities": ("axial", "radial")}
-        single = (self.target,) if self.target in TENSOR_NAMES else TENSOR_NAMES
+        single = (self.target,) if self.target in TENSOR_NAMES else self.reported
         names = self.improve or several.get(self.target, single)
         return tuple(name for name in names if QUANTITIES[name].watched_among(self.detect)) or names
 

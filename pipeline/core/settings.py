@@ -7,14 +7,16 @@ from dataclasses import dataclass, field, replace
 from .defaults import NOT_GIVEN, Default, Defaults, fill_defaults, is_given, with_defaults
 from .design_settings import (
     B0_THRESHOLD,
+    MAX_KURTOSIS_B,
     MAX_TENSOR_B,
     TARGETS,
     TENSOR_FITS,
     DesignSettings,
     known_changes,
+    require_modelled,
 )
 from .errors import MissingInput, require, require_choice
-from .quantities import usual_changes
+from .quantities import KURTOSIS, TENSOR, usual_changes
 
 ANATOMIES = ("cord", "brain", "muscle")
 EDDY_CORRECTIONS = ("auto", "slicewise", "affine", "fsl", "none")
@@ -37,7 +39,7 @@ class ReadSettings:
         In s/mm². Volumes up to the first are references; no tensor is fitted above the second.
     max_shell_b
         Shells up to this b are corrected too, although no tensor is fitted to them. They show the
-        axon share.
+        axon share and kurtosis.
     fix_bvec
         The bvec's rows as they should be, such as "i,-j,k" to mirror the second.
     trust_frame
@@ -53,7 +55,7 @@ class ReadSettings:
     max_b: float = MAX_TENSOR_B
     fix_bvec: str | None = None
     trust_frame: bool = False
-    max_shell_b: float = 3000.0
+    max_shell_b: float = MAX_KURTOSIS_B
 
     def __post_init__(self) -> None:
         rows = sorted(row.removeprefix("-") for row in (self.fix_bvec or "i,j,k").split(","))
@@ -186,7 +188,7 @@ class ValidationSettings:
         Bootstrap samples, and their random numbers.
     model, estimator, target, known_s0
         The fit and the hypervolume of each voxel. Unless given, they are the plan's.
-    fit_with, detect
+    fit_with, analysis, detect
         The study's fit and the changes that it looks for, for regions and measured gains. Unless
         given, they are the plan's.
     voxel_selection, score_rim, max_voxels
@@ -221,6 +223,7 @@ class ValidationSettings:
     fit_with: str = NOT_GIVEN
     levels: tuple[int, ...] | None = None
     detect: tuple[str, ...] = NOT_GIVEN
+    analysis: str = NOT_GIVEN
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
@@ -232,6 +235,7 @@ class ValidationSettings:
             tracking_fa=0.6,
             fit_with="dipy",
             detect=usual_changes(None),
+            analysis=TENSOR,
         )
         object.__setattr__(self, "detect", known_changes(self.detect))
         require(self.n_boot >= 20, "--n-boot must be at least 20")
@@ -246,7 +250,7 @@ class ValidationSettings:
         )
         require(0 <= self.tracking_fa <= 1, "--tracking-fa lies between 0 and 1")
         require(0 < self.tracking_angle <= 90, "--tracking-angle is in degrees, up to 90")
-        require_choice("fit", self.fit_with, TENSOR_FITS)
+        require_modelled(self.analysis, self.fit_with)
         require(
             self.levels is None or (len(self.levels) == 2 and 0 < self.levels[0] <= self.levels[1]),
             "--levels takes the first and the last level, such as 2 5 for C2 to C5",
@@ -255,12 +259,15 @@ class ValidationSettings:
     def following(self, design: DesignSettings) -> "ValidationSettings":
         """What was not given is taken from the settings of the plan that was scanned."""
         fit = self.fit_with if is_given(self, "fit_with") else design.fit_with
+        if is_given(self, "analysis") and self.analysis == KURTOSIS:
+            fit = self.fit_with
         full_tensor = design.improve or design.model_name == "dti"
         target = design.target
-        if design.improve and len(design.improve) == 1:
+        if design.improve and len(design.improve) == 1 and design.improve[0] in TARGETS:
             target = design.improve[0]
         planned: dict[str, Default] = {
             "detect": design.detect,
+            "analysis": design.analysis,
             "fit_with": fit,
             "target": target,
             "model": "dti" if full_tensor else "adti",
@@ -332,16 +339,18 @@ class Settings:
         require(self.sigma is None or 0 < self.sigma < math.inf, "--noise-sigma must be above 0")
         # They stay open, so that a copy with another anatomy follows that one.
         t2, detect = T2_PRESETS[self.region.anatomy], usual_changes(self.region.anatomy)
+        max_b = self.read.max_shell_b if self.design.analysis == KURTOSIS else self.read.max_b
         design = replace(
-            with_defaults(self.design, max_b=self.read.max_b, detect=detect),
+            with_defaults(self.design, max_b=max_b, detect=detect),
             hardware=with_defaults(self.design.hardware, t2=t2),
         )
         tracking_fa = self.tract_thresholds.tract_fa
+        analysis = {"analysis": KURTOSIS} if design.analysis == KURTOSIS else {}
         object.__setattr__(self, "design", design)
         object.__setattr__(
             self,
             "validation",
-            with_defaults(self.validation, tracking_fa=tracking_fa, detect=detect),
+            with_defaults(self.validation, tracking_fa=tracking_fa, detect=detect, **analysis),
         )
 
     @property

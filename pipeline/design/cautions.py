@@ -2,13 +2,23 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from ..core.defaults import is_given
+from ..core.geometry import Array
+from ..core.quantities import KURTOSIS, TENSOR
 from ..core.wording import fit_name, listed
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
 from .figures import Gain, LastCheck
 from .goal import Goal
+from .noise_floor import Remedy, floor_warning
 
 LARGE_SHIFT = 0.05
+_ONE_PURPOSE = (
+    "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
+    "fibres, which needs even directions."
+)
 
 
 def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> str | None:
@@ -28,8 +38,9 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> str | No
 
 def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> str | None:
     shifted = []
-    for quantity in (each for each in goal.analysis.measures if each.name in gains):
-        gain = gains[quantity.name]
+    for quantity in goal.analysis.measures:
+        if (gain := gains.get(quantity.name)) is None or gain.measurable is False:
+            continue
         shift = max(gain.shift or 0, gain.non_gaussian_shift or 0, key=abs)
         if abs(shift) > LARGE_SHIFT:
             shifted.append(f"{quantity.label} {100 * shift:+.0f} %")
@@ -44,18 +55,46 @@ def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> str | None:
     return f"Values may shift from your protocol's by as much as: {listed(shifted)}. {remedy}"
 
 
-def _lost_shells(scheme: Scheme, goal: Goal) -> str | None:
-    if len(goal.present) < len(goal.protocol):
+def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
+    """The b of each kept volume that a table lacks, unless the user prescribed its shape."""
+    settings, kept = goal.settings, goal.protocol.bvals[goal.kept]
+    if settings.counts_given or settings.b_value is not None or is_given(settings, "volumes"):
+        return kept[:0]
+    return np.asarray(kept[~np.isclose(kept[:, None], scheme.bvals, rtol=0.05, atol=1).any(axis=1)])
+
+
+def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> str | None:
+    """What became of the protocol's other shells."""
+    high = goal.settings.analysis == TENSOR and goal.protocol.top_b > goal.present.top_b
+    hint = " If you fit kurtosis, --analysis kurtosis designs all shells together." * high
+    if check.kept and len(scheme) - len(goal.compared_part(scheme)) >= goal.kept.sum():
         return (
-            "Only your volumes up to --max-fit-b are compared, at your present echo time: part of "
-            "any gain comes from dropping the higher b-values."
+            f"Your volumes at b = {check.kept} stay in the table. The gain is that of the "
+            f"other volumes alone ({check.present}).{hint}"
         )
-    if len(scheme.shells()) < len(goal.present.shells()):
+    if check.kept:
+        return (
+            f"This table lacks your volumes at b = {check.kept}, and part of any gain may come "
+            f"from that. --improve keeps them.{hint}"
+        )
+    if goal.settings.analysis == TENSOR and len(scheme.shells()) < len(goal.present.shells()):
         return (
             "This table has fewer b-values than your protocol. It serves the tensor alone: keep "
             "yours if you also measure perfusion or kurtosis."
         )
     return None
+
+
+def _unmeasurable(goal: Goal, gains: Mapping[str, Gain]) -> list[str]:
+    return [
+        floor_warning(
+            quantity,
+            max(gain.present_bias or 0, gain.bias or 0, key=abs),
+            Remedy(gain.measurable_from_snr, gain.measurable_up_to_b),
+        )
+        for quantity in goal.analysis.measures
+        if (gain := gains.get(quantity.name)) and gain.measurable is False
+    ]
 
 
 def warnings_on(
@@ -65,8 +104,10 @@ def warnings_on(
     broken = check.broken_guards
     found = [
         f"This table breaks the limit on {listed(broken)}." if broken else None,
+        *_unmeasurable(goal, gains),
+        _shells(scheme, goal, check),
         _slower(goal, gains, check),
         _shifted(goal, gains),
-        _lost_shells(scheme, goal),
+        _ONE_PURPOSE if goal.settings.improve and goal.settings.analysis == KURTOSIS else None,
     ]
     return [warning for warning in found if warning]

@@ -1,8 +1,11 @@
 """What is said of a table: the typed content of a plan's JSON file."""
 
+from collections.abc import Iterable, Mapping
+
 import msgspec
 
 from ..core.by_quantity import ByQuantity
+from ..core.quantities import TENSOR
 from ..core.records import Interval, Record, Rows, Stored, Vector
 from ..core.wording import ratio_for
 from ..models.prior import PriorRecord
@@ -103,6 +106,9 @@ class Gain(Record, frozen=True, kw_only=True):
     quantity is watched for none of them, it is not ``detected``, and the worst of its own stands.
     The ranges span the axon shares that the tissue may have. Shifts and biases are relative. The
     further ratios are those of other tissues, and of uniform directions with this table's shells.
+
+    A quantity that is mostly noise floor is not ``measurable``, and its ratio is 1. It would be
+    from the stated SNR at b=0, or with the b-values lowered until the highest is the stated one.
     """
 
     scan_time_ratio: float
@@ -120,11 +126,21 @@ class Gain(Record, frozen=True, kw_only=True):
     by_change: ByQuantity[float] | None = None
     scan_time_ratio_range: Interval | None = None
     range_by_change: ByQuantity[Interval] | None = None
+    measurable: bool | None = None
+    measurable_from_snr: float | None = None
+    measurable_up_to_b: float | None = None
 
     @property
     def in_words(self) -> str:
         """The ratio with what it is for, as in "66 % for demyelination"."""
+        if self.measurable is False:
+            return "not measurable"
         return ratio_for(self.scan_time_ratio, self.change)
+
+
+def measurable(names: Iterable[str], gains: Mapping[str, Gain]) -> list[str]:
+    """Those of these quantities that have a gain to speak of."""
+    return [name for name in names if name in gains and gains[name].measurable is not False]
 
 
 class TissueRecord(Record, frozen=True, kw_only=True):
@@ -152,6 +168,9 @@ class LastCheck(Record, frozen=True, kw_only=True):
     broken_guards: tuple[str, ...] = ()
     detect: tuple[str, ...] = ()  # empty in a plan that knew the scaled tensor alone
     white_matter: TissueRecord | None = None
+    analysis: str = TENSOR
+    kept: str | None = None  # the protocol's volumes that are not compared
+    dropped: str | None = None  # its b-values that the table lacks, although nobody asked for that
 
 
 class Figures(Request, frozen=True, kw_only=True):

@@ -5,9 +5,12 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
+from ..core.quantities import KURTOSIS
 from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
 from ..fitting.tensor_analysis import TensorAnalysis
@@ -20,9 +23,11 @@ from ..simulation.scan_time import Performance, Sampling, Tract
 from ..simulation.tissue import Tissue
 from ..simulation.voxels import NoisyTable
 from .judge import Judgement, judge_table
+from .kept_shells import kept_volumes
 from .tissues import PriorTissues
 
 WORTHWHILE_GAIN = 0.05
+_USUAL_KURTOSIS_SHELLS = (1000.0, 2000.0)
 # Streams of random numbers. The last check never sees those that chose the table.
 SEARCH, LAST_CHECK = range(2)
 
@@ -44,6 +49,28 @@ class Case:
         return Tract(self.tissue, self.prior.cones)
 
 
+def _usual_protocol(prior: Prior, settings: DesignSettings) -> Scheme:
+    """30 directions and 5 b=0 volumes; for kurtosis, those directions at b = 1000 and 2000."""
+    if settings.analysis == KURTOSIS:
+        directions = np.tile(minimum_energy(30), (2, 1))
+        return spread_references(directions, np.repeat(_USUAL_KURTOSIS_SHELLS, 30), 5)
+    return spread_references(minimum_energy(30), usual_b(prior, settings), 5)
+
+
+def _as_planned(prior: Prior, settings: DesignSettings) -> Prior:
+    """The main scan's prior, with the b at which its σ holds and the volumes behind its tensor."""
+    protocol, planned = prior.protocol, prior.without_noise().for_main_scan(settings)
+    if protocol is None and settings.analysis == KURTOSIS:
+        protocol = _usual_protocol(prior, settings)
+    known = prior.b_value or (protocol.top_b if protocol else None)
+    planned = replace(planned, b_value=known or reference_b(prior, settings))
+    if protocol and planned.b_value == protocol.top_b and not prior.measured_with:
+        # Such diffusivities were typed, or stored by an earlier release.
+        fitted = protocol[tensor_volumes(protocol, MAX_TENSOR_B)]
+        return replace(planned, measured_with=fitted if TensorAnalysis().can_fit(fitted) else None)
+    return planned
+
+
 @dataclass(frozen=True, eq=False)
 class Goal:
     """``prior`` is that of the main scan: its cone has lost its noise and gained its margin."""
@@ -62,32 +89,43 @@ class Goal:
         analysis: Analysis | None = None,
     ) -> "Goal":
         """From the prior as it was given. Unless it says otherwise, σ is the present protocol's."""
-        planned = prior.without_noise().for_main_scan(settings)
         if prior.protocol is not None and not prior.protocol.weighted.any():
             raise BadData("the present protocol has no weighted volume; check its b-values")
-        known = prior.b_value or (prior.protocol.top_b if prior.protocol else None)
-        planned = replace(planned, b_value=known or reference_b(prior, settings))
-        if prior.protocol and planned.b_value == prior.protocol.top_b and not prior.measured_with:
-            # Such diffusivities were typed, or stored by an earlier release.
-            fitted = prior.protocol[tensor_volumes(prior.protocol, MAX_TENSOR_B)]
-            planned = replace(
-                planned, measured_with=fitted if TensorAnalysis().can_fit(fitted) else None
-            )
-        return cls(planned, settings, analysis or analysis_for(settings.fit_with), threads)
+        analysis = analysis or analysis_for(settings.fit_with, settings.analysis)
+        return cls(_as_planned(prior, settings), settings, analysis, threads)
 
     def rotated(self, rotation: Array) -> "Goal":
         return replace(self, prior=replace(self.prior, protocol=self.protocol).rotated(rotation))
 
     @cached_property
     def protocol(self) -> Scheme:
-        """The table that the study runs today; if it is unknown, 30 directions and 5 b=0."""
-        usual = spread_references(minimum_energy(30), usual_b(self.prior, self.settings), 5)
-        return self.prior.protocol or usual
+        """The table that the study runs today; if it is unknown, the usual one."""
+        return self.prior.protocol or _usual_protocol(self.prior, self.settings)
+
+    @cached_property
+    def kept(self) -> Array:
+        """Marks the volumes of that protocol which are neither compared nor redesigned."""
+        if self.analysis.voxels is not None:  # a user's own fit gets every volume
+            return np.zeros(len(self.protocol), dtype=bool)
+        return kept_volumes(self.protocol, self.analysis, self.settings.max_b)
 
     @cached_property
     def present(self) -> Scheme:
-        """The volumes of that protocol which the study fits."""
-        return self.protocol[self.analysis.usable_volumes(self.protocol, self.settings.max_b)]
+        """The rest of that protocol, which a table has to beat."""
+        return self.protocol[~self.kept]
+
+    def compared_part(self, scheme: Scheme) -> Scheme:
+        """A table without the volumes that the protocol is compared without."""
+        if not self.kept.any():
+            return scheme
+        return scheme[~kept_volumes(scheme, self.analysis, self.settings.max_b)]
+
+    def require_fittable(self) -> None:
+        if not self.analysis.can_fit(self.present):
+            raise BadData(
+                f"the present protocol ({self.present.describe()}) cannot be fitted: "
+                f"{self.analysis.needs}. Give the protocol to beat with --present"
+            )
 
     @cached_property
     def cases(self) -> tuple[Case, ...]:
@@ -99,9 +137,9 @@ class Goal:
         )
 
     def with_noise(self, scheme: Scheme, case: Case) -> NoisyTable:
-        """A table at the noise level of its echo time. The present one has the whole protocol's."""
-        played = self.protocol if scheme == self.present else scheme
-        return NoisyTable(scheme, sigma_at(played.top_b, case.prior, self.settings))
+        """The compared part of a whole table, at the noise level of that table's echo time."""
+        sigma = sigma_at(scheme.top_b, case.prior, self.settings)
+        return NoisyTable(self.compared_part(scheme), sigma)
 
     def sampling(self, batches: int, stream: int) -> Sampling:
         """A user's own fit says how many voxels it can afford, and may not be safe in threads."""
@@ -121,10 +159,10 @@ class Goal:
         changes: Collection[str] | None = None,
         program: Analysis | None = None,
     ) -> Judgement:
-        """Judge a table in one case. ``present`` saves simulating the present protocol again."""
+        """Judge a whole table in one case. ``present`` saves simulating the protocol again."""
         return judge_table(
             self.with_noise(scheme, case),
-            present or self.with_noise(self.present, case),
+            present or self.with_noise(self.protocol, case),
             case.tract,
             self.analysis,
             sampling,

@@ -22,8 +22,6 @@ from ..simulation.scan_time import (
 )
 from ..simulation.voxels import NoisyTable
 
-_PROGRAM_BATCHES = 2
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -63,6 +61,13 @@ class Outcome:
         """The ratio's 95 % interval."""
         ratio, factor = self.ratio(change), math.exp(2 * self.log_error(change))
         return ratio / factor, ratio * factor
+
+    @property
+    def is_measurable(self) -> bool:
+        """Whether both tables measure the tissue, and not mostly their noise floor."""
+        return self.quantity.is_error or all(
+            self.quantity.is_measurable(each.bias) for each in (self.ours, self.present)
+        )
 
     @property
     def shift(self) -> float:
@@ -129,7 +134,7 @@ def judge_table(
     tables = [table, present] if isinstance(present, NoisyTable) else [table]
     found = simulate_fits(tables, tract, analysis, sampling, changes)
     if program is not None:
-        few = replace(sampling, batches=_PROGRAM_BATCHES)
+        few = replace(sampling, batches=max((program.voxels or 0) // sampling.batch_size, 1))
         checks = simulate_fits(tables, tract, program, few, changes)
         found = [
             {name: _corrected(copy[name], real[name]) for name in copy}

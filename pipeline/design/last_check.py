@@ -10,15 +10,20 @@ import msgspec
 import numpy as np
 
 from ..core.by_quantity import ByQuantity
-from ..core.quantities import DIFFUSIVITY, NO_CHANGE
+from ..core.errors import BadData
+from ..core.geometry import Array
+from ..core.quantities import DIFFUSIVITY, KURTOSIS, NO_CHANGE
+from ..core.wording import listed
 from ..gradients.scheme import Scheme
 from ..simulation.tissue import TensorTissue, Tissue
 from ..simulation.white_matter import WhiteMatter
 from .bound.gain import uniform_twin
-from .cautions import warnings_on
-from .figures import Figures, Gain, LastCheck, TissueRecord
+from .cautions import dropped_b_values, warnings_on
+from .figures import Figures, Gain, LastCheck, TissueRecord, measurable
 from .goal import LAST_CHECK, Case, Goal
 from .judge import Judgement, Outcome, deciding_change, outcomes_by_change
+from .kept_shells import PERFUSION_B
+from .noise_floor import remedy_for
 from .requirements import broken_guards
 
 
@@ -42,6 +47,12 @@ def _rounded(values: Iterable[float]) -> tuple[float, ...]:
     return tuple(round(float(value), 4) for value in values)
 
 
+def _name_b_values(bvals: Array) -> str | None:
+    """Such as "10, 25 and 100". Values that jitter around one b count as one."""
+    rough = np.where(bvals > PERFUSION_B, np.round(bvals, -2), np.round(bvals))
+    return listed([f"{np.median(bvals[rough == b]):.0f}" for b in np.unique(rough)]) or None
+
+
 def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     """One quantity's gain, from its outcome in each tissue. The first tissue gives the shift."""
     by_change = outcomes_by_change(outcomes)
@@ -53,11 +64,14 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     if first.quantity.is_error:
         return gain
     shift, bias, present_bias = _rounded([first.shift, first.ours.bias, first.present.bias])
+    gain = msgspec.structs.replace(gain, shift=shift, bias=bias, present_bias=present_bias)
+    if not first.is_measurable:
+        return msgspec.structs.replace(
+            gain, scan_time_ratio=1.0, scan_time_ratio_ci=(None, None), measurable=False
+        )
     return msgspec.structs.replace(
         gain,
-        shift=shift,
-        bias=bias,
-        present_bias=present_bias,
+        measurable=True if math.isfinite(first.quantity.max_bias) else None,
         change=change,
         detected=change in detect,
         by_change=ByQuantity({c: round(outcome.ratio(c), 4) for c, outcome in by_change.items()}),
@@ -108,6 +122,8 @@ class _TractCheck:
 
     def _with_range(self, gain: Gain, outcome: Outcome, ends: list[Outcome]) -> Gain:
         """Add how far the ratios may lie from these, if the axon share is another."""
+        if gain.measurable is False:
+            return gain
         ranges = {}
         for change in outcome.changes:
             # The ends met the first batches' noise, which dividing by those batches takes out.
@@ -129,13 +145,23 @@ class _TractCheck:
             range_by_change=ByQuantity(ranges) if ranges else None,
         )
 
+    def _with_remedy(self, gain: Gain, outcome: Outcome) -> Gain:
+        if gain.measurable is not False:
+            return gain
+        failing = self.goal.protocol
+        if outcome.quantity.is_measurable(outcome.present.bias):
+            failing = self.scheme
+        case = replace(self.main, tissue=self.white or self.main.tissue)
+        snr, highest_b = remedy_for(outcome.quantity, failing, self.goal, case)
+        return msgspec.structs.replace(gain, measurable_from_snr=snr, measurable_up_to_b=highest_b)
+
     def gains(self) -> dict[str, Gain]:
         """Each quantity's gain. One that no simulated change moves has none."""
         detect, gains = self.goal.settings.detect, {}
         for name in (quantity.name for quantity in self.goal.analysis.quantities):
             outcomes = [judgement[name] for judgement in self.judgements.values()]
-            if any(outcome.changes for outcome in outcomes):
-                gains[name] = _gain(outcomes, detect)
+            if outcomes := [outcome for outcome in outcomes if outcome.changes]:
+                gains[name] = self._with_remedy(_gain(outcomes, detect), outcomes[0])
         if isinstance(self.main.tissue, WhiteMatter):
             shares, batches = self.tissues.axon_share_range, self.effort.range_ends
             ends = [self._judged(self.tissues.with_axon_share(share), batches) for share in shares]
@@ -154,6 +180,8 @@ class _TractCheck:
                 f"{kind}_scan_time_ratio": round(other[name].worst_ratio(detect), 4)
                 for kind, other in others.items()
                 if other[name].changes
+                and other[name].is_measurable
+                and gain.measurable is not False
             }
             if self.white and gain.shift is not None:
                 further["non_gaussian_shift"] = round(self.judgements[self.white][name].shift, 4)
@@ -179,6 +207,9 @@ class _TractCheck:
             broken_guards=tuple(dict.fromkeys(chain(*broken))) if self.full else (),
             detect=goal.settings.detect,
             white_matter=tissue or None,
+            analysis=goal.settings.analysis,
+            kept=_name_b_values(goal.protocol.bvals[goal.kept]),
+            dropped=_name_b_values(dropped_b_values(self.scheme, goal)),
         )
 
 
@@ -189,14 +220,23 @@ def with_last_check(
 
     A table designed for that fit gets the full check, whatever the ``effort``.
     """
-    if not (goal.analysis.can_fit(scheme) and goal.analysis.can_fit(goal.present)):
+    compared = goal.compared_part(scheme)
+    if goal.settings.analysis == KURTOSIS:
+        goal.require_fittable()
+        if not goal.analysis.can_fit(compared):
+            raise BadData(
+                f"this table ({compared.describe()}) cannot be fitted: {goal.analysis.needs}"
+            )
+    if not (goal.analysis.can_fit(compared) and goal.analysis.can_fit(goal.present)):
         return figures
     check = _TractCheck(scheme, goal, goal.cases, FULL if goal.settings.improve else effort)
     gains, record = check.gains(), check.record()
-    named = [gain for name, gain in gains.items() if name in goal.settings.named] or gains.values()
+    named = [name for name in gains if name in goal.settings.named] or list(gains)
     figures = msgspec.structs.replace(
         figures,
-        scan_time_ratio=max(gain.scan_time_ratio for gain in named),
+        scan_time_ratio=max(
+            (gains[name].scan_time_ratio for name in measurable(named, gains)), default=1.0
+        ),
         improvement=ByQuantity(gains),
         last_check=record,
     )

@@ -17,6 +17,7 @@ class Requirement:
     """One figure of one quantity in one case: a log ratio of scan times, a bias or a shift.
 
     An aim is minimised. Any other is a guard, whose figure must stay within ``limit``.
+    ``scale`` widens the margins of a figure that is far larger, and less sure, than most.
     """
 
     case: Case
@@ -25,6 +26,7 @@ class Requirement:
     limit: float
     change: str = NO_CHANGE
     is_aim: bool = False
+    scale: float = 1.0
 
     def __str__(self) -> str:
         link = "for" if self.measure == TIME else "of"
@@ -39,7 +41,7 @@ class Requirement:
     def is_broken(self, judgement: Judgement) -> bool:
         """Whether a guard is exceeded by more than the simulation's error."""
         if self.measure != TIME:
-            return abs(self.value(judgement)) > self.limit + _BIAS_SLACK
+            return abs(self.value(judgement)) > self.limit + self.scale * _BIAS_SLACK
         error = judgement[self.quantity.name].log_error(self.change)
         return not self.is_aim and self.value(judgement) - 2 * error > self.limit
 
@@ -50,11 +52,12 @@ def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requir
     for quantity in goal.analysis.quantities:
         is_aim = quantity.name in settings.named
         limit = 0.0 if is_aim else math.log(quantity.max_time or settings.max_loss)
-        changes = quantity.watched_among(case.detected)
+        bias = 0.0 if quantity.is_error else present[quantity.name].bias
+        changes = quantity.watched_among(case.detected) if quantity.is_measurable(bias) else ()
         found += [Requirement(case, quantity, TIME, limit, change, is_aim) for change in changes]
-        if not quantity.is_error:
-            limit = quantity.bias_limit(present[quantity.name].bias)
-            found.append(Requirement(case, quantity, BIAS, limit))
+        if not quantity.is_error and quantity.watched_among(case.tissue.changes):
+            scale = 1 + quantity.extra_bias_share * abs(bias) / quantity.extra_bias
+            found.append(Requirement(case, quantity, BIAS, quantity.bias_limit(bias), scale=scale))
             if settings.max_shift:
                 found.append(Requirement(case, quantity, SHIFT, settings.max_shift / 100))
     return found

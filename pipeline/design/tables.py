@@ -9,8 +9,8 @@ from ..core.defaults import with_defaults, with_given
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require
 from ..core.geometry import shortest_rotation
-from ..core.parallel import one_blas_thread
-from ..core.quantities import usual_changes
+from ..core.parallel import Progress, one_blas_thread
+from ..core.quantities import KURTOSIS, usual_changes
 from ..core.records import UsedSettings, checked
 from ..core.settings import ScannerSettings
 from ..fitting.analysis import Analysis
@@ -60,11 +60,11 @@ def _fitted_figures(scheme: Scheme, goal: Goal) -> Figures:
     return with_last_check(figures, scheme, goal)
 
 
-def _improved(goal: Goal) -> tuple[Scheme, Figures]:
+def _improved(goal: Goal, progress: Progress | None) -> tuple[Scheme, Figures]:
     """The best table and its figures; or the present protocol, if even the best does harm."""
-    present = goal.present
+    present = goal.protocol
     for caution in (1, 2.5):
-        scheme = improve_table(goal, caution)
+        scheme = improve_table(goal, caution, progress)
         figures = _fitted_figures(scheme, goal)
         assert figures.last_check
         if not figures.last_check.broken_guards:
@@ -112,6 +112,7 @@ def design_table(
     simulate: int = 0,
     estimator: str = "ml",
     threads: int | None = None,
+    progress: Progress | None = None,
 ) -> Plan:
     """Find the best table for a prior, as ``dwiplan-scheme design`` does.
 
@@ -130,6 +131,8 @@ def design_table(
         Without ``improve``: also fit this many signals of each tissue with the bound's own model.
     threads
         Default: the cores that this process may use. The result does not depend on them.
+    progress
+        Called during a search with the steps done, and about how many there will be.
 
     Examples
     --------
@@ -139,11 +142,13 @@ def design_table(
     True
     """
     settings = _for_anatomy(settings, prior)
+    if settings.analysis == KURTOSIS and not settings.improve:  # the bound has no such model
+        settings = replace(settings, improve=())
     prior = prior if present is None else replace(prior, protocol=present)
     goal = Goal.of(prior, settings, threads)
     with one_blas_thread():
         if settings.improve:
-            scheme, figures = _improved(goal)
+            scheme, figures = _improved(goal, progress)
             if not settings.counts_given:
                 settings = with_defaults(settings, volumes=len(scheme))
             return _plan(scheme, figures, prior, settings, scanner)

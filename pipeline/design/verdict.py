@@ -7,7 +7,7 @@ from ..core.quantities import CHANGES, WHITE_MATTER_CHANGES
 from ..core.records import Record
 from ..core.wording import change_name, label_of, listed, percent, ratio_for
 from ..gradients.frame import ScannerFrame
-from .figures import Figures, Gain
+from .figures import Figures, Gain, measurable
 from .goal import WORTHWHILE_GAIN
 
 LOAD, KEEP, DO_NOT_USE = "load", "keep", "do-not-use"
@@ -85,10 +85,18 @@ def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) 
         return Verdict(
             kind=KEEP, reason=f"this table costs too much in {listed(check.broken_guards)}."
         )
-    name = max(settings.named, key=lambda name: gains[name].scan_time_ratio)
+    if check.dropped:
+        reason = f"this table lacks your volumes at b = {check.dropped}. --improve keeps them."
+        return Verdict(kind=KEEP, reason=reason)
+    named = measurable(settings.named, gains)
+    lost = listed([label_of(n) for n in settings.named if n in gains and n not in named])
+    if not named:
+        return Verdict(kind=KEEP, reason=f"{lost} cannot be measured at this noise level.")
+    name = max(named, key=lambda name: gains[name].scan_time_ratio)
     worst = gains[name]
     if worst.scan_time_ratio <= 1 - WORTHWHILE_GAIN:
-        return Verdict(kind=LOAD, reason=gain_in_words(figures, settings.named))
+        caveat = f" {lost.capitalize()} cannot be measured at this noise level." * bool(lost)
+        return Verdict(kind=LOAD, reason=gain_in_words(figures, named) + caveat)
     aim = f"to detect {change_name(worst.change)} by" if worst.change else "for"
     share = f"{percent(worst.scan_time_ratio)} of your present scan time {aim} {label_of(name)}"
     if settings.improve:

@@ -35,7 +35,8 @@ class Constraints:
         self.is_time = np.array([each.measure == TIME for each in requirements])
         tunings = [_FOR_TIMES if is_time else _FOR_MEANS for is_time in self.is_time]
         self.margins, self.rates, self.penalties = np.array(tunings).T
-        limits = np.array([each.limit for each in requirements])
+        self.scales = np.array([each.scale for each in requirements])
+        limits = np.array([each.limit for each in requirements]) / self.scales
         # A small limit on a shift must not vanish in its margin.
         self.limits = np.maximum(
             limits - caution * self.margins, np.where(self.is_time, -1, limits / 2)
@@ -46,11 +47,14 @@ class Constraints:
 
     def _excess(self, figures: Array) -> Array:
         """How far each figure lies beyond its limit. A bias or shift counts in either direction."""
-        return np.asarray(np.where(self.is_time, figures, np.abs(figures)) - self.limits)
+        return np.asarray(
+            np.where(self.is_time, figures, np.abs(figures)) / self.scales - self.limits
+        )
 
     def weights(self, multipliers: Array, figures: Array) -> Array:
         """The derivative of the cost with respect to each figure."""
-        return np.where(self.is_time, multipliers + _TIE_BREAK, np.sign(figures) * multipliers)
+        signed = np.sign(figures) * multipliers / self.scales
+        return np.where(self.is_time, multipliers + _TIE_BREAK, signed)
 
     def updated(self, multipliers: Array, figures: Array) -> Array:
         """The multipliers for the next step."""

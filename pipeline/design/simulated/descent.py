@@ -1,5 +1,6 @@
 """Stochastic descent over a draft's directions and b-values, within the guards."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from ...models.timing import sigma_at
 from ...simulation.scan_time import Performance, simulate_fits
 from ...simulation.voxels import NoisyTable
 from ..goal import SEARCH, Case, Goal
+from ..kept_shells import with_kept_volumes
 from ..practical import allowed_separation, penalty
 from ..requirements import Requirement, requirements_of
 from .adam import Adam
@@ -39,13 +41,14 @@ class _NoiseCurve:
 
     def __init__(self, goal: Goal, case: Case, b_limits: tuple[float, float]) -> None:
         knots = np.geomspace(0.99 * b_limits[0], 1.01 * b_limits[1], 9)
-        sigmas = [sigma_at(float(b), case.prior, goal.settings) for b in knots]
+        kept_b = goal.protocol.top_b * bool(goal.kept[goal.protocol.bvals.argmax()])
+        sigmas = [sigma_at(max(float(b), kept_b), case.prior, goal.settings) for b in knots]
         self.log_sigma = np.polynomial.Polynomial.fit(np.log(knots), np.log(sigmas), 3)
         self.slope = self.log_sigma.deriv()
 
 
 class Descent:
-    """For tables of ``volumes`` volumes, with b-values within ``b_limits``."""
+    """For tables of ``volumes`` volumes, whose highest b lies within ``b_limits``."""
 
     def __init__(
         self,
@@ -54,15 +57,17 @@ class Descent:
         b_limits: tuple[float, float],
         rng: np.random.Generator,
         caution: float = 1.0,
+        count_step: Callable[[], None] = lambda: None,
     ) -> None:
         assert isinstance(goal.analysis, DifferentiableAnalysis)
         self.goal, self.volumes, self.b_limits = goal, volumes, b_limits
+        self.count_step = count_step
         self.sampling = goal.sampling(_CHECK_BATCHES, SEARCH)
         self.present: dict[Case, Performance] = {}
         self.requirements: list[Requirement] = []
         self.objectives: list[Objective] = []
         for case in goal.cases:
-            table = goal.with_noise(goal.present, case)
+            table = goal.with_noise(goal.protocol, case)
             (present,) = simulate_fits(
                 [table], case.tract, goal.analysis, self.sampling, case.detected
             )
@@ -75,6 +80,7 @@ class Descent:
 
     def tighten_guards(self, table: Scheme) -> bool:
         """Judge a table at length, and draw in each guard that it nears; say whether it does."""
+        table = with_kept_volumes(table, self.goal.protocol, self.goal.kept)
         judgements = {
             case: self.goal.judge(
                 table, case, self.sampling, present=present, changes=case.detected
@@ -134,6 +140,7 @@ class Descent:
             multipliers = constraints.updated(multipliers, figures)
             move = stage.rate * 3 ** (-step / stage.steps) * rates * adam.step(gradient)
             draft = self._placed(draft, _variables(draft) + move, stage)
+            self.count_step()
             trail.append((_variables(draft), multipliers, figures))
         variables, multipliers, figures = (
             np.mean(part, axis=0) for part in zip(*trail[stage.steps // 2 :], strict=True)

@@ -62,6 +62,24 @@ def first_draft(
     return Draft(directions, np.arange(count), levels, lowest_b, 1.4 * usual_b)
 
 
+def kurtosis_draft(count: int, lowest_b: float, top_b: float, rng: np.random.Generator) -> Draft:
+    """Kurtosis needs two b-values in every direction, so the volumes start in two even layers."""
+    high = round(0.4 * count)
+    directions = np.vstack([spiral_cap(high), spiral_cap(count - high)])
+    directions = unit(directions + rng.normal(0, 0.02, (count, 3)))
+    levels = np.where(np.arange(count) < high, 1, 0.45 - 0.25 * directions[:, 2] ** 2)
+    return Draft(directions, np.arange(count), np.append(levels, 1), lowest_b, top_b)
+
+
+def fixed_draft(count: int, bvals: Array, rng: np.random.Generator) -> Draft:
+    """Even directions with these rising b-values, in their shares; the lowest along the fibre."""
+    directions = unit(spiral_cap(count) + rng.normal(0, 0.02, (count, 3)))
+    directions = directions[np.argsort(-np.abs(directions[:, 2]))]
+    own = bvals[((np.arange(count) + 0.5) * len(bvals) / count).astype(int)]
+    levels = np.append((own - bvals[0]) / np.ptp(bvals), 1)
+    return Draft(directions, np.arange(count), levels, bvals[0], bvals[-1])
+
+
 def resized(draft: Draft, count: int, rng: np.random.Generator) -> Draft:
     """With ``count`` volumes. They are dropped or doubled evenly over the angle to the fibre."""
     order = np.argsort(np.abs(draft.directions[:, 2]))
@@ -89,11 +107,12 @@ def gathered(draft: Draft, shells: int) -> Draft:
     return draft.in_shells(shell, np.exp(centres))
 
 
-def rounded(draft: Draft, highest_b: float) -> Draft:
+def rounded(draft: Draft, top_limits: tuple[float, float]) -> Draft:
     """With b-values that a console takes. Shells too close to be told apart become one."""
     values = draft.shell_values
     merged = np.cumsum(np.append(0, np.abs(np.diff(values)) <= SHELL_GAP + B_STEP) == 0) - 1
     sizes = np.bincount(draft.shell, minlength=len(values))
     means = np.bincount(merged, sizes * values) / np.bincount(merged, sizes)
-    values = (B_STEP * np.round(means[merged] / B_STEP)).clip(draft.lowest_b, highest_b)
+    values = (B_STEP * np.round(means[merged] / B_STEP)).clip(draft.lowest_b, top_limits[1])
+    values[merged == merged[-1]] = max(values[-1], top_limits[0])
     return draft.in_shells(draft.shell, values)

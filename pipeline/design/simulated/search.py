@@ -4,65 +4,48 @@ The b=0 count comes from a few trials. Each shell's count comes from letting eve
 b-value of its own before the volumes are gathered.
 """
 
+import itertools
+
 import numpy as np
 
-from ...core.defaults import is_given
-from ...core.design_settings import MAX_DIRECTIONS, DesignSettings
-from ...core.errors import BadData, require
 from ...core.geometry import frame_of
+from ...core.parallel import Progress
+from ...core.quantities import KURTOSIS
 from ...gradients.ordering import arrange, spread_references
 from ...gradients.scheme import Scheme
 from ..goal import SEARCH, Goal
+from ..kept_shells import with_kept_volumes
 from ..practical import allowed_separation, make_practical
 from .descent import Descent, Stage
-from .draft import Draft, first_draft, gathered, resized, rounded
+from .draft import Draft, first_draft, fixed_draft, gathered, kurtosis_draft, resized, rounded
+from .layout import Layout, layout_for
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _POLISH = Stage(130, 0.015, free_b=False)
 _REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
+_USUAL_STEPS = 650
+_FEWEST_TO_RESIZE = 6  # a smaller shell could vanish
 
 
-def table_length(settings: DesignSettings, present: Scheme) -> int:
-    """The number of volumes to design: as asked for, else as many as today."""
-    if settings.counts_given:
-        return settings.directions + settings.b0_volumes
-    return settings.volumes if settings.volumes and is_given(settings, "volumes") else len(present)
-
-
-def _b_limits(settings: DesignSettings, present: Scheme) -> tuple[float, float]:
-    """The lowest and the highest b that the search may use."""
-    if isinstance(settings.b_value, int | float):
-        require(
-            settings.b_value <= settings.max_b,
-            f"--b-value lies above --max-fit-b ({settings.max_b:g}); raise that limit",
-        )
-        return float(settings.b_value), float(settings.b_value)
-    if settings.shells == 1 and settings.b_value is None:
-        return present.main_b, present.main_b
-    low, high = settings.b_range[0], min(settings.b_range[1], settings.max_b)
-    require(low <= high, "--b-range lies above --max-fit-b; lower one, or raise the other")
-    require(low < high or settings.shells == 1, "--b-range leaves no room for several shells")
-    return float(low), float(high)
-
-
-def _best_split(descent: Descent, first: Draft, volumes: int, rng: np.random.Generator) -> Draft:
+def _best_split(descent: Descent, first: Draft, layout: Layout, rng: np.random.Generator) -> Draft:
     """The draft with the best number of b=0 volumes.
 
     The best count is bracketed in steps too wide for noise to hide, and then interpolated.
     """
+    volumes, stage = layout.volumes, _RETRY._replace(free_b=layout.fixed is None)
     middle = volumes - len(first.directions)
-    drafts = {middle: descent.run(first, _RETRY)}
+    drafts = {middle: descent.run(first, stage)}
 
     def trial(start: int, references: int) -> None:
         if references not in drafts:
             drafts[references] = descent.run(
-                resized(drafts[start], volumes - references, rng), _RETRY
+                resized(drafts[start], volumes - references, rng), stage
             )
 
     while True:
         fewer = max(min(round(middle / _B0_FACTOR), middle - 1), 1)
-        more = min(max(round(middle * _B0_FACTOR), middle + 1), volumes - 6)
+        more = min(max(round(middle * _B0_FACTOR), middle + 1), volumes - layout.fewest_directions)
         fewer = max((count for count in drafts if count < middle), default=fewer)
         more = min((count for count in drafts if count > middle), default=more)
         trial(middle, fewer)
@@ -78,36 +61,56 @@ def _best_split(descent: Descent, first: Draft, volumes: int, rng: np.random.Gen
     return resized(drafts[middle], volumes - best, rng)
 
 
-def improve_table(goal: Goal, caution: float = 1.0) -> Scheme:
-    """Search for the table that best meets the goal. ``caution`` widens the guards' margins.
+def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> Draft:
+    """A draft with its final counts and b-values."""
+    settings, present = descent.goal.settings, descent.goal.present
+    references = max(round(_FIRST_B0_SHARE * layout.volumes), 1)
+    resizable = not settings.counts_given
+    if layout.fixed is not None and min(map(len, present.shells())) < _FEWEST_TO_RESIZE:
+        references, resizable = max(layout.volumes - len(layout.fixed), 1), False
+    count = max(layout.volumes - references, layout.fewest_directions)
+    count = settings.directions if settings.counts_given else count
+    if settings.analysis == KURTOSIS:
+        draft = kurtosis_draft(count, layout.lowest_b, present.top_b, rng)
+    elif layout.fixed is None:
+        draft = first_draft(count, settings.shells, layout.lowest_b, present.main_b, rng)
+    else:
+        draft = fixed_draft(count, layout.fixed, rng)
+    draft = descent.run(draft, _EXPLORE._replace(free_b=layout.fixed is None))
+    draft = _best_split(descent, draft, layout, rng) if resizable else draft
+    if layout.fixed is not None:
+        return descent.run(draft, _SETTLE._replace(free_b=False))
+    draft = gathered(draft, settings.shells) if settings.shells > 1 else draft
+    return rounded(descent.run(draft, _SETTLE), layout.top_limits)
 
-    The search runs with the fibres along z, and its result is turned back onto them.
+
+def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = None) -> Scheme:
+    """Search for the whole table that best meets the goal. ``caution`` widens the guards' margins.
+
+    The search runs with the fibres along z, and its result is turned back onto them. If nothing
+    that was named can be measured, the protocol stays.
     """
-    settings, present, frame = goal.settings, goal.present, frame_of(goal.prior.axis)
-    if not goal.analysis.can_fit(present):
-        raise BadData(
-            f"no tensor can be fitted to the present protocol ({present.describe()}); it needs 6 "
-            "directions and a b=0 volume"
-        )
-    volumes, (low, high) = table_length(settings, present), _b_limits(settings, present)
-    require(volumes <= MAX_DIRECTIONS, f"--improve is limited to {MAX_DIRECTIONS} volumes")
-    rng = np.random.default_rng([settings.seed, SEARCH])
-    descent = Descent(goal.rotated(frame), volumes, (low, high), rng, caution)
+    goal.require_fittable()
+    settings, layout, frame = goal.settings, layout_for(goal), frame_of(goal.prior.axis)
+    rng, steps = np.random.default_rng([settings.seed, SEARCH]), itertools.count(1)
 
-    references = min(max(round(_FIRST_B0_SHARE * volumes), 1), volumes - 6)
-    count = settings.directions if settings.counts_given else volumes - references
-    draft = descent.run(first_draft(count, settings.shells, low, present.main_b, rng), _EXPLORE)
-    if not settings.counts_given:
-        draft = _best_split(descent, draft, volumes, rng)
-    if settings.shells > 1:
-        draft = gathered(draft, settings.shells)
-    draft = descent.run(rounded(descent.run(draft, _SETTLE), high), _POLISH)
+    def count_step() -> None:
+        if progress:
+            progress(min(next(steps), _USUAL_STEPS - 1), _USUAL_STEPS)
+
+    descent = Descent(
+        goal.rotated(frame), layout.volumes, layout.top_limits, rng, caution, count_step
+    )
+    if not descent.constraints.is_aim.any():
+        return goal.protocol
+    draft = descent.run(_shaped(descent, layout, rng), _POLISH)
+    references = layout.volumes - len(draft.shell)
     for _ in range(_SECOND_LOOKS):
-        table = spread_references(draft.directions, draft.bvals, volumes - len(draft.shell))
-        if not descent.tighten_guards(table):
+        if not descent.tighten_guards(spread_references(draft.directions, draft.bvals, references)):
             break
         draft = descent.run(draft, _REPOLISH)
 
     separation = allowed_separation(len(draft.shell), settings.min_separation)
     directions = make_practical(draft.directions, separation, rng)
-    return arrange(directions, draft.bvals.round(2), volumes - len(directions), frame.T)
+    table = arrange(directions, draft.bvals.round(2), references, frame.T)
+    return with_kept_volumes(table, goal.protocol, goal.kept)

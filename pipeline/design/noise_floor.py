@@ -1,0 +1,66 @@
+"""What it would take to measure a quantity that is mostly noise floor."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.quantities import Quantity
+from ..core.wording import percent
+from ..gradients.scheme import Scheme
+from ..models.timing import sigma_at
+from ..simulation.scan_time import simulate_fits
+from ..simulation.voxels import NoisyTable
+from .goal import LAST_CHECK, Case, Goal
+
+_SNR_FACTORS = 1.2 ** np.arange(1, 19)
+_B_STEP, _LOWEST_TOP_B = 100.0, 700.0
+_SAFETY = 1.1  # on the bias, for the error of a single batch
+
+
+class Remedy(NamedTuple):
+    """Either of these is enough. None if no value within reach is."""
+
+    snr: float | None
+    highest_b: float | None
+
+    def __str__(self) -> str:
+        ways = [f"an SNR of {self.snr:.0f} at b=0"] if self.snr else []
+        ways += [f"a highest b of {self.highest_b:g}"] if self.highest_b else []
+        return (
+            f"it would take {' or '.join(ways)}" if ways else "no lower b or usual SNR would help"
+        )
+
+
+def remedy_for(quantity: Quantity, scheme: Scheme, goal: Goal, case: Case) -> Remedy:
+    """The lowest SNR, and the highest b, at which this table would measure the quantity."""
+    table, sampling = goal.with_noise(scheme, case), goal.sampling(1, LAST_CHECK)
+
+    def first_that_does(trials: Iterable[NoisyTable]) -> NoisyTable | None:
+        for trial in trials:
+            (found,) = simulate_fits([trial], case.tract, goal.analysis, sampling, ())
+            if quantity.is_measurable(_SAFETY * found[quantity.name].bias):
+                return trial
+        return None
+
+    def lowered(top_b: float) -> NoisyTable:
+        """A lower b also shortens the echo time."""
+        factors = np.where(table.scheme.weighted, top_b / table.scheme.top_b, 1)
+        own = replace(table.scheme, bvals=factors * table.scheme.bvals)
+        return NoisyTable(own, sigma_at(top_b, case.prior, goal.settings))
+
+    start = _B_STEP * (np.ceil(table.scheme.top_b / _B_STEP) - 1)
+    quieter = first_that_does(replace(table, sigma=table.sigma / each) for each in _SNR_FACTORS)
+    lower = first_that_does(map(lowered, np.arange(start, _LOWEST_TOP_B - 1, -_B_STEP).tolist()))
+    return Remedy(
+        float(np.ceil(1 / quieter.sigma)) if quieter else None,
+        lower.scheme.top_b if lower else None,
+    )
+
+
+def floor_warning(quantity: Quantity, bias: float, remedy: Remedy) -> str:
+    return (
+        f"{quantity.label.capitalize()} cannot be measured: noise moves it by {percent(bias)}; "
+        f"{remedy}."
+    )

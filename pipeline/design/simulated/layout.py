@@ -1,0 +1,96 @@
+"""What the search may choose: the table's length, and its b-values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.defaults import is_given
+from ...core.design_settings import MAX_DIRECTIONS, DesignSettings
+from ...core.errors import require
+from ...core.geometry import Array
+from ...core.quantities import KURTOSIS
+from ..goal import Goal
+from ..kept_shells import PERFUSION_B
+
+_ABOVE_PERFUSION = PERFUSION_B + 100
+_FEWEST_FOR_KURTOSIS = 30
+_KURTOSIS_SPAN = 2.5  # the highest b over the lowest allowed, to leave room for three shells
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The redesigned part of a table. ``fixed`` holds its b-values, if several have to stay."""
+
+    volumes: int
+    fewest_directions: int
+    lowest_b: float
+    top_limits: tuple[float, float]
+    fixed: Array | None = None
+
+
+def _length(goal: Goal) -> int:
+    """As asked for, else as many as today. A budget includes the volumes that are kept."""
+    settings = goal.settings
+    if settings.counts_given:
+        return settings.directions + settings.b0_volumes
+    if settings.volumes and is_given(settings, "volumes"):
+        return settings.volumes - int(goal.kept.sum())
+    return len(goal.present)
+
+
+def _free_range(goal: Goal) -> tuple[float, float]:
+    settings = goal.settings
+    low, high = settings.b_range[0], min(settings.b_range[1], settings.max_b)
+    if (goal.protocol.bvals[goal.kept] <= PERFUSION_B).any():
+        low = max(low, _ABOVE_PERFUSION)
+    require(low <= high, "--b-range lies above --max-fit-b; lower one, or raise the other")
+    require(low < high or settings.shells == 1, "--b-range leaves no room for several shells")
+    return float(low), float(high)
+
+
+def _kurtosis_layout(goal: Goal, volumes: int, given_b: float | None) -> Layout:
+    settings, (low, high) = goal.settings, _free_range(goal)
+    top = given_b or goal.present.top_b
+    freed = settings.b_value == "auto" or settings.b_range[1] != DesignSettings.b_range[1]
+    limits = (
+        (min(max(top / 2, _KURTOSIS_SPAN * low), high), high)
+        if freed and not given_b
+        else (top, top)
+    )
+    require(
+        limits[0] >= min(_KURTOSIS_SPAN * low, low + 500),
+        f"b-values from {low:g} to {limits[0]:g} lie too close for kurtosis; widen --b-range",
+    )
+    return Layout(volumes, _FEWEST_FOR_KURTOSIS, low, limits)
+
+
+def _b_values(goal: Goal, volumes: int) -> Layout:
+    settings, present = goal.settings, goal.present
+    given_b = float(settings.b_value) if isinstance(settings.b_value, int | float) else None
+    require(
+        (given_b or 0) <= settings.max_b,
+        f"--b-value lies above --max-fit-b ({settings.max_b:g}); raise that limit",
+    )
+    if settings.analysis == KURTOSIS:
+        return _kurtosis_layout(goal, volumes, given_b)
+    if settings.shells > 1 or settings.b_value == "auto":
+        low, high = _free_range(goal)
+        return Layout(volumes, 6, low, (low, high))
+    if given_b or len(present.shells()) == 1:
+        b_value = given_b or present.main_b
+        return Layout(volumes, 6, b_value, (b_value, b_value))
+    fixed = np.sort(present.bvals[present.weighted])
+    return Layout(volumes, 6, fixed[0], (fixed[-1], fixed[-1]), fixed)
+
+
+def layout_for(goal: Goal) -> Layout:
+    layout, settings = _b_values(goal, _length(goal)), goal.settings
+    require(layout.volumes <= MAX_DIRECTIONS, f"--improve is limited to {MAX_DIRECTIONS} volumes")
+    most = settings.directions if settings.counts_given else layout.volumes - 1
+    kept = f", besides the {goal.kept.sum()} volumes that are kept" * bool(goal.kept.any())
+    require(
+        most >= layout.fewest_directions,
+        f"this design needs at least {layout.fewest_directions} directions and a b=0 volume{kept}; "
+        "raise --volumes or --directions",
+    )
+    return layout
