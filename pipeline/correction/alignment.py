@@ -30,7 +30,7 @@ def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Arra
     )
     pattern = pattern - weights * pattern.sum() / max(weights.sum(), 1e-12)
     box = np.array(pattern.shape[1:])
-    steps = np.minimum(np.ceil(reach / (warp.sizes * stride)).astype(int), box // 2)
+    steps = np.minimum(np.ceil(reach / (warp.sizes * stride)).astype(int), box // 2 * (box > 2))
     around = (np.moveaxis(np.indices(tuple(box + 2 * steps)), 0, -1) - steps) * stride
     values = sample_linear(moving, warp.points[:, 0, None, None, None] + around)
 

@@ -16,6 +16,7 @@ from .motion import Motion, tissue_rotation
 _CORD_MARGIN = 4.0  # mm around the region
 _CORD_BLUR = 0.9  # mm
 _MOST_POINTS = 80_000
+_FEWEST_SLICES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,6 +238,9 @@ def affine_warp(affine: Array, region: Array, phase: int, phase_known: bool) -> 
     generators += [_term((a, a, 1)), _term((b, b, 1)), _term((a, b, 1), (b, a, 1))]
     spreads = np.array([3.0] * 3 + [0.03] * 3 + [0.02] * 3 + [0.005] * 3)
     count = 9 if phase_known else 12
+    # One or two slices show no movement through them, and any such move would lose one.
+    in_plane = [not (each[2].any() or each[:, 2].any()) for each in generators[:count]]
+    mixing = np.diag(np.logical_or(in_plane, region.shape[2] >= _FEWEST_SLICES).astype(float))
     return Warp(
         affine,
         region.shape,
@@ -246,7 +250,7 @@ def affine_warp(affine: Array, region: Array, phase: int, phase_known: bool) -> 
         inside.astype(float),
         voxels.mean(axis=0)[None],
         np.array(generators[:count]),
-        np.eye(count)[None],
+        mixing[None],
         np.arange(count),
         spreads[:count],
         0.9 * np.maximum(stride * sizes.min() / sizes, 0.5),
