@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
-from ..pipeline.anatomy.labels import label_table, read_regions
+from ..pipeline.anatomy.labels import read_regions
 from ..pipeline.anatomy.region import read_mask
 from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
+from ..pipeline.core.progress import progress_bar
+from ..pipeline.core.quantities import ANALYSES, KURTOSIS
 from ..pipeline.core.records import read_record, write_record
 from ..pipeline.core.settings import ESTIMATORS
 from ..pipeline.design.plan import read_plan
@@ -21,8 +23,8 @@ from ..pipeline.validation.records import ValidationRecord
 from ..pipeline.validation.regions import measure_regions
 from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
-from .base import progress_bar
-from .files import CorrectedInputs, CorrectedStep, folder_files, write_map, write_mask
+from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask
+from .kurtosis_maps import write_kurtosis_maps
 
 
 class _RepeatsInputs(CorrectedInputs):
@@ -30,6 +32,7 @@ class _RepeatsInputs(CorrectedInputs):
         traits.Either(traits.Str, None), desc="each run's scheme; default: its acq- label"
     )
     fit_with = traits.Enum(*TENSOR_FITS, desc="the study's fit; default: the plan's, else dipy")
+    analysis = traits.Enum(*ANALYSES, desc="the study's model; default: the plan's, else tensor")
 
 
 class _BootstrapFitInputs(_RepeatsInputs):
@@ -97,7 +100,7 @@ class BootstrapFit(CorrectedStep):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        names = {name: name for name in ("n_boot", "estimator", "target", "fit_with")}
+        names = {name: name for name in ("n_boot", "estimator", "target", "fit_with", "analysis")}
         settings = replace(settings, validation=self._changed(settings.validation, **names))
         runs, region = self._runs(settings)
         scan, structure = runs[0].scan, self._path("structure_file")
@@ -112,6 +115,9 @@ class BootstrapFit(CorrectedStep):
                 self.inputs.num_threads,
                 progress,
             )
+        maps = _write_maps(scan, folder, validation)
+        if validation.record.analysis == KURTOSIS:
+            maps += write_kurtosis_maps(runs, region.mask, folder, "desc-validation_")
         return {
             "validation_file": write_record(folder / "validation.json", validation.record),
             "voxel_mask": write_mask(
@@ -120,7 +126,7 @@ class BootstrapFit(CorrectedStep):
             "voxels_file": write_atomic(
                 folder / "desc-validation_voxels.tsv", tsv_text(validation.voxels)
             ),
-            "map_files": _write_maps(scan, folder, validation),
+            "map_files": maps,
             "tractograms": [
                 _write_tractogram(
                     folder / f"acq-{name}_run-{k}_desc-validation_tractography.tck", found
@@ -140,8 +146,7 @@ class _MeasureRegionsInputs(_RepeatsInputs):
     validation_file = File(exists=True, desc="from BootstrapFit, whose fit is then the default")
 
     def also_read(self) -> list[Path]:
-        names = label_table(Path(self.regions).absolute()) if self.regions else None
-        return super().also_read() + folder_files(self.regions) + ([names] if names else [])
+        return super().also_read() + label_files(self.regions)
 
 
 class _MeasureRegionsOutputs(TraitedSpec):  # type: ignore[misc]
@@ -167,9 +172,9 @@ class MeasureRegions(CorrectedStep):
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
         wanted, earlier = settings.validation, self._path("validation_file")
-        if earlier and (fit := read_record(earlier, ValidationRecord).fit_with):
-            wanted = replace(wanted, fit_with=fit)
-        wanted = self._changed(wanted, fit_with="fit_with")
+        if earlier and (record := read_record(earlier, ValidationRecord)).fit_with:
+            wanted = replace(wanted, fit_with=record.fit_with, analysis=record.analysis)
+        wanted = self._changed(wanted, fit_with="fit_with", analysis="analysis")
         runs, region = self._runs(settings)
         regions = read_regions(
             runs[0].scan, region.mask, self._path("regions"), settings.region.labels, wanted.levels

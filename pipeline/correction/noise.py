@@ -11,9 +11,9 @@ from scipy import ndimage, special
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.records import Record
-from ..fitting.fit import fit_scheme, predict_signals
+from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
-from ..models.tensor import log_design
 from ..scans.scan import Scan
 
 MOST_VOXELS = 20_000
@@ -41,16 +41,20 @@ def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
     return np.asarray(np.interp(mean_over_sigma, means, 2 * coils + snr**2 - means**2))
 
 
-def tensor_residuals(
-    signals: Array, scheme: Scheme, threads: int | None = 1
+def fit_residuals(
+    signals: Array, scheme: Scheme, analysis: DifferentiableAnalysis | None = None
 ) -> tuple[Array, Array, Array]:
-    """A least-squares tensor's prediction, residuals and leverages; NaN where missing."""
-    predicted = predict_signals(fit_scheme(signals, scheme, "dti", "nls", threads=threads), scheme)
+    """A least-squares fit's prediction, residuals and leverages; NaN where missing.
+
+    The model is the analysis', else a tensor.
+    """
+    analysis = analysis or TensorAnalysis()
+    predicted = analysis.fit_signal(signals, scheme)(scheme)
     present = np.isfinite(signals) & np.isfinite(predicted)
-    rows = np.where(present, predicted, 0)[..., None] * log_design(scheme)
+    rows = np.where(present, predicted, 0)[..., None] * analysis.design_matrix(scheme)
     normal = rows.mT @ rows
-    ridge = 1e-12 * normal[:, :1, :1] + 1e-30
-    leverage = ((rows @ np.linalg.inv(normal + ridge * np.eye(7))) * rows).sum(axis=2)
+    ridge = (1e-12 * normal[:, :1, :1] + 1e-30) * np.eye(rows.shape[2])
+    leverage = ((rows @ np.linalg.inv(normal + ridge)) * rows).sum(axis=2)
     return predicted, signals - predicted, np.where(present, leverage, np.nan)
 
 
@@ -112,7 +116,7 @@ def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) ->
     """``signals`` (voxels, volumes) must not have been interpolated."""
     floor, coils = _background(scan, region)
     if len(scheme) - 7 >= _FEWEST_DEGREES:
-        method, parts = "residuals of a tensor fit in the region", tensor_residuals(signals, scheme)
+        method, parts = "residuals of a tensor fit in the region", fit_residuals(signals, scheme)
     else:
         method, parts = "differences between nearby voxels", _from_neighbours(scan, region)
     predicted, residuals, leverage = parts

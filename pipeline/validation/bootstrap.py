@@ -7,7 +7,8 @@ import numpy as np
 from ..core.geometry import Array, frame_of
 from ..core.parallel import Progress, thread_map
 from ..core.settings import ValidationSettings
-from ..correction.noise import tensor_residuals
+from ..correction.noise import fit_residuals
+from ..fitting.analysis import DifferentiableAnalysis
 from ..fitting.features import FEATURES, features
 from ..fitting.fit import Fit, Fitter, fit_scheme
 from ..gradients.scheme import Scheme
@@ -44,7 +45,9 @@ class Pool:
         )
 
 
-def build_pool(values: Array, scheme: Scheme, sigma: float) -> Pool:
+def build_pool(
+    values: Array, scheme: Scheme, sigma: float, analysis: DifferentiableAnalysis | None = None
+) -> Pool:
     """The pool of measurements (voxels, repeats, volumes), in which NaN is missing.
 
     Drawing from R repeats shrinks the variance by (R - 1)/R, so deviations are rescaled. A
@@ -58,7 +61,7 @@ def build_pool(values: Array, scheme: Scheme, sigma: float) -> Pool:
     deviations = np.pad(deviations, ((0, 0), (0, 0), (0, max(0, 2 - values.shape[1]))))
     single = counts < 2
     if single.any():
-        predicted, residuals, leverage = tensor_residuals(centre, scheme)
+        predicted, residuals, leverage = fit_residuals(centre, scheme, analysis)
         # Where the fit passes through a measurement, or there is none, only σ is left to go by.
         informative = (leverage < 0.9) & (values.shape[1] == 1)
         size = np.where(

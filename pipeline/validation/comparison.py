@@ -20,6 +20,7 @@ from ..design.plan import Plan
 from ..gradients.matching import closest_table
 from .bootstrap import bootstrap
 from .checks import cone_check, confounds, pick_optimised, table_checks
+from .measurable import find_unmeasurable
 from .measured_gain import measure_gain
 from .records import Comparison, ConeCheck, TableCheck, Tracking, ValidationRecord, VoxelRow
 from .repeats import find_repeats
@@ -201,9 +202,10 @@ def _precision_record(
         region=region.source,
         tracking=tracking,
         warnings=(*_scheme_warnings(schemes), *region.notes, *run_warnings),
-        named=DesignSettings(target=settings.target).named,
+        named=DesignSettings(target=settings.target, analysis=settings.analysis).named,
         fit_with=settings.fit_with,
         detect=settings.detect,
+        analysis=settings.analysis,
         settings=UsedSettings(validation=settings),
     )
 
@@ -259,10 +261,12 @@ def validate_runs(
     record = _precision_record(
         scans, schemes, voxels, region, wanted, tracking_record(tracts, main)
     )
-    warnings = [*_comparison_warnings(checks, comparisons, left_out), missed, *record.warnings]
+    floor = find_unmeasurable(scans, wanted, settings.design)
+    warnings = [*_comparison_warnings(checks, comparisons, left_out), *floor.warnings, missed]
     record = msgspec.structs.replace(
         record,
-        warnings=tuple(dict.fromkeys(filter(None, warnings))),
+        warnings=tuple(dict.fromkeys(filter(None, [*warnings, *record.warnings]))),
+        unmeasurable=floor.names,
         plan_id=plan.id if plan else None,
         named=plan.settings.named if plan and plan.settings.improve else record.named,
         comparison=main,

@@ -5,6 +5,7 @@ simulates that, and turns both into a scan time.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import msgspec
@@ -26,16 +27,26 @@ from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
 from ..gradients.scheme import concatenate
 from ..models.prior import Cone, Prior
+from ..models.timing import sigma_at
 from ..simulation.voxels import NoisyTable
 from ..simulation.white_matter import USUAL_AXON_SHARE
 from .records import Comparison, MeasuredGain
-from .repeats import RepeatSet
+from .repeats import RepeatSet, fittable_sets
 from .statistics import mean_interval
 from .voxels import AlignedScans
 
 _FITS = 120_000  # of each scheme, over all voxels
 _BATCHES = 20
 _SLACK = 0.07  # of the log ratio: the simulation's own error, and voxels unlike its tissue
+_NOT_MEASURABLE = MeasuredGain(
+    scan_time_ratio=None,
+    scan_time_ratio_ci=(None, None),
+    predicted_scan_time_ratio=None,
+    variance_ratio=None,
+    response_ratio=None,
+    agrees=True,
+    measurable=False,
+)
 
 
 class Scatter(NamedTuple):
@@ -48,7 +59,7 @@ class Scatter(NamedTuple):
 class MeasuredGains(NamedTuple):
     """``disagreement`` is a warning with the likely cause, if the prediction was missed."""
 
-    gains: ByQuantity[MeasuredGain]
+    gains: ByQuantity[MeasuredGain] | None
     disagreement: str | None
 
 
@@ -108,7 +119,7 @@ def _with_hidden_angle(
     ]
 
 
-def _scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) -> Prior:
+def scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) -> Prior:
     """The tissue that the scans show, with the noise of the reference scheme."""
     fitted, repeat_set = scans.maps.within(scans.scored).axisymmetric, scans.repeat_sets[reference]
     axis, axial = mean_axis(fitted.axis), float(np.median(fitted.axial))
@@ -117,7 +128,7 @@ def _scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) -
         axial=axial,
         radial=float(np.clip(np.median(fitted.radial), 5e-5, 0.99 * axial)),
         sigma=min(scans.sigma(reference) / float(np.median(fitted.s0)), 1),
-        b_value=repeat_set.scheme.top_b,
+        b_value=repeat_set.runs[0].scan.protocol.top_b,
         axon_share=axon_share_of(scans.runs, scans.scored, fitted.axis)
         or (planned and planned.axon_share)
         or None,
@@ -157,11 +168,15 @@ def _judged_as_planned(
     analysis: Analysis,
 ) -> dict[str, list[Outcome]]:
     """The judge's figures for the tables that were played, in the plan's own tissue and noise."""
-    ours, theirs = (scans.repeat_sets[name].acquired for name in names)
-    goal = Goal.of(
-        plan.prior, with_given(plan.settings.for_bound, detect=design.detect), 1, analysis
-    )
-    return _judged(goal, lambda case: (goal.with_noise(ours, case), goal.with_noise(theirs, case)))
+    settings = with_given(plan.settings.for_bound, detect=design.detect)
+    goal = Goal.of(plan.prior, settings, 1, analysis)
+
+    def played(name: str, case: Case) -> NoisyTable:
+        """Even a shell that is not fitted sets the echo time."""
+        top_b = scans.repeat_sets[name].runs[0].scan.protocol.top_b
+        return NoisyTable(scans.repeat_sets[name].acquired, sigma_at(top_b, case.prior, settings))
+
+    return _judged(goal, lambda case: (played(names[0], case), played(names[1], case)))
 
 
 def _agrees(gain: MeasuredGain, expected: float) -> bool:
@@ -181,6 +196,8 @@ def _measured(
 ) -> MeasuredGain:
     """One quantity's gain. ``noise`` is the ratio of noise levels that no table explains."""
     ours, theirs = (scatter.variances for scatter in scatters)
+    if not scanned[0].is_measurable:
+        return _NOT_MEASURABLE
     variance, change = float(ours.mean() / theirs.mean()), deciding_change(planned, detect)
     outcomes = outcomes_by_change(scanned)
     ratios = {each: outcome.ratio(each, variance / noise**2) for each, outcome in outcomes.items()}
@@ -247,18 +264,21 @@ def measure_gain(
 ) -> MeasuredGains:
     """The scan time that the optimised scans need for each quantity, over the reference's."""
     names, seed = (comparison.optimized, comparison.reference), settings.seed
-    analysis, design = (
-        analysis_for(settings.fit_with),
-        DesignSettings(seed=seed, detect=settings.detect),
-    )
+    analysis = analysis_for(settings.fit_with, settings.analysis)
+    design = DesignSettings(seed=seed, detect=settings.detect)
+    prior = scanned_prior(scans, names[1], plan.prior if plan else None)
+    scans = replace(scans, repeat_sets=fittable_sets(scans.repeat_sets, analysis)[0])
+    if not set(names) <= set(scans.repeat_sets):
+        return MeasuredGains(None, None)
     fibres = scans.maps.within(scans.scored).tensor.axis
     found = [_scatter(scans.repeat_sets[n], scans.scored, fibres, analysis, seed) for n in names]
     repeats = [len(scans.repeat_sets[name].index) for name in names]
-    prior = _scanned_prior(scans, names[1], plan.prior if plan else None)
     scanned = _judged_as_scanned(scans, names, prior, design, analysis)
     planned = _judged_as_planned(scans, names, plan, design, analysis) if plan else scanned
     slab_labels, gains = slabs(scans.scored, scans.runs[0].scan.affine), {}
     for name, outcomes in scanned.items():
+        if not any(outcome.changes for outcome in outcomes):
+            continue
         scatters = [each[name] for each in found]
         if name == ANGLE.name:
             scatters = _with_hidden_angle(scatters, repeats, [scans.sigma(n) for n in names])

@@ -3,6 +3,7 @@
 import msgspec
 
 from ..core.by_quantity import ByQuantity
+from ..core.quantities import TENSOR
 from ..core.records import Interval, Record, Rows, Stored, Vector
 from ..correction.corrected import Correction
 from ..models.prior import PriorRecord
@@ -80,6 +81,7 @@ class MeasuredGain(Record, frozen=True, kw_only=True):
     predicted_shift: Number = None
     change: str | None = None
     by_change: ByQuantity[Number] | None = None
+    measurable: bool | None = None
 
 
 class TableCheck(Record, frozen=True, kw_only=True):
@@ -150,6 +152,9 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     cone_check: ConeCheck | None = None
     retrospective: Retrospective | None = None
     detect: tuple[str, ...] = ()
+    analysis: str = TENSOR
+    # By scheme, the quantities that are mostly noise floor.
+    unmeasurable: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
 
 
 class VoxelRow(msgspec.Struct, frozen=True):
@@ -187,3 +192,4 @@ class RegionNotes(Stored, frozen=True, kw_only=True):
     methods: dict[str, str]
     passes: dict[str, int]
     warnings: tuple[str, ...]
+    analysis: str = TENSOR

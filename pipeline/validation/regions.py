@@ -18,7 +18,7 @@ from ..fitting.analyses import analysis_for
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
 from .records import RegionNotes, RegionRow
-from .repeats import RepeatSet
+from .repeats import RepeatSet, fittable_sets
 from .shots import SliceSums, slice_sums
 from .thermal import thermal_noise
 
@@ -166,7 +166,8 @@ def measure_regions(
     threads: int | None,
 ) -> tuple[list[RegionRow], RegionNotes]:
     """The table of regions for every set of repeats, and the notes for its sidecar."""
-    analysis = analysis_for(settings.fit_with)
+    analysis = analysis_for(settings.fit_with, settings.analysis)
+    repeat_sets, unfit = fittable_sets(repeat_sets, analysis)
     methods = {
         name: method
         for name, repeat_set in repeat_sets.items()
@@ -198,5 +199,6 @@ def measure_regions(
         fit_with=settings.fit_with,
         methods=methods,
         passes={name: len(repeat_sets[name].index) for name in methods},
-        warnings=(*warnings, *regions.notes),
+        warnings=(*unfit, *warnings, *regions.notes),
+        analysis=settings.analysis,
     )

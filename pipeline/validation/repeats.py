@@ -1,15 +1,18 @@
 """Aligned runs as sets of repeats. Passes that share their noise are one measurement."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core.errors import BadData, require
 from ..core.geometry import Array, unit
+from ..core.wording import listed
 from ..correction.corrected import Corrected
-from ..correction.noise import interior, tensor_residuals
-from ..fitting.fit import fit_scheme, predict_signals
+from ..correction.noise import fit_residuals, interior
+from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.kurtosis_analysis import KurtosisAnalysis
+from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.repeats import repeat_index, same_table
 from ..gradients.scheme import Scheme, concatenate
 from ..scans.acquisition import differences, group_runs
@@ -26,13 +29,26 @@ class RepeatSet:
     """Runs that repeat one table.
 
     ``index`` (repeats, volumes of a pass) points into their concatenated volumes, with -1 for a
-    volume that a repeat lacks. ``gains`` bring the runs to one signal level.
+    volume that a repeat lacks. ``gains`` bring the runs to one signal level. ``analysis`` has the
+    model of their signal, and ``passes`` numbers the repeats, if some were left out.
     """
 
     runs: list[Corrected]
     index: Array
     scheme: Scheme
     gains: Array
+    analysis: DifferentiableAnalysis = field(default_factory=TensorAnalysis)
+    passes: tuple[int, ...] | None = None
+
+    def for_analysis(self, analysis: DifferentiableAnalysis) -> "RepeatSet":
+        """With the shells that this analysis fits."""
+        if not isinstance(analysis, KurtosisAnalysis):
+            return self
+        runs = [run.all_shells for run in self.runs]
+        index = repeat_index([run.acquired for run in runs])
+        index = index[[k for k in self.passes or range(len(index)) if k < len(index)]]
+        scheme = concatenate([run.scan.scheme for run in runs])
+        return RepeatSet(runs, index, scheme, self.gains, analysis)
 
     @property
     def sigmas(self) -> Array:
@@ -66,20 +82,17 @@ class RepeatSet:
     def values(self, mask: Array) -> Array:
         """The signals as (voxels, repeats, volumes of one pass), with NaN where one is missing.
 
-        Repeats met the tissue at slightly different angles; a fitted tensor takes that out.
+        Repeats met the tissue at slightly different angles; the fitted model takes that out.
         """
         index, signals = self.index, self.signals(mask).astype(float)
         if len(index) == 1:
             return np.asarray(signals[:, index])
-        fit = fit_scheme(signals, self.scheme, "dti", "nls", threads=1)
-        turned = (
-            predict_signals(fit, self.scheme)[:, index]
-            - predict_signals(fit, self.one_pass)[:, None]
-        )
+        predict = self.analysis.fit_signal(signals, self.scheme)
+        turned = predict(self.scheme)[:, index] - predict(self.one_pass)[:, None]
         return np.where(index >= 0, signals[:, index] - np.nan_to_num(turned), np.nan)
 
     def pool(self, mask: Array) -> Pool:
-        return build_pool(self.values(mask), self.one_pass, self.sigma)
+        return build_pool(self.values(mask), self.one_pass, self.sigma, self.analysis)
 
 
 def _repeats_of(runs: list[Corrected], region: Array) -> RepeatSet:
@@ -107,7 +120,7 @@ def _noise_correlations(repeat_set: RepeatSet, region: Array) -> Array:
         first = np.nan_to_num(values[..., table.weighted])
         gaps = ((first[:, None] - first) ** 2).mean(axis=(2, 3))
         return np.where(gaps < 0.3 * repeat_set.sigma**2, 1.0, 0.0)
-    residuals = np.array([tensor_residuals(one, table)[1][:, table.weighted] for one in values])
+    residuals = np.array([fit_residuals(one, table)[1][:, table.weighted] for one in values])
     residuals = np.nan_to_num(residuals)
     flat = unit((residuals - residuals.mean(axis=1, keepdims=True)).reshape(len(values), -1))
     return np.asarray(flat @ flat.T)
@@ -143,7 +156,7 @@ def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[
             _repeats_of([repeat_set.runs[run] for run in runs], region), region
         )
         return repeat_set, notes + later
-    return replace(repeat_set, index=repeat_set.index[kept]), notes
+    return replace(repeat_set, index=repeat_set.index[kept], passes=tuple(kept)), notes
 
 
 def find_repeats(
@@ -172,3 +185,19 @@ def find_repeats(
         leaders.append(members[0])
         notes += left_out
     return repeat_sets, list(dict.fromkeys(notes))
+
+
+def fittable_sets(
+    repeat_sets: dict[str, RepeatSet], analysis: DifferentiableAnalysis
+) -> tuple[dict[str, RepeatSet], list[str]]:
+    """The sets that this analysis can fit, with their shells, and a note on each other one."""
+    found = {name: each.for_analysis(analysis) for name, each in repeat_sets.items()}
+    unfit = {
+        name: f"{each.runs[0].scan.name} ({each.one_pass.describe()})"
+        for name, each in found.items()
+        if not analysis.can_fit(each.one_pass)
+    }
+    if len(unfit) == len(found):
+        raise BadData(f"{listed(list(unfit.values()))}: {analysis.needs}; use --analysis tensor")
+    notes = [f"{run} is left out of the study's fit: {analysis.needs}." for run in unfit.values()]
+    return {name: each for name, each in found.items() if name not in unfit}, notes

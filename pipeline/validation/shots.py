@@ -15,7 +15,6 @@ from ..core.geometry import Array
 from ..core.missing import finite_mean
 from ..correction.noise import magnitude_variance
 from ..fitting.analysis import DifferentiableAnalysis
-from ..fitting.fit import fit_scheme, predict_signals
 from ..gradients.scheme import Scheme
 from ..models.noise import rician_mean
 from ..simulation.voxels import draw_noise
@@ -25,7 +24,9 @@ _SMOOTHING = 0.9  # voxels
 _TYPICAL_SHOT = 0.05  # only weighs the volumes against each other
 
 
-def _typical_signals(values: Array, inside: Array, table: Scheme) -> Array:
+def _typical_signals(
+    values: Array, inside: Array, table: Scheme, analysis: DifferentiableAnalysis
+) -> Array:
     """Noise-free signals like each voxel's, to simulate its noise from.
 
     A voxel's own fit would be as noisy as its data, so the squared signal is smoothed first.
@@ -36,8 +37,8 @@ def _typical_signals(values: Array, inside: Array, table: Scheme) -> Array:
     planes[0][inside], planes[1][inside] = np.nan_to_num(power), present
     sums, counts = ndimage.gaussian_filter(planes, (0, _SMOOTHING, _SMOOTHING, 0), mode="constant")
     smooth = np.where(counts[inside] > 0.05, sums[inside] / (counts[inside] + 1e-30), np.nan)
-    fit = fit_scheme(np.sqrt(np.maximum(smooth - 2, 0.05)), table, "dti", "nls", threads=1)
-    return np.asarray(np.nan_to_num(predict_signals(fit, table), nan=0.2))
+    predict = analysis.fit_signal(np.sqrt(np.maximum(smooth - 2, 0.05)), table)
+    return np.asarray(np.nan_to_num(predict(table), nan=0.2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +154,8 @@ def _shot_gains(
     snr, means, slopes = _rician_means()
     present, repeats = np.isfinite(values), values.shape[1]
     if repeats == 1:
-        fit = fit_scheme(values[:, 0], table, "dti", "ml", 1.0, threads=1)
-        expected = np.interp(np.nan_to_num(predict_signals(fit, table)), snr, means)
+        predict = analysis.fit_signal(values[:, 0], table, rician=True)
+        expected = np.interp(np.nan_to_num(predict(table)), snr, means)
     else:
         expected = np.nan_to_num(finite_mean(values, 1))
     residuals, seen = np.where(present, values - expected[:, None], 0), present.any(axis=1)
@@ -210,7 +211,7 @@ def slice_sums(
 
     noise_weights, clean = (
         _noise_weights(weights, inside, thermal),
-        _typical_signals(values, inside, table),
+        _typical_signals(values, inside, table, analysis),
     )
     sensitivity = _sensitivity(clean, simulated, table, analysis, draws, rng)
     return SliceSums(

@@ -7,8 +7,7 @@ from scipy import ndimage, special
 
 from ..core.geometry import Array
 from ..core.missing import finite_mean
-from ..correction.noise import MOST_VOXELS, magnitude_variance, tensor_residuals
-from ..gradients.scheme import Scheme
+from ..correction.noise import MOST_VOXELS, fit_residuals, magnitude_variance
 from .repeats import RepeatSet
 
 _LAGS, _FAR_LAGS = (1, 2), (3, 4)
@@ -25,13 +24,14 @@ class Thermal:
     correlations: Array
 
 
-def _voxel_noise(values: Array, table: Scheme) -> tuple[Array, Array, Array]:
+def _voxel_noise(values: Array, repeat_set: RepeatSet) -> tuple[Array, Array, Array]:
     """One slice's expected signals, their residuals, and the share of σ² that each residual keeps.
 
     Whatever scales a whole shot is projected out of the residuals.
     """
     if values.shape[1] == 1:
-        expected, residuals, leverage = (x[:, None] for x in tensor_residuals(values[:, 0], table))
+        parts = fit_residuals(values[:, 0], repeat_set.one_pass, repeat_set.analysis)
+        expected, residuals, leverage = (x[:, None] for x in parts)
         shares = 1 - leverage
     else:
         expected = finite_mean(values, 1)[:, None]
@@ -79,7 +79,7 @@ def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
         return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]])
     core = core & np.isin(np.arange(core.shape[2]), slices)
     values, depths = repeat_set.values(core), np.argwhere(core)[:, 2]
-    parts = [_voxel_noise(values[depths == depth], repeat_set.one_pass) for depth in slices]
+    parts = [_voxel_noise(values[depths == depth], repeat_set) for depth in slices]
     window = ndimage.find_objects(core.astype(np.int8))[0][:2]
     planes = [(core[(*window, depth)], part[1]) for depth, part in zip(slices, parts, strict=True)]
     expected, residuals, shares = (np.concatenate(each) for each in zip(*parts, strict=True))

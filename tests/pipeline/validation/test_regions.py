@@ -6,11 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dwiplan.pipeline.anatomy.labels import read_regions
+from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.validation.power import power_row, subjects_needed
 from dwiplan.pipeline.validation.records import RegionRow
 from dwiplan.pipeline.validation.regions import region_precision
 from dwiplan.pipeline.validation.repeats import find_repeats
+from tests.dipy_reference import WHITE_MATTER, white_matter_signal
+from tests.pipeline.design.test_kurtosis import PRESENT
 from tests.shot_noise import as_run, calibration, dipy_maps, scan_tract
 from tests.support import save_image, write_atlas
 
@@ -101,3 +104,26 @@ def test_an_atlas_list_that_went_through_a_spreadsheet(tmp_path, separator):
     regions = read_regions(scan, np.ones(SHAPE, bool), folder)
     assert list(regions.weights) == ["whole", "tract 0", "trâct 1", "white matter"]
     assert "not UTF-8" in regions.notes[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("snr", "shot", "repeats"), [(20, 0, 1), (40, 0.02, 1), (30, 0.02, 3)])
+def test_the_stated_deviation_of_a_kurtosis_is_the_true_one(snr, shot, repeats):
+    """The truth is from our copy of the fit, which test_kurtosis ties to DIPY."""
+    rng, analysis, shape = np.random.default_rng(0), KurtosisAnalysis(), (6, 6, 4)
+    cosines = PRESENT.directions[None] @ [0, 0.1, 0.995]
+    clean = snr * white_matter_signal(WHITE_MATTER, PRESENT.bvals, cosines)[0]
+
+    def scan():
+        real, imaginary = rng.normal(size=(2, *shape, 65))
+        return np.hypot(clean * (1 + rng.normal(0, shot, (shape[2], 65))) + real, imaginary)
+
+    def stated():
+        runs, whole = [as_run(50 * scan(), PRESENT) for _ in range(repeats)], np.ones(shape, bool)
+        (found,) = find_repeats(runs, whole)[0].values()
+        regions = read_regions(runs[0].scan, whole, None)
+        return [r.sd for r in region_precision("", found.for_analysis(analysis), regions, analysis)]
+
+    fits = (analysis.fit(scan().reshape(-1, 65).T, PRESENT, np.zeros((3, 144))) for _ in range(400))
+    truth = np.std([[fit[q.name].mean() for q in analysis.measures] for fit in fits], axis=0)
+    assert np.mean([stated() for _ in range(5)], axis=0) / truth == pytest.approx(1, abs=0.25)

@@ -1,0 +1,48 @@
+"""Which of the study's quantities are mostly noise floor, in the tissue that the scans show."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..core.design_settings import DesignSettings
+from ..core.quantities import TENSOR, usual_changes
+from ..core.settings import ValidationSettings
+from ..core.wording import scan_name
+from ..design.goal import LAST_CHECK, Goal
+from ..design.noise_floor import floor_warning, remedy_for
+from ..fitting.analyses import analysis_for
+from ..simulation.scan_time import simulate_fits
+from .measured_gain import scanned_prior
+from .repeats import fittable_sets
+from .voxels import AlignedScans
+
+
+class Unmeasurable(NamedTuple):
+    """The quantities' names by scheme, and a warning with the remedy for each."""
+
+    names: dict[str, tuple[str, ...]]
+    warnings: list[str]
+
+
+def find_unmeasurable(
+    scans: AlignedScans, settings: ValidationSettings, design: DesignSettings
+) -> Unmeasurable:
+    """``design`` says what a b-value costs in echo time."""
+    found = Unmeasurable({}, [])
+    if settings.analysis == TENSOR or not set(settings.detect) & set(usual_changes(None)):
+        return found
+    analysis = analysis_for(settings.fit_with, settings.analysis)
+    wanted = DesignSettings(
+        seed=settings.seed, analysis=settings.analysis, hardware=design.hardware
+    )
+    for name, repeat_set in fittable_sets(scans.repeat_sets, analysis)[0].items():
+        table = repeat_set.one_pass
+        prior = replace(scanned_prior(scans, name, None), b_value=table.top_b)
+        goal = Goal(prior, wanted, analysis)
+        case, sampling = goal.cases[0], goal.sampling(2, LAST_CHECK)
+        (fits,) = simulate_fits([goal.with_noise(table, case)], case.tract, analysis, sampling, ())
+        for quantity in analysis.measures:
+            if not quantity.is_measurable(bias := fits[quantity.name].bias):
+                remedy = remedy_for(quantity, table, goal, case)
+                found.names[name] = (*found.names.get(name, ()), quantity.name)
+                found.warnings.append(floor_warning(quantity, bias, remedy, scan_name(name)))
+    return found
