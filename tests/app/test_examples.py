@@ -51,3 +51,10 @@ def test_the_embedding_example(tmp_path):
         2,
         pytest.approx(scheme["PredictedSD"]["Angle"], rel=0.2),
     )
+
+
+def test_a_low_shell_helps_the_free_water_model():
+    """Free water has all but vanished by b = 700, so that protocol can hardly see it."""
+    lines = run(sys.executable, ROOT / "examples/own_fit.py").splitlines()
+    (line,) = (line for line in lines if line.startswith("fw: "))
+    assert "for oedema" in line and int(line.split()[1]) < 80
