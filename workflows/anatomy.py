@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from ..pipeline.anatomy.measure import measure_prior
+from ..pipeline.anatomy.labels import tract_masks
+from ..pipeline.anatomy.measure import measure_prior, measure_tracts
 from ..pipeline.anatomy.tract import Counts, fit_maps, threshold_structure
 from ..pipeline.core.errors import naming, require
 from ..pipeline.core.records import read_record, write_record
-from .files import CorrectedInputs, CorrectedStep, write_mask
+from .files import CorrectedInputs, CorrectedStep, label_files, write_mask
 
 
 class _ThresholdRegionInputs(CorrectedInputs):
@@ -53,8 +54,16 @@ class ThresholdRegion(CorrectedStep):
 
 class _MeasureConeInputs(CorrectedInputs):
     counts_file = File(exists=True, desc="from ThresholdRegion, to be kept with the prior")
+    labels_file = traits.Either(
+        File(exists=True),
+        Directory(exists=True),
+        desc="with each_label in the settings: the tracts",
+    )
     cone_percentile = traits.Float(desc="the percentage of the fibres in the cone; default: 80")
     tract_fa_threshold = traits.Float(desc="the lowest FA of tract voxels; default: the anatomy's")
+
+    def also_read(self) -> list[Path]:
+        return super().also_read() + label_files(self.labels_file)
 
 
 class _MeasureConeOutputs(TraitedSpec):  # type: ignore[misc]
@@ -87,6 +96,11 @@ class MeasureCone(CorrectedStep):
         measured = measure_prior(
             runs[0], maps, thresholds, settings.design.seed, counts, structure.source
         )
+        if settings.region.each_label:
+            masks = tract_masks(self._path("labels_file"), runs[0].scan, settings.region.labels)
+            measured = measure_tracts(
+                runs[0], maps, masks, thresholds, measured, settings.design.seed
+            )
         description = "The voxels that the prior came from"
         return {
             "prior_file": write_record(folder / "prior.json", measured.record),

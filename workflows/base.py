@@ -1,21 +1,17 @@
 """What the interfaces share: their cache key, their refusals, and the resources of their nodes."""
 
 import hashlib
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
 from nipype.pipeline.engine import Node
-from tqdm import tqdm
 
 from ..pipeline.core.defaults import with_given
 from ..pipeline.core.errors import DwiplanError
 from ..pipeline.core.files import file_digest
-from ..pipeline.core.parallel import Progress, one_blas_thread
+from ..pipeline.core.parallel import one_blas_thread
 from ..pipeline.core.records import Stored, read_record, write_record
 from ..pipeline.core.settings import Settings
 from ..pipeline.core.version import VERSION
@@ -109,23 +105,6 @@ def refusal_of(node: Any) -> Refusal | None:
     """Why a failed node refused its input, if it did."""
     path = Path(node.output_dir()) / _REFUSAL_FILE
     return read_record(path, Refusal) if path.exists() else None
-
-
-@contextmanager
-def progress_bar(label: str) -> Iterator[Progress]:
-    """A bar in a terminal; in a log, a line now and then."""
-    live, layout = sys.stdout.isatty(), "{desc} {percentage:3.0f} % |{bar:20}| {remaining} left"
-    pause = 0.2 if live else 30.0
-    with tqdm(
-        desc=label,
-        total=1,
-        file=sys.stdout,
-        delay=pause,
-        mininterval=pause,
-        leave=not live,
-        bar_format=layout if live else layout + "\n",
-    ) as bar:
-        yield lambda done, total: bar.update(min(done / total, 1) - bar.n)
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,13 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpe
 from ..pipeline.api.planning import correct_scan, register_scans
 from ..pipeline.core.errors import require
 from ..pipeline.core.files import write_json
+from ..pipeline.core.progress import progress_bar
 from ..pipeline.core.settings import EDDY_CORRECTIONS, REGISTRATIONS
 from ..pipeline.correction.confounds import Confounds
 from ..pipeline.correction.storage import write_confounds, write_corrected
 from ..pipeline.scans.runs import RunFiles, dataset_root, inherited, run_files
 from ..pipeline.scans.sidecar import Sidecar
-from .base import Step, StepInputs, progress_bar
+from .base import Step, StepInputs
 from .files import anatomy_trait, folder_files, write_mask
 
 _CORRECTED = (

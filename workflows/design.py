@@ -9,10 +9,11 @@ from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
 from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
 from ..pipeline.core.files import write_atomic
-from ..pipeline.core.quantities import CHANGES, TENSOR_NAMES
+from ..pipeline.core.quantities import ANALYSES, CHANGES, KURTOSIS_NAMES
 from ..pipeline.core.settings import VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
+from ..pipeline.design.waiting import design_progress
 from ..pipeline.models.prior import read_prior
 from ..pipeline.scans.runs import beside
 from .base import Step, StepInputs
@@ -23,10 +24,12 @@ _TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "pla
 class _OptimizeGradientsInputs(StepInputs):
     prior_file = File(exists=True, mandatory=True, desc="a prior, as MeasureCone writes it")
     improve = traits.List(
-        traits.Enum(*TENSOR_NAMES), desc="beat the present protocol in these; an empty list: in all"
+        traits.Enum(*KURTOSIS_NAMES),
+        desc="beat the present protocol in these; an empty list: in all",
     )
     fit_with = traits.Enum(*TENSOR_FITS, desc="the fit that the study uses; default: dipy")
     detect = traits.List(traits.Enum(*CHANGES), desc="the changes that the study looks for")
+    analysis = traits.Enum(*ANALYSES, desc="the model that the study fits; default: tensor")
     max_shift = traits.Float(desc="with improve: most that a value may move, in percent")
     shells = traits.Int(desc="with improve: how many b-values; default: 1")
     target = traits.Enum(*TARGETS, desc="in place of improve: the bound to minimise; default: all")
@@ -69,7 +72,15 @@ class OptimizeGradients(Step):
         settings = self._settings()
         names = {
             name: name
-            for name in ("improve", "fit_with", "shells", "target", "detect", "max_shift")
+            for name in (
+                "improve",
+                "fit_with",
+                "shells",
+                "target",
+                "detect",
+                "max_shift",
+                "analysis",
+            )
         }
         settings = replace(
             settings,
@@ -77,13 +88,16 @@ class OptimizeGradients(Step):
             scanner=self._changed(settings.scanner, vendors="vendors"),
         )
         present, study = self._path("present_file"), self._path("study_file")
-        plan = plan_for(
-            read_prior(self.inputs.prior_file),
-            settings,
-            read_table(present) if present else None,
-            read_plan(study) if study else None,
-            self.inputs.num_threads,
-        )
+        prior = read_prior(self.inputs.prior_file)
+        with design_progress(prior, settings.design) as progress:
+            plan = plan_for(
+                prior,
+                settings,
+                read_table(present) if present else None,
+                read_plan(study) if study else None,
+                self.inputs.num_threads,
+                progress,
+            )
         stem = folder / "desc-optimized_scheme"
         written = [write_atomic(path, text) for path, text in plan_files(plan, stem).items()]
         tables = {name: stem.with_suffix(ending) for name, ending in _TABLES.items()}

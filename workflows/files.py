@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from ..pipeline.anatomy.labels import atlas_files
+from ..pipeline.anatomy.labels import atlas_files, label_table
 from ..pipeline.anatomy.region import Region, read_mask
 from ..pipeline.api.planning import find_region, read_run
 from ..pipeline.core.errors import require
@@ -28,6 +28,12 @@ def anatomy_trait() -> object:
 def folder_files(path: object) -> list[Path]:
     """Nipype hashes a folder by its name alone."""
     return atlas_files(Path(path)) if isinstance(path, str) and Path(path).is_dir() else []
+
+
+def label_files(path: object) -> list[Path]:
+    """What a segmentation or a label folder brings with it: its names, or its images."""
+    names = label_table(Path(path).absolute()) if isinstance(path, str) else None
+    return folder_files(path) + ([names] if names else [])
 
 
 def write_map(scan: Scan, path: Path, values: Array, sidecar: dict[str, object]) -> Path:

@@ -1,5 +1,7 @@
 """From a preliminary scan to an optimised table (Majumdar 2011, Figures A.1 and A.2)."""
 
+from dataclasses import replace
+
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node, Workflow
 
@@ -80,7 +82,10 @@ def init_plan_wf(
     outputnode = Node(IdentityInterface([*_PRIOR, *_TABLE, *_SCAN]), "outputnode")
     eddy_correct = node(EddyCorrect(settings=for_scan), "eddy_correct", 9)
     threshold = node(ThresholdRegion(settings=for_tract), "threshold", 5)
-    measure_cone = node(MeasureCone(settings=for_tract), "measure_cone", 5)
+    for_cone = (
+        replace(for_tract, region=settings.region) if settings.region.each_label else for_tract
+    )
+    measure_cone = node(MeasureCone(settings=for_cone), "measure_cone", 5)
     for_table = only(settings, "read", "region", "design", "scanner")
     optimize = node(OptimizeGradients(settings=for_table), "optimize", 0)
 
@@ -102,4 +107,6 @@ def init_plan_wf(
         (measure_cone, outputnode, same_names(*_PRIOR)),
         (optimize, outputnode, same_names(*_TABLE)),
     ])  # fmt: skip
+    if settings.region.each_label:
+        workflow.connect(inputnode, "mask_file", measure_cone, "labels_file")
     return workflow

@@ -123,6 +123,11 @@ def add_region(parser: Parser) -> None:
         help="labels of the mask to use (default: all)",
     )
     add(
+        "--each-label",
+        action="store_true",
+        help="each label is a tract with a prior of its own, and the table serves the worst",
+    )
+    add(
         "--fa-threshold",
         dest="fa",
         type=number,

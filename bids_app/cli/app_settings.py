@@ -5,9 +5,10 @@ import os
 from dataclasses import fields, replace
 from pathlib import Path
 
-from ...pipeline.core.design_settings import DesignSettings, Hardware
+from ...pipeline.core.design_settings import MAX_TENSOR_B, DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import require_file
+from ...pipeline.core.quantities import KURTOSIS
 from ...pipeline.core.settings import (
     THRESHOLD_PRESETS,
     CorrectionSettings,
@@ -36,9 +37,23 @@ def given_fields(arguments: argparse.Namespace) -> frozenset[str]:
     return frozenset(renamed.get(name, name) for name in arguments.typed)
 
 
+def _read_settings(arguments: argparse.Namespace, design: DesignSettings) -> ReadSettings:
+    """--max-fit-b limits the study's fit. For kurtosis, the prior's tensor keeps its own limit."""
+    read = from_flags(ReadSettings, arguments)
+    if design.analysis == KURTOSIS and arguments.max_b:
+        return replace(read, max_b=min(read.max_b, MAX_TENSOR_B), max_shell_b=read.max_b)
+    return read
+
+
 def settings_of(arguments: argparse.Namespace) -> Settings:
     design, flags = design_settings(arguments), vars(arguments)
-    chosen = field_names(DesignSettings, Hardware) - {"max_b", "seed", "fit_with", "detect"}
+    chosen = field_names(DesignSettings, Hardware) - {
+        "max_b",
+        "seed",
+        "fit_with",
+        "detect",
+        "analysis",
+    }
     needs(
         arguments,
         not arguments.study_table,
@@ -46,14 +61,14 @@ def settings_of(arguments: argparse.Namespace) -> Settings:
         *chosen,
     )
     masked = arguments.roi_mask or flags.get("derivatives")
-    needs(arguments, masked, "a mask with labels; give --roi-mask", "labels")
+    needs(arguments, masked, "a mask with labels; give --roi-mask", "labels", "each_label")
     atlas = "a Spinal Cord Toolbox label folder; give --regions"
     needs(arguments, masked or flags.get("regions"), atlas, "levels")
     validation = given(arguments, ValidationSettings)
     if {"model", "target"} & set(validation):  # the restricted model is not fitted
         validation["model"] = "dti" if design.model_name == "dti" else "adti"
     return Settings(
-        read=from_flags(ReadSettings, arguments),
+        read=_read_settings(arguments, design),
         region=from_flags(RegionSettings, arguments),
         correction=from_flags(
             CorrectionSettings, arguments, reject_outliers=not arguments.keep_outliers

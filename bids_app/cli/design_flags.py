@@ -15,9 +15,9 @@ from ...pipeline.core.design_settings import (
     Hardware,
 )
 from ...pipeline.core.errors import require
-from ...pipeline.core.quantities import CHANGES, TENSOR_NAMES
+from ...pipeline.core.quantities import ANALYSES, CHANGES, KURTOSIS, KURTOSIS_NAMES, TENSOR_NAMES
 from ...pipeline.core.settings import FREQUENCY_AXES, PATIENT_POSITIONS
-from .parsing import Parser, count, from_flags, given, needs, number
+from .parsing import Parser, count, given, needs, number
 
 _RANGE: dict[str, Any] = {"type": number, "nargs": 2, "metavar": ("LOW", "HIGH")}
 
@@ -31,17 +31,18 @@ def add_improve_flags(parser: Parser) -> None:
     add(
         "--improve",
         nargs="*",
-        choices=TENSOR_NAMES,
+        choices=KURTOSIS_NAMES,
         metavar="QUANTITY",
-        help="design by simulated fits, to beat your protocol in fa, md, axial or radial; bare, in "
-        "all four",
+        help="design by simulated fits, to beat your protocol in fa, md, axial, radial, mk, ak or "
+        "rk; bare, in all that the analysis reports",
     )
     add_study_flags(add)
     add(
         "--shells",
         type=count,
         metavar="N",
-        help="with --improve: from 2, the b-values are chosen too (default: 1, at the present b)",
+        help="with --improve: from 2, the b-values are chosen too (default: the present b; for "
+        "kurtosis, 3)",
     )
     add(
         "--max-loss",
@@ -68,7 +69,7 @@ def add_improve_flags(parser: Parser) -> None:
         type=number,
         metavar="B",
         help="no higher b is fitted, if a tensor can do without it, or chosen by --improve "
-        "(default: 1500)",
+        "(default: 1500; for kurtosis, 3000)",
     )
 
 
@@ -77,6 +78,11 @@ def add_study_flags(add: Callable[..., object]) -> None:
         "--fit-with",
         choices=list(TENSOR_FITS),
         help="the tensor fit that your study uses (default: dipy)",
+    )
+    add(
+        "--analysis",
+        choices=ANALYSES,
+        help="the model that your study fits (default: tensor, unless --improve names a kurtosis)",
     )
     add(
         "--detect",
@@ -248,13 +254,17 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
         "volumes" not in flags or not {"directions", "b0_volumes"} & set(flags),
         "--volumes is a budget that the optimiser splits; leave out --directions and --b0-volumes",
     )
+    kurtosis = flags.get("analysis") == KURTOSIS
+    if kurtosis and "improve" in arguments and not set(BOUND_ONLY) & set(arguments.typed):
+        flags.setdefault("improve", ())  # the bound has no kurtosis
     improving = flags.get("improve") is not None
+    kurtosis |= not set(flags.get("improve") or ()) <= set(TENSOR_NAMES)
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))
     needs(arguments, not improving, "a design by the bound; leave out it or --improve", *BOUND_ONLY)
     needs(arguments, improving, "--improve", "shells", "max_shift")
     needs(
         arguments,
-        chosen_b or flags.get("shells", 1) > 1,
+        chosen_b or kurtosis or flags.get("shells", 1) > 1,
         "--b-value auto, or --shells 2",
         "b_range",
     )
@@ -265,4 +275,5 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
     )
     as_published = arguments.known_s0 and "volumes" not in flags and not hardware
     te_cost = arguments.te_cost == "on" or (arguments.te_cost == "auto" and not as_published)
-    return from_flags(DesignSettings, arguments, te_cost=te_cost, hardware=Hardware(**hardware))
+    flags.update(te_cost=te_cost, hardware=Hardware(**hardware))
+    return DesignSettings(**flags)

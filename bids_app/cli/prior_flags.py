@@ -1,6 +1,8 @@
 """A prior from a file, from flags, or from both."""
 
 import argparse
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,14 +34,13 @@ def _cones(axes: list[Any], angles: list[float]) -> tuple[Cone, ...]:
     )
 
 
-def prior_from_flags(
-    arguments: argparse.Namespace, settings: DesignSettings
+def _overridden(
+    stored: Prior | None, arguments: argparse.Namespace, settings: DesignSettings
 ) -> tuple[Prior, list[str]]:
-    """The prior, and a warning of what had to be assumed. Only a stored cone gets the margin."""
+    """One tract's prior with the values of the flags. Only a stored cone gets the margin."""
     flags = {
         name: getattr(arguments, name) for name in _TYPICAL if getattr(arguments, name) is not None
     }
-    stored = read_prior(arguments.prior) if arguments.prior else None
     values = {**_TYPICAL, **flags}
     if stored:
         known = (
@@ -94,3 +95,35 @@ def prior_from_flags(
     if "cone_margin" in arguments.typed and not measured:
         warnings.append("--cone-margin has no effect: it is added to a measured cone only.")
     return prior, warnings
+
+
+def _stored_tracts(paths: list[Path]) -> dict[str, Prior]:
+    """A file that holds one tract gives it its name, or its path if two names are alike."""
+    stems, tracts = [path.stem.removesuffix("_prior") for path in paths], {}
+    for path, stem in zip(paths, stems, strict=True):
+        prior = read_prior(path)
+        shared: dict[str, Any] = {
+            "protocol": prior.protocol,
+            "frame": prior.frame,
+            "anatomy": prior.anatomy,
+        }
+        name = stem if stems.count(stem) == 1 else str(path.with_suffix(""))
+        for part, tract in prior.tracts.items():
+            tracts[part if len(paths) == 1 else f"{name} {part}"] = replace(tract, **shared)
+        tracts |= {} if prior.tracts else {name: prior}
+    return tracts
+
+
+def prior_from_flags(
+    arguments: argparse.Namespace, settings: DesignSettings
+) -> tuple[Prior, list[str]]:
+    """The prior, and warnings of what had to be assumed."""
+    stored = _stored_tracts(arguments.prior or [])
+    if len(stored) < 2:
+        return _overridden(next(iter(stored.values()), None), arguments, settings)
+    require(arguments.axis is None, "each tract has an axis of its own; leave out --axis")
+    found = {name: _overridden(tract, arguments, settings) for name, tract in stored.items()}
+    warnings = [warning for _, own in found.values() for warning in own]
+    if len({tract.protocol for tract in stored.values() if tract.protocol}) > 1:
+        warnings.append("The priors name different protocols; the first is taken as yours.")
+    return Prior.of_tracts({name: prior for name, (prior, _) in found.items()}), warnings

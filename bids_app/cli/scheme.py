@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from .parsing import run_command
-from .scheme_parser import build_parser
+from .scheme_parser import build_parser, table_after_priors
 
 __all__ = ["main"]
 
@@ -13,6 +13,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from . import scheme_commands
     from .table_files import check_outputs
 
+    table_after_priors(arguments)
     check_outputs(arguments)
     return int(getattr(scheme_commands, arguments.command)(arguments))
 

@@ -25,6 +25,7 @@ from ...pipeline.design.bound.sweep import Sweep, sweep_point
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.tables import design_table, evaluate_table
+from ...pipeline.design.waiting import design_progress
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.formats.common import NoBValue, Rendered
 from ...pipeline.gradients.matching import match_tables
@@ -124,7 +125,9 @@ def design(arguments: Namespace) -> int:
         "a design needs a prior; give --prior FILE, or --axis, --cone-angle and the tissue's "
         "values",
     )
-    settings, frame = design_settings(arguments), frame_for(arguments, arguments.prior)
+    settings = design_settings(arguments)
+    frames = [frame_for(arguments, path) for path in arguments.prior or [None]]
+    frame = max(frames, key=lambda frame: bool(frame.doubts))
     prior, warnings = prior_from_flags(arguments, settings)
     (present,), (simulate, estimator) = (
         load_inputs(arguments, arguments.present),
@@ -132,13 +135,15 @@ def design(arguments: Namespace) -> int:
     )
     _check_frame_flags(arguments, arguments.present)
     render(arrange(minimum_energy(6), 1000, 1), frame, output_format(arguments))  # refuses early
-    found = design_table(
-        replace(prior, frame=None),
-        settings,
-        present=present,
-        simulate=simulate,
-        estimator=estimator,
-    )
+    with design_progress(prior, settings, sys.stderr) as progress:
+        found = design_table(
+            replace(prior, frame=None),
+            settings,
+            present=present,
+            simulate=simulate,
+            estimator=estimator,
+            progress=progress,
+        )
     saved = save_table(found.scheme, arguments.output, frame, arguments.format)
     notes = (*(present.notes if present else ()), *warnings, *saved.assumptions)
     known = frame.grid is not None or frame.patient_position or frame.frequency_axis

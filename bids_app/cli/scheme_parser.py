@@ -1,8 +1,10 @@
 """The flags of ``dwiplan-scheme``."""
 
+import argparse
 from pathlib import Path
 from typing import Any
 
+from ...pipeline.core.errors import require
 from ...pipeline.core.settings import ESTIMATORS
 from .design_flags import (
     add_b0_threshold,
@@ -21,8 +23,10 @@ def _add_prior(parser: Parser) -> None:
     add(
         "--prior",
         type=Path,
+        nargs="+",
+        action="extend",
         metavar="FILE",
-        help="a _prior.json; the flags below override its values",
+        help="a _prior.json, or one for each tract; the flags below override its values",
     )
     add("--axial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 1.7e-3)")
     add("--radial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 0.3e-3)")
@@ -198,6 +202,13 @@ def _add_design_flags(design: Parser, evaluate: Parser, subset: Parser, sweep: P
     )  # fmt: skip
 
 
+def table_after_priors(arguments: argparse.Namespace) -> None:
+    """In ``--prior FILE TABLE``, the flag takes both names. Give the last one back."""
+    if "table" in arguments and arguments.table is None:
+        require(len(arguments.prior or ()) > 1, "the following arguments are required: TABLE")
+        arguments.table = arguments.prior.pop()
+
+
 def build_parser() -> Parser:
     parser = Parser(
         prog="dwiplan-scheme",
@@ -212,9 +223,10 @@ def build_parser() -> Parser:
             name, help=summary, description=summary.capitalize() + ".", usage=usage
         )
         if tables:
-            child.add_argument(
+            table = child.add_argument(
                 "table", type=Path, metavar=tables[0], help="a gradient file of any known format"
             )
+            table.required = name not in ("evaluate", "subset")  # see table_after_priors
         return child
 
     design = command("design", "find the best table for a prior")
@@ -222,9 +234,10 @@ def build_parser() -> Parser:
     evaluate = command("evaluate", "predict the precision of any table", "TABLE")
     _add_files(evaluate, reads=True, writes=False).add_argument(
         "--reference",
+        "--present",
         type=Path,
         metavar="TABLE",
-        help="compare with this too, besides uniform directions",
+        help="the protocol to compare with, besides uniform directions",
     )
     _add_uniform(command("uniform", "make a table that needs no prior"))
     subset = command(

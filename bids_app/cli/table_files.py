@@ -19,7 +19,7 @@ from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.scans.runs import beside, is_nifti
 from .parsing import from_flags, needs
 
-_INPUTS = ("table", "prior", "present", "reference", "image", "output_image", "acquired")
+_INPUTS = ("table", "present", "reference", "image", "output_image", "acquired")
 
 
 def frame_for(
@@ -91,7 +91,7 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 
 def require_kept(arguments: argparse.Namespace, output: Path) -> None:
     flags = vars(arguments)
-    inputs = [flags[name] for name in _INPUTS if flags.get(name)]
+    inputs = [flags[name] for name in _INPUTS if flags.get(name)] + (flags.get("prior") or [])
     pairs = [path for path in inputs if is_nifti(path) or path.suffix in FORMATS["fsl"].extensions]
     inputs += [plan_beside(path) for path in inputs]
     inputs += [

@@ -3,6 +3,7 @@
 import msgspec
 
 from ...pipeline.core.records import Record, Stored
+from ...pipeline.design.figures import measurable
 from ...pipeline.design.plan import Plan
 from ...pipeline.models.prior import PriorRecord
 from ...pipeline.validation.subjects import Across, ratio_across_subjects
@@ -78,10 +79,11 @@ def _with_plan(row: GroupRow, result: PlanResult) -> GroupRow:
     prior, plan = result.measurement, result.plan
     settings, figures, gains = plan.settings, plan.figures, plan.figures.improvement
     present, uniform = (figures.references[name].scan_time_ratio for name in ("Present", "Uniform"))
-    fitted = max(gains[name].scan_time_ratio for name in settings.named) if gains else None
+    named = measurable(settings.named, gains or {})
+    fitted = max(gains[name].scan_time_ratio for name in named) if gains and named else None
     aim = f"target {settings.target} ({settings.model_name}, {figures.criterion})"
     if settings.improve and gains and fitted:
-        even = max(gains[name].uniform_scan_time_ratio or 1 for name in settings.named)
+        even = max(gains[name].uniform_scan_time_ratio or 1 for name in named)
         present, uniform = fitted, fitted / even
         aim = f"improve {' '.join(settings.improve)} ({settings.fit_with})"
     return msgspec.structs.replace(

@@ -21,7 +21,7 @@ from .runs import Run
 
 S = TypeVar("S")
 # These also serve a validation, or are set by other flags, so alone they ask for no other design.
-_SHARED = {"fit_with", "max_b", "seed"}
+_SHARED = {"fit_with", "analysis", "max_b", "seed"}
 DESIGN_FIELDS = {
     field.name for kind in (DesignSettings, Hardware) for field in fields(kind)
 } - _SHARED
@@ -64,7 +64,7 @@ def _same_design(plan: Plan, options: Options) -> bool:
     if options.present and plan.prior.protocol != read_table(options.present):
         return False
     if not options.given & DESIGN_FIELDS:
-        shared = options.given - ({"fit_with"} if options.stage != "plan" else set())
+        shared = options.given - ({"fit_with", "analysis"} if options.stage != "plan" else set())
         return values_of(_overridden(stored, wanted, shared)) == values_of(stored)
     if wanted.improve and not (wanted.counts_given or wanted.volumes) and plan.prior.protocol:
         wanted = replace(

@@ -7,6 +7,7 @@ from ...pipeline.core.quantities import (
     ANGLE,
     CHANGES,
     DIFFUSIVITY,
+    KURTOSIS,
     WHITE_MATTER_CHANGES,
 )
 from ...pipeline.core.wording import (
@@ -20,6 +21,7 @@ from ...pipeline.core.wording import (
 )
 from ...pipeline.design.figures import Figures, Gain, LastCheck
 from ...pipeline.design.plan import Plan
+from ...pipeline.scans.reader import TENSOR_SHELLS_NOTE
 from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
 
@@ -29,7 +31,12 @@ VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 def _ratios_in_words(gains: Mapping[str, Gain | MeasuredGain]) -> str:
     """Each quantity's deciding ratio, with the change that it is for."""
     return ", ".join(
-        f"{short_label(name)} {ratio_for(gain.scan_time_ratio, gain.change)}"
+        f"{short_label(name)} "
+        + (
+            "not measurable"
+            if gain.measurable is False
+            else ratio_for(gain.scan_time_ratio, gain.change)
+        )
         for name, gain in gains.items()
         if name != ANGLE.name
     )
@@ -43,10 +50,14 @@ def gain_line(figures: Figures) -> str | None:
     gains, check = figures.improvement, figures.last_check
     if not (gains and check):
         return None
+    tracts = [f"{name} {percent(t.scan_time_ratio)}" for name, t in (figures.tracts or {}).items()]
     return (
-        f"Scan time needed{' at worst' * (len(check.detect) > 1)}, against your protocol and "
+        f"Scan time needed{' at worst' * (len(check.detect) > 1 or bool(tracts))}, against your "
+        "protocol and "
         "fitted by "
         f"{fit_name(check.fit_with)}: {_ratios_in_words(gains)}."
+        + f" By tract: {listed(tracts)}."
+        * bool(tracts)
     )
 
 
@@ -101,7 +112,8 @@ def whole_rows(validation: ValidationResult) -> list[RegionRow]:
     comparison = validation.record.comparison
     rows = [row for row in validation.regions if (row.region, row.level) == (WHOLE, ALL_LEVELS)]
     scheme = comparison.reference if comparison else next((row.scheme for row in rows), None)
-    return [row for row in rows if row.scheme == scheme]
+    lost = validation.record.unmeasurable.get(scheme or "", ())
+    return [row for row in rows if row.scheme == scheme and row.quantity not in lost]
 
 
 def detectable(row: RegionRow) -> str:
@@ -146,7 +158,8 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     what, ratio, limits = "", comparison.scan_time_ratio, comparison.scan_time_ratio_ci
     predicted = ""
     if (gains := record.improvement) and record.named:
-        worst = max(record.named, key=lambda name: gains[name].scan_time_ratio or 0)
+        named = [name for name in record.named if name in gains] or list(gains)
+        worst = max(named, key=lambda name: gains[name].scan_time_ratio or 0)
         gain = gains[worst]
         aim = f"to detect {change_name(gain.change)} by" if gain.change else "for"
         what = f" {aim} {label_of(worst)}"
@@ -191,5 +204,8 @@ def subject_warnings(results: SubjectResults) -> list[str]:
     found += [
         w for each in results.plans for w in (*each.measurement.warnings, *each.plan.warnings)
     ]
+    analyses = {v.record.analysis for v in results.validations}
+    if analyses | {each.plan.settings.analysis for each in results.plans} == {KURTOSIS}:
+        found = [w for w in found if not w.endswith(TENSOR_SHELLS_NOTE)]
     doubts = [each.plan.frame.doubts[0][1:] for each in results.plans if each.plan.frame.doubts]
     return [w for w in dict.fromkeys([*found, *results.notes]) if not any(d in w for d in doubts)]

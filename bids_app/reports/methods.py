@@ -47,6 +47,12 @@ REFERENCES = (
     "compartment-specific diffusion MRI metrics validated by electron microscopy. NeuroImage 132, "
     "104-114.",
     "Kingma DP, Ba J (2015). Adam: a method for stochastic optimization. ICLR.",
+    "Jensen JH, Helpern JA, Ramani A, Lu H, Kaczynski K (2005). Diffusional kurtosis imaging. "
+    "Magn Reson Med 53, 1432-1440.",
+    "Tabesh A, Jensen JH, Ardekani BA, Helpern JA (2011). Estimation of tensors and "
+    "tensor-derived measures in diffusional kurtosis imaging. Magn Reson Med 65, 823-836.",
+    "Hansen B, Lund TE, Sangill R, Jespersen SN (2013). Experimentally and computationally fast "
+    "method for estimation of a mean kurtosis. Magn Reson Med 69, 1754-1760.",
     "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging "
     "data processing framework in Python. Front Neuroinform 5, 13.",
     "Jenkinson M, Bannister P, Brady M, Smith S (2002). Improved optimization for the robust and "
@@ -71,6 +77,10 @@ _MODELS = {
     "adti": "an axisymmetric tensor",
     "dti": "a full tensor",
     "quaq": "a restricted cylinder",
+}
+_ANALYSES = {
+    "tensor": "full-tensor fits",
+    "kurtosis": "kurtosis fits (Jensen et al. 2005; Tabesh et al. 2011; Hansen et al. 2013)",
 }
 _ESTIMATORS = {
     "ml": "Rician maximum likelihood",
@@ -124,8 +134,8 @@ def design_text(design: Figures) -> str:
             )
         return (
             f"{table} minimises the scan time needed to detect {changes} by "
-            f"{listed([label_of(name) for name in design.improve])}, in simulated full-tensor "
-            "fits as "
+            f"{listed([label_of(name) for name in design.improve])}, in simulated "
+            f"{_ANALYSES[check.analysis]} as "
             f"{fit_name(check.fit_with)} makes them, by stochastic descent (Kingma and Ba 2015). "
             f"Its gain was found from {check.voxels} further simulated voxels.{program}{ending}"
         )
@@ -152,8 +162,9 @@ def validation_text(validation: ValidationResult) -> str:
     )
     if notes and notes.methods:
         text += (
-            " Regional means are weighted averages of tensors fitted as "
-            f"{fit_name(notes.fit_with)} does; their precision was found by resampling "
+            " Regional means are weighted averages of "
+            f"{_ANALYSES[notes.analysis]} as {fit_name(notes.fit_with)} makes them; their "
+            "precision was found by resampling "
             f"{' and '.join(dict.fromkeys(notes.methods.values()))}."
         )
     return text

@@ -29,6 +29,10 @@ DISPLAY_UNITS = {
 }
 
 
+def display_unit(name: str) -> tuple[str, float]:
+    return DISPLAY_UNITS.get(name, (label_of(name), 1.0))
+
+
 def target_name(target: str) -> str:
     if target in QUANTITIES:
         return label_of(target)
@@ -133,11 +137,17 @@ def fitted_lines(figures: Figures) -> list[str]:
         f"{rival} ({check.present}):"
     ]
     for name, gain in gains.items():
+        if gain.measurable is False:
+            lines.append(f"  {label_of(name)}: {gain.in_words}")
+            continue
         line = f"  {label_of(name)}: {gain.in_words} ({percent_range(gain.scan_time_ratio_ci)})"
         line += "" if gain.shift is None else f"; value shifts by {change(gain.shift)}"
         if gain.non_gaussian_shift not in (None, gain.shift):
             line += f", or {change(gain.non_gaussian_shift)} in white matter"
         lines += [line, *_change_lines(gain, check)]
+    for name, tract in (figures.tracts or {}).items():
+        ratios = [f"{label_of(key)} {gain.in_words}" for key, gain in tract.improvement.items()]
+        lines.append(f"In {name} ({prior_line(tract.prior)}): {listed(ratios)}.")
     if white := check.white_matter:
         lines.append(f"White matter: {white_matter_line(white)}.")
     elsewhere = {

@@ -18,6 +18,7 @@ from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
 from ...pipeline.design.tables import design_table
+from ...pipeline.design.waiting import design_progress
 from ...pipeline.models.prior import Prior
 from ...pipeline.validation.power import PowerRow, power_row
 from ...pipeline.validation.records import RegionRow
@@ -64,13 +65,14 @@ def _study_settings(results: dict[str, SubjectResults], options: Options) -> Des
     if options.given & DESIGN_FIELDS:
         return options.settings.design
     own = [result.plan.settings for each in results.values() for result in each.plans]
-    fit: dict[str, Any] = (
-        {"fit_with": options.settings.design.fit_with} if "fit_with" in options.given else {}
-    )
+    asked = {"fit_with", "analysis"} & options.given
+    fit: dict[str, Any] = {name: getattr(options.settings.design, name) for name in asked}
     if len({replace(settings, volumes=None) for settings in own}) == 1 and own[0].improve:
         return replace(own[0], **fit)
     return replace(
-        only(own[0], "hardware", "cone_margin", "averages", "max_b", "detect"), improve=(), **fit
+        only(own[0], "hardware", "cone_margin", "averages", "max_b", "detect", "analysis"),
+        improve=(),
+        **fit,
     )
 
 
@@ -99,6 +101,8 @@ def _power(
             notes, comparison = validation.region_notes, validation.record.comparison
             tailored |= {comparison.optimized} if comparison else {"opt"}
             for row in validation.regions if notes else []:
+                if row.quantity in validation.record.unmeasurable.get(row.scheme, ()):
+                    continue
                 key = row.scheme, row.region, row.level, row.quantity
                 found[key].setdefault(subject, []).append(
                     (row, notes.passes.get(row.scheme, 1) if notes else 1)
@@ -109,7 +113,9 @@ def _power(
             list(subjects.values()),
             options.change / 100,
             options.repositioning / 100,
-            gains[quantity].scan_time_ratio if gains and scheme not in tailored else None,
+            gains[quantity].scan_time_ratio
+            if gains and quantity in gains and scheme not in tailored
+            else None,
         )
         for (scheme, _, _, quantity), subjects in found.items()
     ]
@@ -175,7 +181,11 @@ def run_group(options: Options) -> int:
         write_record(output / "group_prior.json", prior)
         present = read_table(options.present) if options.present else None
         settings = _study_settings(done, options)
-        study = design_table(study_prior(priors), settings, present=present, threads=options.nprocs)
+        pooled = study_prior(priors)
+        with design_progress(pooled, settings) as progress:
+            study = design_table(
+                pooled, settings, present=present, threads=options.nprocs, progress=progress
+            )
         _write_study_table(study, options)
     power, record = _power(done, study, options), group_record(rows, study, warnings)
     _write_tables(output, rows, power)

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from ..core.errors import BadData, MissingInput
+from ..core.errors import BadData, MissingInput, UsageError, require
 from ..core.files import encoding_note, read_text, read_tsv, split_cells
 from ..core.geometry import Array, closest_world_axes
 from ..scans.runs import dataset_root, inherited
@@ -147,6 +147,25 @@ def _segmented_regions(
     for label in np.rint(present).astype(int):
         if not wanted or label in wanted:
             yield names.get(label) or f"label-{label}", labels == label
+
+
+def tract_masks(source: Path | None, scan: Scan, labels: tuple[int, ...]) -> dict[str, Array]:
+    """The voxels of each label, by its name. Of an atlas' tract, those above half its peak."""
+    if source is None:
+        raise UsageError(f"--each-label needs a mask with labels for {scan.name}; give --roi-mask")
+    if source.is_dir():
+        single = _atlas_entries(atlas_folder(source))[0]
+        known = labels and set(labels) <= set(single)
+        require(known, f"{source}: pick some of its single labels as tracts, with --roi-label")
+        weights = ((single[label][0], _weights(single[label][1], scan)) for label in labels)
+        return {name: each > each.max() / 2 for name, each in weights}
+    found = dict(_segmented_regions(source, scan, labels))
+    require(found, f"{source}: it holds no labels; give a segmentation, or leave out --each-label")
+    require(
+        len(found) >= len(set(labels)),
+        f"{source}: it lacks one of the labels, or two share a name; change --roi-label",
+    )
+    return found
 
 
 def read_regions(

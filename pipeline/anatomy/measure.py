@@ -1,8 +1,9 @@
 """The subject's prior, and how sure it is."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 
+import msgspec
 import numpy as np
 
 from ..core.errors import BadData, UsageError, naming
@@ -171,3 +172,27 @@ def measure_prior(
         bvec_check=scan.bvec_check,
     )
     return MeasuredPrior(checked(record), structure.volume(selection.tract))
+
+
+def measure_tracts(
+    run: Corrected,
+    structure: Maps,
+    masks: Mapping[str, Array],
+    thresholds: Thresholds,
+    pooled: MeasuredPrior,
+    seed: int = 0,
+) -> MeasuredPrior:
+    """Add each tract's own prior to that of all their voxels together."""
+    if len(masks) < 2:
+        return pooled
+    tracts, voxels, warnings = {}, np.zeros_like(pooled.tract), list(pooled.record.warnings)
+    for name, mask in masks.items():
+        with naming(name):
+            own = measure_prior(run, structure.within(mask), thresholds, seed)
+        tracts[name] = replace(own.record.prior(), protocol=None, frame=None).record()
+        voxels |= own.tract
+        warnings += [f"{name}: {w}" for w in own.record.warnings if w not in pooled.record.warnings]
+    record = msgspec.structs.replace(
+        pooled.record, tracts=tracts, voxel_count=int(voxels.sum()), warnings=tuple(warnings)
+    )
+    return MeasuredPrior(record, voxels)

@@ -1,6 +1,6 @@
 """Where the structure is: from a mask, a box, or the scan alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +102,7 @@ def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) 
     box = _box_mask(scan, settings.box) if settings.box else None
     if mask_file is not None:
         region = read_mask(mask_file, scan, settings.labels)
+        region = replace(region, notes=()) if settings.each_label else region
         if box is not None and not (region.mask & box).any():
             raise BadData(f"{mask_file}: the region is empty, as the mask lies outside --roi-box")
         return (

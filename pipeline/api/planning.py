@@ -7,8 +7,8 @@ from pathlib import Path
 import msgspec
 
 from ..anatomy.bvec_check import with_bvec_check
-from ..anatomy.labels import atlas_cord
-from ..anatomy.measure import measure_prior
+from ..anatomy.labels import atlas_cord, tract_masks
+from ..anatomy.measure import measure_prior, measure_tracts
 from ..anatomy.region import Region, locate_region
 from ..anatomy.tract import fit_maps, threshold_structure
 from ..core.defaults import is_given, only
@@ -75,6 +75,7 @@ def plan_for(
     present: Scheme | None = None,
     study: Plan | None = None,
     threads: int | None = None,
+    progress: Progress | None = None,
 ) -> Plan:
     prior = prior if present is None else replace(prior, protocol=present)
     if prior.anatomy is None or settings.region.anatomy != RegionSettings.anatomy:
@@ -84,7 +85,12 @@ def plan_for(
         return turn_table(study, prior, scanner=settings.scanner, threads=threads, detect=detect)
     trials = 0 if settings.design.model_name == "quaq" else _TRIALS
     return design_table(
-        prior, settings.design, scanner=settings.scanner, simulate=trials, threads=threads
+        prior,
+        settings.design,
+        scanner=settings.scanner,
+        simulate=trials,
+        threads=threads,
+        progress=progress,
     )
 
 
@@ -136,5 +142,10 @@ def plan_scan(
         measured = measure_prior(
             run, maps.within(structure), thresholds, settings.design.seed, counts
         )
+        if settings.region.each_label:
+            masks = tract_masks(Path(mask) if mask else None, run.scan, settings.region.labels)
+            measured = measure_tracts(
+                run, maps.within(structure), masks, thresholds, measured, settings.design.seed
+            )
     plan = plan_for(measured.record.prior(), settings, present, study, threads)
     return replace(plan, figures=plan.figures.warned(*measured.record.warnings))

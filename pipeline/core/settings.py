@@ -78,6 +78,8 @@ class RegionSettings:
         Voxels of the stored image, from 0: i0, i1, j0, j1, k0, k1. Upper ends are excluded.
     labels
         The labels of the mask to use; by default, all.
+    each_label
+        Each of them is a tract with a prior of its own.
 
     Examples
     --------
@@ -88,6 +90,7 @@ class RegionSettings:
     anatomy: str = "cord"
     box: tuple[int, ...] | None = None
     labels: tuple[int, ...] = ()
+    each_label: bool = False
 
     def __post_init__(self) -> None:
         require_choice("anatomy", self.anatomy, ANATOMIES)

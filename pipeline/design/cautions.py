@@ -10,11 +10,19 @@ from ..core.quantities import KURTOSIS, TENSOR
 from ..core.wording import fit_name, listed
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
-from .figures import Gain, LastCheck
+from .figures import Gain, LastCheck, TractFigures
 from .goal import Goal
 from .noise_floor import Remedy, floor_warning
 
 LARGE_SHIFT = 0.05
+_UNSURE_GAIN = (
+    "Do not count on the gain in mean kurtosis. Real tissue has more kurtosis along the fibre than "
+    "the simulated one, and real voxels showed no such gain."
+)
+_MEAN_TISSUE = (
+    "The bound takes each tract's cone, but their mean tissue and noise. --improve designs for "
+    "each tract's own."
+)
 _ONE_PURPOSE = (
     "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
     "fibres, which needs even directions."
@@ -85,29 +93,37 @@ def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> str | None:
     return None
 
 
-def _unmeasurable(goal: Goal, gains: Mapping[str, Gain]) -> list[str]:
+def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[str]:
     return [
         floor_warning(
             quantity,
             max(gain.present_bias or 0, gain.bias or 0, key=abs),
             Remedy(gain.measurable_from_snr, gain.measurable_up_to_b),
+            name,
         )
+        for name, tract in tracts.items()
         for quantity in goal.analysis.measures
-        if (gain := gains.get(quantity.name)) and gain.measurable is False
+        if (gain := tract.improvement.get(quantity.name)) and gain.measurable is False
     ]
 
 
 def warnings_on(
-    scheme: Scheme, goal: Goal, gains: Mapping[str, Gain], check: LastCheck
+    scheme: Scheme,
+    goal: Goal,
+    tracts: Mapping[str, TractFigures],
+    gains: Mapping[str, Gain],
+    check: LastCheck,
 ) -> list[str]:
     """What a user must know before scanning with this table."""
     broken = check.broken_guards
     found = [
         f"This table breaks the limit on {listed(broken)}." if broken else None,
-        *_unmeasurable(goal, gains),
+        *_unmeasurable(goal, tracts),
         _shells(scheme, goal, check),
         _slower(goal, gains, check),
         _shifted(goal, gains),
+        _UNSURE_GAIN if "mk" in gains and gains["mk"].scan_time_ratio < 1 else None,
         _ONE_PURPOSE if goal.settings.improve and goal.settings.analysis == KURTOSIS else None,
+        _MEAN_TISSUE if goal.prior.tracts and not goal.settings.improve else None,
     ]
     return [warning for warning in found if warning]

@@ -173,6 +173,15 @@ class LastCheck(Record, frozen=True, kw_only=True):
     dropped: str | None = None  # its b-values that the table lacks, although nobody asked for that
 
 
+class TractFigures(Record, frozen=True, kw_only=True):
+    """One of several tracts. ``prior`` includes the cone margin and the averages."""
+
+    scan_time_ratio: float
+    improvement: ByQuantity[Gain]
+    prior: PriorRecord
+    last_check: LastCheck
+
+
 class Figures(Request, frozen=True, kw_only=True):
     """What a table gains and costs. Ratios are ours over the other's: below 1 is a gain.
 
@@ -184,6 +193,8 @@ class Figures(Request, frozen=True, kw_only=True):
         By "fa", "md", "axial", "radial" and "angle": the scan time needed in the study's own fit,
         against the present protocol, and the relative shift of each value. Each one's ``by_change``
         has the ratio for every kind of change that it is watched for.
+    tracts
+        For several tracts, each one's ``improvement`` by name. The figures above are their worst.
     table, references
         The Cramér-Rao figures of the table and of its rivals, in mm²/s and degrees. They hold for
         an ideal fit of one voxel, and decide nothing.
@@ -222,6 +233,7 @@ class Figures(Request, frozen=True, kw_only=True):
     averages: float | None = None
     study_plan_id: str | None = None
     scan_time_ratio: float | None = None
+    tracts: dict[str, TractFigures] | None = None
 
     def warned(self, *warnings: str) -> "Figures":
         return msgspec.structs.replace(self, warnings=(*self.warnings, *warnings))

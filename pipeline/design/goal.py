@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData
-from ..core.geometry import Array
+from ..core.geometry import Array, mean_axis
 from ..core.quantities import KURTOSIS
 from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
@@ -39,6 +39,7 @@ class Case:
     tissues: PriorTissues
     tissue: Tissue
     detected: tuple[str, ...]
+    tract_name: str = ""  # empty for an only tract
 
     @property
     def prior(self) -> Prior:
@@ -71,6 +72,17 @@ def _as_planned(prior: Prior, settings: DesignSettings) -> Prior:
     return planned
 
 
+def _as_tract_of(whole: Prior, tract: Prior) -> Prior:
+    """A tract with what it shares with the others."""
+    return replace(
+        tract,
+        protocol=whole.protocol,
+        anatomy=tract.anatomy or whole.anatomy,
+        b_value=tract.b_value or whole.b_value,
+        fitted_b=tract.fitted_b if tract.b_value else whole.fitted_b,
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Goal:
     """``prior`` is that of the main scan: its cone has lost its noise and gained its margin."""
@@ -92,7 +104,12 @@ class Goal:
         if prior.protocol is not None and not prior.protocol.weighted.any():
             raise BadData("the present protocol has no weighted volume; check its b-values")
         analysis = analysis or analysis_for(settings.fit_with, settings.analysis)
-        return cls(_as_planned(prior, settings), settings, analysis, threads)
+        tracts = {
+            name: _as_planned(_as_tract_of(prior, tract), settings)
+            for name, tract in prior.tracts.items()
+        }
+        planned = replace(_as_planned(prior, settings), tracts=tracts)
+        return cls(planned, settings, analysis, threads)
 
     def rotated(self, rotation: Array) -> "Goal":
         return replace(self, prior=replace(self.prior, protocol=self.protocol).rotated(rotation))
@@ -129,12 +146,20 @@ class Goal:
 
     @cached_property
     def cases(self) -> tuple[Case, ...]:
-        """Each tissue in which the study looks for a change."""
-        tissues, detect = PriorTissues.of(self.prior, self.settings), self.settings.detect
-        return tuple(
-            Case(tissues, tissue, tuple(change for change in tissue.changes if change in detect))
-            for tissue in tissues.undergoing(detect)
-        )
+        """Each tissue of each tract in which the study looks for a change."""
+        detect, cases = self.settings.detect, []
+        for name, prior in (self.prior.tracts or {"": self.prior}).items():
+            tissues = PriorTissues.of(prior, self.settings)
+            for tissue in tissues.undergoing(detect):
+                detected = tuple(change for change in tissue.changes if change in detect)
+                cases.append(Case(tissues, tissue, detected, name))
+        return tuple(cases)
+
+    @property
+    def axis(self) -> Array:
+        """The fibres' axis; of several tracts, their mean."""
+        axes = [tract.axis for tract in self.prior.tracts.values()]
+        return mean_axis(np.array(axes)) if axes else self.prior.axis
 
     def with_noise(self, scheme: Scheme, case: Case) -> NoisyTable:
         """The compared part of a whole table, at the noise level of that table's echo time."""

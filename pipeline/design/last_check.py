@@ -19,12 +19,13 @@ from ..simulation.tissue import TensorTissue, Tissue
 from ..simulation.white_matter import WhiteMatter
 from .bound.gain import uniform_twin
 from .cautions import dropped_b_values, warnings_on
-from .figures import Figures, Gain, LastCheck, TissueRecord, measurable
+from .figures import Figures, Gain, LastCheck, TissueRecord, TractFigures, measurable
 from .goal import LAST_CHECK, Case, Goal
 from .judge import Judgement, Outcome, deciding_change, outcomes_by_change
 from .kept_shells import PERFUSION_B
 from .noise_floor import remedy_for
 from .requirements import broken_guards
+from .tracts import worst_of_tracts
 
 
 class Effort(NamedTuple):
@@ -76,6 +77,12 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
         detected=change in detect,
         by_change=ByQuantity({c: round(outcome.ratio(c), 4) for c, outcome in by_change.items()}),
     )
+
+
+def _deciding_ratio(gains: dict[str, Gain], goal: Goal) -> float:
+    """The worst ratio among the quantities that were named, and can be measured."""
+    named = [name for name in gains if name in goal.settings.named] or list(gains)
+    return max((gains[name].scan_time_ratio for name in measurable(named, gains)), default=1.0)
 
 
 class _TractCheck:
@@ -202,7 +209,7 @@ class _TractCheck:
             program=self.program.name if self.program else None,
             voxels=self.sampling.batches * self.sampling.batch_size,
             present=goal.present.describe(),
-            present_assumed=prior.protocol is None,
+            present_assumed=goal.prior.protocol is None,
             cone_angle=prior.cone_angle,
             broken_guards=tuple(dict.fromkeys(chain(*broken))) if self.full else (),
             detect=goal.settings.detect,
@@ -210,6 +217,17 @@ class _TractCheck:
             analysis=goal.settings.analysis,
             kept=_name_b_values(goal.protocol.bvals[goal.kept]),
             dropped=_name_b_values(dropped_b_values(self.scheme, goal)),
+        )
+
+    def figures(self) -> TractFigures:
+        gains, prior = self.gains(), self.tissues.prior
+        return TractFigures(
+            scan_time_ratio=_deciding_ratio(gains, self.goal),
+            improvement=ByQuantity(gains),
+            prior=replace(
+                prior, fibres=None, protocol=None, frame=None, measured_with=None
+            ).record(),
+            last_check=self.record(),
         )
 
 
@@ -229,15 +247,16 @@ def with_last_check(
             )
     if not (goal.analysis.can_fit(compared) and goal.analysis.can_fit(goal.present)):
         return figures
-    check = _TractCheck(scheme, goal, goal.cases, FULL if goal.settings.improve else effort)
-    gains, record = check.gains(), check.record()
-    named = [name for name in gains if name in goal.settings.named] or list(gains)
+    effort, tracts = FULL if goal.settings.improve else effort, {}
+    for name in dict.fromkeys(case.tract_name for case in goal.cases):
+        cases = [case for case in goal.cases if case.tract_name == name]
+        tracts[name] = _TractCheck(scheme, goal, cases, effort).figures()
+    gains, record = worst_of_tracts(list(tracts.values()))
     figures = msgspec.structs.replace(
         figures,
-        scan_time_ratio=max(
-            (gains[name].scan_time_ratio for name in measurable(named, gains)), default=1.0
-        ),
+        scan_time_ratio=_deciding_ratio(gains, goal),
         improvement=ByQuantity(gains),
         last_check=record,
+        tracts=tracts if goal.prior.tracts else None,
     )
-    return figures.warned(*warnings_on(scheme, goal, gains, record))
+    return figures.warned(*warnings_on(scheme, goal, tracts, gains, record))

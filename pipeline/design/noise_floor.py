@@ -59,8 +59,8 @@ def remedy_for(quantity: Quantity, scheme: Scheme, goal: Goal, case: Case) -> Re
     )
 
 
-def floor_warning(quantity: Quantity, bias: float, remedy: Remedy) -> str:
+def floor_warning(quantity: Quantity, bias: float, remedy: Remedy, place: str = "") -> str:
     return (
-        f"{quantity.label.capitalize()} cannot be measured: noise moves it by {percent(bias)}; "
-        f"{remedy}."
+        f"{quantity.label.capitalize()} cannot be measured{f' in {place}' * bool(place)}: noise "
+        f"moves it by {percent(bias)}; {remedy}."
     )

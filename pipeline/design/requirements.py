@@ -30,7 +30,8 @@ class Requirement:
 
     def __str__(self) -> str:
         link = "for" if self.measure == TIME else "of"
-        return f"the {self.measure} {link} {self.quantity.label}"
+        place = f" in {self.case.tract_name}" * bool(self.case.tract_name)
+        return f"the {self.measure} {link} {self.quantity.label}{place}"
 
     def value(self, judgement: Judgement) -> float:
         outcome = judgement[self.quantity.name]

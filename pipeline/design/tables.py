@@ -8,7 +8,6 @@ import msgspec
 from ..core.defaults import with_defaults, with_given
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require
-from ..core.geometry import shortest_rotation
 from ..core.parallel import Progress, one_blas_thread
 from ..core.quantities import KURTOSIS, usual_changes
 from ..core.records import UsedSettings, checked
@@ -26,6 +25,7 @@ from .goal import Goal
 from .last_check import QUICK, with_last_check
 from .plan import Plan
 from .simulated.search import improve_table
+from .tracts import rotation_onto
 
 
 def _with_trials(
@@ -149,6 +149,8 @@ def design_table(
     with one_blas_thread():
         if settings.improve:
             scheme, figures = _improved(goal, progress)
+            if progress:
+                progress(1, 1)
             if not settings.counts_given:
                 settings = with_defaults(settings, volumes=len(scheme))
             return _plan(scheme, figures, prior, settings, scanner)
@@ -173,6 +175,8 @@ def turn_table(
 ) -> Plan:
     """Turn a study's table onto a subject's axis. Its shape and b-values stay.
 
+    A table for several tracts is turned by the rotation that fits them all best.
+
     Parameters
     ----------
     study
@@ -191,7 +195,7 @@ def turn_table(
     >>> own.figures.study_plan_id == study.id != own.id
     True
     """
-    scheme = share_load(study.scheme.rotated(shortest_rotation(study.prior.axis, prior.axis)))
+    scheme = share_load(study.scheme.rotated(rotation_onto(study.prior, prior)))
     settings = replace(study.settings, prior_shape="cone", aggregate=None)
     settings = with_defaults(settings, detect=usual_changes(prior.anatomy or study.prior.anatomy))
     settings = with_given(settings, detect=detect) if detect else settings

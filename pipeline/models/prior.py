@@ -1,6 +1,7 @@
 """What is known of the tissue before the scan, and its file."""
 
 import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -11,7 +12,15 @@ from numpy.typing import ArrayLike
 from ..core.design_settings import B0_THRESHOLD, MAX_B_VALUE, DesignSettings
 from ..core.errors import BadData, DwiplanError, require
 from ..core.files import encode
-from ..core.geometry import GOLDEN_ANGLE, Array, frame_of, from_spherical, unit
+from ..core.geometry import (
+    GOLDEN_ANGLE,
+    Array,
+    angle_between,
+    frame_of,
+    from_spherical,
+    mean_axis,
+    unit,
+)
 from ..core.records import Record, Rows, Stored, Vector, as_rows, checked, read_record, write_record
 from ..gradients.frame import ScannerFrame
 from ..gradients.scheme import Scheme
@@ -83,6 +92,8 @@ class Prior:
         "cord", "brain" or "muscle", if known. It decides what a study looks for by default.
     measured_with
         The volumes that the diffusivities were fitted to, if they had several shells.
+    tracts
+        Several tracts by name, each with a prior of its own; see ``of_tracts``.
 
     Examples
     --------
@@ -106,6 +117,7 @@ class Prior:
     axon_share: float | None = None
     anatomy: str | None = None
     measured_with: Scheme | None = field(default=None, repr=False)
+    tracts: Mapping[str, "Prior"] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -120,6 +132,37 @@ class Prior:
         """A prior with one cone."""
         cones = (Cone(np.asarray(axis), cone_angle),)
         return cls(cones=cones, axial=axial, radial=radial, sigma=sigma, b_value=b_value)
+
+    @classmethod
+    def of_tracts(cls, tracts: Mapping[str, "Prior"]) -> "Prior":
+        """Tracts that one table must serve. Each keeps its own cone, tissue and noise level.
+
+        The prior's own values are their means, and its protocol and frame the first that is known.
+        """
+        own = list(tracts.values())
+        require(own, "a prior needs at least one tract")
+        require(not any(each.tracts for each in own), "a tract cannot hold further tracts")
+        if len(own) == 1:
+            return own[0]
+        axis = mean_axis(np.array([each.axis for each in own]))
+        reach = max(angle_between(each.axis, axis) + each.cone_angle for each in own)
+        return replace(
+            own[0],
+            cones=(Cone(axis, round(min(float(reach), 90.0), 1)),),
+            axial=float(np.mean([each.axial for each in own])),
+            radial=float(np.mean([each.radial for each in own])),
+            sigma=float(np.mean([each.sigma for each in own])),
+            radial_split=0.0,
+            fibres=None,
+            protocol=next((each.protocol for each in own if each.protocol), None),
+            frame=next((each.frame for each in own if each.frame), None),
+            tracts={
+                name: replace(each, protocol=None, frame=None) for name, each in tracts.items()
+            },
+        )
+
+    def _with_each_tract(self, change: Callable[["Prior"], "Prior"]) -> Self:
+        return replace(self, tracts={name: change(each) for name, each in self.tracts.items()})
 
     def __post_init__(self) -> None:
         require(
@@ -171,7 +214,8 @@ class Prior:
         fibres = None if self.fibres is None else self.fibres @ rotation.T
         protocol = None if self.protocol is None else self.protocol.rotated(rotation)
         fitted = None if self.measured_with is None else self.measured_with.rotated(rotation)
-        return replace(self, cones=cones, fibres=fibres, protocol=protocol, measured_with=fitted)
+        turned = self._with_each_tract(lambda tract: tract.rotated(rotation))
+        return replace(turned, cones=cones, fibres=fibres, protocol=protocol, measured_with=fitted)
 
     def widened(self, margin: float) -> Self:
         """Allow for movement: cones grow, and each measured fibre turns its own way."""
@@ -189,7 +233,14 @@ class Prior:
         prior = self.without_noise() if settings.improve else self
         prior = prior.widened(settings.cone_margin) if self.measured else prior
         sigma = float(self.sigma / np.sqrt(settings.averages))
-        return replace(prior, sigma=sigma, measured=False, noise_cone=0.0)
+        prior = replace(prior, sigma=sigma, measured=False, noise_cone=0.0)
+        if not self.tracts:
+            return prior
+        prior = prior._with_each_tract(lambda tract: tract.for_main_scan(settings))
+        own = prior.tracts.values()
+        measured = [tract.fibres for tract in own if tract.fibres is not None]
+        fibres = np.vstack(measured) if len(measured) == len(own) else None
+        return replace(prior, cones=tuple(c for tract in own for c in tract.cones), fibres=fibres)
 
     def without_noise(self) -> Self:
         """Scatter from noise and from anatomy add as squares."""
@@ -230,6 +281,7 @@ class Prior:
             axon_share=self.axon_share,
             anatomy=self.anatomy,
             measured_with=as_rows(self.measured_with.stored_rows()) if self.measured_with else None,
+            tracts={name: tract.record() for name, tract in self.tracts.items()} or None,
         )
         return checked(record)
 
@@ -260,6 +312,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
     axon_share: float | None = None
     anatomy: str | None = None
     measured_with: Rows | None = None
+    tracts: dict[str, "PriorRecord"] | None = None
 
     def prior(self) -> Prior:
         for key, rows, width in (
@@ -291,6 +344,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
             measured_with=Scheme.from_rows(self.measured_with, threshold)
             if self.measured_with
             else None,
+            tracts={name: tract.prior() for name, tract in (self.tracts or {}).items()},
         )
 
     def cone_records(self) -> tuple[ConeRecord, ...]:

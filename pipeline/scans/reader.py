@@ -17,6 +17,7 @@ from .placement import frame_of_image, place
 from .runs import RunFiles
 from .scan import Scan
 
+TENSOR_SHELLS_NOTE = "(--max-fit-b)."  # ends the note that names them
 _SAME_LEVEL = 0.1  # parts whose b=0 signals differ by less were not rescaled by the scanner
 
 
@@ -159,7 +160,7 @@ def _shell_notes(protocol: Scheme, scheme: Scheme, max_b: float) -> list[str]:
     if len(scheme) < len(protocol):
         notes.append(
             f"Of b = {protocol.name_b_values()}, the tensor is fitted to b = "
-            f"{scheme.name_b_values()} (--max-fit-b)."
+            f"{scheme.name_b_values()} {TENSOR_SHELLS_NOTE}"
         )
     if scheme.top_b > max_b:
         notes.append(

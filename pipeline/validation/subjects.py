@@ -46,11 +46,22 @@ def population_prior(priors: dict[str, list[Prior]]) -> Prior:
     )
 
 
+def _of_tract(priors: dict[str, list[Prior]], name: str) -> dict[str, list[Prior]]:
+    return {
+        subject: [replace(p.tracts[name], protocol=p.protocol, anatomy=p.anatomy) for p in own]
+        for subject, own in priors.items()
+    }
+
+
 def study_prior(priors: dict[str, list[Prior]]) -> Prior:
     """The prior for a study's table, which is turned onto each subject's axis.
 
     So only the cones' own width counts, and not how the axes differ.
     """
+    first, *others = (prior for own in priors.values() for prior in own)
+    if first.tracts and all(set(other.tracts) == set(first.tracts) for other in others):
+        tracts = {name: study_prior(_of_tract(priors, name)) for name in first.tracts}
+        return Prior.of_tracts(tracts)
     population, each = population_prior(priors), [p for own in priors.values() for p in own]
     widths = [max(p.without_noise().cone_angle for p in own) for own in priors.values()]
     cone = float(np.percentile(widths, COVERED_SUBJECTS, method="higher"))

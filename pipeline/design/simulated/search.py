@@ -24,7 +24,7 @@ _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _POLISH = Stage(130, 0.015, free_b=False)
 _REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
-_USUAL_STEPS = 650
+_USUAL_STEPS, _CHECK_STEPS = 650, 400  # the last check takes about as long as so many
 _FEWEST_TO_RESIZE = 6  # a smaller shell could vanish
 
 
@@ -91,12 +91,12 @@ def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = 
     that was named can be measured, the protocol stays.
     """
     goal.require_fittable()
-    settings, layout, frame = goal.settings, layout_for(goal), frame_of(goal.prior.axis)
+    settings, layout, frame = goal.settings, layout_for(goal), frame_of(goal.axis)
     rng, steps = np.random.default_rng([settings.seed, SEARCH]), itertools.count(1)
 
     def count_step() -> None:
         if progress:
-            progress(min(next(steps), _USUAL_STEPS - 1), _USUAL_STEPS)
+            progress(min(next(steps), _USUAL_STEPS), _USUAL_STEPS + _CHECK_STEPS)
 
     descent = Descent(
         goal.rotated(frame), layout.volumes, layout.top_limits, rng, caution, count_step

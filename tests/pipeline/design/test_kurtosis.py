@@ -18,6 +18,8 @@ from dwiplan.pipeline import (
     write_table,
 )
 from dwiplan.pipeline.core.errors import BadData, UsageError
+from dwiplan.pipeline.design.goal import Goal
+from dwiplan.pipeline.design.simulated.search import improve_table
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.models.kurtosis import kurtosis_condition
 from tests.dipy_reference import (
@@ -29,6 +31,8 @@ from tests.dipy_reference import (
     noise_free_diffusivities,
     white_matter_signal,
 )
+from tests.pipeline.design.test_detect import real_prior
+from tests.real_voxels import on_real_voxels
 from tests.support import ROOT
 
 STANDARD = np.loadtxt(ROOT / "tests/data/kurtosis-standard.b")
@@ -163,3 +167,20 @@ def test_the_table_supports_the_fit_and_every_vendors_file(plan, tmp_path):
     for name in ("table.dvs", "table.txt"):
         write_table(table, tmp_path / name)
         assert read_table(tmp_path / name).describe() == table.describe()
+
+
+@pytest.mark.slow
+def test_on_real_voxels(data):
+    """DIPY would take minutes for so many draws; the benchmark uses it."""
+
+    def by_our_copy(rows, signals):
+        parts = np.array_split(1000 * signals.T.astype(np.float32), 40, axis=1)
+        table, analysis = Scheme.from_rows(rows), KurtosisAnalysis()
+        fits = [analysis.fit(part, table, np.zeros((3, part.shape[1]))) for part in parts]
+        return {name: np.concatenate([f[name] for f in fits]) for name in KURTOSIS_WATCHED}, None
+
+    table = improve_table(Goal.of(replace(real_prior(data), protocol=PRESENT), KURTOSIS))
+    ratios, shifts = on_real_voxels(data, table.rows(), STANDARD, 0.05, 200, by_our_copy)
+    for name, ratio in ratios.items():
+        assert ratio <= (1.05 if name.endswith("k") else 0.8), name
+        assert name.endswith("k") or abs(shifts[name]) <= 0.03, name
