@@ -13,6 +13,7 @@ from . import (
     dicom,
     fitting,
     improve,
+    kurtosis,
     planning,
     real_noise,
     regions,
@@ -24,6 +25,7 @@ from .measure import ROW_HEADER
 
 WITH_TARGETS = {
     "design": design.rows,
+    "kurtosis-design": kurtosis.rows,
     "fit": fitting.fit_rows,
     "bootstrap": fitting.bootstrap_rows,
     "plan": planning.rows,
@@ -36,6 +38,7 @@ COMPARISONS = {
     "checks": checks.figures,
     "bound": bound.figures,
     "improve": improve.figures,
+    "kurtosis": kurtosis.figures,
     "real-noise": real_noise.figures,
     "regions": regions.figures,
 }
