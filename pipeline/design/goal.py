@@ -169,6 +169,9 @@ class Goal:
     def sampling(self, batches: int, stream: int) -> Sampling:
         """A user's own fit says how many voxels it can afford, and may not be safe in threads."""
         seed = self.settings.seed, stream
+        if self.analysis.voxels is None and self.settings.analysis == KURTOSIS:
+            # DIPY fits a whole batch again, and is slow at kurtosis.
+            return Sampling(2 * batches, seed, self.threads, Sampling.batch_size // 2)
         if self.analysis.voxels is None:
             return Sampling(batches, seed, self.threads)
         count = max(8, math.ceil(self.analysis.voxels / Sampling.batch_size))

@@ -149,8 +149,6 @@ def design_table(
     with one_blas_thread():
         if settings.improve:
             scheme, figures = _improved(goal, progress)
-            if progress:
-                progress(1, 1)
             if not settings.counts_given:
                 settings = with_defaults(settings, volumes=len(scheme))
             return _plan(scheme, figures, prior, settings, scanner)

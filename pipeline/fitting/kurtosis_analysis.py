@@ -102,7 +102,7 @@ class DipyKurtosis(DipyTensor):
     """DIPY's own ``DiffusionKurtosisModel``, which fits one voxel at a time."""
 
     quantities = _QUANTITIES
-    voxels = 2000
+    voxels = 1000
 
     def _fit_model(self, table: Any, signals: Array) -> Any:
         from dipy.reconst.dki import DiffusionKurtosisModel

@@ -24,7 +24,7 @@ _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _POLISH = Stage(130, 0.015, free_b=False)
 _REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
-_USUAL_STEPS, _CHECK_STEPS = 650, 400  # the last check takes about as long as so many
+_USUAL_STEPS, _CHECK_STEPS = 650, 250  # the last check takes about as long as so many
 _FEWEST_TO_RESIZE = 6  # a smaller shell could vanish
 
 
