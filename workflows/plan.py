@@ -69,7 +69,9 @@ def init_plan_wf(
     ['eddy_correct', 'inputnode', 'measure_cone', 'optimize', 'outputnode', 'threshold']
     """
     settings = settings or Settings()
-    correction = only(settings.correction, "eddy_correction", "phase_axis", "reject_outliers")
+    correction = only(
+        settings.correction, "eddy_correction", "phase_axis", "reject_outliers", "mask_position"
+    )
     correction.require_programs()
     # Each node gets only the settings that it uses, so that its cache ignores the rest.
     for_scan = Settings(

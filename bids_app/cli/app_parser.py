@@ -9,6 +9,7 @@ from ...pipeline.core.settings import (
     ANATOMIES,
     EDDY_CORRECTIONS,
     ESTIMATORS,
+    MASK_POSITIONS,
     REGISTRATIONS,
     VENDORS,
     VOXEL_SELECTIONS,
@@ -126,6 +127,12 @@ def add_region(parser: Parser) -> None:
         "--each-label",
         action="store_true",
         help="each label is a tract with a prior of its own, and the table serves the worst",
+    )
+    add(
+        "--mask-position",
+        choices=MASK_POSITIONS,
+        help="where masks and labels were drawn: on the first volumes, as by Spinal Cord Toolbox, "
+        "or on the run's mean (default: start)",
     )
     add(
         "--fa-threshold",

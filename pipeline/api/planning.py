@@ -1,12 +1,13 @@
 """From a preliminary scan to its plan. The workflows run the same steps, with files between."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import msgspec
 
 from ..anatomy.bvec_check import with_bvec_check
+from ..anatomy.label_check import misplacement
 from ..anatomy.labels import atlas_cord, tract_masks
 from ..anatomy.measure import measure_prior, measure_tracts
 from ..anatomy.region import Region, locate_region
@@ -40,6 +41,30 @@ def find_region(scan: Scan, mask: Path | None, settings: Settings) -> Region:
     return locate_region(scan, mask, settings.region)
 
 
+def _corrected(
+    reference: Scan,
+    others: Iterable[Scan],
+    region: Region,
+    mask: Path | None,
+    settings: Settings,
+    threads: int | None,
+    progress: Progress | None = None,
+) -> tuple[Iterator[Corrected], Region]:
+    """The corrected runs and their region. A user's mask is checked against the first."""
+    drawn = mask is not None or region.source == "box"
+    runs, placed = correct_runs(reference, others, region.mask, settings, threads, progress, drawn)
+
+    def checked() -> Iterator[Corrected]:
+        first = next(runs)
+        if mask and (note := misplacement(first.scan, placed, mask.name, settings.region.anatomy)):
+            first = replace(first, scan=replace(first.scan, notes=(note, *first.scan.notes)))
+        yield first
+        del first  # one run at a time
+        yield from runs
+
+    return checked(), replace(region, mask=placed)
+
+
 def correct_scan(
     files: RunFiles,
     mask: Path | None,
@@ -55,7 +80,8 @@ def correct_scan(
         threads,
     )
     scan = replace(scan, notes=(*scan.notes, *region.notes))
-    return next(correct_runs(scan, [], region.mask, settings, threads, progress)), region
+    runs, region = _corrected(scan, [], region, mask, settings, threads, progress)
+    return next(runs), region
 
 
 def register_scans(
@@ -66,7 +92,7 @@ def register_scans(
     region = find_region(reference, mask, settings)
     reference = replace(reference, notes=(*reference.notes, *region.notes))
     others = (read_run(files, settings) for files in runs[1:])
-    return correct_runs(reference, others, region.mask, settings, threads), region
+    return _corrected(reference, others, region, mask, settings, threads)
 
 
 def plan_for(

@@ -21,6 +21,7 @@ from .quantities import KURTOSIS, TENSOR, usual_changes
 ANATOMIES = ("cord", "brain", "muscle")
 EDDY_CORRECTIONS = ("auto", "slicewise", "affine", "fsl", "none")
 REGISTRATIONS = ("auto", "builtin", "flirt", "none")
+MASK_POSITIONS = ("start", "middle")
 ESTIMATORS = ("ml", "nls", "lsc", "wls", "ols", "iwls")
 FIT_MODELS = ("adti", "dti")
 VOXEL_SELECTIONS = ("pooled", "intersection")
@@ -109,6 +110,9 @@ class CorrectionSettings:
         "i", "j" or "k" of the stored image; it overrides the sidecar.
     reject_outliers
         Leave dimmed slices out of every fit.
+    mask_position
+        Where masks and labels were drawn, and so where the corrected scan lies: at the "start" of
+        the first run, or in its "middle", as on its mean image.
 
     Examples
     --------
@@ -120,10 +124,12 @@ class CorrectionSettings:
     registration: str = "auto"
     phase_axis: str | None = None
     reject_outliers: bool = True
+    mask_position: str = "start"
 
     def __post_init__(self) -> None:
         require_choice("eddy correction", self.eddy_correction, EDDY_CORRECTIONS)
         require_choice("registration", self.registration, REGISTRATIONS)
+        require_choice("mask position", self.mask_position, MASK_POSITIONS)
         require_choice("phase axis", self.phase_axis or "j", ("i", "j", "k"))
 
     def require_programs(self) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..core.compiled import inlined, kernel
-from ..core.geometry import Array
+from ..core.geometry import Array, transform_points
 
 RADIUS = 12
 _PHASES = 256
@@ -104,3 +104,14 @@ def sample_plane(volume: Array, plane: Array, shape: tuple[int, ...]) -> Array:
     rows = np.empty((1, shape[1], shape[0]), dtype=np.float32)
     _pass(np.ascontiguousarray(columns.mT), x0, 0.0, xj, xi, SINC, rows)
     return np.asarray(rows[0].T)
+
+
+def pull(image: Array, maps: Array, shape: tuple[int, ...]) -> Array:
+    """Linear resampling by one voxel map per slice. For targets and masks, never for data."""
+    pixels = np.moveaxis(np.indices((*shape[:2], 1)), 0, -1)[:, :, 0]
+    image = np.ascontiguousarray(np.nan_to_num(image), dtype=np.float32)
+    planes = (
+        transform_points(matrix, pixels + np.array([0, 0, depth]))
+        for depth, matrix in enumerate(maps)
+    )
+    return np.stack([sample_linear(image, plane) for plane in planes], axis=2)

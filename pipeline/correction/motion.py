@@ -113,7 +113,7 @@ def _reset(motion: Motion, volumes: Array) -> Motion:
 
 
 def centred(motion: Motion, volumes: Array) -> Motion:
-    """Take the mean position of these volumes as the reference: that is where masks are drawn."""
+    """Take the mean position of these volumes as the reference."""
     trusted = volumes & ~motion.rejected
     if not trusted.any():
         return motion

@@ -3,15 +3,16 @@
 import numpy as np
 
 from ..core.errors import BadData
-from ..core.geometry import Array, transform_points
+from ..core.geometry import Array
 from ..core.parallel import thread_map
 from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
 from .alignment import align_alike, coarse_shift
 from .contrast import link_cord, link_tissue
-from .interpolation import sample_linear
+from .interpolation import pull, sample_linear
 from .motion import BETWEEN_RUNS, WITHIN_RUN, Motion, centred, reject_implausible
+from .position import at_time, without_eddy
 from .warps import Warp, affine_warp, slicewise_warp
 
 ROUNDS = 5
@@ -99,6 +100,28 @@ def _align_shell(
     return parameters, variances
 
 
+def _offset_to_neighbours(scan: Scan, parameters: Array) -> Array:
+    """The parameters that take the b=0 volumes to where their neighbours in time lie."""
+    weighted = scan.scheme.weighted
+    positions, times = (
+        without_eddy(parameters[weighted], scan.scheme[weighted]),
+        scan.volumes[weighted],
+    )
+    beside = np.array([at_time(positions, times - time) for time in scan.volumes[~weighted]])
+    return np.asarray(np.median(beside - parameters[~weighted], axis=0))
+
+
+def _trusted_link(warp: Warp, link: Array, main: Array, learnt: Array) -> Array:
+    """Unlike contrasts bias the link a little, so a small one counts only if the subject jitters.
+
+    ``main`` holds the parameters of the main shell.
+    """
+    squares = 1.1 * np.median(np.diff(main, axis=0) ** 2, axis=0)  # as a variance
+    jitter = np.minimum(learnt, _kind_variances(warp, squares[None]))
+    seen, size = warp.typical_move(np.sqrt(jitter)) ** 2, max(warp.typical_move(link), 1e-9)
+    return link * max(seen / (seen + _LINK_BIAS**2), 1 - (2 * _LINK_BIAS / size) ** 4)
+
+
 def estimate_motion(
     scan: Scan,
     region: Array,
@@ -141,29 +164,18 @@ def estimate_motion(
                 warp, image, target, coarse_shift(warp, image, target, reach), allowed
             )[0]
     references = np.flatnonzero(~scan.scheme.weighted)
-    b0 = align(references, learnt + warp.broad / 30)[0]
+    align(references, learnt + warp.broad / 30)
+    parameters[references] += (warp.shifted(np.ones(3)) != 0) * _offset_to_neighbours(
+        scan, parameters
+    )
+    b0 = aligned_mean(scan, references, warp.motion(parameters[references], eddy=True).matrices)
     if anatomy == "cord":
         link = link_cord(warp, b0, template, region, allowed, reach)
     else:
         link = link_tissue(warp, b0, template, allowed, reach, -1 if anatomy == "brain" else 1)
-    # Unlike contrasts bias the link a little, so a small one counts only if the subject moves.
-    seen, size = warp.typical_move(np.sqrt(learnt)) ** 2, max(warp.typical_move(link), 1e-9)
-    parameters[references] += link * max(
-        seen / (seen + _LINK_BIAS**2), 1 - (2 * _LINK_BIAS / size) ** 4
-    )
+    parameters[references] += _trusted_link(warp, link, parameters[main], learnt)
     motion = reject_implausible(warp.motion(parameters, eddy=True), scan.affine, region, limits)
     return centred(motion, scan.scheme.weighted)
-
-
-def _pull(image: Array, maps: Array, shape: tuple[int, ...]) -> Array:
-    """Linear resampling by one voxel map per slice. For targets and masks, never for data."""
-    pixels = np.moveaxis(np.indices((*shape[:2], 1)), 0, -1)[:, :, 0]
-    image = np.ascontiguousarray(np.nan_to_num(image), dtype=np.float32)
-    planes = (
-        transform_points(matrix, pixels + np.array([0, 0, depth]))
-        for depth, matrix in enumerate(maps)
-    )
-    return np.stack([sample_linear(image, plane) for plane in planes], axis=2)
 
 
 def aligned_mean(scan: Scan, volumes: Array, matrices: Array) -> Array:
@@ -172,7 +184,7 @@ def aligned_mean(scan: Scan, volumes: Array, matrices: Array) -> Array:
     for volume, maps in zip(
         volumes, np.linalg.inv(scan.affine) @ matrices @ scan.affine, strict=True
     ):
-        total += _pull(scan.data[..., volume], maps, scan.shape)
+        total += pull(scan.data[..., volume], maps, scan.shape)
     return total / len(volumes)
 
 
@@ -187,7 +199,7 @@ def align_run(
     """From the reference's mean weighted image to another run's, on any grid."""
     limits = BETWEEN_RUNS[anatomy]
     to_run = np.tile(np.linalg.inv(affine) @ warp.affine, (warp.shape[2], 1, 1))
-    moving = _pull(template, to_run, warp.shape)
+    moving = pull(template, to_run, warp.shape)
     variances = 9 * warp.broad
     if not warp.slicewise:
         variances[:6] *= 10
@@ -210,7 +222,7 @@ def carry_region(region: Array, reference: Scan, scan: Scan, between: Motion) ->
     """The reference's region, where it lies in another run."""
     middle = int(np.median(np.argwhere(region)[:, 2]))
     back = np.linalg.inv(between.matrices[0, middle] @ reference.affine) @ scan.affine
-    carried = _pull(region, np.tile(back, (scan.shape[2], 1, 1)), scan.shape) > 0.5
+    carried = pull(region, np.tile(back, (scan.shape[2], 1, 1)), scan.shape) > 0.5
     if not carried.any():
         raise BadData(
             f"{scan.name}: it does not cover the region of {reference.name}; leave it out"

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from ..core.geometry import Array
 from ..core.parallel import Progress
 from ..core.settings import Settings
@@ -10,7 +12,10 @@ from ..scans.scan import Scan
 from .corrected import Corrected, correct
 from .flirt import flirt_between_runs, flirt_within_run
 from .motion import Motion, compose
+from .position import carried, distance, from_start, to_middle
 from .registration import align_run, aligned_mean, build_warp, carry_region, estimate_motion
+
+_WORTH_SAYING = 0.7  # voxels
 
 
 def _within_run(
@@ -48,6 +53,35 @@ def _template(scan: Scan, motion: Motion) -> Array:
     return aligned_mean(scan, volumes, motion[scan.tensor_part].matrices[volumes])
 
 
+def _later_run(
+    scan: Scan,
+    target: Array,
+    reference: Scan,
+    region: Array,
+    settings: Settings,
+    threads: int | None,
+) -> tuple[Scan, Motion]:
+    """A later run's motion from the middle of the reference, whose mean image is ``target``."""
+    anatomy, mask = settings.region.anatomy, region
+    if settings.correction.within_run(anatomy) != "none":
+        image = scan.mean(scan.scheme.main_shell)
+        rough = _between_runs(image, scan, target, reference, region, anatomy, "builtin")
+        mask = carry_region(region, reference, scan, rough)
+    within, method = (
+        _within_run(scan, mask, settings, threads, None),
+        settings.correction.registration,
+    )
+    between = _between_runs(
+        _template(scan, within), scan, target, reference, region, anatomy, method
+    )
+    if between.rejected.any():
+        note = (
+            f"{scan.name}: its alignment to {reference.name} was implausible, and is not applied."
+        )
+        scan = replace(scan, notes=(*scan.notes, note))
+    return scan, compose(within, between, scan, reference)
+
+
 def correct_runs(
     reference: Scan,
     others: Iterable[Scan],
@@ -55,33 +89,42 @@ def correct_runs(
     settings: Settings,
     threads: int | None = None,
     progress: Progress | None = None,
-) -> Iterator[Corrected]:
-    """Each on the reference's grid, where ``region`` lies; the reference comes first.
+    drawn: bool = True,
+) -> tuple[Iterator[Corrected], Array]:
+    """Each run on the reference's grid, the reference first; and the region where they lie.
 
-    Movement within and between runs is composed, so that data are resampled once.
+    The ``region`` was ``drawn`` by the user, or else found in the reference's mean image. Movement
+    within and between runs is composed, so that data are resampled once.
     """
-    anatomy, reject = settings.region.anatomy, settings.correction.reject_outliers
     own = _within_run(reference, region, settings, threads, progress)
-    yield correct(reference, own, reference, region, settings.sigma, reject, threads)
-    target = None
-    for scan in others:
-        target, mask = _template(reference, own) if target is None else target, region
-        if settings.correction.within_run(anatomy) != "none":
-            image = scan.mean(scan.scheme.main_shell)
-            rough = _between_runs(image, scan, target, reference, region, anatomy, "builtin")
-            mask = carry_region(region, reference, scan, rough)
-        within, method = (
-            _within_run(scan, mask, settings, threads, None),
-            settings.correction.registration,
+    maps, middle = np.tile(np.eye(4), (reference.shape[2], 1, 1)), region
+    if settings.correction.mask_position == "start":
+        maps = to_middle(own, reference, region)
+        if drawn:
+            middle = carried(region, np.linalg.inv(maps), reference.affine)
+        else:
+            region = carried(region, maps, reference.affine)
+    moved = distance(maps, reference.affine, region)
+    if drawn and moved > _WORTH_SAYING * reference.sizes[:2].min():
+        note = (
+            f"{reference.name}: the middle of the run lies {moved:.1f} mm from its start. Masks "
+            "and "
+            "labels are taken to be drawn on the first volumes; if not, give --mask-position "
+            "middle."
         )
-        between = _between_runs(
-            _template(scan, within), scan, target, reference, region, anatomy, method
+        reference = replace(reference, notes=(*reference.notes, note))
+
+    def corrected(scan: Scan, motion: Motion) -> Corrected:
+        reject = settings.correction.reject_outliers
+        return correct(
+            scan, from_start(motion, maps), reference, region, settings.sigma, reject, threads
         )
-        if between.rejected.any():
-            note = (
-                f"{scan.name}: its alignment to {reference.name} was implausible, and is not "
-                "applied."
-            )
-            scan = replace(scan, notes=(*scan.notes, note))
-        motion = compose(within, between, scan, reference)
-        yield correct(scan, motion, reference, region, settings.sigma, reject, threads)
+
+    def each_run() -> Iterator[Corrected]:
+        yield corrected(reference, own)
+        target = None
+        for scan in others:
+            target = _template(reference, own) if target is None else target
+            yield corrected(*_later_run(scan, target, reference, middle, settings, threads))
+
+    return each_run(), region

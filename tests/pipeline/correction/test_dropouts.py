@@ -16,7 +16,7 @@ from tests.tissues import scanned
 
 
 def measured(scan, mask):
-    run, thresholds = next(correct_runs(scan, [], mask, Settings())), Settings().tract_thresholds
+    run, thresholds = next(correct_runs(scan, [], mask, Settings())[0]), Settings().tract_thresholds
     maps = fit_maps([run], mask)
     prior = measure_prior(run, maps.within(threshold_structure(maps, thresholds)[0]), thresholds)
     return np.array([prior.record.axial_diffusivity, prior.record.radial_diffusivity]), run.outliers
