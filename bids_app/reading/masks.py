@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...pipeline.anatomy.labels import LABEL_LIST
+from ...pipeline.anatomy.atlas import LABEL_LIST
 from ...pipeline.core.errors import UsageError, require
 from ...pipeline.core.files import file_digest
 from ...pipeline.core.settings import RegionSettings
@@ -95,20 +95,31 @@ def pick_mask(files: list[Path], run: Run, settings: RegionSettings) -> Path | N
     return best[0] if best else None
 
 
+def _has_same_voxels(image: Path, run: Run) -> bool:
+    """Whether an image is on the run's grid, however it was cropped or padded."""
+    voxels = run.storage.voxels_in(open_image(image))
+    return np.allclose(voxels, np.rint(voxels), atol=0.01) and np.abs(voxels[:3, :3]).sum() < 3.1
+
+
 def pick_label_folder(root: Path, subject: str, run: Run) -> Path | None:
-    """The Spinal Cord Toolbox's label folder that was warped onto this run."""
-    session = entities_of(run.image).get("ses")
-    found = []
-    for listing in sorted((root / f"sub-{subject}").glob(f"**/atlas/{LABEL_LIST}")):
-        sessions = {part[4:] for part in listing.relative_to(root).parts if part.startswith("ses-")}
-        image = next(filter(is_nifti, sorted(listing.parent.iterdir())), None)
-        if image and sessions <= {session} and _geometry(image, run)[0]:
-            found.append(listing.parents[1])
-    listed = ", ".join(str(folder.relative_to(root)) for folder in found)
+    """The Spinal Cord Toolbox's label folder that was warped onto this run, or a part of it."""
+    session, own, found = entities_of(run.image).get("ses"), root / f"sub-{subject}", {}
+    signs = [*own.glob(f"**/atlas/{LABEL_LIST}"), *own.glob("**/template/*_levels.nii*")]
+    for sign in sorted(signs):
+        sessions = {part[4:] for part in sign.relative_to(root).parts if part.startswith("ses-")}
+        image = (
+            sign if is_nifti(sign) else next(filter(is_nifti, sorted(sign.parent.iterdir())), None)
+        )
+        if image and sessions <= {session}:
+            same_grid, covered = _geometry(image, run)
+            if covered and _has_same_voxels(image, run):
+                found[sign.parents[1]] = same_grid
+    best = [folder for folder, same_grid in found.items() if same_grid == max(found.values())]
+    listed = ", ".join(str(folder.relative_to(root)) for folder in best)
     require(
-        len(found) < 2, f"{run.image.name}: several label folders fit ({listed}); give --regions"
+        len(best) < 2, f"{run.image.name}: several label folders fit ({listed}); give --regions"
     )
-    return next(iter(found), None)
+    return next(iter(best), None)
 
 
 def require_shared_space(flag: str, mask: Path, runs: dict[str, Run]) -> None:

@@ -1,5 +1,7 @@
 """Whether a mask or labels lie on the cord that the corrected scan shows."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,6 +9,7 @@ from ..core.errors import BadData
 from ..core.geometry import Array, closest_world_axes
 from ..scans.scan import Scan
 from .cord import find_cord
+from .labels import Regions
 
 _TOLERANCE = 1.25  # voxels; two honest outlines of one cord differ by less
 _WHOLE_CORD = (0.7, 1.6)  # of its area
@@ -57,3 +60,10 @@ def misplacement(scan: Scan, labels: Array, name: str, anatomy: str) -> str | No
         f"voxels) off the cord that {scan.name} shows, so its values mix in other tissue. Draw it "
         "on that scan's first volumes."
     )
+
+
+def with_placement_check(regions: Regions, scan: Scan, anatomy: str) -> Regions:
+    """The regions with a warning first, if they lie beside the cord."""
+    known = regions.outline and regions.outline[0].any()
+    note = misplacement(scan, *regions.outline, anatomy) if regions.outline and known else None
+    return replace(regions, notes=(note, *regions.notes)) if note else regions
