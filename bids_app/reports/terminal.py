@@ -6,11 +6,13 @@ from pathlib import Path
 from ...pipeline.design.verdict import DO_NOT_USE, LOAD
 from ..derivatives.results import PlanResult, SubjectResults
 from . import answers, summary
+from .gravity import gravest_first
 
 _SHOWN_WARNINGS = 2
 
 
 def warning_lines(warnings: Sequence[str], verbosity: int = 0) -> list[str]:
+    warnings = gravest_first(warnings)
     if verbosity or not warnings:
         return [f"Warning: {warning}" for warning in warnings]
     more = len(warnings) - _SHOWN_WARNINGS
