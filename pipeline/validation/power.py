@@ -29,19 +29,21 @@ class PowerRow(msgspec.Struct, frozen=True):
     sd_between: float | None
     sd_rescan: float
     sd_noise: float
-    sd_thermal: float
-    paired: int
+    sd_thermal: float | None
+    paired: int | None
     two_group: int | None
     better_table_ratio: float | None
     paired_better_table: int | None
     two_group_better_table: int | None
 
 
-def subjects_needed(effect: float, groups: int) -> int:
+def subjects_needed(effect: float, groups: int) -> int | None:
     """The subjects that a t-test needs to find a change of ``effect`` deviations.
 
-    ``groups`` is 1 for a paired test, and 2 for two equal groups.
+    ``groups`` is 1 for a paired test, and 2 for two equal groups. None if no count would do.
     """
+    if not effect > 0:
+        return None
 
     def enough(count: int) -> bool:
         freedom, shift = groups * (count - 1), effect * np.sqrt(count / groups)
@@ -53,10 +55,18 @@ def subjects_needed(effect: float, groups: int) -> int:
     low, high = 1, 2
     while not enough(high) and high < _MOST_SUBJECTS:
         low, high = high, 2 * high
+    if not enough(high):
+        return None
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
     return high
+
+
+def _variances(row: RegionRow, passes: int) -> list[float]:
+    """Of one pass, of its thermal part, and of the mean of the passes. NaN where unknown."""
+    whole, thermal = np.array([row.sd, row.sd_thermal], dtype=float) ** 2
+    return [whole, thermal, whole / passes]
 
 
 def power_row(
@@ -74,10 +84,7 @@ def power_row(
     first = subjects[0][0][0]
     means = np.array([np.mean([row.mean for row, _ in own]) for own in subjects])
     noise, thermal, averaged = np.mean(
-        [
-            np.mean([(r.sd**2, r.sd_thermal**2, r.sd**2 / n) for r, n in own], axis=0)
-            for own in subjects
-        ],
+        [np.mean([_variances(row, passes) for row, passes in own], axis=0) for own in subjects],
         axis=0,
     )
     mean, step = float(means.mean()), abs(float(means.mean())) * change
@@ -88,7 +95,7 @@ def power_row(
         blur = (averaged + moved) * np.mean([1 / len(own) for own in subjects])
         between = max(float(means.var(ddof=1) - blur), 0.0)
 
-    def counts(saved: float) -> tuple[int, int | None]:
+    def counts(saved: float) -> tuple[int | None, int | None]:
         paired = subjects_needed(step / np.sqrt(2 * (rescan - saved) + 1e-300), 1)
         if between is None:
             return paired, None
@@ -107,7 +114,7 @@ def power_row(
         sd_between=None if between is None else between**0.5,
         sd_rescan=float(rescan**0.5),
         sd_noise=float(noise**0.5),
-        sd_thermal=float(thermal**0.5),
+        sd_thermal=float(thermal**0.5) if np.isfinite(thermal) else None,
         paired=paired,
         two_group=two_group,
         better_table_ratio=table_ratio,

@@ -1,0 +1,92 @@
+"""The subjects that a study needs, for each region, with its own table and with a better one."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from ...pipeline.anatomy.labels import WHOLE
+from ...pipeline.core.geometry import shortest_rotation
+from ...pipeline.core.parallel import one_blas_thread, thread_map
+from ...pipeline.design.plan import Plan
+from ...pipeline.design.tracts import rotation_onto
+from ...pipeline.validation.power import PowerRow, power_row
+from ...pipeline.validation.records import RegionRow, RegionTissue
+from ...pipeline.validation.region_gains import gains_in
+from ..derivatives.results import SubjectResults, ValidationResult
+from ..options import Options
+
+
+def _stored_tissues(validation: ValidationResult, study: Plan) -> dict[str, RegionTissue]:
+    """A result without tissues has only its regional means to go by."""
+    if validation.region_notes and validation.region_notes.tissues:
+        return validation.region_notes.tissues
+    means = {
+        (row.region, row.quantity): row.mean for row in validation.regions if row.level == "all"
+    }
+    return {
+        region: RegionTissue(
+            axis_ras=tuple(study.prior.axis),
+            axial_diffusivity=axial,
+            radial_diffusivity=float(np.clip(means[region, "radial"], 0.02 * axial, 0.95 * axial)),
+            sigma=study.prior.sigma,
+        )
+        for (region, quantity), axial in means.items()
+        if quantity == "axial" and 1e-5 < axial < 1e-2
+    }
+
+
+def _turned_tissues(results: SubjectResults, study: Plan) -> Iterator[tuple[str, RegionTissue]]:
+    """A subject's regions, with their axes as the study's table would meet them."""
+    for validation in results.validations:
+        tissues = _stored_tissues(validation, study)
+        own = next((p.plan.prior for p in results.plans if p.session == validation.session), None)
+        if own and set(study.prior.tracts) <= set(own.tracts):
+            turn = rotation_onto(study.prior, own)
+        elif WHOLE in tissues:
+            turn = shortest_rotation(study.prior.axis, np.array(tissues[WHOLE].axis_ras))
+        else:
+            continue
+        for region, tissue in tissues.items():
+            yield region, msgspec.structs.replace(tissue, axis_ras=tuple(turn.T @ tissue.axis_ras))
+
+
+def _region_gains(
+    results: dict[str, SubjectResults], study: Plan, threads: int
+) -> dict[str, dict[str, float]]:
+    tissues = defaultdict(list)
+    for own in results.values():
+        for region, tissue in _turned_tissues(own, study):
+            tissues[region].append(tissue)
+    with one_blas_thread():
+        gains = thread_map(lambda own: gains_in(own, study), list(tissues.values()), threads)
+    return dict(zip(tissues, gains, strict=True))
+
+
+def power_rows(
+    results: dict[str, SubjectResults], study: Plan | None, options: Options
+) -> list[PowerRow]:
+    """Rows without a precision, and quantities that are mostly noise floor, get no count."""
+    found: dict[tuple[str, ...], dict[str, list[tuple[RegionRow, int]]]] = defaultdict(dict)
+    tailored = set()
+    for subject, own in results.items():
+        for validation in own.validations:
+            record, notes = validation.record, validation.region_notes
+            tailored |= {record.comparison.optimized} if record.comparison else {"opt"}
+            for row in validation.regions:
+                if notes and row.sd and row.quantity not in record.unmeasurable.get(row.scheme, ()):
+                    key = row.scheme, row.region, row.level, row.quantity
+                    found[key].setdefault(subject, []).append(
+                        (row, notes.passes.get(row.scheme, 1))
+                    )
+    gains = _region_gains(results, study, options.nprocs) if study and found else {}
+    return [
+        power_row(
+            list(subjects.values()),
+            options.change / 100,
+            options.repositioning / 100,
+            None if scheme in tailored else gains.get(region, {}).get(quantity),
+        )
+        for (scheme, region, _, quantity), subjects in found.items()
+    ]
