@@ -16,8 +16,9 @@ from ...pipeline.scans.runs import entities_of
 from ..derivatives.results import PlanResult, SubjectResults, read_results
 from ..options import Options
 from .dataset import Dataset
+from .inheritance import Planning, inherited_settings, planning_for
 from .masks import pick_label_folder, pick_mask
-from .reuse import inherited_settings, stays
+from .reuse import stays
 from .runs import PRELIMINARY_LABEL, Run, gather_runs, overlap
 
 _REALIGNED = (
@@ -39,6 +40,7 @@ class Visit:
     settings: Settings
     prelim: Run | None = None
     prelim_mask: Path | None = None
+    planning: Planning | None = None
     kept: PlanResult | None = None
     repeats: list[Run] = field(default_factory=list)
     repeats_mask: Path | None = None
@@ -222,20 +224,24 @@ def _add_planning(
         if current and current.finished and stays(current, prelim, mask, options):
             visit.kept = current
         else:
+            visit.planning = planning_for(current, prelim, mask, options)
             visit.prelim, visit.prelim_mask = prelim, mask
+            job.notes += visit.planning.notes
 
 
 def _add_validation(visit: Visit, session: _Session, derivatives: list[Dataset]) -> None:
     """Name the runs to validate, with their settings, mask and regions."""
     job, options = session.job, session.options
     asked = options.stage == "validate" or visit.preprocessed
-    asked |= bool({"retrospective", "levels"} & options.given or options.regions)
+    asked |= bool({"retrospective", "levels", "combine"} & options.given or options.regions)
     if not (repeats := session.repeats(asked)):
         return
     plans = session.stored.all_plans()
     scanned = closest_table([plan.scheme for plan in plans], [run.protocol for run in repeats])
     current = session.current.plan if session.current and not visit.prelim else None
     visit.settings = inherited_settings(current if scanned is None else plans[scanned], options)
+    if visit.planning and scanned is None:
+        visit.settings = visit.planning.settings
     visit.repeats_mask = _mask(job, repeats[0], derivatives, visit.settings, options)
     visit.regions = (
         options.regions or _label_folder(job, repeats[0], derivatives) or visit.repeats_mask

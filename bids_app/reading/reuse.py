@@ -1,4 +1,4 @@
-"""What a stored plan decides: whether it stays, and the settings that its validation inherits."""
+"""Whether a stored plan stays, and which design the flags ask for in its place."""
 
 from dataclasses import fields, replace
 from pathlib import Path
@@ -6,15 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...pipeline.anatomy.labels import atlas_files
+from ...pipeline.anatomy.atlas import atlas_files
 from ...pipeline.api.tables import read_table
-from ...pipeline.core.defaults import values_of, with_given
+from ...pipeline.core.defaults import is_given, values_of, with_given
 from ...pipeline.core.design_settings import DesignSettings, Hardware
+from ...pipeline.core.errors import UsageError
 from ...pipeline.core.files import file_digest
 from ...pipeline.core.records import UsedSettings
-from ...pipeline.core.settings import Settings, Thresholds
 from ...pipeline.design.plan import Plan, read_plan
-from ...pipeline.gradients.scheme import tensor_volumes
 from ..derivatives.results import PlanResult
 from ..options import Options
 from .runs import Run
@@ -31,12 +30,12 @@ def mask_digest(mask: Path | None) -> str | None:
     return file_digest(*(atlas_files(mask) if mask.is_dir() else [mask])) if mask else None
 
 
-def _overridden(stored: S, own: S, given: frozenset[str]) -> S:
+def overridden(stored: S, own: S, given: frozenset[str]) -> S:
     """The stored settings, with the values of the flags that were given."""
     return with_given(stored, **{name: getattr(own, name) for name in given & set(values_of(own))})
 
 
-def _same_scan(stored: PlanResult, run: Run) -> bool:
+def same_scan(stored: PlanResult, run: Run) -> bool:
     figures, measured = stored.plan.figures, stored.measurement.prior()
     if figures.source_digest:
         return figures.source_digest == run.digest
@@ -52,25 +51,59 @@ def _same_scan(stored: PlanResult, run: Run) -> bool:
     return figures.sources == run.uris and placed and played
 
 
-def _same_design(plan: Plan, options: Options) -> bool:
-    wanted, stored = options.settings.design, plan.settings
-    if "detect" not in options.given:  # a default that has changed since is no reason to redesign
-        wanted = with_given(wanted, detect=stored.detect)
-    if options.study_table:
-        return (
-            wanted.detect == stored.detect
-            and plan.figures.study_plan_id == read_plan(options.study_table).id
-        )
+def inherited_design(plan: Plan, options: Options) -> DesignSettings:
+    """The design that was asked for before, with the flags that are given now.
+
+    --improve, --target and another --analysis state a whole design, as does a flag that the
+    earlier one has no use for.
+    """
+    own, stored, given = options.settings.design, plan.settings, options.given
+    if given & {"improve", "target"} or ("analysis" in given and own.analysis != stored.analysis):
+        return own
+    budget = None if given & {"directions", "b0_volumes"} else stored.volumes
+    try:
+        hardware = overridden(stored.hardware, own.hardware, given)
+        return overridden(replace(stored, hardware=hardware, volumes=budget), own, given)
+    except UsageError:
+        return own
+
+
+def _table_choices(settings: DesignSettings) -> dict[str, object]:
+    """What shapes a table. Another seed gives a table that is just as good, so it is no reason."""
+    return values_of(settings) | {
+        "seed": None,
+        "volumes": settings.volumes if is_given(settings, "volumes") else None,
+    }
+
+
+def asks_for_another(plan: Plan, options: Options, strict: bool) -> bool:
+    """Whether the flags ask for another table than this plan's.
+
+    Flags that also serve a validation do so only if ``strict``, or beside a design flag.
+    """
+    given, stored = options.given, plan.settings
     if options.present and plan.prior.protocol != read_table(options.present):
+        return True
+    if options.study_table:
+        other_change = "detect" in given and options.settings.design.detect != stored.detect
+        return other_change or plan.figures.study_plan_id != read_plan(options.study_table).shape_id
+    if not given & (DESIGN_FIELDS | (_SHARED if strict else set())):
         return False
-    if not options.given & DESIGN_FIELDS:
-        shared = options.given - ({"fit_with", "analysis"} if options.stage != "plan" else set())
-        return values_of(_overridden(stored, wanted, shared)) == values_of(stored)
-    if wanted.improve and not (wanted.counts_given or wanted.volumes) and plan.prior.protocol:
-        wanted = replace(
-            wanted, volumes=int(tensor_volumes(plan.prior.protocol, wanted.max_b).sum())
-        )
-    return values_of(wanted) == values_of(stored) and not plan.figures.study_plan_id
+    if plan.figures.study_plan_id and given & (DESIGN_FIELDS - {"detect"}):
+        return True
+    wanted = inherited_design(plan, options)
+    # A default that has changed since, or that the scan has set, is no reason to redesign.
+    settled = {name: getattr(stored, name) for name in {"detect", "noise"} - given}
+    ours, theirs = _table_choices(wanted) | settled, _table_choices(stored)
+    if ours["volumes"] in (None, len(plan.scheme)) and theirs["volumes"] in (
+        None,
+        len(plan.scheme),
+    ):
+        usual = plan.prior.protocol and len(plan.prior.protocol) == len(plan.scheme)
+        ours["volumes"] = theirs["volumes"] if wanted.improve and usual else ours["volumes"]
+    if "t2" not in given and isinstance(hardware := ours["hardware"], dict):
+        hardware["t2"] = stored.hardware.t2
+    return ours != theirs
 
 
 def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> bool:
@@ -80,7 +113,8 @@ def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> 
         options.settings,
         options.given,
     )
-    if options.replan or not _same_scan(stored, run) or not _same_design(stored.plan, options):
+    another = asks_for_another(stored.plan, options, strict=options.stage == "plan")
+    if options.replan or another or not same_scan(stored, run):
         return False
     parts = [
         (used.read, own.read),
@@ -88,7 +122,7 @@ def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> 
         (used.correction, own.correction),
         (used.thresholds, own.tract_thresholds),
     ]
-    if any(old and _overridden(old, new, given - {"registration"}) != old for old, new in parts):
+    if any(old and overridden(old, new, given - {"registration"}) != old for old, new in parts):
         return False
     if own.sigma not in (None, used.sigma):
         return False
@@ -97,21 +131,4 @@ def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> 
         known == mask_digest(mask)
         if known
         else stored.measurement.region.startswith(f"mask {mask.name}")
-    )
-
-
-def inherited_settings(plan: Plan | None, options: Options) -> Settings:
-    """A validation takes the plan's anatomy, thresholds and way of reading, unless flags differ."""
-    own, used = options.settings, plan.figures.settings if plan else None
-    if not (used and used.region and used.read):
-        return own
-    anatomy = own.region.anatomy if "anatomy" in options.given else used.region.anatomy
-    thresholds: Thresholds | None = own.thresholds
-    if anatomy == used.region.anatomy and used.thresholds:
-        thresholds = _overridden(used.thresholds, own.tract_thresholds, options.given)
-    return replace(
-        own,
-        read=_overridden(used.read, own.read, options.given),
-        region=replace(own.region, anatomy=anatomy),
-        thresholds=thresholds,
     )

@@ -6,6 +6,7 @@ from ...pipeline.design.verdict import LOAD
 from ...pipeline.models.prior import PriorRecord
 from ...pipeline.validation.power import POWER, PowerRow
 from ..derivatives.group_records import GroupRecord
+from ..derivatives.names import STUDY_STEM
 from ..options import Options
 from .summary import interval, prior_line
 
@@ -27,10 +28,10 @@ def headline_rows(power: list[PowerRow]) -> list[PowerRow]:
 
 
 def group_verdict(
-    power: list[PowerRow], study: Plan | None, stem: str, options: Options
+    power: list[PowerRow], study: Plan | None, unchanged: bool, options: Options
 ) -> list[str]:
     lines = []
-    for fa in headline_rows(power)[:1]:
+    for fa in (row for row in headline_rows(power)[:1] if row.paired):
         groups = f", or {fa.two_group} in each of two groups" if fa.two_group else ""
         lines.append(
             f"To find a change of {options.change:g} % in FA ({100 * POWER:.0f} times in 100), "
@@ -38,7 +39,7 @@ def group_verdict(
         )
         if fa.paired_better_table:
             groups = f" and {fa.two_group_better_table}" if fa.two_group else ""
-            before = fa.two_group or fa.paired
+            before = fa.two_group or fa.paired or 0
             little = (fa.two_group_better_table or fa.paired_better_table) > 0.85 * before
             why = (
                 " That is cautious: it counts the table against image noise alone, a small part "
@@ -53,10 +54,13 @@ def group_verdict(
         )
     if study and study.verdict.kind == LOAD:
         lines.append(
-            f"Use the study table (--study-table OUTPUT_DIR/{stem}.json): {study.verdict.reason}"
+            f"Use the study table (--study-table OUTPUT_DIR/{STUDY_STEM}.json): "
+            f"{study.verdict.reason}"
         )
     elif study:
         lines.append(str(study.verdict))
+    if study and unchanged:
+        lines.append(f"The study table, plan {study.id}, is unchanged; --replan designs it anew.")
     return lines
 
 

@@ -1,39 +1,28 @@
 """The group level: a table of subjects, their priors, a study's table and the subjects it needs."""
 
 import sys
-from collections import defaultdict
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...pipeline.api.tables import read_table
-from ...pipeline.core.defaults import only
-from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import DwiplanError, NothingMatched
 from ...pipeline.core.files import tsv_text, update_file
 from ...pipeline.core.records import fields_of, write_record
-from ...pipeline.design.plan import Plan, read_plan
-from ...pipeline.design.plan_files import plan_files
-from ...pipeline.design.tables import design_table
-from ...pipeline.design.waiting import design_progress
 from ...pipeline.models.prior import Prior
-from ...pipeline.validation.power import PowerRow, power_row
-from ...pipeline.validation.records import RegionRow
-from ...pipeline.validation.subjects import population_prior, study_prior
+from ...pipeline.validation.power import PowerRow
+from ...pipeline.validation.subjects import population_prior
 from ..derivatives.group_records import GroupPrior, GroupRow, group_record, subject_rows
 from ..derivatives.results import SubjectResults, read_results
 from ..environment import say, scratch_folder
 from ..options import Options
 from ..reading.dataset import select_subjects
-from ..reading.reuse import DESIGN_FIELDS
 from ..reports.group_summary import group_lines, group_verdict
 from ..reports.pages import render_page
 from ..reports.terminal import warning_lines
+from .study_power import power_rows
+from .study_table import study_table
 
-STUDY_STEM = "group_desc-study_scheme"
 _SAME_B = 0.03
 
 
@@ -58,67 +47,6 @@ def _b_value_warning(results: dict[str, SubjectResults]) -> str | None:
         f"The subjects' plans have different b-values ({listed}), so their values do not compare. "
         "Give all one table with --study-table."
     )
-
-
-def _study_settings(results: dict[str, SubjectResults], options: Options) -> DesignSettings:
-    """The design flags; else the subjects' own --improve, if they share one; else --improve."""
-    if options.given & DESIGN_FIELDS:
-        return options.settings.design
-    own = [result.plan.settings for each in results.values() for result in each.plans]
-    asked = {"fit_with", "analysis"} & options.given
-    fit: dict[str, Any] = {name: getattr(options.settings.design, name) for name in asked}
-    if len({replace(settings, volumes=None) for settings in own}) == 1 and own[0].improve:
-        return replace(own[0], **fit)
-    return replace(
-        only(own[0], "hardware", "cone_margin", "averages", "max_b", "detect", "analysis"),
-        improve=(),
-        **fit,
-    )
-
-
-def _write_study_table(plan: Plan, options: Options) -> None:
-    """A study may be using the earlier one, so that is kept."""
-    stem = options.output_dir / STUDY_STEM
-    files, path = plan_files(plan, stem), stem.with_suffix(".json")
-    if path.exists():
-        with suppress(DwiplanError):
-            if (earlier := read_plan(path)).id != plan.id:
-                for target, text in plan_files(
-                    earlier, options.output_dir / "group_plans" / earlier.id / "scheme"
-                ).items():
-                    update_file(target, text)
-    for target, text in files.items():
-        update_file(target, text)
-
-
-def _power(
-    results: dict[str, SubjectResults], study: Plan | None, options: Options
-) -> list[PowerRow]:
-    found: dict[tuple[str, ...], dict[str, list[tuple[RegionRow, int]]]] = defaultdict(dict)
-    tailored = set()
-    for subject, own in results.items():
-        for validation in own.validations:
-            notes, comparison = validation.region_notes, validation.record.comparison
-            tailored |= {comparison.optimized} if comparison else {"opt"}
-            for row in validation.regions if notes else []:
-                if row.quantity in validation.record.unmeasurable.get(row.scheme, ()):
-                    continue
-                key = row.scheme, row.region, row.level, row.quantity
-                found[key].setdefault(subject, []).append(
-                    (row, notes.passes.get(row.scheme, 1) if notes else 1)
-                )
-    gains = study.figures.improvement if study else None
-    return [
-        power_row(
-            list(subjects.values()),
-            options.change / 100,
-            options.repositioning / 100,
-            gains[quantity].scan_time_ratio
-            if gains and quantity in gains and scheme not in tailored
-            else None,
-        )
-        for (scheme, _, _, quantity), subjects in found.items()
-    ]
 
 
 class _Subjects(NamedTuple):
@@ -175,22 +103,16 @@ def run_group(options: Options) -> int:
     output, (rows, done, code) = options.output_dir, _read_subjects(options)
     priors, doubts = _trusted_priors(done)
     warnings = [*options.notes, *filter(None, [_b_value_warning(done)]), *doubts]
-    prior, study = None, None
+    prior, study, unchanged = None, None, False
     if priors:
         prior = GroupPrior(**fields_of(population_prior(priors).record()), subjects=len(priors))
         write_record(output / "group_prior.json", prior)
-        present = read_table(options.present) if options.present else None
-        settings = _study_settings(done, options)
-        pooled = study_prior(priors)
-        with design_progress(pooled, settings) as progress:
-            study = design_table(
-                pooled, settings, present=present, threads=options.nprocs, progress=progress
-            )
-        _write_study_table(study, options)
-    power, record = _power(done, study, options), group_record(rows, study, warnings)
+        study, unchanged, mixed = study_table(priors, done, options)
+        warnings = [*mixed, *warnings]
+    power, record = power_rows(done, study, options), group_record(rows, study, warnings)
     _write_tables(output, rows, power)
     write_record(output / "group.json", record)
-    verdict, details = group_verdict(power, study, STUDY_STEM, options), group_lines(record, prior)
+    verdict, details = group_verdict(power, study, unchanged, options), group_lines(record, prior)
     with scratch_folder(output):
         from ..reports.validation_figures import draw_group
 

@@ -9,13 +9,16 @@ import msgspec
 from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node, Workflow
 
+from ...pipeline.api.tables import write_table
 from ...pipeline.core.records import Stored, UsedSettings
 from ...pipeline.core.settings import Settings
+from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.scans.runs import stem_of
 from ...workflows import init_plan_wf, init_validate_wf
 from ...workflows.base import Nodes
 from ..derivatives.names import log_folder, visit_prefix
 from ..options import Options
+from ..reading.inheritance import Planning
 from ..reading.jobs import Job, Visit
 from ..reading.reuse import mask_digest
 from ..reading.runs import Run
@@ -89,8 +92,16 @@ class _Builder:
                 self.workflow.connect(each, "out_file", gather, f"in{index}")
             self.workflow.connect(gather, "out", node, "after")
 
-    def plan(self, visit: Visit, run: Run) -> None:
-        settings, files, node = self.options.settings, run.files, Nodes(self.threads, run.gigabytes)
+    def _present_file(self, visit: Visit, present: Scheme | Path | None) -> Path | None:
+        """An inherited protocol has no file of its own."""
+        if not isinstance(present, Scheme):
+            return present
+        path = self.options.work_dir / f"{visit_prefix(self.job.subject, visit.session)}_present.b"
+        write_table(present, path)
+        return path
+
+    def plan(self, visit: Visit, run: Run, planning: Planning) -> None:
+        settings, files, node = planning.settings, run.files, Nodes(self.threads, run.gigabytes)
         plan = init_plan_wf(
             settings=settings,
             omp_nthreads=self.threads,
@@ -106,8 +117,8 @@ class _Builder:
             bval_file=files.bval,
             bvec_file=files.bvec,
             mask_file=visit.prelim_mask,
-            present_file=self.options.present,
-            study_file=self.options.study_table,
+            present_file=self._present_file(visit, planning.present),
+            study_file=planning.study,
         )
         provenance = msgspec.structs.replace(
             _provenance([run], settings, design=settings.design, scanner=settings.scanner),
@@ -189,8 +200,8 @@ def init_subject_wf(job: Job, options: Options, threads: int, run_id: str) -> Wo
     """All plans come first: a session may have been scanned with the plan of any other."""
     builder = _Builder(job, options, threads)
     for visit in job.visits:
-        if visit.prelim:
-            builder.plan(visit, visit.prelim)
+        if visit.prelim and visit.planning:
+            builder.plan(visit, visit.prelim, visit.planning)
     for visit in job.visits:
         if visit.repeats:
             builder.validate(visit)

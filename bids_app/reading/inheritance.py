@@ -1,0 +1,117 @@
+"""What a new plan or a validation takes over from a stored plan, unless a flag says otherwise."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ...pipeline.core.errors import DwiplanError, require
+from ...pipeline.core.records import UsedSettings
+from ...pipeline.core.settings import RegionSettings, Settings, Thresholds
+from ...pipeline.design.plan import Plan, read_plan
+from ...pipeline.gradients.scheme import Scheme
+from ..derivatives.names import PLAN, STUDY_STEM
+from ..derivatives.results import PlanResult
+from ..options import Options
+from .reuse import DESIGN_FIELDS, inherited_design, mask_digest, overridden, same_scan
+from .runs import Run
+
+
+def inherited_settings(plan: Plan | None, options: Options) -> Settings:
+    """A validation takes the plan's anatomy, thresholds and way of reading, unless flags differ."""
+    own, used = options.settings, plan.figures.settings if plan else None
+    if not (used and used.region and used.read):
+        return own
+    anatomy = own.region.anatomy if "anatomy" in options.given else used.region.anatomy
+    thresholds: Thresholds | None = own.thresholds
+    if anatomy == used.region.anatomy and used.thresholds:
+        thresholds = overridden(used.thresholds, own.tract_thresholds, options.given)
+    return replace(
+        own,
+        read=overridden(used.read, own.read, options.given),
+        region=replace(own.region, anatomy=anatomy),
+        thresholds=thresholds,
+    )
+
+
+@dataclass(frozen=True)
+class Planning:
+    """What to plan with. ``present`` and ``study`` are those of the flags, or inherited."""
+
+    settings: Settings
+    present: Scheme | Path | None
+    study: Path | None
+    notes: tuple[str, ...] = ()
+
+
+def _for_same_scan(used: UsedSettings, options: Options, new_mask: bool) -> Settings:
+    """How the scan was read and measured before, with the flags that are given now."""
+    own, given = options.settings, options.given
+    if not (used.read and used.region and used.correction and used.thresholds):
+        return own
+    region = RegionSettings(anatomy=used.region.anatomy) if new_mask else used.region
+    region = overridden(region, own.region, given)
+    same_anatomy = region.anatomy == used.region.anatomy
+    return replace(
+        own,
+        read=overridden(used.read, own.read, given),
+        region=region,
+        correction=overridden(used.correction, own.correction, given),
+        thresholds=overridden(used.thresholds, own.tract_thresholds, given)
+        if same_anatomy
+        else own.thresholds,
+        sigma=own.sigma or used.sigma,
+    )
+
+
+def _table_in_use(output_dir: Path) -> Path | None:
+    """The group level's table, once any subject has been planned with it."""
+    path = output_dir / f"{STUDY_STEM}.json"
+    with suppress(DwiplanError):
+        mark = f'"StudyPlanID": "{read_plan(path).id}"'.encode()
+        plans = output_dir.glob(f"sub-*/**/dwi/sub-*_{PLAN}")
+        return path if any(mark in plan.read_bytes() for plan in plans) else None
+    return None
+
+
+def _first_planning(options: Options) -> Planning:
+    """A study's subjects all get the study's table, unless a flag asks for another."""
+    planning = Planning(options.settings, options.present, options.study_table)
+    if options.study_table or not (study := _table_in_use(options.output_dir)):
+        return planning
+    if options.given & DESIGN_FIELDS or options.settings.design.improve:
+        note = (
+            "Other subjects have the study's table, and their values do not compare with this "
+            f"one's; give --study-table {study.name} in place of the design flags."
+        )
+        return replace(planning, notes=(note,))
+    return replace(planning, study=study)
+
+
+def planning_for(
+    stored: PlanResult | None, run: Run, mask: Path | None, options: Options
+) -> Planning:
+    """A new plan inherits what was asked for in the one that it replaces."""
+    if stored is None:
+        return _first_planning(options)
+    plan, settings, used = (
+        stored.plan,
+        options.settings,
+        stored.plan.figures.settings or UsedSettings(),
+    )
+    if same_scan(stored, run):
+        require(
+            mask or options.replan or "box" in options.given or not plan.figures.mask_digest,
+            f"plan {plan.id} was made with a mask ({stored.measurement.region}); give it again, or "
+            "--replan to do without",
+        )
+        settings = _for_same_scan(used, options, mask_digest(mask) != plan.figures.mask_digest)
+    vendors = settings.scanner.vendors or (used.scanner.vendors if used.scanner else ())
+    settings = replace(settings, scanner=replace(settings.scanner, vendors=vendors))
+    given_before = plan.prior.protocol != stored.measurement.prior().protocol
+    present = options.present or (plan.prior.protocol if given_before else None)
+    if options.study_table:
+        return Planning(settings, present, options.study_table)
+    if plan.figures.study_plan_id and not options.given & (DESIGN_FIELDS - {"detect"}):
+        return Planning(settings, present, stored.path)
+    notes = _first_planning(options).notes if plan.figures.study_plan_id else ()
+    return Planning(replace(settings, design=inherited_design(plan, options)), present, None, notes)

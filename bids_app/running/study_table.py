@@ -1,0 +1,90 @@
+"""A study's table. Subjects may be scanning it already, so it changes only on request."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ...pipeline.api.tables import read_table
+from ...pipeline.core.defaults import only
+from ...pipeline.core.design_settings import DesignSettings
+from ...pipeline.core.errors import DwiplanError
+from ...pipeline.core.files import update_file
+from ...pipeline.design.plan import Plan, read_plan
+from ...pipeline.design.plan_files import plan_files
+from ...pipeline.design.tables import design_table
+from ...pipeline.design.waiting import design_progress
+from ...pipeline.models.prior import Prior
+from ...pipeline.validation.subjects import study_prior
+from ..derivatives.names import STUDY_STEM
+from ..derivatives.results import SubjectResults
+from ..options import Options
+from ..reading.reuse import DESIGN_FIELDS, asks_for_another, inherited_design
+
+
+class StudyTable(NamedTuple):
+    plan: Plan
+    unchanged: bool
+    warnings: list[str]
+
+
+def _first_settings(results: dict[str, SubjectResults], options: Options) -> DesignSettings:
+    """The design flags; else the subjects' own --improve, if they share one; else --improve."""
+    asked = options.settings.design
+    if options.given & DESIGN_FIELDS or asked.improve:
+        return asked
+    own = [result.plan.settings for each in results.values() for result in each.plans]
+    fit: dict[str, Any] = {
+        name: getattr(asked, name) for name in {"fit_with", "seed"} & options.given
+    }
+    if len({replace(settings, volumes=None) for settings in own}) == 1 and own[0].improve:
+        return replace(own[0], **fit)
+    kept = only(own[0], "hardware", "cone_margin", "averages", "max_b", "detect", "analysis")
+    return replace(kept, improve=(), **fit)
+
+
+def _write(plan: Plan, earlier: Plan | None, options: Options) -> None:
+    """A study may be using the earlier one, so that is kept."""
+    files = plan_files(plan, options.output_dir / STUDY_STEM)
+    if earlier and earlier.id != plan.id:
+        files = (
+            plan_files(earlier, options.output_dir / "group_plans" / earlier.id / "scheme") | files
+        )
+    for target, text in files.items():
+        update_file(target, text)
+
+
+def _mixed_study(plan: Plan, results: dict[str, SubjectResults]) -> list[str]:
+    """A warning, if some subjects have a study's table and not all have this one."""
+    shapes = {
+        f"sub-{s}": p.plan.figures.study_plan_id for s, own in results.items() for p in own.plans
+    }
+    others = [subject for subject, shape in shapes.items() if shape not in (None, plan.id)]
+    warning = (
+        f"{', '.join(others[:5])}{' and others' * (len(others) > 5)} got an earlier study table, "
+        f"and their values do not compare with those of plan {plan.id}; group_plans keeps it."
+    )
+    return [warning] * bool(others)
+
+
+def study_table(
+    priors: dict[str, list[Prior]], results: dict[str, SubjectResults], options: Options
+) -> StudyTable:
+    """The stored table, unless a design flag or --replan asks for another."""
+    stored, path = None, options.output_dir / f"{STUDY_STEM}.json"
+    if path.exists():
+        with suppress(*[DwiplanError] * options.replan):
+            stored = read_plan(path)
+    if stored and not options.replan and not asks_for_another(stored, options, strict=True):
+        return StudyTable(stored, True, _mixed_study(stored, results))
+    prior = study_prior(priors)
+    settings = inherited_design(stored, options) if stored else _first_settings(results, options)
+    present = read_table(options.present) if options.present else None
+    scanned = {each.protocol.describe() for own in priors.values() for each in own if each.protocol}
+    if stored and stored.prior.protocol and stored.prior.protocol.describe() not in scanned:
+        present = present or stored.prior.protocol  # it came from --present
+    with design_progress(prior, settings) as progress:
+        plan = design_table(
+            prior, settings, present=present, threads=options.nprocs, progress=progress
+        )
+    _write(plan, stored, options)
+    return StudyTable(plan, False, _mixed_study(plan, results))
