@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from ..pipeline.anatomy.labels import atlas_files, label_table
+from ..pipeline.anatomy.atlas import atlas_files
+from ..pipeline.anatomy.labels import label_table
 from ..pipeline.anatomy.region import Region, read_mask
 from ..pipeline.api.planning import find_region, read_run
 from ..pipeline.core.errors import require

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
+from ..pipeline.anatomy.label_check import with_placement_check
 from ..pipeline.anatomy.labels import read_regions
 from ..pipeline.anatomy.region import read_mask
 from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
@@ -73,6 +74,7 @@ def _write_maps(scan: Scan, folder: Path, validation: Validation) -> list[Path]:
             "Measured, for one pass through the table",
         )
         for name in validation.record.schemes
+        if validation.voxels
     ]
     if validation.ratios is not None:
         maps.append(
@@ -177,8 +179,14 @@ class MeasureRegions(CorrectedStep):
         wanted = self._changed(wanted, fit_with="fit_with", analysis="analysis")
         runs, region = self._runs(settings)
         regions = read_regions(
-            runs[0].scan, region.mask, self._path("regions"), settings.region.labels, wanted.levels
+            runs[0].scan,
+            region.mask,
+            self._path("regions"),
+            settings.region.labels,
+            wanted.levels,
+            wanted.combine,
         )
+        regions = with_placement_check(regions, runs[0].scan, settings.region.anatomy)
         repeat_sets = find_repeats(runs, region.mask, self._given("labels"))[0]
         rows, notes = measure_regions(repeat_sets, regions, wanted, self.inputs.num_threads)
         table = folder / "desc-regions_precision.tsv"

@@ -70,7 +70,7 @@ def init_validate_wf(
     for_scans = only(settings, "read", "region", "correction", "sigma")
     for_voxels = only(settings, "region", "thresholds", "validation")
     for_regions = Settings(
-        region=settings.region, validation=only(settings.validation, "seed", "levels")
+        region=settings.region, validation=only(settings.validation, "seed", "levels", "combine")
     )
 
     fields = [*_RUNS, "labels", "plan_file", "regions"]

@@ -47,7 +47,7 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[str, ...]:
     validation = field_names(ValidationSettings) | {"regions", "registration", "max_b"}
     idle, where = {"change", "repositioning"}, "at the participant level"
     if arguments.analysis_level == "group":
-        idle, where = (validation - design) | {"study_table", "replan"}, "at the group level"
+        idle, where = (validation - design) | {"study_table"}, "at the group level"
     elif arguments.stage != "auto":
         idle |= validation - design if arguments.stage == "plan" else design - validation
         where = f"with --stage {arguments.stage}"

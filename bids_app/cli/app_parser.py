@@ -80,7 +80,11 @@ def _add_selection(parser: Parser) -> None:
         action="store_true",
         help="do not run the BIDS validator",
     )
-    add("--replan", action="store_true", help="plan anew, even if the stored plan would stay")
+    add(
+        "--replan",
+        action="store_true",
+        help="plan anew, even if the stored plan or study table would stay",
+    )
 
 
 def add_region(parser: Parser) -> None:
@@ -198,6 +202,16 @@ def _add_validation(parser: Parser) -> None:
         metavar="PATH",
         help="report precision for the labels of a segmentation, or of a Spinal Cord Toolbox label "
         "folder (default: those of the mask)",
+    )
+    add(
+        "--combine-labels",
+        dest="combine",
+        type=int,
+        nargs="+",
+        action="append",
+        metavar="N",
+        help="also report these labels as one region, such as 4 5 for both corticospinal tracts; "
+        "repeat it for more",
     )
     add(
         "--levels",

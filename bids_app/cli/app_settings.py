@@ -34,7 +34,8 @@ def field_names(*kinds: type) -> set[str]:
 
 def given_fields(arguments: argparse.Namespace) -> frozenset[str]:
     renamed = {"keep_outliers": "reject_outliers"}
-    return frozenset(renamed.get(name, name) for name in arguments.typed)
+    names = {renamed.get(name, name) for name in arguments.typed}
+    return frozenset(names | ({"max_shell_b"} if "max_b" in names else set()))
 
 
 def _read_settings(arguments: argparse.Namespace, design: DesignSettings) -> ReadSettings:

@@ -86,6 +86,9 @@ def _overridden(
         anatomy=stored.anatomy if stored else None,
         measured_with=stored.measured_with if stored else None,
     )
+    if stored:
+        about_scan = ("real_valued", "too_rough", "caveats")
+        prior = replace(prior, **{name: getattr(stored, name) for name in about_scan})
     assumed = [
         f"--{name.replace('_', '-')} {' '.join(f'{value:g}' for value in np.ravel(typical))}"
         for name, typical in _TYPICAL.items()

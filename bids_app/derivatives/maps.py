@@ -18,10 +18,11 @@ _PARAMETERS = {
 _VECTORS = {"EncodingAxis": 3, "Reference": "xyz", "Type": "unit3vector"}
 
 
-def write_maps(scan: Scan, maps: Maps, folder: Path) -> list[Path]:
+def write_maps(scan: Scan, maps: Maps, folder: Path, real_valued: bool = False) -> list[Path]:
     written = []
     for (model, title), fit in zip(_MODELS.items(), (maps.tensor, maps.axisymmetric), strict=True):
-        about = {"Description": title, "Parameters": {"FitMethod": "Rician maximum likelihood"}}
+        method = "Nonlinear least squares" if real_valued else "Rician maximum likelihood"
+        about = {"Description": title, "Parameters": {"FitMethod": method}}
         for label, (attribute, description, units) in _PARAMETERS.items():
             values = maps.volume(getattr(fit, attribute))
             values[maps.volume(fit.failed)] = 0

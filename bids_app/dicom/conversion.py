@@ -17,6 +17,7 @@ from ...pipeline.scans.runs import run_files
 _KEPT_TEXT = {
     "Modality", "Manufacturer", "ManufacturersModelName", "SoftwareVersions", "PatientPosition",
     "MRAcquisitionType", "ScanningSequence", "SequenceVariant", "ScanOptions", "ImageType",
+    "ImageTypeText",
     "ReceiveCoilName", "DiffusionScheme", "PhaseEncodingDirection", "PhaseEncodingAxis",
     "InPlanePhaseEncodingDirectionDICOM", "ConversionSoftware", "ConversionSoftwareVersion",
 }  # fmt: skip

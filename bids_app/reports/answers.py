@@ -24,6 +24,7 @@ from ...pipeline.design.plan import Plan
 from ...pipeline.scans.reader import TENSOR_SHELLS_NOTE
 from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
+from .gravity import gravest_first
 
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 
@@ -117,29 +118,36 @@ def whole_rows(validation: ValidationResult) -> list[RegionRow]:
 
 
 def detectable(row: RegionRow) -> str:
-    return f"{100 * row.detectable_change / abs(row.mean):.1f} %" if row.mean else "n/a"
+    if not (row.mean and row.detectable_change):
+        return "n/a"
+    return f"{100 * row.detectable_change / abs(row.mean):.1f} %"
+
+
+def _advice(row: RegionRow) -> str:
+    """Only a figure that tells image noise from pulsation can say which to fight."""
+    if not (row.sd and row.sd_thermal):
+        return "The scans were denoised, so image noise and pulsation cannot be told apart."
+    if (row.sd_thermal / row.sd) ** 2 >= 0.5:
+        return "Most of the scatter is image noise, which a better table or a longer scan reduces."
+    return (
+        "Most of the scatter comes from pulsation and motion. Cardiac gating may reduce it, and a "
+        "table that reacts more strongly to a change still helps."
+    )
 
 
 def precision_answer(validation: ValidationResult) -> tuple[str, str] | None:
     """The headline, and the rest."""
-    rows = whole_rows(validation)
+    rows, notes = [row for row in whole_rows(validation) if row.sd], validation.region_notes
     if not rows:
-        return None
+        reasons = [*(notes.withheld.values() if notes else ()), validation.record.withheld]
+        return ("Precision cannot be measured", f"{reasons[0]}.") if reasons[0] else None
     changes = listed([f"{detectable(row)} in {label_of(row.quantity)}" for row in rows])
-    thermal = (rows[0].sd_thermal / rows[0].sd) ** 2 if rows[0].sd else 1
-    advice = (
-        "Most of the scatter is image noise, which a better table or a longer scan reduces."
-        if thermal >= 0.5
-        else "Most of the scatter comes from pulsation and motion. Cardiac gating may reduce it, "
-        "and "
-        "a table that reacts more strongly to a change still helps."
-    )
     scheme = validation.record.schemes[rows[0].scheme]
     length = f" of {scheme.volumes} volumes" if scheme.repeats > 1 else ""
     return (
         f"Your protocol can detect a change of {detectable(rows[0])} in FA",
         f"over the whole structure, two scans{length} of one person show a real change beyond "
-        f"{changes}, not counting repositioning. {advice}",
+        f"{changes}, not counting repositioning. {_advice(rows[0])}",
     )
 
 
@@ -149,7 +157,8 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     if wrong and wrong.kind != "b0-count":
         return "The scanner did not play the plan", wrong.message
     if comparison is None:
-        return None
+        several = record.withheld and len(record.schemes) > 1
+        return ("These scans cannot be compared", f"{record.withheld}.") if several else None
     if comparison.differences:
         return (
             "These scans cannot be compared",
@@ -177,7 +186,7 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
 
 def validation_answer(validation: ValidationResult) -> tuple[str, str]:
     scheme = next(iter(validation.record.schemes.values()))
-    voxelwise = "Precision was measured", f"in one voxel, FA scatters by {scheme.sd.fa:.3f}."
+    voxelwise = "Precision was measured", f"in one voxel, FA scatters by {scheme.sd.fa or 0:.3f}."
     return _comparison_answer(validation) or precision_answer(validation) or voxelwise
 
 
@@ -208,4 +217,4 @@ def subject_warnings(results: SubjectResults) -> list[str]:
     if analyses | {each.plan.settings.analysis for each in results.plans} == {KURTOSIS}:
         found = [w for w in found if not w.endswith(TENSOR_SHELLS_NOTE)]
     doubts = [each.plan.frame.doubts[0][1:] for each in results.plans if each.plan.frame.doubts]
-    return [w for w in dict.fromkeys([*found, *results.notes]) if not any(d in w for d in doubts)]
+    return [w for w in gravest_first([*found, *results.notes]) if not any(d in w for d in doubts)]

@@ -101,7 +101,8 @@ def prior_text(prior: Measurement) -> str:
     return (
         f"The preliminary scan was processed with dwiplan {VERSION}, which runs on Nipype "
         f"(Gorgolewski et al. 2011).{checked if prior.bvec_check else ''} Volumes were "
-        f"{_CORRECTIONS[correction.method]}. Tensors were fitted by Rician maximum likelihood; the "
+        f"{_CORRECTIONS[correction.method]}. Tensors were fitted by "
+        f"{_ESTIMATORS[correction.noise.estimator]}; the "
         f"noise level (Koay and Basser 2006) came from: {correction.noise.method}. Voxels with FA "
         f"above {limits.fa:g} and MD below {limits.md:g} mm²/s gave the mean fibre axis, and the "
         f"cone held {limits.cone_percentile:g} % of them. Those in the cone with FA above "

@@ -117,9 +117,11 @@ def _levels(rows: list[RegionRow]) -> bytes:
         for scheme, colour in zip(dict.fromkeys(row.scheme for row in rows), cycle(COLOURS)):
             own = [row for row in rows if (row.scheme, row.quantity) == (scheme, quantity)]
             places = [levels.index(row.level) for row in own]
-            total = np.array([100 * row.detectable_change / abs(row.mean) for row in own])
+            columns = [(r.detectable_change, r.mean, r.sd_thermal, r.sd) for r in own]
+            change, mean, thermal, whole = np.array(columns, dtype=float).reshape(-1, 4).T
+            total = 100 * change / np.abs(mean)
             panel.plot(total, places, "o-", color=colour, label=scheme)
-            panel.plot(total * [row.sd_thermal / row.sd for row in own], places, ":", color=colour)
+            panel.plot(total * thermal / whole, places, ":", color=colour)
         panel.set_xlabel(f"Detectable change in\n{label_of(quantity)} (%)", fontsize=9)
         panel.set_xlim(left=0)
     axes[0].set(yticks=range(len(levels)), yticklabels=levels, ylim=(len(levels) - 0.5, -0.5))
@@ -137,12 +139,10 @@ def draw_validation(
     levels = [
         r for r in regions if r.region == WHOLE and r.level != ALL_LEVELS and "-" not in r.level
     ]
-    return {
-        **({"Levels": _levels(levels)} if levels else {}),
-        "Hypervolume": _hypervolumes(record, voxels),
-        "Deviations": _deviations(voxels),
-        "Tracts": _tracts(tractograms),
-    }
+    figures = {"Levels": _levels(levels)} if any(row.sd for row in levels) else {}
+    if voxels:
+        figures |= {"Hypervolume": _hypervolumes(record, voxels), "Deviations": _deviations(voxels)}
+    return figures | {"Tracts": _tracts(tractograms)}
 
 
 def draw_group(rows: list[GroupRow]) -> dict[str, bytes]:

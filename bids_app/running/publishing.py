@@ -127,7 +127,7 @@ class PublishScan(_Publisher):
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
             if read_plan(inputs.plan_file).settings.analysis == KURTOSIS:
                 files += write_kurtosis_maps([run], tissue, folder)
-            self._copy([*files, *write_maps(run.scan, maps, folder)])
+            self._copy([*files, *write_maps(run.scan, maps, folder, run.noise.real_valued)])
             return maps
 
         loading = partial(import_module, "matplotlib.figure")

@@ -10,7 +10,9 @@ from ..core.errors import BadData, UsageError, naming
 from ..core.geometry import Array, angle_between, mean_axis
 from ..core.records import Record, Vector, checked, fields_of
 from ..core.settings import Thresholds
+from ..core.wording import percent
 from ..correction.corrected import Corrected, Correction
+from ..correction.noise import BADLY_CLIPPED, GIVEN_SIGMA
 from ..fitting.fit import fit_scheme
 from ..gradients.scheme import concatenate
 from ..models.noise import add_rician_noise
@@ -22,7 +24,8 @@ from .tract import Counts, Maps, Selection, b0_levels, select_tract, slabs, soun
 
 MOST_FIBRES = 150
 _RESAMPLES = 300
-_FEW_VOXELS = 50
+_FEW_VOXELS, _TOO_FEW_VOXELS = 50, 12
+_FEWEST_VOLUMES = 11  # four more than a tensor has parameters
 
 
 class ThresholdRecord(Record, frozen=True, kw_only=True):
@@ -88,8 +91,11 @@ def _cone_from_noise(
     fit, scheme = structure.axisymmetric, run.scan.scheme
     fit = fit[np.linspace(0, len(fit.s0) - 1, 4000).astype(int)]
     parallel = tensor_signal(axisymmetric_elements(fit.axial, fit.radial, axis), scheme)
-    signals = add_rician_noise(fit.s0[:, None] * parallel, run.noise.sigma, rng)
-    again = fit_scheme(signals, scheme, "dti", "ml", run.noise.sigma, threads=1)
+    clean, sigma = fit.s0[:, None] * parallel, run.noise.sigma
+    signals = (
+        rng.normal(clean, sigma) if run.noise.real_valued else add_rician_noise(clean, sigma, rng)
+    )
+    again = fit_scheme(signals, scheme, "dti", run.noise.estimator, run.noise.sigma, threads=1)
     return float(np.percentile(angle_between(again.axis[~again.failed], axis), percentile))
 
 
@@ -109,7 +115,35 @@ def axon_share_of(runs: Sequence[Corrected], voxels: Array, fibres: Array) -> fl
         return None
     signals = np.hstack([gain * scan.data[voxels] for gain, scan in zip(gains, scans, strict=True)])
     sigma = float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2)))
-    return fit_axon_share(signals, scheme, fibres, sigma)
+    # Far above the noise level, magnitudes have no floor, as real values have none.
+    return fit_axon_share(
+        signals, scheme, fibres, sigma / (100 if runs[0].noise.real_valued else 1)
+    )
+
+
+def _too_rough(run: Corrected, voxels: int) -> tuple[str, ...]:
+    """Why no table should be chosen by this prior."""
+    volumes, reasons = len(run.scan.scheme), []
+    if volumes < _FEWEST_VOLUMES:
+        reasons.append(
+            f"{volumes} volumes are too few to tell the tissue from noise; scan {_FEWEST_VOLUMES} "
+            "or more"
+        )
+    if run.noise.clipped > BADLY_CLIPPED:
+        reasons.append(
+            f"{percent(run.noise.clipped)} of the b=0 values are clipped; lower the gain"
+        )
+    if voxels < _TOO_FEW_VOXELS:
+        reasons.append(f"it rests on only {voxels} voxels; widen the region")
+    return tuple(reasons)
+
+
+def _caveats(run: Corrected, voxels: int) -> tuple[str, ...]:
+    """Why the gains are less sure than usual."""
+    reasons = [f"the prior rests on only {voxels} voxels"] * (voxels < _FEW_VOXELS)
+    if run.noise.denoised and run.noise.method != GIVEN_SIGMA:
+        reasons.append("the scan was denoised; plan from the raw one, or give --noise-sigma")
+    return tuple(reasons)
 
 
 def measure_prior(
@@ -143,6 +177,9 @@ def measure_prior(
             frame=scan.frame,
             axon_share=axon_share_of([run], structure.volume(selection.tract), tract.axis),
             measured_with=scan.scheme if len(scan.scheme.shells()) > 1 else None,
+            real_valued=run.noise.real_valued,
+            too_rough=_too_rough(run, int(selection.tract.sum())),
+            caveats=_caveats(run, int(selection.tract.sum())),
         )
     except UsageError as error:
         raise BadData(

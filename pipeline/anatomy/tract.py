@@ -50,7 +50,7 @@ def b0_levels(runs: Sequence[Corrected], mask: Array) -> Array:
 
 
 def fit_maps(runs: Sequence[Corrected], mask: Array, threads: int | None = None) -> Maps:
-    """Rician maximum likelihood. Several runs are brought to one level, and fitted together."""
+    """Maximum likelihood. Several runs are brought to one level, and fitted together."""
     levels = b0_levels(runs, mask)
     gains = levels.mean() / levels
     signals = np.hstack(
@@ -59,7 +59,7 @@ def fit_maps(runs: Sequence[Corrected], mask: Array, threads: int | None = None)
     sigma = float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2)))
     scheme = concatenate([run.scan.scheme for run in runs])
     tensor, axisymmetric = (
-        fit_scheme(signals, scheme, model, "ml", sigma, threads=threads)
+        fit_scheme(signals, scheme, model, runs[0].noise.estimator, sigma, threads=threads)
         for model in ("dti", "adti")
     )
     return Maps(mask, tensor, axisymmetric, sigma)

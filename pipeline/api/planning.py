@@ -6,9 +6,10 @@ from pathlib import Path
 
 import msgspec
 
+from ..anatomy.atlas import atlas_cord
 from ..anatomy.bvec_check import with_bvec_check
 from ..anatomy.label_check import misplacement
-from ..anatomy.labels import atlas_cord, tract_masks
+from ..anatomy.labels import tract_masks
 from ..anatomy.measure import measure_prior, measure_tracts
 from ..anatomy.region import Region, locate_region
 from ..anatomy.tract import fit_maps, threshold_structure
@@ -18,6 +19,7 @@ from ..core.errors import naming
 from ..core.parallel import Progress, one_blas_thread, side_by_side
 from ..core.settings import RegionSettings, Settings
 from ..correction.corrected import Corrected
+from ..correction.levels import at_one_level
 from ..correction.steps import correct_runs
 from ..design.plan import Plan
 from ..design.tables import design_table, turn_table
@@ -32,7 +34,7 @@ _TRIALS = 1000  # simulated fits of each tissue, with the bound's own model
 
 def read_run(files: RunFiles, settings: Settings) -> Scan:
     sidecar = files.sidecar.with_phase_axis(settings.correction.phase_axis)
-    return read_scan(msgspec.structs.replace(files, sidecar=sidecar), settings.read)
+    return at_one_level(read_scan(msgspec.structs.replace(files, sidecar=sidecar), settings.read))
 
 
 def find_region(scan: Scan, mask: Path | None, settings: Settings) -> Region:

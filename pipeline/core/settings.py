@@ -209,6 +209,8 @@ class ValidationSettings:
         tract's threshold.
     levels
         The first and last vertebral level of a span to report too, such as (2, 5).
+    combine
+        Groups of labels to report as one region too, such as ((4, 5),).
 
     Examples
     --------
@@ -233,6 +235,7 @@ class ValidationSettings:
     levels: tuple[int, ...] | None = None
     detect: tuple[str, ...] = NOT_GIVEN
     analysis: str = NOT_GIVEN
+    combine: tuple[tuple[int, ...], ...] = ()
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
@@ -247,6 +250,10 @@ class ValidationSettings:
             analysis=TENSOR,
         )
         object.__setattr__(self, "detect", known_changes(self.detect))
+        object.__setattr__(self, "combine", tuple(map(tuple, self.combine)))
+        require(
+            all(len(set(each)) > 1 for each in self.combine), "--combine-labels takes two or more"
+        )
         require(self.n_boot >= 20, "--n-boot must be at least 20")
         require(self.max_voxels >= 10, "--max-voxels must be at least 10")
         require_choice("model", self.model, FIT_MODELS)

@@ -40,3 +40,9 @@ def change_name(change: str) -> str:
 def ratio_for(ratio: float | None, change: str | None) -> str:
     """A ratio of scan times with the change that it is for, if there is one."""
     return percent(ratio) + (f" for {change_name(change)}" if change else "")
+
+
+def sentence(clause: str) -> str:
+    """A clause as a sentence. A file's name keeps its case."""
+    named = "." in clause.partition(" ")[0]
+    return f"{clause[0] if named else clause[0].upper()}{clause[1:]}."

@@ -6,13 +6,21 @@ import numpy as np
 
 from ..core.geometry import Array, transform_points
 from ..core.records import Record, Vector
-from ..core.wording import percent
+from ..core.wording import percent, sentence
 from ..gradients.scheme import Scheme, name_volumes
 from ..scans.acquisition import Acquisition
 from ..scans.scan import Scan
 from .confounds import Confounds, confounds_of
 from .motion import Motion, nearest_signals, resample
-from .noise import RAISED_FLOOR, Noise, estimate_noise, interior
+from .noise import (
+    RAISED_FLOOR,
+    Noise,
+    estimate_noise,
+    given_noise,
+    interior,
+    noise_faults,
+    with_faults,
+)
 from .outliers import find_outliers
 
 _MANY_OUTLIERS = 0.05
@@ -64,7 +72,14 @@ class Corrected:
 
     @property
     def warnings(self) -> list[str]:
-        found, name, record = list(self.scan.notes), self.scan.name, self.record()
+        name, record = self.scan.name, self.record()
+        found = [*map(sentence, noise_faults(self.noise, name)), *self.scan.notes]
+        if self.noise.real_valued:
+            found.append(
+                f"{name} is real-valued, so its noise is taken as Gaussian. Log-linear fits fail "
+                "on "
+                "values below zero; --fit-with ml does not."
+            )
         if record.rejected_transforms:
             found.append(
                 f"{name}: the {self.method} transforms of {record.rejected_transforms} of "
@@ -76,9 +91,9 @@ class Corrected:
         if self.outliers.mean() > _MANY_OUTLIERS:
             found.append(
                 f"{name}: {percent(self.outliers.mean())} of the slices lost signal, and are left "
-                "out; cardiac gating may help."
+                f"out{'; cardiac gating may help' * self.noise.is_sound}."
             )
-        if self.noise.coils > RAISED_FLOOR:
+        if self.noise.coils > RAISED_FLOOR and not self.noise.denoised:
             found.append(
                 f"{name}: the noise floor is raised, as by {self.noise.coils:.1f} coils, so the "
                 "axial diffusivity may come out low."
@@ -130,7 +145,8 @@ def correct(
         signals[outliers[np.argwhere(inner)[:, 2]]] = np.nan
         noise = estimate_noise(scan, _in_scan(region, reference, scan), signals, moved.scheme)
     else:
-        noise = Noise(sigma=sigma, method="given by --noise-sigma", floor=None, coils=1.0)
+        noise = given_noise(scan, sigma)
+    noise = with_faults(noise, scan, _in_scan(region, reference, scan))
 
     def run_of(moved: Scan, outliers: Array, motion: Motion) -> Corrected:
         confounds = confounds_of(moved, motion, region, outliers)

@@ -11,26 +11,45 @@ from scipy import ndimage, special
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.records import Record
+from ..core.wording import percent
 from ..fitting.analysis import DifferentiableAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
 from ..scans.scan import Scan
+from .noise_checks import clipped_share, is_real_valued, sign_of_denoising
 
 MOST_VOXELS = 20_000
 RAISED_FLOOR = 1.5  # effective coils
+CLIPPED, BADLY_CLIPPED = 0.01, 0.05
+GIVEN_SIGMA = "given by --noise-sigma"
 _FEWEST_DEGREES = 4
 
 
 class Noise(Record, frozen=True, kw_only=True):
     """``sigma`` and ``floor`` (the mean magnitude without signal) are in image units.
 
-    ``coils`` is the noncentral chi distribution's effective count: 1 is Rician.
+    ``coils`` is the noncentral chi distribution's effective count: 1 is Rician. ``denoised`` says
+    what shows that the scan was, and ``clipped`` is the share of the region's b=0 values that are.
     """
 
     sigma: float
     method: str
     floor: float | None
     coils: float = msgspec.field(name="EffectiveCoils")
+    real_valued: bool = False
+    denoised: str | None = None
+    clipped: float = 0.0
+    level_doubt: str | None = None
+
+    @property
+    def estimator(self) -> str:
+        """Maximum likelihood: for Gaussian noise, that is least squares."""
+        return "nls" if self.real_valued else "ml"
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether residuals and simulations can tell how precise the scan is."""
+        return not (self.denoised or self.level_doubt or self.clipped > BADLY_CLIPPED)
 
 
 def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
@@ -133,7 +152,39 @@ def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) ->
     # The median over voxels ignores those that the model does not fit.
     typical = special.chdtri(degrees, 0.5) / degrees
     sigma = float(np.sqrt(np.median(squares / degrees / typical)))
+    if is_real_valued(scan, sigma):
+        return Noise(sigma=sigma, method=method, floor=None, coils=1.0, real_valued=True)
     for _ in range(6):
         expected = np.nansum((1 - leverage) * magnitude_variance(predicted / sigma, coils), axis=1)
         sigma = float(np.sqrt(np.median(squares / expected / typical)))
     return Noise(sigma=sigma, method=method, floor=floor, coils=coils)
+
+
+def given_noise(scan: Scan, sigma: float) -> Noise:
+    real_valued = is_real_valued(scan, sigma)
+    return Noise(sigma=sigma, method=GIVEN_SIGMA, floor=None, coils=1.0, real_valued=real_valued)
+
+
+def with_faults(noise: Noise, scan: Scan, region: Array) -> Noise:
+    """Add what breaks the noise model in this scan, which must not have been resampled by us."""
+    clipped = clipped_share(scan, interior(region))
+    return msgspec.structs.replace(
+        noise,
+        denoised=sign_of_denoising(scan),
+        clipped=round(clipped, 3) if clipped > CLIPPED else 0.0,
+        level_doubt=scan.level_doubt,
+    )
+
+
+def noise_faults(noise: Noise, name: str) -> list[str]:
+    """Each cause with its remedy, as a clause."""
+    denoised = (
+        f"{name} was denoised ({noise.denoised}), so its own noise level cannot be measured; use "
+        "the raw scan, or for the precision of regions a repeat"
+    )
+    clipped = (
+        f"{percent(noise.clipped)} of the region's b=0 values in {name} are clipped at the top of "
+        "the scale, which lowers diffusivities and raises FA; scan again with less gain"
+    )
+    found = [noise.level_doubt, noise.clipped and clipped, noise.denoised and denoised]
+    return [fault for fault in found if isinstance(fault, str) and fault]

@@ -103,7 +103,7 @@ class Goal:
         """From the prior as it was given. Unless it says otherwise, σ is the present protocol's."""
         if prior.protocol is not None and not prior.protocol.weighted.any():
             raise BadData("the present protocol has no weighted volume; check its b-values")
-        analysis = analysis or analysis_for(settings.fit_with, settings.analysis)
+        analysis = analysis or analysis_for(settings.fit_with, settings.analysis, prior.real_valued)
         tracts = {
             name: _as_planned(_as_tract_of(prior, tract), settings)
             for name, tract in prior.tracts.items()
@@ -164,7 +164,7 @@ class Goal:
     def with_noise(self, scheme: Scheme, case: Case) -> NoisyTable:
         """The compared part of a whole table, at the noise level of that table's echo time."""
         sigma = sigma_at(scheme.top_b, case.prior, self.settings)
-        return NoisyTable(self.compared_part(scheme), sigma)
+        return NoisyTable(self.compared_part(scheme), sigma, case.prior.real_valued)
 
     def sampling(self, batches: int, stream: int) -> Sampling:
         """A user's own fit says how many voxels it can afford, and may not be safe in threads."""

@@ -48,7 +48,7 @@ def remedy_for(quantity: Quantity, scheme: Scheme, goal: Goal, case: Case) -> Re
         """A lower b also shortens the echo time."""
         factors = np.where(table.scheme.weighted, top_b / table.scheme.top_b, 1)
         own = replace(table.scheme, bvals=factors * table.scheme.bvals)
-        return NoisyTable(own, sigma_at(top_b, case.prior, goal.settings))
+        return replace(table, scheme=own, sigma=sigma_at(top_b, case.prior, goal.settings))
 
     start = _B_STEP * (np.ceil(table.scheme.top_b / _B_STEP) - 1)
     quieter = first_that_does(replace(table, sigma=table.sigma / each) for each in _SNR_FACTORS)

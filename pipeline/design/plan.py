@@ -69,6 +69,11 @@ class Plan:
         return self.scheme.id
 
     @property
+    def shape_id(self) -> str:
+        """The id of the study's table that this one was turned from, else its own."""
+        return self.figures.study_plan_id or self.id
+
+    @property
     def frame(self) -> ScannerFrame:
         return self.scheme.frame or ScannerFrame.of()
 

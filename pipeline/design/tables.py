@@ -9,7 +9,7 @@ from ..core.defaults import with_defaults, with_given
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require
 from ..core.parallel import Progress, one_blas_thread
-from ..core.quantities import KURTOSIS, usual_changes
+from ..core.quantities import KURTOSIS, TENSOR, usual_changes
 from ..core.records import UsedSettings, checked
 from ..core.settings import ScannerSettings
 from ..fitting.analysis import Analysis
@@ -45,9 +45,11 @@ def _with_trials(
     return check_by_fits(figures, tables, simulate, estimator, threads)
 
 
-def _for_anatomy(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
-    """The settings, with the usual changes of the prior's anatomy unless others were given."""
+def _for_prior(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
+    """The settings, with the prior's kind of noise, and by default its anatomy's changes."""
     settings = settings or DesignSettings()
+    if prior.real_valued and not settings.improve and settings.analysis == TENSOR:
+        settings = replace(settings, noise="gaussian")
     return (
         with_defaults(settings, detect=usual_changes(prior.anatomy)) if prior.anatomy else settings
     )
@@ -141,7 +143,7 @@ def design_table(
     >>> plan.figures.improvement["fa"].by_change["axon-loss"] < 0.6
     True
     """
-    settings = _for_anatomy(settings, prior)
+    settings = _for_prior(settings, prior)
     if settings.analysis == KURTOSIS and not settings.improve:  # the bound has no such model
         settings = replace(settings, improve=())
     prior = prior if present is None else replace(prior, protocol=present)
@@ -199,7 +201,7 @@ def turn_table(
     settings = with_given(settings, detect=detect) if detect else settings
     with one_blas_thread():
         figures = _fitted_figures(scheme, Goal.of(prior, settings, threads))
-    figures = msgspec.structs.replace(figures, study_plan_id=study.id)
+    figures = msgspec.structs.replace(figures, study_plan_id=study.shape_id)
     return _plan(scheme, figures, prior, settings, scanner)
 
 
@@ -239,7 +241,7 @@ def evaluate_table(
     True
     """
     require(present is None or reference is None, "give present or reference, not both")
-    settings, reference = _for_anatomy(settings, prior), present or reference
+    settings, reference = _for_prior(settings, prior), present or reference
     if not scheme.weighted.any():
         raise BadData("the table has no weighted volume; check its b-values")
     prior = prior if reference is None else replace(prior, protocol=reference)

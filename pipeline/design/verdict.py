@@ -69,10 +69,8 @@ def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
     return f"by {labels}, {'; '.join(filter(None, parts))}."
 
 
-def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) -> Verdict:
-    """Say whether to load a table, by the worst of the quantities that it is meant for."""
-    if frame.doubts:
-        return Verdict(kind=DO_NOT_USE, reason=f"{frame.doubts[0]}.")
+def _by_gain(figures: Figures, settings: DesignSettings) -> Verdict:
+    """By the worst of the quantities that the table is meant for."""
     gains, check = figures.improvement, figures.last_check
     if gains is None or check is None:
         ratio = figures.references["Present"].scan_time_ratio
@@ -102,3 +100,30 @@ def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) 
     if settings.improve:
         return Verdict(kind=KEEP, reason=f"the best table found still needs {share}.")
     return Verdict(kind=KEEP, reason=f"this table needs {share}. --improve looks for a better one.")
+
+
+def _for_a_study(figures: Figures, settings: DesignSettings) -> Verdict:
+    """Values depend on the table, so a study's is loaded whatever it does for one subject."""
+    gains, check = figures.improvement, figures.last_check
+    named = measurable(settings.named, gains or {})
+    reason = "every subject of the study needs this table, so that their values compare."
+    if named and check:
+        reason += f" For this one, {gain_in_words(figures, named)}"
+        reason += f" It exceeds the limit on {listed(check.broken_guards)}." * bool(
+            check.broken_guards
+        )
+    return Verdict(kind=LOAD, reason=reason)
+
+
+def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) -> Verdict:
+    """Say whether to load a table, and how far its figures can be trusted."""
+    if frame.doubts:
+        return Verdict(kind=DO_NOT_USE, reason=f"{frame.doubts[0]}.")
+    tracts = [tract.prior for tract in (figures.tracts or {}).values()] or [figures.prior]
+    too_rough = [reason for prior in tracts for reason in prior.too_rough]
+    if too_rough and not figures.study_plan_id:
+        return Verdict(kind=KEEP, reason=f"the prior is too rough to act on: {too_rough[0]}.")
+    verdict = (_for_a_study if figures.study_plan_id else _by_gain)(figures, settings)
+    caveats = [*too_rough, *(reason for prior in tracts for reason in prior.caveats)]
+    rough = f" These figures are rough: {caveats[0]}." if caveats else ""
+    return Verdict(kind=verdict.kind, reason=verdict.reason + rough)

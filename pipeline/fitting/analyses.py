@@ -6,6 +6,10 @@ from .kurtosis_analysis import KurtosisAnalysis
 from .tensor_analysis import TensorAnalysis
 
 
-def analysis_for(fit_with: str, model: str = TENSOR) -> DifferentiableAnalysis:
+def analysis_for(
+    fit_with: str, model: str = TENSOR, real_valued: bool = False
+) -> DifferentiableAnalysis:
     """Our copy of the fit that a study makes of this model, with this program."""
-    return KurtosisAnalysis() if model == KURTOSIS else TensorAnalysis(fit_with)
+    if model == KURTOSIS:
+        return KurtosisAnalysis()
+    return TensorAnalysis(fit_with, real_valued=real_valued)

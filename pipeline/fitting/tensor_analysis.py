@@ -15,6 +15,7 @@ from .rician import fit_rician
 from .tensor_metrics import TensorMetrics, Values
 
 _QUANTITIES = (FA, MD, AXIAL, RADIAL, ANGLE)
+_GAUSSIAN_LOG_SNR = 3.0
 
 
 def log_signals(signals: Array) -> Array:
@@ -27,6 +28,7 @@ class TensorAnalysis(DifferentiableAnalysis):
 
     name: str = "dipy"
     quantities: tuple[Quantity, ...] = _QUANTITIES
+    real_valued: bool = False
     needs = "a tensor needs 6 directions and a b=0 volume"
 
     def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
@@ -43,7 +45,8 @@ class TensorAnalysis(DifferentiableAnalysis):
     ) -> Fitted:
         logs = log_signals(signals)
         if self.name == "ml":
-            solution = fit_rician(scheme, logs, present)
+            # Far above the noise level, the Rician fit is that of least squares.
+            solution = fit_rician(scheme, logs + _GAUSSIAN_LOG_SNR * self.real_valued, present)
         else:
             solution = fit_logs(log_design(scheme), logs, self.name, present)
         metrics = TensorMetrics(solution.parameters[1:], fibres, self.name)

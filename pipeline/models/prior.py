@@ -94,6 +94,10 @@ class Prior:
         The volumes that the diffusivities were fitted to, if they had several shells.
     tracts
         Several tracts by name, each with a prior of its own; see ``of_tracts``.
+    real_valued
+        The scanner stores real parts, whose noise is Gaussian, and not magnitudes.
+    too_rough, caveats
+        Why no table should be chosen by this prior, and why its gains are less sure than usual.
 
     Examples
     --------
@@ -118,6 +122,9 @@ class Prior:
     anatomy: str | None = None
     measured_with: Scheme | None = field(default=None, repr=False)
     tracts: Mapping[str, "Prior"] = field(default_factory=dict, repr=False)
+    real_valued: bool = False
+    too_rough: tuple[str, ...] = field(default=(), repr=False)
+    caveats: tuple[str, ...] = field(default=(), repr=False)
 
     @classmethod
     def of(
@@ -282,6 +289,9 @@ class Prior:
             anatomy=self.anatomy,
             measured_with=as_rows(self.measured_with.stored_rows()) if self.measured_with else None,
             tracts={name: tract.record() for name, tract in self.tracts.items()} or None,
+            real_valued=self.real_valued,
+            too_rough=self.too_rough,
+            caveats=self.caveats,
         )
         return checked(record)
 
@@ -313,6 +323,9 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
     anatomy: str | None = None
     measured_with: Rows | None = None
     tracts: dict[str, "PriorRecord"] | None = None
+    real_valued: bool = False
+    too_rough: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
 
     def prior(self) -> Prior:
         for key, rows, width in (
@@ -345,6 +358,9 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
             if self.measured_with
             else None,
             tracts={name: tract.prior() for name, tract in (self.tracts or {}).items()},
+            real_valued=self.real_valued,
+            too_rough=self.too_rough,
+            caveats=self.caveats,
         )
 
     def cone_records(self) -> tuple[ConeRecord, ...]:

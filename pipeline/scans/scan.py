@@ -41,6 +41,7 @@ class Scan:
     frame: ScannerFrame = field(default_factory=ScannerFrame.of)
     bvec_check: BvecCheck | None = None
     with_high_shells: "Scan | None" = None
+    level_doubt: str | None = None  # a change of gain that could not be taken out
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[3] != len(self.scheme):

@@ -28,6 +28,8 @@ class Sidecar(Record, frozen=True, kw_only=True):
     multiband_acceleration_factor: float | None = None
     receive_coil_name: str | None = None
     image_type: tuple[str, ...] | None = None
+    image_type_text: tuple[str, ...] | None = None
+    deep_learning: bool | None = None
     phase_encoding_direction: str | None = None
     phase_encoding_axis: str | None = None
     slice_encoding_direction: str | None = None

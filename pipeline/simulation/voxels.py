@@ -17,10 +17,14 @@ _NOISE_FREE_VOXELS = 16
 
 @dataclass(frozen=True, eq=False)
 class NoisyTable:
-    """A table with its noise level, relative to S0, at its own echo time."""
+    """A table with its noise level, relative to S0, at its own echo time.
+
+    Its images hold magnitudes, unless they are ``real_valued``.
+    """
 
     scheme: Scheme
     sigma: float
+    real_valued: bool = False
 
 
 def draw_frames(cones: tuple[Cone, ...], count: int, rng: np.random.Generator) -> Array:
@@ -100,6 +104,9 @@ class Batch:
         parts.noise_free[:] = _NOISE_FREE_SNR * unchanged.values[:, 0, :_NOISE_FREE_VOXELS]
         real = clean + self.noise[0, :volumes]
         squares = real * real + self.noise[1, :volumes] ** 2 + np.float32(1e-12)
+        values = np.sqrt(squares)
+        if table.real_valued:  # near zero, the logarithm's slope is capped
+            values, squares = real, np.where(real > 0, real * real + np.float32(0.1), np.inf)
 
         def pull_back(by_logs: Array) -> tuple[TableGradient, float]:
             by_clean = self.split(by_logs * (clean * real / squares))
@@ -110,4 +117,4 @@ class Batch:
                 by_table += changed.pull_back(by_clean.changed.reshape(changed.values.shape))
             return by_table, by_log_sigma
 
-        return Magnitudes(np.sqrt(squares), pull_back)
+        return Magnitudes(values, pull_back)

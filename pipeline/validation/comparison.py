@@ -8,6 +8,7 @@ import numpy as np
 
 from ..anatomy.region import Region
 from ..anatomy.tract import slabs
+from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.geometry import Array
@@ -16,13 +17,14 @@ from ..core.records import UsedSettings, checked
 from ..core.settings import Settings, ValidationSettings
 from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
+from ..correction.noise import noise_faults
 from ..design.plan import Plan
 from ..gradients.matching import closest_table
 from .bootstrap import bootstrap
 from .checks import cone_check, confounds, pick_optimised, table_checks
 from .measurable import find_unmeasurable
 from .measured_gain import measure_gain
-from .records import Comparison, ConeCheck, TableCheck, Tracking, ValidationRecord, VoxelRow
+from .records import Comparison, ConeCheck, Number, TableCheck, Tracking, ValidationRecord, VoxelRow
 from .repeats import find_repeats
 from .retrospective import try_subsets
 from .statistics import (
@@ -38,6 +40,7 @@ from .tracking import Tracts, track_passes, tracking_record
 from .voxels import AlignedScans, select_voxels
 
 _FAILURES_WORTH_A_WARNING = 0.01
+_SAMPLES_FOR_MEANS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,6 +228,34 @@ def _with_voxels(
     return Validation(checked(record), mask, _voxel_rows(schemes, voxels), ratios, tracts)
 
 
+def _faults(runs: Sequence[Corrected]) -> list[str]:
+    """What keeps a bootstrap from showing these runs' precision."""
+    return [noise_faults(run.noise, run.scan.name)[0] for run in runs if not run.noise.is_sound]
+
+
+def _for_noise(settings: ValidationSettings, runs: Sequence[Corrected]) -> ValidationSettings:
+    """Gaussian noise is fitted by least squares. Of unsound noise, only the means are wanted."""
+    if runs[0].noise.real_valued and settings.estimator in ("ml", "lsc"):
+        settings = replace(settings, estimator="nls")
+    return replace(settings, n_boot=_SAMPLES_FOR_MEANS) if _faults(runs) else settings
+
+
+def _withheld(record: ValidationRecord, reason: str) -> ValidationRecord:
+    """The record without any figure that rests on the noise model."""
+    schemes = {}
+    for name, scheme in record.schemes.items():
+        unknown = ByQuantity[Number](dict.fromkeys(scheme.sd))
+        schemes[name] = msgspec.structs.replace(
+            scheme,
+            hypervolume=None,
+            predicted_hypervolume=None,
+            effective_snr=None,
+            sd=unknown,
+            predicted_sd=unknown,
+        )
+    return msgspec.structs.replace(record, schemes=schemes, withheld=reason)
+
+
 def validate_runs(
     runs: Sequence[Corrected],
     region: Region,
@@ -244,7 +275,7 @@ def validate_runs(
     plan = None if scanned is None else plans[scanned]
     wanted = settings.validation.following(plan.settings) if plan else settings.validation
     settings = replace(settings, design=plan.settings) if plan else settings
-    thresholds = settings.tract_thresholds
+    thresholds, wanted = settings.tract_thresholds, _for_noise(wanted, runs)
 
     repeat_sets, left_out = find_repeats(runs, region.mask, labels)
     with naming(runs[0].scan.name):
@@ -252,8 +283,10 @@ def validate_runs(
     schemes = measure_schemes(scans, wanted, threads, progress)
     voxels = common_voxels(list(schemes.values()))
     checks = _check_plan(scans, plan or next(iter(plans), None), thresholds.cone_percentile)
-    name = checks.optimised
-    comparisons = _comparisons(scans, schemes, name, voxels, settings) if name else []
+    name, faults = checks.optimised, _faults(scans.runs)
+    comparisons = (
+        _comparisons(scans, schemes, name, voxels, settings) if name and not faults else []
+    )
     main = next(iter(comparisons), None)
     gains, missed = measure_gain(scans, main, plan, wanted) if main else (None, None)
     tracts = track_passes(scans, settings.region.anatomy, wanted, threads)
@@ -274,6 +307,10 @@ def validate_runs(
         improvement=gains,
         table_check=checks.tables,
         cone_check=checks.cone,
-        retrospective=try_subsets(scans, wanted, thresholds.cone_percentile, threads),
+        retrospective=None
+        if faults
+        else try_subsets(scans, wanted, thresholds.cone_percentile, threads),
     )
+    if faults:
+        return Validation(checked(_withheld(record, faults[0])), scans.scored, [], None, tracts)
     return _with_voxels(record, scans, schemes, voxels, tracts)

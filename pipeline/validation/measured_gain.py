@@ -132,6 +132,7 @@ def scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) ->
         axon_share=axon_share_of(scans.runs, scans.scored, fitted.axis)
         or (planned and planned.axon_share)
         or None,
+        real_valued=repeat_set.real_valued,
         measured_with=concatenate([each.one_pass for each in scans.repeat_sets.values()]),
     )
 
@@ -155,7 +156,8 @@ def _judged_as_scanned(
     """The judge's figures for the tissue and the noise that the scans showed."""
     scale = prior.sigma / scans.sigma(names[1])
     ours, theirs = (
-        NoisyTable(scans.repeat_sets[n].one_pass, scale * scans.sigma(n)) for n in names
+        NoisyTable(scans.repeat_sets[n].one_pass, scale * scans.sigma(n), prior.real_valued)
+        for n in names
     )
     return _judged(Goal(prior, design, analysis), lambda _: (ours, theirs))
 
@@ -174,7 +176,11 @@ def _judged_as_planned(
     def played(name: str, case: Case) -> NoisyTable:
         """Even a shell that is not fitted sets the echo time."""
         top_b = scans.repeat_sets[name].runs[0].scan.protocol.top_b
-        return NoisyTable(scans.repeat_sets[name].acquired, sigma_at(top_b, case.prior, settings))
+        return NoisyTable(
+            scans.repeat_sets[name].acquired,
+            sigma_at(top_b, case.prior, settings),
+            case.prior.real_valued,
+        )
 
     return _judged(goal, lambda case: (played(names[0], case), played(names[1], case)))
 
@@ -264,7 +270,7 @@ def measure_gain(
 ) -> MeasuredGains:
     """The scan time that the optimised scans need for each quantity, over the reference's."""
     names, seed = (comparison.optimized, comparison.reference), settings.seed
-    analysis = analysis_for(settings.fit_with, settings.analysis)
+    analysis = analysis_for(settings.fit_with, settings.analysis, scans.runs[0].noise.real_valued)
     design = DesignSettings(seed=seed, detect=settings.detect)
     prior = scanned_prior(scans, names[1], plan.prior if plan else None)
     scans = replace(scans, repeat_sets=fittable_sets(scans.repeat_sets, analysis)[0])

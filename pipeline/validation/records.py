@@ -20,8 +20,8 @@ class SchemePrecision(Record, frozen=True, kw_only=True):
     volumes: int
     hypervolume: Number
     predicted_hypervolume: Number
-    sd: ByQuantity[float]
-    predicted_sd: ByQuantity[float]
+    sd: ByQuantity[Number]
+    predicted_sd: ByQuantity[Number]
     mean: ByQuantity[float]
     sigma: float
     effective_snr: Number
@@ -153,6 +153,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     retrospective: Retrospective | None = None
     detect: tuple[str, ...] = ()
     analysis: str = TENSOR
+    withheld: str | None = None  # why no voxel's precision is stated
     # By scheme, the quantities that are mostly noise floor.
     unmeasurable: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
 
@@ -179,9 +180,18 @@ class RegionRow(msgspec.Struct, frozen=True):
     quantity: str
     voxels: float
     mean: float
-    sd: float
-    sd_thermal: float
-    detectable_change: float
+    sd: Number = None
+    sd_thermal: Number = None
+    detectable_change: Number = None
+
+
+class RegionTissue(Record, frozen=True, kw_only=True):
+    """A region's fibres, diffusivities and noise over S0, from which its own gain is simulated."""
+
+    axis_ras: Vector
+    axial_diffusivity: float
+    radial_diffusivity: float
+    sigma: float
 
 
 class RegionNotes(Stored, frozen=True, kw_only=True):
@@ -193,3 +203,6 @@ class RegionNotes(Stored, frozen=True, kw_only=True):
     passes: dict[str, int]
     warnings: tuple[str, ...]
     analysis: str = TENSOR
+    # By scheme, why it has no precision.
+    withheld: dict[str, str] = msgspec.field(default_factory=dict)
+    tissues: dict[str, RegionTissue] = msgspec.field(default_factory=dict)

@@ -6,6 +6,7 @@ over all such draws is a sum over the shots, so it is added up and not sampled.
 
 from dataclasses import fields
 
+import msgspec
 import numpy as np
 from scipy import ndimage
 
@@ -13,11 +14,13 @@ from ..anatomy.labels import WHOLE, Regions
 from ..core.geometry import Array
 from ..core.parallel import thread_map
 from ..core.settings import ValidationSettings
-from ..core.wording import scan_name
+from ..core.wording import scan_name, sentence
+from ..correction.noise import noise_faults
 from ..fitting.analyses import analysis_for
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
 from .records import RegionNotes, RegionRow
+from .region_gains import region_tissues
 from .repeats import RepeatSet, fittable_sets
 from .shots import SliceSums, slice_sums
 from .thermal import thermal_noise
@@ -33,12 +36,26 @@ def fewest_volumes(table: Scheme, analysis: DifferentiableAnalysis) -> int:
     return int(analysis.design_matrix(table).shape[1]) + FEWEST_SPARE_VOLUMES
 
 
-def method_for(repeat_set: RepeatSet, analysis: DifferentiableAnalysis) -> str | None:
-    """How the precision of these repeats can be measured, in words; None if it cannot."""
-    if len(repeat_set.index) > 1:
-        return "whole shots, from repeats"
-    spare = len(repeat_set.one_pass) >= fewest_volumes(repeat_set.one_pass, analysis)
-    return "whole shots, from the residuals of one pass" if spare else None
+def _obstacle(name: str, repeat_set: RepeatSet, analysis: DifferentiableAnalysis) -> str | None:
+    """Why the precision of these repeats cannot be measured, as a clause."""
+    single, fewest = len(repeat_set.index) == 1, fewest_volumes(repeat_set.one_pass, analysis)
+    if single and len(repeat_set.one_pass) < fewest:
+        return (
+            f"{scan_name(name)} has too few volumes ({len(repeat_set.one_pass)}) to show its "
+            f"precision; that needs {fewest}, or a repeat"
+        )
+    for run in repeat_set.runs:
+        # Whole passes still show the scatter of denoised scans.
+        noise = run.noise if single else msgspec.structs.replace(run.noise, denoised=None)
+        if not noise.is_sound:
+            return noise_faults(noise, run.scan.name)[0]
+    return None
+
+
+def _method(repeat_set: RepeatSet) -> str:
+    if len(repeat_set.index) == 1:
+        return "whole shots, from the residuals of one pass"
+    return "whole passes, slice by slice" if repeat_set.denoised else "whole shots, from repeats"
 
 
 def _all_slices(
@@ -110,6 +127,16 @@ def _between_slices(gains: Array, shots: Array) -> float:
     return float(each.mean()) if each.mean() > 2 * each.std() / np.sqrt(len(each)) else 0.0
 
 
+def _between_passes(totals: Array) -> Array:
+    """The deviation of sums (slices, Q, R) over the slices, from the passes alone.
+
+    A denoiser may tie each slice to the next, so their covariance counts too.
+    """
+    deviations = (totals - totals.mean(axis=2, keepdims=True)) / np.sqrt(totals.shape[2] - 1)
+    shared = 2 * (deviations[1:] * deviations[:-1]).sum(axis=(0, 2))
+    return np.asarray(np.sqrt((deviations**2).sum(axis=(0, 2)) + np.maximum(shared, 0)))
+
+
 def region_precision(
     name: str,
     repeat_set: RepeatSet,
@@ -142,6 +169,11 @@ def region_precision(
             from_thermal = sums.thermal[used, k].sum(axis=0)
             means = sums.total[used, k].sum(axis=0) / weight
             deviations = np.sqrt(from_thermal + np.maximum(from_shots, 0)) / weight
+            if repeat_set.denoised and len(repeat_set.index) > 1:
+                deviations, from_thermal = (
+                    _between_passes(sums.by_pass[used, k]) / weight,
+                    np.nan * means,
+                )
             rows += [
                 RegionRow(
                     scheme=name,
@@ -165,40 +197,35 @@ def measure_regions(
     settings: ValidationSettings,
     threads: int | None,
 ) -> tuple[list[RegionRow], RegionNotes]:
-    """The table of regions for every set of repeats, and the notes for its sidecar."""
-    analysis = analysis_for(settings.fit_with, settings.analysis)
+    """The table of regions for every set of repeats, and the notes for its sidecar.
+
+    Where the noise cannot be trusted, the means stand without their precision.
+    """
+    first = next(iter(repeat_sets.values()))
+    analysis = analysis_for(settings.fit_with, settings.analysis, first.real_valued)
     repeat_sets, unfit = fittable_sets(repeat_sets, analysis)
-    methods = {
-        name: method
-        for name, repeat_set in repeat_sets.items()
-        if (method := method_for(repeat_set, analysis))
-    }
-    warnings = [
-        f"The {len(repeat_set.one_pass)} volumes of {scan_name(name)} leave too few to spare, so "
-        "the precision of regions is not measured; that needs "
-        f"{fewest_volumes(repeat_set.one_pass, analysis)}."
-        for name, repeat_set in repeat_sets.items()
-        if name not in methods
-    ]
+    obstacles = {name: _obstacle(name, each, analysis) for name, each in repeat_sets.items()}
+    methods = {name: _method(each) for name, each in repeat_sets.items() if not obstacles[name]}
+    warnings = [sentence(obstacle) for obstacle in obstacles.values() if obstacle]
     warnings += [
         f"The scatter of the only b=0 volume of {scan_name(name)} cannot be measured. It is taken "
         "to be like that of the other volumes, so the precision of the diffusivities is rough."
         for name in methods
         if len(repeat_sets[name].index) == 1 and repeat_sets[name].one_pass.b0_count == 1
     ]
-    rows = [
-        row
-        for name in methods
-        for row in region_precision(
-            name, repeat_sets[name], regions, analysis, settings.seed, threads
-        )
-    ]
+    rows, unknown = [], dict.fromkeys(("sd", "sd_thermal", "detectable_change"))
+    for name, each in repeat_sets.items():
+        if name in methods or len(each.one_pass) >= fewest_volumes(each.one_pass, analysis):
+            own = region_precision(name, each, regions, analysis, settings.seed, threads)
+            rows += own if name in methods else [msgspec.structs.replace(r, **unknown) for r in own]
     return rows, RegionNotes(
         description="The weighted mean of each region, and its standard deviation in one pass "
         "through the table. Diffusivities are in mm^2/s; voxels is the sum of the weights.",
         fit_with=settings.fit_with,
         methods=methods,
         passes={name: len(repeat_sets[name].index) for name in methods},
-        warnings=(*unfit, *warnings, *regions.notes),
+        warnings=(*regions.notes, *warnings, *unfit),
         analysis=settings.analysis,
+        withheld={name: obstacle for name, obstacle in obstacles.items() if obstacle},
+        tissues=region_tissues(first.runs, regions, threads),
     )

@@ -59,6 +59,14 @@ class RepeatSet:
         return float(np.sqrt(np.mean(self.sigmas**2)))
 
     @property
+    def real_valued(self) -> bool:
+        return self.runs[0].noise.real_valued
+
+    @property
+    def denoised(self) -> bool:
+        return any(run.noise.denoised for run in self.runs)
+
+    @property
     def one_pass(self) -> Scheme:
         """The table of one pass, with each direction the mean of its repeats'."""
         first = self.scheme[self.index[0]]

@@ -25,19 +25,19 @@ _TYPICAL_SHOT = 0.05  # only weighs the volumes against each other
 
 
 def _typical_signals(
-    values: Array, inside: Array, table: Scheme, analysis: DifferentiableAnalysis
+    values: Array, inside: Array, table: Scheme, analysis: DifferentiableAnalysis, real_valued: bool
 ) -> Array:
     """Noise-free signals like each voxel's, to simulate its noise from.
 
     A voxel's own fit would be as noisy as its data, so the squared signal is smoothed first.
-    Noise adds 2σ² to that square.
+    Noise adds σ² to that square for each part of the complex signal.
     """
     power = finite_mean(values**2, 1)
     present, planes = np.isfinite(power), np.zeros((2, *inside.shape, len(table)))
     planes[0][inside], planes[1][inside] = np.nan_to_num(power), present
     sums, counts = ndimage.gaussian_filter(planes, (0, _SMOOTHING, _SMOOTHING, 0), mode="constant")
     smooth = np.where(counts[inside] > 0.05, sums[inside] / (counts[inside] + 1e-30), np.nan)
-    predict = analysis.fit_signal(np.sqrt(np.maximum(smooth - 2, 0.05)), table)
+    predict = analysis.fit_signal(np.sqrt(np.maximum(smooth - 2 + real_valued, 0.05)), table)
     return np.asarray(np.nan_to_num(predict(table), nan=0.2))
 
 
@@ -52,7 +52,8 @@ class SliceSums:
 
     weight: Array  # (K,): the sum of the voxels' weights
     total: Array  # (K, Q): the weighted sum of the fitted values
-    thermal: Array  # (K, Q): that sum's variance from thermal noise
+    by_pass: Array  # (K, Q, R): that sum in each pass
+    thermal: Array  # (K, Q): its variance from thermal noise
     slopes: Array  # (K, Q, V): that sum's change with each shot's gain
     gains: Array  # (K, R, V)
     from_thermal: Array  # (K, V)
@@ -74,8 +75,8 @@ class _ShotGains(NamedTuple):
     from_shots: Array
 
 
-class _RicianMeans(NamedTuple):
-    """A table of the mean magnitude against the true SNR, and of its slope by log SNR."""
+class _MeanSignals(NamedTuple):
+    """A table of the mean signal against the true SNR, and of its slope by log SNR."""
 
     snr: Array
     means: Array
@@ -83,10 +84,12 @@ class _RicianMeans(NamedTuple):
 
 
 @cache
-def _rician_means() -> _RicianMeans:
+def _mean_signals(real_valued: bool) -> _MeanSignals:
     snr = np.append(np.linspace(0, 30, 600), 1e6)
+    if real_valued:
+        return _MeanSignals(snr, snr, snr)
     slopes = (rician_mean(snr * 1.001) - rician_mean(snr / 1.001)) / (2 * np.log(1.001))
-    return _RicianMeans(snr, rician_mean(snr), slopes)
+    return _MeanSignals(snr, rician_mean(snr), slopes)
 
 
 def _sensitivity(
@@ -96,6 +99,7 @@ def _sensitivity(
     analysis: DifferentiableAnalysis,
     draws: int,
     rng: np.random.Generator,
+    real_valued: bool,
 ) -> _Sensitivity:
     """Fit each voxel's clean signals under ``draws`` draws of noise, with its own gaps."""
     voxels, volumes = clean.shape
@@ -104,7 +108,9 @@ def _sensitivity(
     real, imaginary = draw_noise(volumes, voxels * draws, rng)
     real += signals
     squares = real * real + imaginary * imaginary + np.float32(1e-12)
-    fitted = analysis.differentiate(np.sqrt(squares), table, np.zeros((3, voxels * draws)), used)
+    noisy = real if real_valued else np.sqrt(squares)
+    squares = np.where(real > 0, real * real, np.inf) if real_valued else squares
+    fitted = analysis.differentiate(noisy, table, np.zeros((3, voxels * draws)), used)
     # d log(magnitude) / d log(signal), which has no bound near the noise floor.
     through_noise, variances, slopes = np.clip(signals * real / squares, -10, 10), [], []
     for quantity in analysis.measures:
@@ -149,21 +155,21 @@ def _shot_gains(
     noise_weights: Array,
     table: Scheme,
     analysis: DifferentiableAnalysis,
+    real_valued: bool,
 ) -> _ShotGains:
     """Measure each shot's gain in each region, as its summed residual over its summed signal."""
-    snr, means, slopes = _rician_means()
+    snr, means, slopes = _mean_signals(real_valued)
     present, repeats = np.isfinite(values), values.shape[1]
     if repeats == 1:
-        predict = analysis.fit_signal(values[:, 0], table, rician=True)
+        predict = analysis.fit_signal(values[:, 0], table, rician=not real_valued)
         expected = np.interp(np.nan_to_num(predict(table)), snr, means)
     else:
         expected = np.nan_to_num(finite_mean(values, 1))
     residuals, seen = np.where(present, values - expected[:, None], 0), present.any(axis=1)
     response = weights @ (np.interp(clean, snr, slopes) * seen) + 1e-30
     gains = np.einsum("kn,nrv->krv", weights, residuals) / response[:, None]
-    thermal = (
-        noise_weights @ (magnitude_variance(np.interp(clean, snr, means)) * seen) / response**2
-    )
+    variances = 1 if real_valued else magnitude_variance(np.interp(clean, snr, means))
+    thermal = noise_weights @ (variances * seen) / response**2
     counts = (present.mean(axis=0) > 0.5).sum(axis=0)
     if repeats > 1:
         return _gains_between_repeats(gains, thermal, counts)
@@ -180,6 +186,11 @@ def _noise_weights(weights: Array, inside: Array, thermal: Thermal) -> Array:
     for axis, correlations in enumerate(thermal.correlations, start=1):
         planes = ndimage.correlate1d(planes, correlations, axis, mode="constant")
     return np.asarray(weights * planes[:, inside])
+
+
+def _filled(passes: Array, means: Array) -> Array:
+    """Values (Q, voxels, R), with the voxel's mean in place of a failed fit."""
+    return np.asarray(np.nan_to_num(np.where(np.isfinite(passes), passes, means[..., None])))
 
 
 def slice_sums(
@@ -211,13 +222,16 @@ def slice_sums(
 
     noise_weights, clean = (
         _noise_weights(weights, inside, thermal),
-        _typical_signals(values, inside, table, analysis),
+        _typical_signals(values, inside, table, analysis, thermal.real_valued),
     )
-    sensitivity = _sensitivity(clean, simulated, table, analysis, draws, rng)
+    sensitivity = _sensitivity(clean, simulated, table, analysis, draws, rng, thermal.real_valued)
     return SliceSums(
         weight=weights.sum(axis=1),
         total=weights @ np.nan_to_num(maps).T,
+        by_pass=np.tensordot(weights, _filled(passes.reshape(-1, voxels, repeats), maps), (1, 1)),
         thermal=noise_weights @ sensitivity.variances.T,
         slopes=np.moveaxis(sensitivity.slopes @ weights.T, 2, 0),
-        **_shot_gains(values, clean, weights, noise_weights, table, analysis)._asdict(),
+        **_shot_gains(
+            values, clean, weights, noise_weights, table, analysis, thermal.real_valued
+        )._asdict(),
     )

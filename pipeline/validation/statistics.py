@@ -19,7 +19,7 @@ from ..fitting.features import FEATURES, target_columns
 from ..fitting.fit import Fit
 from ..models.base import Tissues
 from .bootstrap import Pool, Precision
-from .records import Comparison, DeviationRatio, MeanDifference, SchemePrecision, Spread
+from .records import Comparison, DeviationRatio, MeanDifference, Number, SchemePrecision, Spread
 
 MOST_FAILURES = 0.1  # a voxel with more has no trustworthy covariance
 SAME_NOISE = 0.1
@@ -124,8 +124,10 @@ class Measured:
         return float(scatter / np.nanmean(pool.centre[:, ~weighted]))
 
     def record(self, voxels: Array) -> SchemePrecision:
-        def rms(values: dict[str, Array]) -> ByQuantity[float]:
-            return root_mean_squares({name: value[voxels] for name, value in values.items()})
+        def rms(values: dict[str, Array]) -> ByQuantity[Number]:
+            return ByQuantity(
+                root_mean_squares({name: each[voxels] for name, each in values.items()})
+            )
 
         scheme = self.pool.scheme
         return SchemePrecision(

@@ -39,6 +39,7 @@ def population_prior(priors: dict[str, list[Prior]]) -> Prior:
         fibres=np.vstack(fibres) if fibres else None,
         fitted_b=Counter(p.fitted_b for own in subjects for p in own).most_common(1)[0][0],
         measured=True,
+        real_valued=all(p.real_valued for own in subjects for p in own),
         axon_share=round(float(np.median(shares)), 2)
         if (shares := per_subject("axon_share"))
         else None,

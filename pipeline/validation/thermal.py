@@ -22,6 +22,7 @@ class Thermal:
 
     sigma: float
     correlations: Array
+    real_valued: bool = False
 
 
 def _voxel_noise(values: Array, repeat_set: RepeatSet) -> tuple[Array, Array, Array]:
@@ -76,7 +77,7 @@ def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     slices = np.flatnonzero(core.sum(axis=(0, 1)) >= 3)
     slices = slices[:: 1 + int(core.sum()) // MOST_VOXELS]
     if not len(slices):
-        return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]])
+        return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]], repeat_set.real_valued)
     core = core & np.isin(np.arange(core.shape[2]), slices)
     values, depths = repeat_set.values(core), np.argwhere(core)[:, 2]
     parts = [_voxel_noise(values[depths == depth], repeat_set) for depth in slices]
@@ -87,9 +88,10 @@ def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     usable, sigma = (degrees >= 2) & (squares > 0), repeat_set.sigma
     typical = special.chdtri(degrees[usable], 0.5) / degrees[usable]
     for _ in range(4 if usable.any() else 0):
-        shown = (shares * magnitude_variance(expected / sigma)).sum(axis=(1, 2))[usable]
+        variances = 1 if repeat_set.real_valued else magnitude_variance(expected / sigma)
+        shown = (shares * variances).sum(axis=(1, 2))[usable]
         sigma = float(np.sqrt(np.median(squares[usable] / shown / typical)))
     correlations = _correlations(planes)
     # A shot's gain takes with it as many voxels' noise as are correlated.
     lost = (correlations.sum(axis=1).prod() - 1) * len(slices) / core.sum()
-    return Thermal(sigma / np.sqrt(1 - np.clip(lost, 0, 0.5)), correlations)
+    return Thermal(sigma / np.sqrt(1 - np.clip(lost, 0, 0.5)), correlations, repeat_set.real_valued)

@@ -101,7 +101,8 @@ class Descent:
                 self.noise[objective.case],
                 weights[len(figures) :][: len(objective.is_time)],
             )
-            found = objective.estimate(NoisyTable(scheme, np.exp(noise.log_sigma(log_top))), own)
+            sigma, real_valued = np.exp(noise.log_sigma(log_top)), objective.case.prior.real_valued
+            found = objective.estimate(NoisyTable(scheme, sigma, real_valued), own)
             figures = np.append(figures, found.figures)
             by_directions += found.by_table.by_directions[:count]
             by_log_b += found.by_table.by_log_b[:count]

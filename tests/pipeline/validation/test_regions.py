@@ -1,5 +1,8 @@
 """The precision of a region's mean, and the subjects that it asks for."""
 
+from dataclasses import replace
+
+import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,14 +11,15 @@ from hypothesis import strategies as st
 from dwiplan.pipeline.anatomy.labels import read_regions
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
+from dwiplan.pipeline.gradients.scheme import concatenate
 from dwiplan.pipeline.validation.power import power_row, subjects_needed
 from dwiplan.pipeline.validation.records import RegionRow
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import find_repeats
+from dwiplan.pipeline.validation.repeats import RepeatSet, find_repeats
 from tests.dipy_reference import WHITE_MATTER, white_matter_signal
 from tests.pipeline.design.test_kurtosis import PRESENT
-from tests.shot_noise import as_run, calibration, dipy_maps, scan_tract
-from tests.support import save_image, write_atlas
+from tests.shot_noise import as_run, calibration, dipy_maps, dipy_means, scan_tract
+from tests.support import UNIFORM, save_image, write_atlas
 
 SHAPE = 8, 6, 6
 
@@ -127,3 +131,40 @@ def test_the_stated_deviation_of_a_kurtosis_is_the_true_one(snr, shot, repeats):
     fits = (analysis.fit(scan().reshape(-1, 65).T, PRESENT, np.zeros((3, 144))) for _ in range(400))
     truth = np.std([[fit[q.name].mean() for q in analysis.measures] for fit in fits], axis=0)
     assert np.mean([stated() for _ in range(5)], axis=0) / truth == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("effect", [np.nan, 0, 1e-9])
+def test_no_count_finds_a_change_of_unknown_or_no_size(effect):
+    assert subjects_needed(effect, 1) is None
+
+
+def test_repeats_of_a_denoised_scan_give_the_true_deviation():
+    """The denoiser keeps each voxel's fitted tensor, so no volume's noise is its own."""
+    rng, shape = np.random.default_rng(0), (5, 5, 12)
+
+    def denoised():
+        values = scan_tract(shape, 12, 0, rng)
+        return TensorAnalysis().fit_signal(values, UNIFORM)(UNIFORM)
+
+    def stated():
+        runs, whole = [as_run(denoised()) for _ in range(2)], np.ones(shape, bool)
+        runs = [replace(r, noise=msgspec.structs.replace(r.noise, denoised="it is")) for r in runs]
+        index, both = np.arange(70).reshape(2, 35), concatenate([UNIFORM] * 2)
+        found, regions = (
+            RepeatSet(runs, index, both, np.ones(2)),
+            read_regions(runs[0].scan, whole, None),
+        )
+        return [row.sd**2 for row in region_precision("", found, regions, TensorAnalysis())]
+
+    truth = np.std([dipy_means(denoised()) for _ in range(100)], axis=0)
+    assert np.sqrt(np.mean([stated() for _ in range(8)], axis=0)) / truth == pytest.approx(
+        1, abs=0.25
+    )
+
+
+def test_a_slices_level_is_read_at_its_centre(tmp_path):
+    levels = np.full(SHAPE, 3)
+    levels[3:5, 2:4] = 4
+    values, weights = scan_tract(SHAPE, 10, 0, np.random.default_rng(0)), np.ones((1, *SHAPE))
+    rows = rows_of([values], write_atlas(tmp_path, weights, levels, np.eye(4)))
+    assert {level for _, level, _ in rows} == {"all", "C4"}

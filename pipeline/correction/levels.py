@@ -1,0 +1,198 @@
+"""One signal level throughout a run: find a change of gain or a drift, and take it out.
+
+A scanner may rescale each series of a joined run, and its signal drifts (Vos et al. 2017).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from scipy import ndimage
+
+from ..core.geometry import Array
+from ..gradients.scheme import Scheme
+from ..models.tensor import log_design
+from ..scans.scan import Scan
+from ..scans.tissue import foreground
+
+SMALLEST_STEP, SMALLEST_DRIFT = 0.06, 0.05  # of the log signal
+_BRIGHTER_AT_B0 = 0.12  # the most that ghosts add to the log background
+_SURE = 6.0  # standard errors
+_FINEST = 0.004  # no model of a volume's level is better than this
+_AGREEING_SLICES = 0.8
+_FEWEST_TO_MODEL, _FEWEST_IN_STRETCH, _MOST_CHANGES = 14, 3, 3
+_MOST_PIXELS = 4000  # of each slice
+
+
+class Change(NamedTuple):
+    """Each volume's log gain. A step lies before one of ``places``; a drift has none."""
+
+    logs: Array
+    places: Array
+
+
+def _slice_levels(scan: Scan) -> Array:
+    """Log mean signals (slices, volumes), in and around the tissue, so that motion hardly shows."""
+    reach = 2 * np.ceil(5 / scan.sizes[:2]).astype(int) + 1
+    around, levels = ndimage.maximum_filter(foreground(scan), (*reach, 1)), []
+    for depth in np.flatnonzero(around.sum(axis=(0, 1)) >= 0.3 * around.sum(axis=(0, 1)).max()):
+        x, y = (each[:: 1 + len(each) // _MOST_PIXELS] for each in np.nonzero(around[..., depth]))
+        levels.append(np.nan_to_num(scan.data[x, y, depth]).mean(axis=0))
+    return np.asarray(np.log(np.maximum(levels, 1e-3 * np.max(levels) + 1e-30)))
+
+
+def _expected_terms(scheme: Scheme) -> Array:
+    """What a level may depend on in a steady run: its shell, and its direction within that."""
+    columns, design = (
+        [1.0 * ~scheme.weighted, np.minimum(scheme.bvals, 50) * ~scheme.weighted],
+        log_design(scheme),
+    )
+    if len(np.unique(np.round(columns[1], -1))) < 3:
+        columns.pop()
+    for shell in scheme.contrasts():
+        inside = np.isin(np.arange(len(scheme)), shell)
+        columns += [inside * term for term in design.T]
+    return np.column_stack(columns)
+
+
+def _steady_volumes(levels: Array, terms: Array, scheme: Scheme) -> Array:
+    """Without single odd volumes, which are the business of the search for outliers."""
+    used = np.ones(len(levels), dtype=bool)
+    if scheme.weighted.sum() < _FEWEST_TO_MODEL:
+        return used
+    for _ in range(2):
+        residuals = (levels - terms @ np.linalg.lstsq(terms[used], levels[used])[0])[
+            scheme.weighted
+        ]
+        odd = np.abs(residuals - ndimage.median_filter(residuals, 5, mode="mirror"))
+        used[scheme.weighted] = odd < max(6 * np.median(odd), 0.03)
+    return used
+
+
+def _steps(scheme: Scheme) -> Array:
+    """The volumes before which a step can be told from an odd volume."""
+    places, references = np.arange(1, len(scheme)), np.cumsum(~scheme.weighted)[:-1]
+    before = (places >= _FEWEST_IN_STRETCH) | (references > 0)
+    after = (len(scheme) - places >= _FEWEST_IN_STRETCH) | (references < scheme.b0_count)
+    return np.asarray(places[before & after])
+
+
+def find_change(by_slice: Array, scheme: Scheme) -> Change | None:
+    """The step or drift that explains the levels best, if it is large, sure and in most slices."""
+    levels = np.median(by_slice - np.median(by_slice, axis=1, keepdims=True), axis=0)
+    terms, times, places = _expected_terms(scheme), np.linspace(-1, 1, len(scheme)), _steps(scheme)
+    used = _steady_volumes(levels, terms, scheme)
+    inverse, spare = (
+        np.linalg.pinv(terms[used], 1e-4),
+        used.sum() - np.linalg.matrix_rank(terms[used], rtol=1e-4),
+    )
+    if spare < 5:
+        return None
+
+    def unexplained(values: Array) -> Array:
+        return np.asarray(values[used] - terms[used] @ (inverse @ values[used]))
+
+    shapes = np.column_stack([times, np.arange(len(scheme))[:, None] >= places])
+    own, residuals = unexplained(shapes), unexplained(levels)
+    energies = (own**2).sum(axis=0) + 1e-3
+    sizes = residuals @ own / energies
+    explained = sizes**2 * energies
+    best = int(explained.argmax())
+    variance = max((residuals @ residuals - explained[best]) / (spare - 1), _FINEST**2)
+    best = 0 if explained[0] > explained[best] - 4 * variance else best  # a drift is likelier
+    shown = (own[:, best] @ unexplained(by_slice.T) / energies[best]) / (sizes[best] or 1)
+    large = abs(sizes[best]) >= (SMALLEST_STEP if best else SMALLEST_DRIFT / 2)
+    if (
+        not large
+        or explained[best] < _SURE**2 * variance
+        or np.mean(shown > 0.5) < _AGREEING_SLICES
+    ):
+        return None
+    stepped = shapes[used, best] == (shapes[:, best].mean() < 0.5)  # the shorter stretch
+    if best and np.abs(residuals - sizes[best] * own[:, best])[stepped].mean() > 0.3 * abs(
+        sizes[best]
+    ):
+        return None  # odd volumes, and not one level
+    rivals = places[explained[1:] > explained[best] - 4 * variance] if best else places[:0]
+    return Change(sizes[best] * shapes[:, best], rivals)
+
+
+def _background_levels(scan: Scan) -> Array | None:
+    """The log mean of the darkest voxels (a few groups, volumes). A gain scales their noise too."""
+    smooth = ndimage.uniform_filter(scan.mean(np.ones(len(scan.scheme), dtype=bool)), (5, 5, 1))
+    seen = ndimage.minimum_filter(scan.mean(scan.scheme.weighted), (3, 3, 1)) > 0
+    if seen.sum() < 2000:
+        return None
+    dark = np.argwhere(seen & (smooth <= np.percentile(smooth[seen], 15)))
+    values = np.abs(np.nan_to_num(scan.data[tuple(dark[:: 1 + len(dark) // 10_000].T)]))
+    return np.asarray(np.log([part.mean(axis=0) + 1e-30 for part in np.array_split(values, 5)]))
+
+
+def _next_change(tissue: Array, background: Array | None, scheme: Scheme) -> Change | None:
+    """The background measures a step best, as flowing fluid unsettles the tissue's b=0 levels."""
+    step = None if background is None else find_change(background, scheme)
+    if step and len(step.places):
+        terms = np.column_stack([step.logs, _expected_terms(scheme)])
+        shown = np.linalg.lstsq(terms, np.median(tissue, axis=0), 1e-4)[0][0]
+        # A first volume may be brighter in part of the image, before the signal has settled.
+        if shown > (0.8 if step.places[0] == 1 and step.logs[-1] < 0 else 0.35):
+            return step
+    return find_change(tissue, scheme)
+
+
+def _placed(change: Change, background: Array | None, scheme: Scheme) -> Array | None:
+    """Each volume's log gain; None if it is open on which side of a step the weighted ones lie.
+
+    At one gain, the background is as bright at b=0 as in them, or slightly brighter. Failing that
+    evidence, a series of weighted volumes is taken to begin with its own b=0.
+    """
+    weighted, volumes = scheme.weighted, np.arange(len(scheme))
+    if not len(change.places) or weighted[change.places[0] : change.places[-1]].sum() <= 2:
+        return change.logs
+    first, last, size = change.places[0], change.places[-1], change.logs[-1]
+    sides = {last: ~weighted & (volumes < first), first: ~weighted & (volumes >= last)}
+    if background is not None and all(map(np.any, sides.values())):
+        between = background[:, weighted & (volumes >= first) & (volumes < last)].mean()
+        gaps = {place: background[:, own].mean() - between for place, own in sides.items()}
+        fitting = [place for place, gap in gaps.items() if -0.03 < gap < _BRIGHTER_AT_B0]
+        if fitting:
+            return np.asarray(size * (volumes >= min(fitting, key=gaps.__getitem__)))
+    begins_a_series = not weighted[last] and weighted[last:].sum() >= 6
+    return np.asarray(size * (volumes >= last)) if begins_a_series else None
+
+
+def _in_words(change: Change, logs: Array, scan: Scan) -> str:
+    size = f"{100 * np.expm1(logs[-1] - logs[0]):+.0f} %"
+    if not len(change.places):
+        return f"the signal level drifts by {size} over the run"
+    return f"the gain changes by {size} at volume {scan.volumes[np.argmax(logs != logs[0])]}"
+
+
+def at_one_level(scan: Scan) -> Scan:
+    """The scan with each change of level taken out and noted, or with a doubt if it cannot be."""
+    whole = scan.all_shells
+    by_slice, total, notes, doubt = _slice_levels(whole), np.zeros(len(whole.scheme)), [], None
+    darkest = _background_levels(whole)
+    for _ in range(_MOST_CHANGES):
+        background = None if darkest is None else darkest - total
+        if (change := _next_change(by_slice - total, background, whole.scheme)) is None:
+            break
+        if (logs := _placed(change, background, whole.scheme)) is None:
+            doubt = (
+                f"the gain of {scan.name} changes by {100 * np.expm1(change.logs[-1]):+.0f} % "
+                "between its b=0 volumes, and it is unclear which of them fit the weighted ones; "
+                "leave out those of the other series"
+            )
+            break
+        total += logs
+        notes.append(f"{scan.name}: {_in_words(change, logs, whole)}; that has been taken out.")
+    if doubt:
+        frame = msgspec.structs.replace(scan.frame, doubts=(*scan.frame.doubts, doubt))
+        return replace(scan, frame=frame, level_doubt=doubt)
+    if not notes:
+        return scan
+    gains = np.exp(np.median(total[whole.scheme.weighted]) - total).astype(np.float32)
+    higher = scan.with_high_shells and replace(whole, data=whole.data * gains)
+    data = scan.data * gains[scan.tensor_part]
+    return replace(scan, data=data, with_high_shells=higher, notes=(*scan.notes, *notes))

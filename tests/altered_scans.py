@@ -1,0 +1,102 @@
+"""Real and simulated scans with one thing altered, as people, scanners and pipelines alter them."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage, signal
+
+from dwiplan.pipeline import Settings
+from dwiplan.pipeline.anatomy.cord import find_cord
+from dwiplan.pipeline.correction.steps import correct_runs
+
+from .dipy_reference import tensor_values
+from .support import DATA, read_run, run, save_image, write_run
+
+# In mm, within the slices, from the share of the run that has passed.
+PATHS = {
+    "drift of 1.8 mm": lambda t: t * [0, 1.8],
+    "drift of 3 mm": lambda t: t * [0, -3],
+    "sideways drift of 3 mm": lambda t: t * [3, 0],
+    "jump of 3 mm": lambda t: (t > 0.4) * [0, 3.0],
+    "early jump of 2.5 mm": lambda t: (t > 0.15) * [1.5, -2],
+    "late jump of 2 mm": lambda t: (t > 0.8) * [0, -2.0],
+}
+
+
+def raw_scans():
+    images = sorted(DATA.glob("*/sub-*/dwi/*_dwi.nii.gz"))
+    return (read_run(image.with_name(image.name.partition(".")[0])) for image in images)
+
+
+def with_data(scan, data):
+    return replace(scan, data=np.asfortranarray(data, dtype=np.float32), with_high_shells=None)
+
+
+def moved(scan, path):
+    shifts = path(np.linspace(0, 1, len(scan.scheme))[:, None]) / scan.sizes[:2]
+    volumes = [
+        ndimage.shift(scan.data[..., v], (*shift, 0), order=5, mode="nearest")
+        for v, shift in enumerate(shifts)
+    ]
+    return with_data(scan, np.abs(np.stack(volumes, axis=3)))
+
+
+def zero_filled(scan, factor):
+    along_x = signal.resample(scan.data, scan.shape[0] * factor, axis=0)
+    return with_data(scan, np.abs(signal.resample(along_x, scan.shape[1] * factor, axis=1)))
+
+
+def interpolated(scan, factor):
+    """Linearly: onto a finer grid, or with a factor of 1 by half a voxel along every axis."""
+    volumes = np.moveaxis(scan.data, 3, 0)
+    if factor == 1:
+        changed = [ndimage.shift(each, 0.5, order=1, mode="nearest") for each in volumes]
+    else:
+        changed = [ndimage.zoom(each, (factor, factor, 1), order=1) for each in volumes]
+    return with_data(scan, np.stack(changed, axis=3))
+
+
+def by_mppca(scan):
+    with tempfile.TemporaryDirectory() as folder:
+        noisy = save_image(Path(folder, "noisy.nii"), scan.data, np.eye(4))
+        run("dwidenoise", "-quiet", noisy, Path(folder, "clean.nii"))
+        return with_data(scan, nib.load(Path(folder, "clean.nii"), mmap=False).get_fdata())
+
+
+def by_regression(scan):
+    """Each volume as the others predict it, which is the idea of Patch2Self."""
+    values = scan.data.reshape(-1, len(scan.scheme)).astype(float)
+    centred = values - values.mean(axis=0)
+    precision = np.linalg.inv(centred.T @ centred)
+    return with_data(
+        scan, (values - centred @ precision / np.diag(precision)).reshape(scan.data.shape)
+    )
+
+
+def written(scan, root, name="sub-01", **sidecar):
+    table = scan.scheme
+    write_run(root, name, scan.data, scan.affine, table.bvals, table.directions, **sidecar)
+    return root
+
+
+def halves(mask):
+    rows = np.indices(mask.shape)[1]
+    behind = rows < (rows * mask).sum(axis=(0, 1)) / np.maximum(mask.sum(axis=(0, 1)), 1)
+    return mask & behind, mask & ~behind
+
+
+def regional_means(scan, regions):
+    """FA, MD, axial and radial (regions, 4) by DIPY, after our correction."""
+    corrected, means = next(correct_runs(scan, [], find_cord(scan), Settings(), drawn=False)[0]), []
+    for region in regions:
+        voxels = []
+        for depth in np.flatnonzero(region.any(axis=(0, 1))):
+            kept = ~corrected.outliers[depth]
+            signals = corrected.scan.data[:, :, depth][region[..., depth]][:, kept]
+            values = tensor_values(corrected.scan.scheme[kept].rows(), np.nan_to_num(signals))[0]
+            voxels.append(np.array(list(values.values())))
+        means.append(np.hstack(voxels).mean(axis=1))
+    return np.array(means)
