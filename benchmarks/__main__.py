@@ -11,6 +11,7 @@ from . import (
     checks,
     design,
     dicom,
+    faults,
     fitting,
     improve,
     kurtosis,
@@ -35,6 +36,7 @@ WITH_TARGETS = {
 COMPARISONS = {
     "registration": registration.comparison,
     "accuracy": accuracy.figures,
+    "faults": faults.figures,
     "checks": checks.figures,
     "bound": bound.figures,
     "improve": improve.figures,
