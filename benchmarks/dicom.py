@@ -49,7 +49,7 @@ def rows(folder):
         yield Row(what, ours, "s", f"release {RELEASE}", before, most=most)
 
     empty, memory = _answers(folder / "c", 20)
-    yield Row("Memory after 20 series", memory[-1], "MB", "after 3", memory[2], most=1.1)
+    yield Row("Memory after 20 series", memory[-1], "MB", "after 3", memory[2], most=1.05)
     for series in range(100):
         for path in export(folder / f"d/share/old/{series}", (localiser(series + 1) * 34)[:100]):
             os.utime(path, (1e9, 1e9))

@@ -7,6 +7,7 @@ import threading
 import time
 
 import numpy as np
+import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
@@ -77,6 +78,13 @@ def phantom_series(number, table=UNIFORM, phantom=SMALL, **options):
 def localiser(number, person=FIRST):
     values, kind = np.ones((8, 8, 3, 1)), ("ORIGINAL", "PRIMARY", "M")
     return dicom_series(values, np.eye(4), None, number, person, "localiser", kind)
+
+
+def edited(content, change):
+    header, stream = pydicom.dcmread(io.BytesIO(content)), io.BytesIO()
+    change(header)
+    header.save_as(stream)
+    return stream.getvalue()
 
 
 def export(folder, files, start=0):

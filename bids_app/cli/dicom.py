@@ -38,14 +38,15 @@ def _add_export(parser: Parser) -> None:
         "--series",
         metavar="NUMBER",
         help="the preliminary scan, by number or by a part of its title (default: the only one; "
-        "with --watch, the first)",
+        "with --watch, the first, and a number holds for one exam)",
     )
     add(
         "--quiet-time",
         type=number,
         metavar="SECONDS",
         help="with --watch: a series whose headers give no count is complete after this long "
-        f"without a new file (default: {_QUIET_SECONDS:g})",
+        "without a new file, or 1.5 times a volume's time if that is longer (default: "
+        f"{_QUIET_SECONDS:g})",
     )
     add(
         "--since",
@@ -139,7 +140,13 @@ def _serve(arguments: argparse.Namespace, export: Path, options: Options, began:
     converter()
     path = options.output_dir.with_name(".subjects.json")
     register = Register(path, options.bids_dir, options.output_dir)
-    handler = SeriesHandler(options, register, arguments.subject, arguments.series)
+    handler = SeriesHandler(
+        options,
+        register,
+        arguments.subject,
+        arguments.series,
+        use_counts=not arguments.ignore_counts,
+    )
     quiet = _QUIET_SECONDS if arguments.quiet_time is None else arguments.quiet_time
     patience = Patience(quiet, use_counts=not arguments.ignore_counts)
     if not arguments.watch:

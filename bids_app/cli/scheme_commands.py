@@ -14,7 +14,7 @@ import numpy as np
 from ...pipeline.api.tables import load_table
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import BadData, naming, require
-from ...pipeline.core.files import tsv_text, write_atomic
+from ...pipeline.core.files import read_json, tsv_text, write_atomic
 from ...pipeline.core.geometry import Array, frame_of, image_axes
 from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.core.wording import percent
@@ -23,7 +23,7 @@ from ...pipeline.design.bound.gain import describe_request
 from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
 from ...pipeline.design.bound.sweep import Sweep, sweep_point
 from ...pipeline.design.figures import Figures
-from ...pipeline.design.plan import Plan
+from ...pipeline.design.plan import Plan, plan_beside, read_plan
 from ...pipeline.design.tables import design_table, evaluate_table
 from ...pipeline.design.waiting import design_progress
 from ...pipeline.gradients.formats import render
@@ -34,7 +34,7 @@ from ...pipeline.gradients.scheme import Scheme, smallest_separation
 from ...pipeline.gradients.subsets import joint_design
 from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_energy
 from ...pipeline.models.prior import Cone
-from ...pipeline.scans.runs import is_nifti
+from ...pipeline.scans.runs import is_nifti, run_files
 from ..reports import summary
 from .design_flags import design_settings
 from .parsing import needs
@@ -348,11 +348,33 @@ def sweep(arguments: Namespace) -> int:
     return 0
 
 
+def _as_planned_from(table: Path, image: Path) -> Scheme | None:
+    """If the plan's own scan needed --fix-bvec, so does any other from that scanner."""
+    from ...pipeline.scans.reader import read_protocol
+
+    plan = plan_beside(table)
+    if not (is_nifti(image) and plan.suffix == ".json" and "TableRAS" in read_json(plan)):
+        return None
+    used = read_plan(plan).figures.settings
+    if not (used and used.read and used.read.fix_bvec):
+        return None
+    scheme = read_protocol(run_files(image.absolute()), used.read)[0]
+    return replace(
+        scheme,
+        notes=(
+            *scheme.notes,
+            f"Read with --fix-bvec {used.read.fix_bvec}, as the plan's scan was.",
+        ),
+    )
+
+
 def verify(arguments: Namespace) -> int:
     frame = frame_for(
         arguments, arguments.acquired, arguments.acquired if is_nifti(arguments.acquired) else None
     )
-    acquired = load_table(arguments.acquired, frame)
+    acquired = _as_planned_from(arguments.table, arguments.acquired) or load_table(
+        arguments.acquired, frame
+    )
     own = frame_for(arguments, arguments.table)
     # A vendor's file means what it did on the scanner; a planned bvec belongs to its own image.
     plan_frame = frame if own.affine is None or arguments.image else own

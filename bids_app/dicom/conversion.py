@@ -22,15 +22,17 @@ _KEPT_TEXT = {
     "InPlanePhaseEncodingDirectionDICOM", "ConversionSoftware", "ConversionSoftwareVersion",
 }  # fmt: skip
 _HEADER_TEXT = (slice(4, 32), slice(148, 252), slice(328, 344))  # of a NIfTI-1 file
+_WROTE_IMAGES = (0, 8, 10)  # dcm2niix's exit codes: all, some, and with partial volumes left out
 _PATIENCE = 600  # seconds
 
 
 @dataclass(frozen=True)
 class Converted:
-    """A run's files by their endings, and its sidecar."""
+    """A run's files by their endings, its sidecar, and what to say of its conversion."""
 
     files: dict[str, bytes]
     sidecar: dict[str, object]
+    remark: str = ""
 
 
 def converter() -> str:
@@ -56,7 +58,7 @@ def _anonymous_image(path: Path) -> bytes:
 
 
 def _run_converter(files: list[Path], folder: Path) -> list[Path]:
-    """Run dcm2niix, and return the magnitude images that have a gradient table.
+    """Run dcm2niix, and return the images with a gradient table: magnitudes, else real parts.
 
     What it prints may name the person, so it is dropped.
     """
@@ -75,10 +77,11 @@ def _run_converter(files: list[Path], folder: Path) -> list[Path]:
         )
     except subprocess.TimeoutExpired:
         raise BadData("dcm2niix did not finish; export the series again") from None
-    if done.returncode:
+    if done.returncode not in _WROTE_IMAGES:
         raise BadData(f"dcm2niix failed (exit code {done.returncode}); export the series again")
     images = (path.with_suffix(".nii") for path in sorted(target.glob("*.bvec")))
-    return [path for path in images if not path.stem.endswith(("_ph", "_real", "_imaginary"))]
+    usable = [path for path in images if not path.stem.endswith(("_ph", "_imaginary"))]
+    return [path for path in usable if not path.stem.endswith("_real")] or usable
 
 
 def convert(files: list[Path], settings: ReadSettings) -> Converted:
@@ -87,9 +90,10 @@ def convert(files: list[Path], settings: ReadSettings) -> Converted:
         images = _run_converter(files, Path(name))
         if not images:
             raise Unusable("dcm2niix finds no gradient directions in it")
-        if len(images) > 1:
-            raise BadData(f"dcm2niix splits it into {len(images)} scans, as by echo or by place")
-        (image,) = images
+        image = max(images, key=lambda path: path.stat().st_size)
+        split = (
+            f"dcm2niix splits it into {len(images)} scans, and the first of the largest is used."
+        )
         try:
             read_scheme(run_files(image), settings)
         except DwiplanError as error:
@@ -99,4 +103,5 @@ def convert(files: list[Path], settings: ReadSettings) -> Converted:
         return Converted(
             {**tables, ".nii.gz": _anonymous_image(image)},
             {key: value for key, value in sidecar.items() if _is_kept(key, value)},
+            split * (len(images) > 1),
         )

@@ -1,10 +1,10 @@
 """What becomes of complete series: whose they are, which is planned from, and what is said."""
 
 import sys
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...pipeline.api.tables import read_table
 from ...pipeline.core.errors import BadData, DwiplanError, UsageError
 from ...pipeline.core.files import write_atomic
 from ...pipeline.scans.acquisition import OPTIMISED_LABEL
@@ -19,7 +19,7 @@ from ..running.participant import run_participants
 from .conversion import Converted, convert
 from .dataset import SubjectRuns
 from .headers import Exam
-from .played import check_played, owner_of
+from .played import PlayedTable, check_played, owner_of
 from .register import Register
 from .series import Series
 
@@ -38,7 +38,7 @@ class SeriesHandler:
     """Converts complete series, plans from the preliminary one, and checks the others.
 
     ``subject`` and ``wanted`` are --subject and --series. ``code`` is the first failure's exit
-    code.
+    code. When watching, the number of --series holds for the ``chosen_exam`` alone.
     """
 
     options: Options
@@ -46,6 +46,8 @@ class SeriesHandler:
     subject: str | None
     wanted: str | None
     code: int = 0
+    use_counts: bool = True
+    chosen_exam: Exam | None = None
     _masked: str | None = None
 
     def complain(self, message: str, code: int) -> None:
@@ -55,10 +57,11 @@ class SeriesHandler:
     def _converted(self, series: Series) -> Converted | None:
         try:
             return convert(list(series.whole_files()), self.options.settings.read)
-        except Unusable as error:
-            say(f"Left out {series.name}: {error}.")
         except DwiplanError as error:
-            self.complain(f"{series.name}: {error}", error.exit_code)
+            if isinstance(error, Unusable) and not series.obstacle:
+                say(f"Left out {series.name}: {error}.")
+            else:
+                self.complain(f"{series.name}: {series.obstacle or error}", error.exit_code)
         return None
 
     def _returning(self, exam: Exam, scans: list[Converted]) -> str | None:
@@ -68,9 +71,9 @@ class SeriesHandler:
             with scratch_folder(self.options.work_dir) as folder:
                 for ending, content in scan.files.items():
                     write_atomic(folder / f"scan{ending}", content)
-                table = read_table(folder / "scan.nii.gz")
-            if owner := owner_of(table, self.options.output_dir, namesakes):
-                return owner
+                table = PlayedTable(folder / "scan.nii.gz", self.options)
+                if owner := owner_of(table, self.options.output_dir, namesakes):
+                    return owner
         return None
 
     def _new_label(self, awaited: bool, watching: bool) -> str:
@@ -87,6 +90,11 @@ class SeriesHandler:
             say(f"This {why}, so it is sub-{label} and not sub-{self.subject}.")
         return label
 
+    def _key(self, series: Series, known: Collection[str]) -> str:
+        """A joined series that is already stored under its own UID keeps that key."""
+        own = self.register.key_of(replace(series.heading, uid=series.first.series_uid))
+        return own if own in known else self.register.key_of(series.heading)
+
     def _stored(
         self, arrived: list[Series], awaited: bool, watching: bool
     ) -> tuple[str, SubjectRuns] | None:
@@ -95,7 +103,7 @@ class SeriesHandler:
         subject = self.register.subject_of(exam)
         known, scans = SubjectRuns(root, subject).runs if subject else {}, {}
         for series in arrived:
-            run = known.get(self.register.key_of(series.heading))
+            run = known.get(self._key(series, known))
             if run and run.images < series.images:
                 say(f"sub-{subject}: {series.name} has grown; disregard what was said of it.")
             if (run is None or run.images < series.images) and (scan := self._converted(series)):
@@ -107,44 +115,62 @@ class SeriesHandler:
             return None
         runs = SubjectRuns(root, subject)
         for series, scan in scans.items():
-            runs.add(self.register.key_of(series.heading), series.images, scan)
+            runs.add(self._key(series, runs.runs), series.images, scan)
+            if scan.remark:
+                say(f"sub-{subject}: {series.name}: {scan.remark}")
         return subject, runs
 
-    def _preliminary(
-        self, subject: str, runs: SubjectRuns, usable: dict[str, Series]
-    ) -> str | None:
-        """The key of the series to plan from, if it is among these."""
+    def _asked_for(self, exam: Exam, watching: bool) -> str | None:
+        """What --series asks of this exam. Numbers recur in every exam, so one binds only one."""
+        if self.wanted and self.wanted.isdecimal() and watching:
+            self.chosen_exam = self.chosen_exam or exam
+            return self.wanted if exam == self.chosen_exam else None
+        return self.wanted
+
+    def _is_planned(self, subject: str) -> bool:
+        return bool(read_results(self.options.output_dir, subject, strict=False).plans)
+
+    def _candidates(
+        self, subject: str, runs: SubjectRuns, usable: dict[str, Series], watching: bool
+    ) -> list[str]:
+        """The keys of the series to plan from, in order of preference."""
         current = runs.preliminary.key if runs.preliminary else None
-        planned = bool(read_results(self.options.output_dir, subject, strict=False).plans)
-        if self.wanted:
-            keys = [key for key, series in usable.items() if is_chosen(series, self.wanted)]
-            if not self.wanted.isdecimal():  # the optimised scan may have a like title
-                keys = [key for key in keys if not self._plays(subject, runs, key)]
-                keys = [current] if current in keys else keys
-        elif current and planned:
+        if wanted := self._asked_for(next(iter(usable.values())).heading.exam, watching):
+            keys = [key for key, series in usable.items() if is_chosen(series, wanted)]
+            if watching or not wanted.isdecimal():  # the optimised scan may have a like title
+                keys = [
+                    key for key in keys if key == current or not self._plays(subject, runs, key)
+                ]
+            keys = [current] if current and current in keys else keys
+        elif current and self._is_planned(subject):
             keys = [current] if current in usable else []
         else:
             keys = [key for key in usable if key != current] or list(usable)  # that one failed
             keys = [key for key in keys if is_chosen(usable[key], PRELIMINARY_LABEL)] or keys
-        if len(keys) > 1:
-            listed = "; ".join(
-                f"{usable[key].name}: {read_table(runs.runs[key].image).describe()}" for key in keys
+        if len(keys) > 1 and not watching:
+            tables = (
+                PlayedTable(runs.runs[key].image, self.options).read_for(None) for key in keys
+            )
+            listed = (
+                f"{usable[k].name}: {t.describe()}" for k, t in zip(keys, tables, strict=True)
             )
             raise UsageError(
-                f"sub-{subject}: several series could be the preliminary scan: {listed}. Choose "
-                "one with --series NUMBER"
+                f"sub-{subject}: several series could be the preliminary scan: "
+                f"{'; '.join(listed)}. Choose one with --series NUMBER"
             )
-        return next(iter(keys), None)
+        return keys
 
     def _plays(self, subject: str, runs: SubjectRuns, key: str) -> bool:
-        return check_played(runs.runs[key].image, self.options.output_dir, subject, []).planned
+        table = PlayedTable(runs.runs[key].image, self.options)
+        return check_played(table, self.options.output_dir, subject, []).planned
 
     def _others(self, subject: str) -> list[str]:
         return [other for other in self.register.subjects if other != subject][-_RECENT_SUBJECTS:]
 
-    def _announce(self, subject: str, caution: str | None, kept: bool) -> None:
+    def _announce(self, subject: str, caution: str | None, kept: bool, remark: str) -> None:
         results, verbosity = read_results(self.options.output_dir, subject), self.options.verbosity
         lines = plan_lines(results.plans[-1], kept, caution)
+        lines[0] = f"{lines[0]} {remark}".strip()
         details = detail_lines(results) if verbosity else []
         warnings = [] if verbosity else warning_lines(subject_warnings(results))
         say("\n".join([*details, "", *lines, *warnings]))
@@ -158,26 +184,34 @@ class SeriesHandler:
             )
         self._masked, announced = subject, []
         say(f"sub-{subject}: the preliminary scan is {series.name}")
-        if owner := owner_of(read_table(image), self.options.output_dir, self._others(subject)):
+        table, remark = PlayedTable(image, self.options), series.assumption(self.use_counts)
+        if owner := owner_of(table, self.options.output_dir, self._others(subject)):
             say(f"Warning: it played the table of another person or exam, sub-{owner}.")
 
         def on_table(_: str) -> None:
             announced.append(subject)
-            self._announce(subject, caution, kept=False)
+            self._announce(subject, caution, kept=False, remark=remark)
 
         code = run_participants(replace(self.options, subjects=(subject,)), on_table=on_table)
         self.code = self.code or code
         if not (code or announced):
-            self._announce(subject, caution, kept=True)
+            self._announce(subject, caution, kept=True, remark=remark)
         say(f"Report: {self.options.output_dir / f'sub-{subject}.html'}")
         return bool(announced)
 
     def _check(
         self, subject: str, runs: SubjectRuns, key: str, series: Series, expected: bool
     ) -> None:
-        image, others = runs.runs[key].image, self._others(subject)
-        played = check_played(image, self.options.output_dir, subject, others, expected)
-        message = f"sub-{subject}: {series.name}. {played.message}"
+        table, others = PlayedTable(runs.runs[key].image, self.options), self._others(subject)
+        played = check_played(table, self.options.output_dir, subject, others, expected)
+        said = [
+            f"sub-{subject}: {series.name}.",
+            played.message,
+            series.assumption(self.use_counts),
+        ]
+        if self.wanted and not self._is_planned(subject):
+            said.append("Nothing is planned from it, as --series names another.")
+        message = " ".join(filter(None, said))
         self.complain(message, BadData.exit_code) if played.wrong else say(message)
         if played.planned:
             runs.relabel(key, OPTIMISED_LABEL)
@@ -194,14 +228,19 @@ class SeriesHandler:
             if not (stored := self._stored(arrived, awaited, watching)):
                 return
             subject, runs = stored
-            keys = {self.register.key_of(series.heading): series for series in arrived}
+            keys = {self._key(series, runs.runs): series for series in arrived}
             usable = {key: series for key, series in keys.items() if key in runs.runs}
             new = False
-            if key := self._preliminary(subject, runs, usable):
+            for key in self._candidates(subject, runs, usable, watching) if usable else ():
                 image = runs.relabel(key, PRELIMINARY_LABEL).image
                 new = self._plan(subject, usable.pop(key), image, caution)
+                if self._is_planned(subject):
+                    break
             for key, series in usable.items():
-                if runs.runs[key] != runs.preliminary:
+                if runs.runs[key] == runs.preliminary:
+                    say(f"sub-{subject}: {series.name} is still the preliminary scan.")
+                else:
                     self._check(subject, runs, key, series, expected=not new)
         except DwiplanError as error:
-            self.complain(str(error), error.exit_code)
+            names = "" if len(arrived) > 1 and not watching else "; ".join(s.name for s in arrived)
+            self.complain(f"{names}: {error}".removeprefix(": "), error.exit_code)

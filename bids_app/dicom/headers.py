@@ -2,6 +2,7 @@
 
 import re
 import struct
+import sys
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from typing import Any, BinaryIO
 from pydicom import dcmread
 from pydicom.dataset import Dataset
 from pydicom.uid import (
+    DeflatedExplicitVRLittleEndian,
     EnhancedMRImageStorage,
     LegacyConvertedEnhancedMRImageStorage,
     MRImageStorage,
@@ -18,12 +20,14 @@ from pydicom.uid import (
 
 # Standard, Siemens, Philips, GE and United Imaging.
 _B_VALUES = (0x00189087, 0x0019100C, 0x20011003, 0x00431039, 0x00651009)
-_MOSAIC_SLICES, _PHILIPS_SLICES, _PHILIPS_VOLUMES = 0x0019100A, 0x20011018, 0x20051599
+_MOSAIC_SLICES = 0x0019100A
 _COMPUTED = {"DERIVED", "ADC", "FA", "TRACEW", "COLFA", "TENSOR", "P", "PHASE"}
-_PIXELS, _END_OF_PIXELS = b"\xe0\x7f\x10\x00", b"\xfe\xff\xdd\xe0\0\0\0\0"
+_BYTE_ORDERS = {b"\xe0\x7f\x10\x00": "<", b"\x7f\xe0\x00\x10": ">"}  # of the pixels' tag
+_END_OF_PIXELS = b"\xfe\xff\xdd\xe0\0\0\0\0"
 _IDENTITY = ("PatientName", "PatientID", "PatientBirthDate")
 _MR_IMAGES = (MRImageStorage, EnhancedMRImageStorage, LegacyConvertedEnhancedMRImageStorage)
-_LONGEST_HEADER = 2**20
+_DIFFUSION_TITLE = re.compile("dti|dwi|dki|diff|tensor", re.IGNORECASE)
+_XA_STEP = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,32 +49,31 @@ class Heading:
 
 @dataclass(frozen=True, slots=True)
 class Instance:
-    """One DICOM file. ``slices`` is its number of images; ``whole`` is false if it is cut short.
+    """One DICOM file, with ``images`` in so many ``slices``; ``whole`` is false if it is cut short.
 
-    ``title`` holds nothing of the person's identity.
+    ``place`` is a single slice's position, and ``depth`` its number in the stack. A ``computed``
+    image is a map that the scanner made from a diffusion scan. ``obstacle`` says why a converter
+    may fail. ``title`` may name the person.
     """
 
     heading: Heading
     uid: str = field(repr=False)
-    title: str
+    series_uid: str = field(repr=False)
+    title: str = field(repr=False)
     moment: str
     number: int | None
-    position: tuple[float, ...]
+    place: tuple[float, ...]
+    depth: int
+    images: int
     slices: int
+    enhanced: bool
     diffusion: bool
+    computed: bool
     whole: bool
+    obstacle: str | None
 
 
-@dataclass(frozen=True)
-class Counts:
-    """The images that a series will hold. A standard tag is less ``sure`` than the vendor's own."""
-
-    images: int = 0
-    volumes: int = 0
-    sure: bool = False
-
-
-def _number(header: Dataset, tag: int | str, packed: str = "") -> float:
+def number_in(header: Dataset, tag: int | str, packed: str = "") -> float:
     """A tag's first value as a number, or 0 if it is absent.
 
     In a file without value types a private tag is bare bytes, in the struct format ``packed``.
@@ -96,32 +99,64 @@ def _shows_diffusion(header: Dataset, kinds: set[str]) -> bool:
     parts = [header, *(part for frame in frames for part in frame.get("MRDiffusionSequence") or [])]
     # GE adds multiples of 10⁹ to b.
     return any(
-        _number(part, tag, "<f" if tag == 0x20011003 else "") % 1e9 > 1
+        number_in(part, tag, "<f" if tag == 0x20011003 else "") % 1e9 > 1
         for part in parts
         for tag in _B_VALUES
         if tag in part
     )
 
 
-def _without_identity(text: str, identity: tuple[str, ...]) -> str:
-    """A title without the person's name or any long number, which operators may type into it."""
-    words = {word for value in identity for word in re.split(r"[\W_]+", value) if len(word) > 1}
-    secrets = [*map(re.escape, sorted(words, key=len, reverse=True)), r"\d[\d./-]{4,}"]
-    shown = re.sub("|".join(secrets), "…", text, flags=re.IGNORECASE)
-    return "".join(filter(str.isprintable, shown))
-
-
 def _holds_its_pixels(stream: BinaryIO, size: int) -> bool:
     """Whether the file reaches the end of its pixel data, at whose start the stream stands."""
     start, element = stream.tell(), stream.read(12)
-    if len(element) < 12 or not element.startswith(_PIXELS):
+    if len(element) < 12 or element[:4] not in _BYTE_ORDERS:
         return False
     offset = 8 if element[4:6] in (b"OB", b"OW", b"UN") else 4
-    (length,) = struct.unpack_from("<I", element, offset)
+    (length,) = struct.unpack_from(f"{_BYTE_ORDERS[element[:4]]}I", element, offset)
     if length != 0xFFFFFFFF:
         return bool(start + offset + 4 + length <= size)
     stream.seek(max(size - 4096, start))
     return _END_OF_PIXELS in stream.read()
+
+
+def _is_deflated(header: Dataset) -> bool:
+    return bool(header.file_meta.get("TransferSyntaxUID") == DeflatedExplicitVRLittleEndian)
+
+
+def _is_stripped(header: Dataset) -> bool:
+    """Scanners keep the gradients in private tags, unless the file has the standard ones."""
+    private = {tag.group for tag in header.keys() if tag.is_private}  # noqa: SIM118
+    standard = "DiffusionBValue" in header or "PerFrameFunctionalGroupsSequence" in header
+    return not (standard or private & {0x19, 0x21, 0x29, 0x43, 0x65, 0x2001})
+
+
+def _obstacle(header: Dataset) -> str | None:
+    if _is_deflated(header):
+        return "its files are deflated, which dcm2niix cannot read; export them uncompressed"
+    if _is_stripped(header):
+        return (
+            "its private tags are gone, and with them its b-values and directions; export it "
+            "without the anonymiser, or have that keep them"
+        )
+    return None
+
+
+def _heading(header: Dataset, exam: Exam) -> Heading:
+    """Siemens XA may give each volume a series UID and number of its own. dcm2niix joins those."""
+    number = int(number_in(header, "SeriesNumber"))
+    siemens = "SIEMENS" in _text(header, "Manufacturer").upper()
+    if not (siemens and number and re.search(r"XA\d", _text(header, "SoftwareVersions"))):
+        return Heading(exam, _text(header, "SeriesInstanceUID"), number or None)
+    number = number // _XA_STEP * _XA_STEP + 1 if number > _XA_STEP else number
+    return Heading(exam, f"XA {number} {_text(header, 'ProtocolName')}", number)
+
+
+def _places(header: Dataset) -> list[tuple[float, ...]]:
+    """The position of each frame, or of the one image."""
+    frames: Any = header.get("PerFrameFunctionalGroupsSequence") or []
+    parts = [part for frame in frames for part in frame.get("PlanePositionSequence") or []]
+    positions = (part.get("ImagePositionPatient") or () for part in parts or [header])
+    return [tuple(round(float(value), 1) for value in position) for position in positions]
 
 
 def _instance(header: Dataset, whole: bool) -> Instance | None:
@@ -129,24 +164,32 @@ def _instance(header: Dataset, whole: bool) -> Instance | None:
     kind = _text(header, "SOPClassUID") or _MR_IMAGES[0]
     if not header.get("SeriesInstanceUID") or not (whole or kind in _MR_IMAGES):
         return None
-    identity = tuple(_text(header, key) for key in _IDENTITY)
-    exam = Exam(identity, _text(header, "StudyInstanceUID"))
-    kinds = set(re.findall(r"\w+", _text(header, "ImageType").upper()))
-    position = header.get("ImagePositionPatient") or ()
-    slices = _number(header, _MOSAIC_SLICES, "<H") if "MOSAIC" in kinds else 0
-    series, number = (int(_number(header, key)) for key in ("SeriesNumber", "InstanceNumber"))
+    exam = Exam(tuple(_text(header, key) for key in _IDENTITY), _text(header, "StudyInstanceUID"))
+    kinds, places = set(re.findall(r"\w+", _text(header, "ImageType").upper())), _places(header)
+    tiles = number_in(header, _MOSAIC_SLICES, "<H") if "MOSAIC" in kinds else 0
+    images = int(tiles or number_in(header, "NumberOfFrames") or 1)
+    slices = len(set(places)) if len(places) > 1 else images
     day = _text(header, "SeriesDate", "AcquisitionDate", "StudyDate")
     time = _text(header, "SeriesTime", "AcquisitionTime", "StudyTime")
+    title = _text(header, "SeriesDescription", "ProtocolName")
+    diffusion = _shows_diffusion(header, kinds)
+    diffusion |= bool(_DIFFUSION_TITLE.search(title)) and _is_stripped(header)
     return Instance(
-        heading=Heading(exam, _text(header, "SeriesInstanceUID"), series or None),
+        heading=_heading(header, exam),
         uid=_text(header, "SOPInstanceUID"),
-        title=_without_identity(_text(header, "SeriesDescription", "ProtocolName"), identity),
-        moment=f"{day:0>8}{time[:6]}",
-        number=number if "InstanceNumber" in header else None,
-        position=() if slices else tuple(round(float(value), 1) for value in position),
-        slices=int(slices or _number(header, "NumberOfFrames") or 1),
-        diffusion=not kinds & _COMPUTED and _shows_diffusion(header, kinds),
+        series_uid=sys.intern(_text(header, "SeriesInstanceUID")),
+        title=sys.intern(title),
+        moment=sys.intern(f"{day:0>8}{time[:6]}"),
+        number=int(number_in(header, "InstanceNumber")) if "InstanceNumber" in header else None,
+        place=places[0] if slices == 1 else (),
+        depth=int(number_in(header, "InStackPositionNumber")) if slices == 1 else 0,
+        images=images,
+        slices=slices,
+        enhanced=kind != MRImageStorage,
+        diffusion=diffusion and not kinds & _COMPUTED,
+        computed=diffusion and bool(kinds & _COMPUTED),
         whole=whole,
+        obstacle=_obstacle(header),
     )
 
 
@@ -158,39 +201,6 @@ def read_instance(path: Path, size: int) -> Instance | None:
         if start[128:] == b"DICM" or start[:2] in (b"\x02\0", b"\x08\0"):
             stream.seek(0)
             header = dcmread(stream, stop_before_pixels=True, force=True)
-            return _instance(header, _holds_its_pixels(stream, size))
+            # A deflated file has been unpacked to its end by now, or has failed.
+            return _instance(header, _is_deflated(header) or _holds_its_pixels(stream, size))
     return None
-
-
-def _siemens_counts(start: bytes) -> Counts | None:
-    """The counts in the protocol, which Siemens stores as text in each file."""
-    protocol = start.partition(b"### ASCCONV BEGIN")[2].partition(b"### ASCCONV END")[0]
-
-    def stated(name: str, default: int) -> int:
-        found = re.search(rb"\n%s\s*=\s*(\d+)" % re.escape(name).encode(), protocol)
-        return int(found[1]) if found else default
-
-    directions = stated("sDiffusion.lDiffDirections", 0)
-    if directions < 6:
-        return None
-    volumes = sum(
-        stated(f"sDiffusion.alAverages[{k}]", stated("lAverages", 1))
-        * (directions if stated(f"sDiffusion.alBValue[{k}]", 0) else 1)
-        for k in range(min(stated("sDiffusion.lDiffWeightings", 1), 64))
-    )
-    return Counts(volumes * stated("sSliceArray.lSize", 1), volumes, sure=True)
-
-
-def read_counts(path: Path) -> Counts:
-    """What one of its files says of a whole series; zero where it says nothing."""
-    with suppress(Exception), warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
-        if siemens := _siemens_counts(stream.read(_LONGEST_HEADER)):
-            return siemens
-        stream.seek(0)
-        header = dcmread(stream, stop_before_pixels=True, force=True)
-        volumes = int(_number(header, _PHILIPS_VOLUMES, "<i"))
-        if images := volumes * int(_number(header, _PHILIPS_SLICES, "<i")):
-            return Counts(images, volumes, sure=True)
-        volumes = int(_number(header, "NumberOfTemporalPositions"))
-        return Counts(int(_number(header, "ImagesInAcquisition")), volumes)
-    return Counts()

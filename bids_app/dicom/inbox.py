@@ -10,6 +10,7 @@ from pathlib import Path
 from .headers import Heading, read_instance
 from .series import Series
 
+_SAME_SCAN_SECONDS = 40.0  # a longer pause is one of the export, not of the scan
 _BACKLOG_SECONDS = 0.05  # of each look, for files that were there before
 
 
@@ -49,17 +50,32 @@ class Inbox:
         self._backlog = [path for path in self._seen if found[path][1] >= oldest]
         self._backlog.sort(key=lambda path: found[path][1])
         self.ignored = len(self._seen) - len(self._backlog)
-        self._stray_changed = -float("inf")
+        self._stray_changed = self._looked = -float("inf")
 
     @property
     def files(self) -> int:
         return len(self._seen)
 
+    def settle(self, series: Series) -> None:
+        """Let go of a series' headers, so that a long day takes no more memory than a short one."""
+        kept = max(series.files.items(), key=lambda item: item[1].diffusion)
+        series.settled, series.files = series.images, dict([kept])
+
+    def _reopened(self, heading: Heading) -> Series:
+        """The series, with the headers of a settled one read again."""
+        series = self.series.setdefault(heading, Series(heading))
+        if series.settled:
+            series.settled, series.files = 0, {}
+            for path, seen in self._seen.items():
+                if seen.heading == heading and (found := read_instance(Path(path), seen.stamp[0])):
+                    series.files[Path(path)] = found
+        return series
+
     def _forget(self, path: str) -> None:
         heading = self._seen.pop(path).heading
-        if heading:
-            series = self.series[heading]
-            del series.files[Path(path)]
+        if heading and heading in self.series:
+            series = self._reopened(heading)
+            series.files.pop(Path(path), None)
             series.changed = time.monotonic()
             if not series.files:
                 del self.series[heading]
@@ -72,7 +88,9 @@ class Inbox:
         if instance is None:
             self._stray_changed = time.monotonic() if live else self._stray_changed
             return
-        series = self.series.setdefault(instance.heading, Series(instance.heading))
+        series = self._reopened(instance.heading)
+        if live and series.live and series.changed > time.monotonic() - _SAME_SCAN_SECONDS:
+            series.slowest = max(series.slowest, self._looked - series.changed)
         series.files[Path(path)] = replace(instance, heading=series.heading)
         seen.heading, series.changed = series.heading, time.monotonic()
         series.written, series.live = max(series.written, stamp[1]), series.live or live
@@ -86,6 +104,7 @@ class Inbox:
         for path, stamp in found.items():
             if path not in self._seen or self._seen[path].stamp != stamp:
                 self._read(path, stamp, live=True)
+        self._looked = time.monotonic()
         deadline = time.monotonic() + _BACKLOG_SECONDS
         while self._backlog and time.monotonic() < deadline:
             if (path := self._backlog.pop()) in found:

@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...pipeline.api.tables import read_table
 from ...pipeline.core.geometry import image_axes
+from ...pipeline.core.settings import ReadSettings
 from ...pipeline.design.plan import Plan
+from ...pipeline.design.verdict import LOAD
 from ...pipeline.gradients.matching import closest_table, match_tables
 from ...pipeline.gradients.repeats import same_table
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.scans.reader import read_frame, read_protocol
+from ...pipeline.scans.runs import run_files
 from ..derivatives.results import read_results
+from ..options import Options
+from ..reading.inheritance import inherited_settings
 
 
 @dataclass(frozen=True)
@@ -31,38 +36,54 @@ def tailored_plans(plans_dir: Path, subject: str) -> list[Plan]:
     return [plan for plan in plans if not plan.holds_present]
 
 
-def owner_of(table: Scheme, plans_dir: Path, subjects: list[str]) -> str | None:
+class PlayedTable:
+    """A scan's table, read as the scan behind each plan was: with --fix-bvec, for one."""
+
+    def __init__(self, image: Path, options: Options) -> None:
+        self._files, self._options = run_files(image), options
+        self._readings: dict[ReadSettings, Scheme] = {}
+        affine = read_frame(self._files, options.settings.read).affine
+        self.axes = None if affine is None else image_axes(affine)
+
+    def read_for(self, plan: Plan | None) -> Scheme:
+        settings = inherited_settings(plan, self._options).read
+        if settings not in self._readings:
+            self._readings[settings] = read_protocol(self._files, settings)[0]
+        return self._readings[settings]
+
+
+def owner_of(scan: PlayedTable, plans_dir: Path, subjects: list[str]) -> str | None:
     """The first of these subjects for whom exactly this table was planned."""
     for subject in subjects:
-        if any(match_tables(plan.scheme, table).ok for plan in tailored_plans(plans_dir, subject)):
-            return subject
+        for plan in tailored_plans(plans_dir, subject):
+            if match_tables(plan.scheme, scan.read_for(plan)).ok:
+                return subject
     return None
 
 
 def check_played(
-    image: Path, plans_dir: Path, subject: str, others: list[str], expected: bool = True
+    scan: PlayedTable, plans_dir: Path, subject: str, others: list[str], expected: bool = True
 ) -> Played:
     """Compare a scan's table with the subject's plans.
 
     ``others`` are subjects whose files may still lie on the console. A scan that came before
     the plan is not ``expected`` to play it.
     """
-    table, plans = read_table(image), tailored_plans(plans_dir, subject)
+    plans = tailored_plans(plans_dir, subject)
+    table = scan.read_for(next(iter(plans), None))
     closest = closest_table([plan.scheme for plan in plans], [table])
     plan = None if closest is None else plans[closest]
-    affine = table.frame.affine if table.frame else None
-    axes = None if affine is None else image_axes(affine)
-    match = match_tables(plan.scheme, table, axes) if plan else None
+    match = match_tables(plan.scheme, scan.read_for(plan), scan.axes) if plan else None
     if plan and match and match.ok:
         age = "" if plan is plans[0] else ", an earlier one"
         return Played(f"The scanner played plan {plan.id}{age}. {match.message}", planned=True)
-    if owner := owner_of(table, plans_dir, others):
+    if owner := owner_of(scan, plans_dir, others):
         return Played(f"It played the table of another person, sub-{owner}.", wrong=True)
     if plan and match:
         message = f"The scanner did NOT play plan {plan.id}. {match.message}"
         return Played(f"{message} Correct that, and repeat the scan.", planned=True, wrong=True)
-    if not (plans and expected):
-        return Played("It is kept as a further run.")
+    if not (plans and expected and plans[0].verdict.kind == LOAD):
+        return Played("It is kept as a further run, and no new table was expected in it.")
     present = plans[0].prior.protocol
     again = present is not None and same_table(present, table)
     held = "the preliminary scan's table" if again else table.describe()

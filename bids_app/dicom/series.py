@@ -1,12 +1,23 @@
 """A series as its files arrive, and whether it is complete."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .headers import Counts, Heading, Instance, read_counts
+from .completeness import Completeness, completeness, grid_of, has_number_gaps
+from .counts import Counts, read_counts
+from .headers import Heading, Instance
+from .masking import without_identity
 
-_FEWEST_VOLUMES = 7
+_LONGEST_WAIT = 120.0  # seconds
+
+
+def _whole(files: dict[Path, Instance]) -> dict[Path, Instance]:
+    """One that was exported twice counts once."""
+    return dict({i.uid or path: (path, i) for path, i in files.items() if i.whole}.values())
+
+
+def _images(files: dict[Path, Instance]) -> int:
+    return sum(instance.images for instance in files.values())
 
 
 @dataclass(eq=False)
@@ -14,7 +25,9 @@ class Series:
     """The files of one series that have arrived.
 
     ``changed`` is when a file last changed, on the monotonic clock, and ``written`` the newest
-    file's date. The series is ``live`` if any file came after watching began.
+    file's date. The series is ``live`` if any file came after watching began, and ``slowest``
+    is the longest pause between two of those. Once it is dealt with, it is ``settled`` at so many
+    images, and only one file is kept.
     """
 
     heading: Heading
@@ -22,6 +35,8 @@ class Series:
     changed: float = 0.0
     written: float = 0.0
     live: bool = False
+    slowest: float = 0.0
+    settled: int = 0
     _counts: Counts | None = None
 
     @property
@@ -33,6 +48,11 @@ class Series:
         return any(instance.diffusion for instance in self.files.values())
 
     @property
+    def computed(self) -> bool:
+        """Whether it holds nothing but maps that the scanner made from a diffusion scan."""
+        return not self.diffusion and self.first.computed
+
+    @property
     def when(self) -> tuple[str, float]:
         """For ordering: the scanner's clock, and the files' where that is blank or equal."""
         return self.first.moment, self.written
@@ -40,53 +60,65 @@ class Series:
     @property
     def name(self) -> str:
         time = self.first.moment[8:]
-        about = [self.first.title, f"{time[:2]}:{time[2:4]}" if len(time) >= 4 else ""]
+        about = [
+            without_identity(self.first.title, self.heading.exam.identity),
+            f"{time[:2]}:{time[2:4]}" if len(time) >= 4 else "",
+        ]
         details = ", ".join(filter(None, about))
         return f"series {self.heading.number or '?'}" + (f" ({details})" if details else "")
 
+    @property
+    def obstacle(self) -> str | None:
+        return self.first.obstacle
+
+    def _forms(self) -> list[dict[Path, Instance]]:
+        """The classic and the enhanced copy, if both were exported; the fuller one first."""
+        forms = (
+            {p: i for p, i in self.files.items() if i.enhanced == kind} for kind in (True, False)
+        )
+        return sorted(filter(None, forms), key=lambda form: -_images(_whole(form)))
+
     def whole_files(self) -> dict[Path, Instance]:
-        """The files that are not cut short. One that was exported twice counts once."""
-        files = {i.uid or path: (path, i) for path, i in sorted(self.files.items()) if i.whole}
-        return dict(files.values())
+        """The files of one copy that are not cut short."""
+        return _whole(self._forms()[0])
 
     @property
     def images(self) -> int:
-        return sum(instance.slices for instance in self.whole_files().values())
+        return self.settled or _images(self.whole_files())
 
-    def _cut_short(self) -> int:
-        whole = {instance.uid for instance in self.files.values() if instance.whole}
-        return len({i.uid for i in self.files.values() if not i.whole} - whole)
+    @property
+    def counts(self) -> Counts:
+        if self._counts is None and (whole := self.whole_files()):
+            self._counts = read_counts(next(iter(whole)))
+        return self._counts or Counts()
 
-    def _has_gaps(self, numbered: bool) -> bool:
-        instances = list(self.whole_files().values())
-        numbers = {instance.number for instance in instances if instance.number is not None}
-        if numbered and len(numbers) == len(instances) and numbers:
-            first = min(min(numbers), 1)
-            if max(numbers) - first + 1 != len(numbers):
-                return True
-        # Motion correction on the scanner gives each image a place of its own.
-        depths = Counter(instance.position for instance in instances).values()
-        return len(set(depths)) > 1 and max(depths) >= 3
+    @property
+    def longest_pause(self) -> float:
+        """The seconds without a new file after which no further volume is to be expected."""
+        return min(1.5 * max(self.counts.volume_seconds, self.slowest) + 0.5, _LONGEST_WAIT)
 
-    def _volumes(self) -> int:
-        return max(Counter(i.position for i in self.whole_files().values()).values(), default=0)
+    def _completeness(self, use_counts: bool) -> Completeness:
+        form = self._forms()[0]
+        whole = _whole(form).values()
+        if short := len({i.uid for i in form.values()} - {i.uid for i in whole}) or not whole:
+            return Completeness(f"{short:d} of its files {'is' if short == 1 else 'are'} cut short")
+        return completeness(whole, self.counts) if use_counts else Completeness(None)
 
     def lacking(self, quiet: bool, use_counts: bool = True) -> str | None:
         """Why it is not complete, or None. ``quiet`` says that nothing has come for a while."""
-        if short := self._cut_short():
-            return f"{short} of its files {'is' if short == 1 else 'are'} cut short"
-        if self._counts is None:
-            self._counts = read_counts(next(iter(self.whole_files())))
-        counts, images = self._counts if use_counts else Counts(), self.images
-        if images < counts.images:
-            return f"{images} of its {counts.images} images are here"
-        if use_counts and self._has_gaps(numbered=not counts.sure):
-            return f"{images} images are here, with gaps between them"
-        single_slices = images == len(self.whole_files())
-        if single_slices and self._volumes() < counts.volumes and not counts.sure:
-            return f"{self._volumes()} of its {counts.volumes} volumes are here"
-        # Some scanners count one volume's images in the standard tag.
-        counted = images == counts.images and (counts.sure or self._volumes() >= _FEWEST_VOLUMES)
-        if counted or quiet:
-            return None
-        return f"{images} images are here; its headers give no count, so more may follow"
+        lacking, counted = self._completeness(use_counts)
+        if lacking or counted or quiet:
+            return lacking
+        return f"{self.images} images are here; its headers give no count, so more may follow"
+
+    def assumption(self, use_counts: bool = True) -> str:
+        """For the verdict: that no count shows the series to be complete. Empty if one does."""
+        if self._completeness(use_counts).counted:
+            return ""
+        files = self.whole_files().values()
+        why = "its headers give no count" if use_counts else "--ignore-counts"
+        why += ", and its file numbers have gaps" * has_number_gaps(files)
+        size = (
+            f"{volumes} volumes" if (volumes := grid_of(files).volumes) else f"{self.images} images"
+        )
+        return f"The series is assumed to be complete at {size} ({why})."

@@ -18,7 +18,7 @@ from .headers import Exam, Heading
 from .inbox import Inbox
 from .series import Series
 
-_PAUSE, _NEWS_PAUSE = 0.1, 3.0  # seconds
+_PAUSE, _NEWS_PAUSE = 0.05, 3.0  # seconds
 _SUPERSEDED = "Not for the person in the scanner: another has been scanned since."
 _FOUND = "Scanned before watching began: load it only if that person is still in the scanner."
 
@@ -124,19 +124,39 @@ class _Watch:
             say(f"Waiting for {series.name}: {lacking}.")
             self.news[series.heading] = lacking, time.monotonic()
 
+    def _pass_over(self, series: Series) -> None:
+        """Maps get their line once no acquired image has come with them for a while."""
+        if self.inbox.quiet_for(series) >= self.patience.quiet_time and not self.inbox.catching_up:
+            if series.computed and series.heading not in self.news:
+                say(f"Left out {series.name}: the scanner computed it from a diffusion scan.")
+                self.news[series.heading] = "", 0
+            self.handled[series.heading] = series.changed
+
+    def _choose_exam(self) -> None:
+        """The number of --series is meant for the last exam that has it, else for the next."""
+        wanted = self.handler.wanted
+        if wanted and wanted.isdecimal() and self.handler.chosen_exam is None:
+            own = (s for s in self.inbox.series.values() if s.diffusion and is_chosen(s, wanted))
+            last = max(own, key=lambda series: series.when, default=None)
+            self.handler.chosen_exam = last.heading.exam if last else _latest(self.inbox)
+
     def _is_ready(self, series: Series, looked: float) -> bool:
         """Whether a series is new, complete, and unchanged since before the last look.
 
         The last matters because a file may have its full size before it has its content.
         """
-        if self.handled.get(series.heading) == series.changed or not series.diffusion:
+        if self.handled.get(series.heading) == series.changed:
+            return False
+        if not series.diffusion:
+            self._pass_over(series)
             return False
         if series.images <= self.images.get(series.heading, -1):  # files went, or came again
             self.handled[series.heading] = series.changed
+            self.inbox.settle(series)
             return False
         if not series.live and self.inbox.catching_up:
             return False
-        quiet = self.inbox.quiet_for(series) >= self.patience.quiet_time
+        quiet = self.inbox.quiet_for(series) >= max(self.patience.quiet_time, series.longest_pause)
         if lacking := series.lacking(quiet, self.patience.use_counts):
             self._tell(series, lacking)
         return not lacking and series.changed < looked
@@ -145,13 +165,17 @@ class _Watch:
         live = any(s.live for s in self.inbox.series.values() if s.heading.exam == exam)
         present = exam == _latest(self.inbox)
         caution = (None if live else _FOUND) if present else _SUPERSEDED
+        self._choose_exam()
         try:
             self.handler.handle(ready, caution, awaited=live and present, watching=True)
         except Exception as error:  # whatever one series does, the next must be served
-            self.handler.complain(f"{ready[0].name}: unexpected {type(error).__name__}", 1)
+            self.handler.complain(
+                f"{'; '.join(s.name for s in ready)}: unexpected {type(error).__name__}", 1
+            )
         for series in ready:
             self.handled[series.heading] = series.changed
             self.images[series.heading] = series.images
+            self.inbox.settle(series)
         self.offered = exam if present else self.offered
         release_memory()
         say("Waiting for the next diffusion series.")

@@ -1,6 +1,5 @@
 """Series from files that come slowly, out of order, cut short and twice."""
 
-import io
 import os
 import time
 
@@ -10,9 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dwiplan.bids_app.dicom.headers import read_counts, read_instance
+from dwiplan.bids_app.dicom.counts import read_counts
+from dwiplan.bids_app.dicom.headers import read_instance
 from dwiplan.bids_app.dicom.inbox import Inbox
-from tests.dicom_files import FIRST, SECOND, dicom_series, export, localiser
+from dwiplan.bids_app.dicom.masking import without_identity
+from tests.dicom_files import FIRST, SECOND, dicom_series, edited, export, localiser
 from tests.support import UNIFORM
 
 TINY = np.ones((4, 4, 3, 8)), np.eye(4), UNIFORM[:8]
@@ -30,13 +31,6 @@ def lacking(folder, quiet):
     return series.lacking(quiet)
 
 
-def edited(content, change):
-    header, stream = pydicom.dcmread(io.BytesIO(content)), io.BytesIO()
-    change(header)
-    header.save_as(stream)
-    return stream.getvalue()
-
-
 @settings(max_examples=5)
 @given(order=st.permutations(range(24)))
 def test_a_counted_series_is_complete_with_its_last_file_alone(tmp_path_factory, order):
@@ -51,7 +45,7 @@ def test_a_counted_series_is_complete_with_its_last_file_alone(tmp_path_factory,
     assert series.lacking(quiet=False) is None and len(series.whole_files()) == 24
 
 
-@pytest.mark.parametrize("missing", [[0, 1, 2], [9, 10, 11], [23], [4]])
+@pytest.mark.parametrize("missing", [[0, 1], [23], [4]])
 def test_without_counts_gaps_still_show(tmp_path, missing):
     export(tmp_path, [file for index, file in enumerate(UNCOUNTED) if index not in missing])
     assert "gaps" in lacking(tmp_path, quiet=True)
@@ -124,3 +118,89 @@ def test_old_files_are_not_opened_but_old_dates_on_new_files_are_no_reason(tmp_p
     backdate(export(tmp_path / "new", COUNTED))
     inbox.look()
     assert [(series.images, series.live) for series in inbox.series.values()] == [(24, True)]
+
+
+def tagged(files, **tags):
+    """With private tags (such as x20011018) or standard ones, each a value or (type, value)."""
+
+    def change(header):
+        for name, value in tags.items():
+            header.add_new(int(name[1:], 16), *value) if name[0] == "x" else setattr(
+                header, name, value
+            )
+
+    return [edited(file, change) for file in files]
+
+
+def test_gaps_in_the_file_numbers_are_a_hint_at_most(tmp_path):
+    export(
+        tmp_path, [tagged([f], InstanceNumber=k + k // 8)[0] for k, f in enumerate(UNCOUNTED, 1)]
+    )
+    (series,) = looked(tmp_path).series.values()
+    assert series.lacking(quiet=True) is None
+    assert (
+        "assumed to be complete at 8 volumes" in series.assumption()
+        and "gaps" in series.assumption()
+    )
+
+
+@pytest.mark.parametrize(
+    ("tags", "kept", "words"),
+    [
+        ({"x20011018": ("SL", 3)}, lambda k: k % 3 < 2, "2 of its 3 slices"),
+        ({"x20011018": ("SL", 3), "x20051415": ("SL", 8)}, lambda k: k < 15, "5 of its 7 or more"),
+        ({"Manufacturer": "GE", "x0021104F": ("SS", 3)}, lambda k: k % 3, "2 of its 3 slices"),
+        ({"Manufacturer": "GE", "x001910E0": ("DS", 7)}, lambda k: k < 21, "7 of its 8 or more"),
+        ({"NumberOfTemporalPositions": 8}, lambda k: k < 21, "7 of its 8 or more"),
+    ],
+)
+def test_each_makers_counts_show_a_missing_slice_or_volume(tmp_path, tags, kept, words):
+    files = tagged(UNCOUNTED, **tags)
+    export(tmp_path / "cut", [file for k, file in enumerate(files) if kept(k)])
+    export(tmp_path / "whole", files)
+    assert words in lacking(tmp_path / "cut", quiet=True)
+    assert lacking(tmp_path / "whole", quiet=True) is None
+
+
+def test_without_a_count_the_wait_outlasts_a_volume(tmp_path):
+    export(tmp_path, tagged(UNCOUNTED, RepetitionTime=10_000, NumberOfAverages=2))
+    (series,) = looked(tmp_path).series.values()
+    assert 20 < series.longest_pause < 40
+
+
+def test_classic_and_enhanced_copies_are_one_series(tmp_path):
+    def enhance(header):
+        header.SOPClassUID, header.SOPInstanceUID = pydicom.uid.EnhancedMRImageStorage, "1.2.3"
+        header.NumberOfFrames, header.PixelData = 24, header.PixelData * 24
+        header.PerFrameFunctionalGroupsSequence = frames = [pydicom.Dataset() for _ in range(24)]
+        for k, frame in enumerate(frames):
+            frame.PlanePositionSequence = [pydicom.Dataset()]
+            frame.PlanePositionSequence[0].ImagePositionPatient = [0, 0, k % 3]
+
+    for count in (10, 24):
+        export(tmp_path, [edited(UNCOUNTED[0], enhance), *UNCOUNTED[:count]])
+        (series,) = looked(tmp_path).series.values()
+        assert (series.images, series.lacking(quiet=False)) == (24, None)
+
+
+def test_a_settled_series_that_grows_is_whole_again(tmp_path):
+    export(tmp_path, UNCOUNTED[:21])
+    inbox = looked(tmp_path)
+    (series,) = inbox.series.values()
+    inbox.settle(series)
+    assert (len(series.files), series.images) == (1, 21)
+    export(tmp_path, UNCOUNTED[21:], 21)
+    inbox.look()
+    assert len(series.whole_files()) == series.images == 24
+
+
+@pytest.mark.parametrize(
+    ("name", "title", "shown"),
+    [
+        ("Li^Xu", "DTI_prelim Li", "DTI_prelim …"),
+        ("Müller^Zoë", "dti Mueller_ZOE muller", "dti …_… …"),
+        ("Strauss^Soeren", "dti Strauß Søren 1.2.1990", "dti … … …"),
+    ],
+)
+def test_a_name_is_masked_in_any_spelling(name, title, shown):
+    assert without_identity(title, (name, "", "")) == shown
