@@ -9,7 +9,6 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpe
 from ..pipeline.api.planning import correct_scan, register_scans
 from ..pipeline.core.errors import require
 from ..pipeline.core.files import write_json
-from ..pipeline.core.progress import progress_bar
 from ..pipeline.core.settings import EDDY_CORRECTIONS, REGISTRATIONS
 from ..pipeline.correction.confounds import Confounds
 from ..pipeline.correction.storage import write_confounds, write_corrected
@@ -17,6 +16,7 @@ from ..pipeline.scans.runs import RunFiles, dataset_root, inherited, run_files
 from ..pipeline.scans.sidecar import Sidecar
 from .base import Step, StepInputs
 from .files import anatomy_trait, folder_files, write_mask
+from .progress import progress_bar
 
 _CORRECTED = (
     "Corrected for motion and eddy currents. NaN marks dropped slices and what was out of view."

@@ -13,10 +13,10 @@ from ..pipeline.core.quantities import ANALYSES, CHANGES, KURTOSIS_NAMES
 from ..pipeline.core.settings import VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
-from ..pipeline.design.waiting import design_progress
 from ..pipeline.models.prior import read_prior
 from ..pipeline.scans.runs import beside
 from .base import Step, StepInputs
+from .progress import design_progress
 
 _TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "plan_file": ".json"}
 

@@ -13,7 +13,6 @@ from ..pipeline.anatomy.region import read_mask
 from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
-from ..pipeline.core.progress import progress_bar
 from ..pipeline.core.quantities import ANALYSES, KURTOSIS
 from ..pipeline.core.records import read_record, write_record
 from ..pipeline.core.settings import ESTIMATORS
@@ -26,6 +25,7 @@ from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
 from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask
 from .kurtosis_maps import write_kurtosis_maps
+from .progress import progress_bar
 
 
 class _RepeatsInputs(CorrectedInputs):

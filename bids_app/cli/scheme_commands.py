@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields, replace
 from itertools import product
 from pathlib import Path
@@ -16,6 +17,7 @@ from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import BadData, naming, require
 from ...pipeline.core.files import read_json, tsv_text, write_atomic
 from ...pipeline.core.geometry import Array, frame_of, image_axes
+from ...pipeline.core.parallel import Progress
 from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.core.wording import percent
 from ...pipeline.design.bound.evaluate import Evaluation
@@ -24,8 +26,7 @@ from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
 from ...pipeline.design.bound.sweep import Sweep, sweep_point
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan, plan_beside, read_plan
-from ...pipeline.design.tables import design_table, evaluate_table
-from ...pipeline.design.waiting import design_progress
+from ...pipeline.design.tables import design_table, evaluate_table, takes_long
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.formats.common import NoBValue, Rendered
 from ...pipeline.gradients.matching import match_tables
@@ -33,7 +34,7 @@ from ...pipeline.gradients.ordering import arrange
 from ...pipeline.gradients.scheme import Scheme, smallest_separation
 from ...pipeline.gradients.subsets import joint_design
 from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_energy
-from ...pipeline.models.prior import Cone
+from ...pipeline.models.prior import Cone, Prior
 from ...pipeline.scans.runs import is_nifti, run_files
 from ..reports import summary
 from .design_flags import design_settings
@@ -119,6 +120,14 @@ def _simulation(arguments: Namespace, settings: DesignSettings) -> tuple[int, st
     return arguments.simulate or 0, arguments.estimator
 
 
+def _progress(prior: Prior, settings: DesignSettings) -> AbstractContextManager[Progress | None]:
+    if not takes_long(prior, settings):
+        return nullcontext()
+    from ...workflows.progress import design_progress  # loading the workflows takes a second
+
+    return design_progress(prior, settings, sys.stderr)
+
+
 def design(arguments: Namespace) -> int:
     require(
         has_prior(arguments),
@@ -135,7 +144,7 @@ def design(arguments: Namespace) -> int:
     )
     _check_frame_flags(arguments, arguments.present)
     render(arrange(minimum_energy(6), 1000, 1), frame, output_format(arguments))  # refuses early
-    with design_progress(prior, settings, sys.stderr) as progress:
+    with _progress(prior, settings) as progress:
         found = design_table(
             replace(prior, frame=None),
             settings,

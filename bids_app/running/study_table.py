@@ -12,9 +12,9 @@ from ...pipeline.core.files import update_file
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
 from ...pipeline.design.tables import design_table
-from ...pipeline.design.waiting import design_progress
 from ...pipeline.models.prior import Prior
 from ...pipeline.validation.subjects import study_prior
+from ...workflows.progress import design_progress
 from ..derivatives.names import STUDY_STEM
 from ..derivatives.results import SubjectResults
 from ..options import Options

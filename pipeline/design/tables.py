@@ -105,6 +105,11 @@ def _plan(
     return plan.for_scanner(scanner or ScannerSettings()) if scanner or prior.frame else plan
 
 
+def takes_long(prior: Prior, settings: DesignSettings) -> bool:
+    """Whether a design needs more than a few seconds."""
+    return settings.analysis == KURTOSIS or bool(settings.improve and prior.tracts)
+
+
 def design_table(
     prior: Prior,
     settings: DesignSettings | None = None,

@@ -2,10 +2,15 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TextIO
 
-from .parallel import Progress
+from tqdm import tqdm
+
+from ..pipeline.core.design_settings import DesignSettings
+from ..pipeline.core.parallel import Progress
+from ..pipeline.design.tables import takes_long
+from ..pipeline.models.prior import Prior
 
 _LAYOUT = "{desc} {percentage:3.0f} % |{bar:20}| {remaining} left"
 
@@ -15,8 +20,6 @@ def progress_bar(
     label: str, stream: TextIO | None = None, log_seconds: float = 30.0
 ) -> Iterator[Progress]:
     """A bar in a terminal; in a log, a line every ``log_seconds``."""
-    from tqdm import tqdm
-
     stream = stream or sys.stdout
     live = stream.isatty()
     pause = 0.2 if live else log_seconds
@@ -34,3 +37,12 @@ def progress_bar(
             bar.update(min(done / total, 1) - bar.n)
 
         yield show
+
+
+def design_progress(
+    prior: Prior, settings: DesignSettings, stream: TextIO | None = None
+) -> AbstractContextManager[Progress | None]:
+    """A progress bar, if the search takes long."""
+    if takes_long(prior, settings):
+        return progress_bar("designing", stream, log_seconds=3)
+    return nullcontext()
