@@ -79,7 +79,7 @@ def atlas_entries(atlas: Path) -> tuple[dict[int, tuple[str, Path]], dict[str, l
             if section == "combinedlabels":
                 combined.update([_combined_entry(cells)])
             else:
-                file = next(k for k in range(1, len(cells) + 1) if ".nii" in cells[k])
+                file = [".nii" in cell for cell in cells].index(True)
                 single[int(label)] = ", ".join(cells[:file]), atlas / cells[file]
         except (ValueError, IndexError):
             raise BadData(f"{path}: line {number} is not ID, name, file; correct it") from None

@@ -8,7 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dwiplan.pipeline.anatomy.atlas import atlas_entries
 from dwiplan.pipeline.anatomy.labels import read_regions
+from dwiplan.pipeline.core.errors import BadData
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
@@ -168,3 +170,11 @@ def test_a_slices_level_is_read_at_its_centre(tmp_path):
     values, weights = scan_tract(SHAPE, 10, 0, np.random.default_rng(0)), np.ones((1, *SHAPE))
     rows = rows_of([values], write_atlas(tmp_path, weights, levels, np.eye(4)))
     assert {level for _, level, _ in rows} == {"all", "C4"}
+
+
+def test_a_stray_line_in_a_label_list_is_named(tmp_path):
+    folder = write_atlas(tmp_path, np.ones((1, *SHAPE)), np.ones(SHAPE), np.eye(4))
+    listing = folder / "atlas/info_label.txt"
+    listing.write_text(f"My labels\n{listing.read_text()}")
+    with pytest.raises(BadData, match="line 1 is not"):
+        atlas_entries(folder / "atlas")
