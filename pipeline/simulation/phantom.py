@@ -163,15 +163,11 @@ class Phantom:
         place = rng.normal(0, 2 * self.motion, 2) * between_runs
         turn = np.radians(rng.normal(0, 2 * self.motion)) * between_runs
         local = np.tile(np.eye(4), (len(scheme), slices, 1, 1))
-        # The subject is at rest at first, which is where masks are drawn.
-        restless = np.cumsum(scheme.weighted) > 3
-        angles = turn + restless * np.radians(rng.normal(0, self.motion, len(scheme)))
+        angles = turn + np.radians(rng.normal(0, self.motion, len(scheme)))
         cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
         local[..., 0, 0], local[..., 0, 1], local[..., 1, 0], local[..., 1, 1] = cos, -sin, sin, cos
         rotations = axes @ local[:, 0, :3, :3] @ axes.T
-        local[..., :2, 3] = place + restless[:, None, None] * rng.normal(
-            0, self.motion, (len(scheme), 1, 2)
-        )
+        local[..., :2, 3] = place + rng.normal(0, self.motion, (len(scheme), 1, 2))
         local[..., :2, 3] += rng.normal(0, self.motion / 5, (len(scheme), slices, 2))
         # Eddy currents shear, stretch and shift along the phase axis, in step with the gradient.
         gradient = scheme.directions @ axes * np.sqrt(scheme.bvals / 1000)[:, None]
