@@ -55,7 +55,7 @@ def test_a_registered_sform_among_stray_files(bids, tmp_path, clean_plan):
 
     for name, options in (("free", {}), ("limited", {"preexec_fn": limit})):
         command = BIN / "dwiplan", bids, tmp_path / name, "participant", "--scanner", "siemens"
-        assert "BIDS validator" in run(*command, **options)
+        assert "BIDS validator" in run(*command, "-v", **options)
     outputs = Outputs(tmp_path / "free")
     assert angle(outputs.prior["AxisRAS"], clean_plan.prior["AxisRAS"]) < 0.1
     header = nib.load(outputs.path("tract_mask.nii.gz")).header

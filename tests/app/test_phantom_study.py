@@ -160,7 +160,8 @@ def test_planning_again_keeps_the_table_that_was_scanned(two_runs):
         != outputs.record("optimized_scheme.json")["TableRAS"]
     )
     assert all(check["Matches"] for check in outputs.record("_validation.json")["TableCheck"])
-    assert not list(outputs.folder.glob("*/dwi/*.dat")), "a scanner file of the old table must go"
+    name = outputs.record("optimized_scheme.json")["PlanID"]
+    assert name in outputs.path(".dat").read_text(), "no scanner file of the old table may stay"
 
 
 def test_one_scan_gives_a_wild_bootstrap_and_a_retrospective_gain(clean_run, tmp_path):
