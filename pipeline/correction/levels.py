@@ -99,7 +99,10 @@ def find_change(by_slice: Array, scheme: Scheme) -> Change | None:
     sizes = residuals @ own / energies
     explained = sizes**2 * energies
     best = int(explained.argmax())
-    variance = max((residuals @ residuals - explained[best]) / (spare - 1), _FINEST**2)
+    # A high shell's levels scatter more, so the volumes that decide count for most.
+    squares = (residuals - sizes[best] * own[:, best]) ** 2 * used.sum() / (spare - 1)
+    weights = own[:, best] ** 2 * scheme.weighted[used]
+    variance = max(squares.mean(), weights @ squares / energies[best], _FINEST**2)
     best = 0 if explained[0] > explained[best] - 4 * variance else best  # a drift is likelier
     shown = (own[:, best] @ unexplained(by_slice.T) / energies[best]) / (sizes[best] or 1)
     large = abs(sizes[best]) >= (SMALLEST_STEP if best else SMALLEST_DRIFT / 2)

@@ -15,7 +15,9 @@ from dwiplan.pipeline.correction.noise_checks import (
     is_real_valued,
     sign_of_denoising,
 )
+from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.scheme import concatenate
+from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.scans.tissue import foreground
 from tests.altered_scans import (
     PATHS,
@@ -127,3 +129,11 @@ def test_the_clipped_share_is_the_true_one(data):
     values = np.minimum(np.rint(2.4 * scan.data), 4095)
     truth = (values[mask][:, ~scan.scheme.weighted] == 4095).mean()
     assert clipped_share(with_data(scan, values), mask) == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("b_value", [2200, 3000])
+def test_a_high_shells_directions_are_no_change_of_level(b_value):
+    table = concatenate([UNIFORM, arrange(minimum_energy(30), b_value, 1)])
+    own = replace(SMALL, tissue="white-matter")
+    scan = as_scan(own.scan(table, np.random.default_rng(0))[0], own.affine, table)
+    assert at_one_level(scan) is scan
