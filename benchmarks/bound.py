@@ -49,6 +49,7 @@ def _plans(folder):
     for subject in CORDS:
         for target in TARGETS:
             flags = "--participant-label", subject, "--stage", "plan", "--target", target, *MASKS
+            flags += "--detect", "diffusivity"
             plan = run_app(DATA / "cord", folder / subject, *flags).record("_scheme.json")
             fitted = (plan["Improvement"][key]["ScanTimeRatio"] for key in KEYS)
             ratios = plan["References"]["Present"]["ScanTimeRatio"], *fitted

@@ -105,7 +105,10 @@ def _rows(name):
     uniform = np.setdiff1d(uniform_volumes(scheme, directions), spare)
     theirs = _variances(group, scored, uniform)
     for named in ((), ("fa",)):
-        goal = Goal.of(replace(prior, protocol=None), DesignSettings(improve=named, cone_margin=0))
+        goal = Goal.of(
+            replace(prior, protocol=None),
+            DesignSettings(improve=named, cone_margin=0, detect=("diffusivity",)),
+        )
         chosen = _chosen(goal, scheme, uniform)
         judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
         ours, cells = _variances(group, scored, chosen), []
