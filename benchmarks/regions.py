@@ -11,6 +11,7 @@ from dwiplan.pipeline import Settings
 from dwiplan.pipeline.anatomy.labels import Regions
 from dwiplan.pipeline.api.planning import correct_scan
 from dwiplan.pipeline.core.parallel import available_cores
+from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.validation.regions import region_precision
 from dwiplan.pipeline.validation.repeats import find_repeats
@@ -42,7 +43,7 @@ def _real_passes():
     regions = Regions(core, {"whole": np.ones(core.sum(), np.float32)}, levels)
 
     def measured(index):
-        rows = region_precision("", replace(group, index=index), regions, "dipy")
+        rows = region_precision("", replace(group, index=index), regions, TensorAnalysis())
         return np.array([(row.mean, row.sd) for row in rows]).T.reshape(2, len(levels), 4)
 
     means, stated = np.swapaxes([measured(row[None]) for row in group.index], 0, 1)
