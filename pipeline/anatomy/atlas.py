@@ -1,6 +1,7 @@
 """The label folder that Spinal Cord Toolbox warps onto a scan: its tracts, cord and levels."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -100,15 +101,18 @@ def atlas_weights(path: Path, scan: Scan) -> Array:
     return onto_scan(np.maximum(values, 0), image, scan)
 
 
+def cord_from(weights: Mapping[int, Array], atlas: Path, scan: Scan) -> Array:
+    """The cord by these labels' weights, or without any tract by the template."""
+    parts = [each for label, each in weights.items() if label in _CORD_LABELS]
+    if not parts and (template := _template_file(atlas, "cord") or _template_file(atlas, "levels")):
+        parts = [atlas_weights(template, scan)]
+    return np.asarray(sum(parts, np.zeros(scan.shape)) >= 0.5)
+
+
 def atlas_cord(folder: Path, scan: Scan) -> Array:
-    """The cord by the atlas' tracts, or without them by the template."""
     atlas = atlas_folder(folder)
-    files = [path for label, (_, path) in atlas_entries(atlas)[0].items() if label in _CORD_LABELS]
-    if not files and (template := _template_file(atlas, "cord") or _template_file(atlas, "levels")):
-        files = [template]
-    return np.asarray(
-        sum((atlas_weights(path, scan) for path in files), np.zeros(scan.shape)) >= 0.5
-    )
+    files = {k: path for k, (_, path) in atlas_entries(atlas)[0].items() if k in _CORD_LABELS}
+    return cord_from({k: atlas_weights(path, scan) for k, path in files.items()}, atlas, scan)
 
 
 def _at_centre(plane: Array) -> int:

@@ -15,10 +15,10 @@ from ..scans.runs import dataset_root, inherited
 from ..scans.scan import Scan
 from .atlas import (
     LABEL_LIST,
-    atlas_cord,
     atlas_entries,
     atlas_folder,
     atlas_weights,
+    cord_from,
     vertebral_levels,
 )
 from .region import onto_scan, read_volume
@@ -57,14 +57,14 @@ def _combinations(
 
 def _atlas_regions(
     atlas: Path, scan: Scan, groups: Sequence[tuple[int, ...]]
-) -> Iterator[tuple[str, Array]]:
-    """A combined label's weight is the sum of its members', as in the toolbox."""
+) -> tuple[Iterator[tuple[str, Array]], Array]:
+    """The atlas' regions, and its cord. As in the toolbox, a combined label sums its members."""
     single, combined = atlas_entries(atlas)
     weights = {label: atlas_weights(path, scan) for label, (_, path) in single.items()}
-    yield from ((name, weights[label]) for label, (name, _) in single.items())
-    for name, members in combined.items():
-        yield name, np.sum([weights[label] for label in members], axis=0)
-    yield from _combinations(groups, {k: (name, weights[k]) for k, (name, _) in single.items()})
+    labels = {label: (name, weights[label]) for label, (name, _) in single.items()}
+    sums = ((name, np.sum([weights[k] for k in own], axis=0)) for name, own in combined.items())
+    named = chain(labels.values(), sums, _combinations(groups, labels))
+    return named, cord_from(weights, atlas, scan)
 
 
 def label_table(segmentation: Path) -> Path | None:
@@ -140,9 +140,10 @@ def read_regions(
         require(not groups, "--combine-labels needs labels; give --regions")
         return Regions(*_packed(scan, [(WHOLE, whole)]), levels)
     if source.is_dir():
-        atlas, outline = atlas_folder(source), atlas_cord(source, scan)
+        atlas = atlas_folder(source)
+        named, outline = _atlas_regions(atlas, scan, groups)
         (vertebral, note), names = vertebral_levels(atlas, scan, span), atlas / LABEL_LIST
-        mask, weights = _packed(scan, chain([(WHOLE, whole)], _atlas_regions(atlas, scan, groups)))
+        mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
         if len(weights) == 1 and not outline.any():
             raise BadData(f"{source}: its atlas lies outside {scan.name}; warp it onto that scan")
         notes = note, encoding_note(names) if names.exists() else ""
@@ -153,5 +154,5 @@ def read_regions(
     mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
     outline = np.zeros_like(mask)
     outline[mask] = sum(each for name, each in weights.items() if name != WHOLE) > 0
-    notes = "", encoding_note(table) if table else ""
-    return Regions(mask, weights, levels, tuple(filter(None, notes)), (outline, source.name))
+    note = encoding_note(table) if table else ""
+    return Regions(mask, weights, levels, (note,) if note else (), (outline, source.name))
