@@ -49,14 +49,19 @@ def b0_levels(runs: Sequence[Corrected], mask: Array) -> Array:
     return levels
 
 
-def fit_maps(runs: Sequence[Corrected], mask: Array, threads: int | None = None) -> Maps:
-    """Maximum likelihood. Several runs are brought to one level, and fitted together."""
+def common_level(runs: Sequence[Corrected], mask: Array) -> tuple[Array, float]:
+    """The gains that bring these runs to one signal level, and their noise at that level."""
     levels = b0_levels(runs, mask)
     gains = levels.mean() / levels
+    return gains, float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2)))
+
+
+def fit_maps(runs: Sequence[Corrected], mask: Array, threads: int | None = None) -> Maps:
+    """Maximum likelihood. Several runs are brought to one level, and fitted together."""
+    gains, sigma = common_level(runs, mask)
     signals = np.hstack(
         [float(g) * run.scan.data[mask] for run, g in zip(runs, gains, strict=True)]
     )
-    sigma = float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2)))
     scheme = concatenate([run.scan.scheme for run in runs])
     tensor, axisymmetric = (
         fit_scheme(signals, scheme, model, runs[0].noise.estimator, sigma, threads=threads)
