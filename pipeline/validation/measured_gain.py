@@ -11,7 +11,6 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from ..anatomy.measure import axon_share_of
 from ..anatomy.tract import slabs
 from ..core.by_quantity import ByQuantity
 from ..core.defaults import with_given
@@ -129,9 +128,7 @@ def scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) ->
         radial=float(np.clip(np.median(fitted.radial), 5e-5, 0.99 * axial)),
         sigma=min(scans.sigma(reference) / float(np.median(fitted.s0)), 1),
         b_value=repeat_set.runs[0].scan.protocol.top_b,
-        axon_share=axon_share_of(scans.runs, scans.scored, fitted.axis)
-        or (planned and planned.axon_share)
-        or None,
+        axon_share=scans.axon_share or (planned and planned.axon_share) or None,
         real_valued=repeat_set.real_valued,
         measured_with=concatenate([each.one_pass for each in scans.repeat_sets.values()]),
     )

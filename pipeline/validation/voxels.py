@@ -1,10 +1,12 @@
 """The voxels that all runs share, and which of them are scored."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
+from ..anatomy.measure import axon_share_of
 from ..anatomy.tract import (
     FEWEST_VOXELS,
     Maps,
@@ -42,6 +44,12 @@ class AlignedScans:
     @property
     def runs(self) -> list[Corrected]:
         return [run for repeat_set in self.repeat_sets.values() for run in repeat_set.runs]
+
+    @cached_property
+    def axon_share(self) -> float | None:
+        """Of the scored voxels, if the runs have shells that show it."""
+        fibres = self.maps.within(self.scored).axisymmetric.axis
+        return axon_share_of(self.runs, self.scored, fibres)
 
     def sigma(self, name: str) -> float:
         """The noise of one set of repeats, at the level of the pooled fit."""
