@@ -81,13 +81,20 @@ def outcomes_by_change(outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
     return {change: found[change] for change in (*CHANGES, NO_CHANGE) if change in found}
 
 
+def ratios_by_change(
+    outcomes: Sequence[Outcome], variance_ratio: float | None = None
+) -> dict[str, float]:
+    """The ratio of scan times for each change, from one quantity's outcomes in several tissues."""
+    return {c: each.ratio(c, variance_ratio) for c, each in outcomes_by_change(outcomes).items()}
+
+
 def deciding_change(outcomes: Sequence[Outcome], detect: Collection[str]) -> str:
     """The change with the worst ratio, from one quantity's outcomes in several tissues.
 
     Those in ``detect`` count. If the quantity is watched for none of them, the usual changes of
     white matter do, or failing that any.
     """
-    ratios = {change: each.ratio(change) for change, each in outcomes_by_change(outcomes).items()}
+    ratios = ratios_by_change(outcomes)
     candidates = (
         [c for c in ratios if c in kind] for kind in (detect, usual_changes(None), ratios)
     )

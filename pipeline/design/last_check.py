@@ -21,7 +21,7 @@ from .bound.gain import uniform_twin
 from .cautions import dropped_b_values, warnings_on
 from .figures import Figures, Gain, LastCheck, TissueRecord, TractFigures, measurable
 from .goal import LAST_CHECK, Case, Goal
-from .judge import Judgement, Outcome, deciding_change, outcomes_by_change
+from .judge import Judgement, Outcome, deciding_change, outcomes_by_change, ratios_by_change
 from .kept_shells import PERFUSION_B
 from .noise_floor import remedy_for
 from .requirements import broken_guards
@@ -56,11 +56,11 @@ def _name_b_values(bvals: Array) -> str | None:
 
 def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     """One quantity's gain, from its outcome in each tissue. The first tissue gives the shift."""
-    by_change = outcomes_by_change(outcomes)
+    ratios = {c: round(ratio, 4) for c, ratio in ratios_by_change(outcomes).items()}
     change, first = deciding_change(outcomes, detect), outcomes[0]
     gain = Gain(
-        scan_time_ratio=round(by_change[change].ratio(change), 4),
-        scan_time_ratio_ci=_rounded(by_change[change].interval(change)),
+        scan_time_ratio=ratios[change],
+        scan_time_ratio_ci=_rounded(outcomes_by_change(outcomes)[change].interval(change)),
     )
     if first.quantity.is_error:
         return gain
@@ -75,7 +75,7 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
         measurable=True if math.isfinite(first.quantity.max_bias) else None,
         change=change,
         detected=change in detect,
-        by_change=ByQuantity({c: round(outcome.ratio(c), 4) for c, outcome in by_change.items()}),
+        by_change=ByQuantity(ratios),
     )
 
 

@@ -20,7 +20,13 @@ from ..core.quantities import ANGLE, NO_CHANGE
 from ..core.settings import ValidationSettings
 from ..core.wording import label_of, listed, percent
 from ..design.goal import LAST_CHECK, Case, Goal
-from ..design.judge import Outcome, deciding_change, judge_table, outcomes_by_change
+from ..design.judge import (
+    Outcome,
+    deciding_change,
+    judge_table,
+    outcomes_by_change,
+    ratios_by_change,
+)
 from ..design.plan import Plan
 from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
@@ -202,15 +208,14 @@ def _measured(
     if not scanned[0].is_measurable:
         return _NOT_MEASURABLE
     variance, change = float(ours.mean() / theirs.mean()), deciding_change(planned, detect)
-    outcomes = outcomes_by_change(scanned)
-    ratios = {each: outcome.ratio(each, variance / noise**2) for each, outcome in outcomes.items()}
+    ratios = ratios_by_change(scanned, variance / noise**2)
     _, low, high = mean_interval(ours / ours.mean() - theirs / theirs.mean(), slab_labels)
     gain = MeasuredGain(
         scan_time_ratio=ratios[change],
         scan_time_ratio_ci=(ratios[change] * np.exp(low), ratios[change] * np.exp(high)),
-        predicted_scan_time_ratio=outcomes_by_change(planned)[change].ratio(change),
+        predicted_scan_time_ratio=ratios_by_change(planned)[change],
         variance_ratio=variance,
-        response_ratio=outcomes[change].response_ratio(change),
+        response_ratio=outcomes_by_change(scanned)[change].response_ratio(change),
         agrees=True,
     )
     gain = msgspec.structs.replace(gain, agrees=_agrees(gain, gain.predicted_scan_time_ratio or 1))
@@ -247,7 +252,7 @@ def _disagreement(
     if not missed:
         return None
     changes = {name: gain.change or NO_CHANGE for name, gain in missed.items()}
-    explained = {n: outcomes_by_change(scanned[n])[c].ratio(c) for n, c in changes.items()}
+    explained = {n: ratios_by_change(scanned[n])[c] for n, c in changes.items()}
     if all(_agrees(gain, explained[name]) for name, gain in missed.items()):
         cause = tissue_cause
     elif one_pass:

@@ -10,7 +10,7 @@ from ..anatomy.tract import fit_maps
 from ..core.geometry import Array, mean_axis
 from ..correction.corrected import Corrected
 from ..design.goal import LAST_CHECK, Goal
-from ..design.judge import deciding_change, outcomes_by_change
+from ..design.judge import deciding_change, ratios_by_change
 from ..design.plan import Plan
 from ..models.prior import MIN_AXIAL_DIFFUSIVITY, Cone, Prior
 from ..simulation.white_matter import USUAL_AXON_SHARE
@@ -76,5 +76,5 @@ def gains_in(tissues: Sequence[RegionTissue], study: Plan) -> dict[str, float]:
         outcomes = [each[quantity.name] for each in found if each[quantity.name].changes]
         if outcomes and outcomes[0].is_measurable:
             change = deciding_change(outcomes, study.settings.detect)
-            gains[quantity.name] = round(outcomes_by_change(outcomes)[change].ratio(change), 3)
+            gains[quantity.name] = round(ratios_by_change(outcomes)[change], 3)
     return gains
