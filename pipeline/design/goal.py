@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData
-from ..core.geometry import Array, mean_axis
+from ..core.geometry import Array
 from ..core.quantities import KURTOSIS
 from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
@@ -154,12 +154,6 @@ class Goal:
                 detected = tuple(change for change in tissue.changes if change in detect)
                 cases.append(Case(tissues, tissue, detected, name))
         return tuple(cases)
-
-    @property
-    def axis(self) -> Array:
-        """The fibres' axis; of several tracts, their mean."""
-        axes = [tract.axis for tract in self.prior.tracts.values()]
-        return mean_axis(np.array(axes)) if axes else self.prior.axis
 
     def with_noise(self, scheme: Scheme, case: Case) -> NoisyTable:
         """The compared part of a whole table, at the noise level of that table's echo time."""

@@ -67,11 +67,16 @@ def _paired_axes(study: Prior, subject: Prior) -> tuple[Array, Array]:
     return planned, found
 
 
+def central_axis(prior: Prior) -> Array:
+    """The fibres' axis; of several tracts, their mean."""
+    axes = [tract.axis for tract in prior.tracts.values()]
+    return mean_axis(np.array(axes)) if axes else prior.axis
+
+
 def rotation_onto(study: Prior, subject: Prior) -> Array:
     """The turn that best carries a study's axes onto a subject's (Wahba's problem)."""
     if not study.tracts:
-        axes = [tract.axis for tract in subject.tracts.values()]
-        return shortest_rotation(study.axis, mean_axis(np.array(axes)) if axes else subject.axis)
+        return shortest_rotation(study.axis, central_axis(subject))
     planned, found = _paired_axes(study, subject)
     found = found * np.where((planned * found).sum(axis=1) < 0, -1, 1)[:, None]
     # An axis has no sign, so each may be matched either way.

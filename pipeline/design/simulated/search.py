@@ -16,6 +16,7 @@ from ...gradients.scheme import Scheme
 from ..goal import SEARCH, Goal
 from ..kept_shells import with_kept_volumes
 from ..practical import allowed_separation, make_practical
+from ..tracts import central_axis
 from .descent import Descent, Stage
 from .draft import Draft, first_draft, fixed_draft, gathered, kurtosis_draft, resized, rounded
 from .layout import Layout, layout_for
@@ -91,7 +92,7 @@ def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = 
     that was named can be measured, the protocol stays.
     """
     goal.require_fittable()
-    settings, layout, frame = goal.settings, layout_for(goal), frame_of(goal.axis)
+    settings, layout, frame = goal.settings, layout_for(goal), frame_of(central_axis(goal.prior))
     rng, steps = np.random.default_rng([settings.seed, SEARCH]), itertools.count(1)
 
     def count_step() -> None:
