@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..core.errors import UsageError, require
 from ..core.geometry import Array
 from ..core.quantities import QUANTITIES, Quantity
-from ..gradients.scheme import Scheme, TableGradient
+from ..gradients.scheme import Scheme, TableGradient, tensor_volumes
 from .tensor_metrics import Values
 
 Function = Callable[[Array, Scheme], Mapping[str, ArrayLike]]
@@ -136,6 +136,9 @@ class _FunctionAnalysis(Analysis):
 
 class DifferentiableAnalysis(Analysis):
     """An analysis with derivatives, which the search for a table and regional precision need."""
+
+    def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
+        return tensor_volumes(scheme, max_b)
 
     @abstractmethod
     def design_matrix(self, scheme: Scheme) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.geometry import Array
 from ..core.quantities import ANGLE, KURTOSIS_NAMES, MOSTLY_NOISE, QUANTITIES, Quantity
-from ..gradients.scheme import Scheme, tensor_volumes
+from ..gradients.scheme import Scheme
 from ..models.kurtosis import (
     TENSOR_PARAMETERS,
     kurtosis_condition,
@@ -41,9 +41,6 @@ class KurtosisAnalysis(DifferentiableAnalysis):
     name: str = "dipy"
     quantities: tuple[Quantity, ...] = _QUANTITIES
     needs = "kurtosis needs a b=0 volume, and 15 or more directions over two b-values"
-
-    def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
-        return tensor_volumes(scheme, max_b)
 
     def can_fit(self, scheme: Scheme) -> bool:
         several = scheme.b0_count > 0 and len(scheme.shells()) > 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.geometry import Array
 from ..core.quantities import ANGLE, AXIAL, FA, MD, RADIAL, Quantity
-from ..gradients.scheme import Scheme, fits_tensor, tensor_volumes
+from ..gradients.scheme import Scheme, fits_tensor
 from ..models.tensor import log_design, weighting_gradient
 from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
 from .log_linear import fit_logs
@@ -30,9 +30,6 @@ class TensorAnalysis(DifferentiableAnalysis):
     quantities: tuple[Quantity, ...] = _QUANTITIES
     real_valued: bool = False
     needs = "a tensor needs 6 directions and a b=0 volume"
-
-    def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
-        return tensor_volumes(scheme, max_b)
 
     def can_fit(self, scheme: Scheme) -> bool:
         return scheme.b0_count > 0 and fits_tensor(scheme.directions[scheme.weighted])
