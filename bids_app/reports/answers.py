@@ -8,14 +8,14 @@ from ...pipeline.core.quantities import (
     CHANGES,
     DIFFUSIVITY,
     KURTOSIS,
-    WHITE_MATTER_CHANGES,
+    stated_changes,
 )
 from ...pipeline.core.wording import (
-    change_name,
     fit_name,
     label_of,
     listed,
     percent,
+    purpose,
     ratio_for,
     scan_name,
 )
@@ -64,9 +64,8 @@ def gain_line(figures: Figures) -> str | None:
 
 def shown_changes(gains: Mapping[str, Gain | MeasuredGain], detect: Collection[str]) -> list[str]:
     """The columns of the first screen: what is looked for, and that tissue's other changes."""
-    kinds = WHITE_MATTER_CHANGES if set(detect) & set(WHITE_MATTER_CHANGES) else ()
-    stated = {change for gain in gains.values() for change in gain.by_change or ()}
-    return [change for change in CHANGES if change in stated and change in (*detect, *kinds)]
+    known = {change for gain in gains.values() for change in gain.by_change or ()}
+    return [change for change in CHANGES if change in known & stated_changes(detect)]
 
 
 def tissue_line(check: LastCheck) -> str:
@@ -170,8 +169,7 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
         named = [name for name in record.named if name in gains] or list(gains)
         worst = max(named, key=lambda name: gains[name].scan_time_ratio or 0)
         gain = gains[worst]
-        aim = f"to detect {change_name(gain.change)} by" if gain.change else "for"
-        what = f" {aim} {label_of(worst)}"
+        what = f" {purpose(worst, gain.change)}"
         ratio, limits = gain.scan_time_ratio or ratio, gain.scan_time_ratio_ci
         predicted = f" (predicted: {percent(gain.predicted_scan_time_ratio)})"
     low, high = limits

@@ -120,3 +120,12 @@ KURTOSIS_NAMES = (*TENSOR_NAMES, MK.name, AK.name, RK.name)
 def usual_changes(anatomy: str | None) -> tuple[str, ...]:
     """What a study looks for unless it says otherwise. Muscle has no axons or myelin."""
     return (DIFFUSIVITY,) if anatomy == "muscle" else (AXON_LOSS, DEMYELINATION, AXONAL_INJURY)
+
+
+def stated_changes(detect: Collection[str]) -> set[str]:
+    """What a study looks for, and that tissue's other changes.
+
+    The scaled tensor is no model of white matter, nor the other way round.
+    """
+    white = set(WHITE_MATTER_CHANGES)
+    return set(detect) | white if white & set(detect) else set(detect)

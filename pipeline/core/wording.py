@@ -42,6 +42,15 @@ def ratio_for(ratio: float | None, change: str | None) -> str:
     return percent(ratio) + (f" for {change_name(change)}" if change else "")
 
 
+def purpose(name: str, change: str | None) -> str:
+    """What a scan time is for, as in "to detect oedema by FA"."""
+    return (
+        f"to detect {change_name(change)} by {label_of(name)}"
+        if change
+        else f"for {label_of(name)}"
+    )
+
+
 def sentence(clause: str) -> str:
     """A clause as a sentence. A file's name keeps its case."""
     named = "." in clause.partition(" ")[0]

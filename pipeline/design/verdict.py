@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 from ..core.design_settings import DesignSettings
-from ..core.quantities import CHANGES, WHITE_MATTER_CHANGES
+from ..core.quantities import CHANGES, stated_changes
 from ..core.records import Record
-from ..core.wording import change_name, label_of, listed, percent, ratio_for
+from ..core.wording import change_name, label_of, listed, percent, purpose, ratio_for
 from ..gradients.frame import ScannerFrame
 from .figures import Figures, Gain, measurable
 from .goal import WORTHWHILE_GAIN
@@ -50,9 +50,7 @@ def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
         tissue = "" if detect else ", if the tissue is a Gaussian tensor"
         share = f"{bound}{worst} of the scan time"
         return f"it measures {labels} as well as your protocol in {share}{tissue}."
-    # The scaled tensor is no model of white matter, nor the other way round.
-    kinds = WHITE_MATTER_CHANGES if set(detect) & set(WHITE_MATTER_CHANGES) else ()
-    ratios = {c: ratio for c, ratio in ratios.items() if c in detect or c in kinds}
+    ratios = {c: ratio for c, ratio in ratios.items() if c in stated_changes(detect)}
     sooner = [
         f"{change_name(c)} in {percent(r)}" for c, r in ratios.items() if r <= 1 - WORTHWHILE_GAIN
     ]
@@ -95,8 +93,8 @@ def _by_gain(figures: Figures, settings: DesignSettings) -> Verdict:
     if worst.scan_time_ratio <= 1 - WORTHWHILE_GAIN:
         caveat = f" {lost.capitalize()} cannot be measured at this noise level." * bool(lost)
         return Verdict(kind=LOAD, reason=gain_in_words(figures, named) + caveat)
-    aim = f"to detect {change_name(worst.change)} by" if worst.change else "for"
-    share = f"{percent(worst.scan_time_ratio)} of your present scan time {aim} {label_of(name)}"
+    aim = purpose(name, worst.change)
+    share = f"{percent(worst.scan_time_ratio)} of your present scan time {aim}"
     if settings.improve:
         return Verdict(kind=KEEP, reason=f"the best table found still needs {share}.")
     return Verdict(kind=KEEP, reason=f"this table needs {share}. --improve looks for a better one.")
