@@ -16,20 +16,24 @@ from .reuse import DESIGN_FIELDS, inherited_design, mask_digest, overridden, sam
 from .runs import Run
 
 
+def _thresholds(used: UsedSettings, anatomy: str, options: Options) -> Thresholds | None:
+    """Stored thresholds suit only the anatomy that they were set for."""
+    if used.thresholds and used.region and anatomy == used.region.anatomy:
+        return overridden(used.thresholds, options.settings.tract_thresholds, options.given)
+    return options.settings.thresholds
+
+
 def inherited_settings(plan: Plan | None, options: Options) -> Settings:
     """A validation takes the plan's anatomy, thresholds and way of reading, unless flags differ."""
     own, used = options.settings, plan.figures.settings if plan else None
     if not (used and used.region and used.read):
         return own
     anatomy = own.region.anatomy if "anatomy" in options.given else used.region.anatomy
-    thresholds: Thresholds | None = own.thresholds
-    if anatomy == used.region.anatomy and used.thresholds:
-        thresholds = overridden(used.thresholds, own.tract_thresholds, options.given)
     return replace(
         own,
         read=overridden(used.read, own.read, options.given),
         region=replace(own.region, anatomy=anatomy),
-        thresholds=thresholds,
+        thresholds=_thresholds(used, anatomy, options),
     )
 
 
@@ -50,15 +54,12 @@ def _for_same_scan(used: UsedSettings, options: Options, new_mask: bool) -> Sett
         return own
     region = RegionSettings(anatomy=used.region.anatomy) if new_mask else used.region
     region = overridden(region, own.region, given)
-    same_anatomy = region.anatomy == used.region.anatomy
     return replace(
         own,
         read=overridden(used.read, own.read, given),
         region=region,
         correction=overridden(used.correction, own.correction, given),
-        thresholds=overridden(used.thresholds, own.tract_thresholds, given)
-        if same_anatomy
-        else own.thresholds,
+        thresholds=_thresholds(used, region.anatomy, options),
         sigma=own.sigma or used.sigma,
     )
 
