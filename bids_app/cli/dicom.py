@@ -135,7 +135,7 @@ def _serve(arguments: argparse.Namespace, export: Path, options: Options, began:
     from ..dicom.handler import SeriesHandler
     from ..dicom.inbox import Inbox
     from ..dicom.register import Register
-    from ..dicom.watching import Patience, convert_once, watch
+    from ..dicom.watching import convert_once, watch
 
     converter()
     path = options.output_dir.with_name(".subjects.json")
@@ -148,13 +148,12 @@ def _serve(arguments: argparse.Namespace, export: Path, options: Options, began:
         use_counts=not arguments.ignore_counts,
     )
     quiet = _QUIET_SECONDS if arguments.quiet_time is None else arguments.quiet_time
-    patience = Patience(quiet, use_counts=not arguments.ignore_counts)
     if not arguments.watch:
-        return convert_once(export, handler, patience)
+        return convert_once(export, handler)
     oldest = began - 60 * (_SINCE_MINUTES if arguments.since is None else arguments.since)
     if arguments.subject:
         began = max(register.awaited_since(arguments.subject, began), oldest)
-    return watch(Inbox(export, oldest, began), handler, patience)
+    return watch(Inbox(export, oldest, began), handler, quiet)
 
 
 def _run(arguments: argparse.Namespace) -> int:

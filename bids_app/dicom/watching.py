@@ -4,7 +4,6 @@ import io
 import time
 from collections.abc import Iterable
 from contextlib import redirect_stderr, redirect_stdout
-from dataclasses import dataclass
 from pathlib import Path
 
 from ...pipeline.core.errors import BadData, NothingMatched, require
@@ -21,14 +20,6 @@ from .series import Series
 _PAUSE, _NEWS_PAUSE = 0.05, 3.0  # seconds
 _SUPERSEDED = "Not for the person in the scanner: another has been scanned since."
 _FOUND = "Scanned before watching began: load it only if that person is still in the scanner."
-
-
-@dataclass(frozen=True)
-class Patience:
-    """When a series counts as complete. ``quiet_time`` is in seconds."""
-
-    quiet_time: float
-    use_counts: bool
 
 
 def _by_exam(series: Iterable[Series]) -> dict[Exam, list[Series]]:
@@ -70,14 +61,14 @@ def _diffusion_exams(inbox: Inbox, handler: SeriesHandler) -> dict[Exam, list[Se
     return exams
 
 
-def convert_once(folder: Path, handler: SeriesHandler, patience: Patience) -> int:
+def convert_once(folder: Path, handler: SeriesHandler) -> int:
     """Handle every complete series in the folder, and return the exit code."""
     inbox = Inbox(folder)
     inbox.look()
     for exam, found in _diffusion_exams(inbox, handler).items():
         complete = []
         for series in found:
-            if lacking := series.lacking(quiet=True, use_counts=patience.use_counts):
+            if lacking := series.lacking(quiet=True, use_counts=handler.use_counts):
                 remedy = "export it again, wait for it with --watch, or see --ignore-counts"
                 handler.complain(f"{series.name}: {lacking}; {remedy}", BadData.exit_code)
             else:
@@ -111,8 +102,8 @@ def _warm_up(options: Options) -> None:
 
 
 class _Watch:
-    def __init__(self, inbox: Inbox, handler: SeriesHandler, patience: Patience) -> None:
-        self.inbox, self.handler, self.patience = inbox, handler, patience
+    def __init__(self, inbox: Inbox, handler: SeriesHandler, quiet_time: float) -> None:
+        self.inbox, self.handler, self.quiet_time = inbox, handler, quiet_time
         self.handled: dict[Heading, float] = {}  # by when each had last changed
         self.images: dict[Heading, int] = {}
         self.news: dict[Heading, tuple[str, float]] = {}
@@ -126,7 +117,7 @@ class _Watch:
 
     def _pass_over(self, series: Series) -> None:
         """Maps get their line once no acquired image has come with them for a while."""
-        if self.inbox.quiet_for(series) >= self.patience.quiet_time and not self.inbox.catching_up:
+        if self.inbox.quiet_for(series) >= self.quiet_time and not self.inbox.catching_up:
             if series.computed and series.heading not in self.news:
                 say(f"Left out {series.name}: the scanner computed it from a diffusion scan.")
                 self.news[series.heading] = "", 0
@@ -156,8 +147,8 @@ class _Watch:
             return False
         if not series.live and self.inbox.catching_up:
             return False
-        quiet = self.inbox.quiet_for(series) >= max(self.patience.quiet_time, series.longest_pause)
-        if lacking := series.lacking(quiet, self.patience.use_counts):
+        quiet = self.inbox.quiet_for(series) >= max(self.quiet_time, series.longest_pause)
+        if lacking := series.lacking(quiet, self.handler.use_counts):
             self._tell(series, lacking)
         return not lacking and series.changed < looked
 
@@ -194,15 +185,15 @@ class _Watch:
             time.sleep(_PAUSE)
 
 
-def watch(inbox: Inbox, handler: SeriesHandler, patience: Patience) -> int:
-    """Handle each series as it completes, until Ctrl-C."""
+def watch(inbox: Inbox, handler: SeriesHandler, quiet_time: float) -> int:
+    """Handle each series as it completes, until Ctrl-C. ``quiet_time`` is in seconds."""
     try:
         say("Loading and warming up.")
         _warm_up(handler.options)
         if inbox.ignored:
             say(f"{inbox.ignored} older files are left unread; --since reaches further back.")
         say("Ready. Waiting for a diffusion series; Ctrl-C ends.")
-        watcher = _Watch(inbox, handler, patience)
+        watcher = _Watch(inbox, handler, quiet_time)
         while True:
             watcher.step()
     except KeyboardInterrupt:

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from dwiplan.bids_app.dicom.handler import SeriesHandler
 from dwiplan.bids_app.dicom.inbox import Inbox
 from dwiplan.bids_app.dicom.register import Register
-from dwiplan.bids_app.dicom.watching import Patience, _Watch
+from dwiplan.bids_app.dicom.watching import _Watch
 from dwiplan.bids_app.options import Options
 from dwiplan.pipeline import Settings
 from tests.dicom_files import dicom_series, edited, export
@@ -61,7 +61,7 @@ class Day:
             nprocs=1,
         )
         handler = Handler(options, Register(out / "register.json", out / "bids"), None, wanted)
-        self.watch = _Watch(Inbox(self.folder / "share"), handler, Patience(0, use_counts=True))
+        self.watch = _Watch(Inbox(self.folder / "share"), handler, quiet_time=0)
 
     def look(self, times=2):
         with redirect_stdout(self.said), redirect_stderr(self.said):
