@@ -123,7 +123,6 @@ class SeriesHandler:
     def _asked_for(self, exam: Exam, watching: bool) -> str | None:
         """What --series asks of this exam. Numbers recur in every exam, so one binds only one."""
         if self.wanted and self.wanted.isdecimal() and watching:
-            self.chosen_exam = self.chosen_exam or exam
             return self.wanted if exam == self.chosen_exam else None
         return self.wanted
 

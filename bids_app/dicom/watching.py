@@ -124,7 +124,7 @@ class _Watch:
             self.handled[series.heading] = series.changed
 
     def _choose_exam(self) -> None:
-        """The number of --series is meant for the last exam that has it, else for the next."""
+        """The number of --series is meant for the last exam that has it, else for the latest."""
         wanted = self.handler.wanted
         if wanted and wanted.isdecimal() and self.handler.chosen_exam is None:
             own = (s for s in self.inbox.series.values() if s.diffusion and is_chosen(s, wanted))
