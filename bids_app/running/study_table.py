@@ -1,6 +1,5 @@
 """A study's table. Subjects may be scanning it already, so it changes only on request."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -72,8 +71,11 @@ def study_table(
     """The stored table, unless a design flag or --replan asks for another."""
     stored, path = None, options.output_dir / f"{STUDY_STEM}.json"
     if path.exists():
-        with suppress(*[DwiplanError] * options.replan):
+        try:
             stored = read_plan(path)
+        except DwiplanError:
+            if not options.replan:  # only that may replace a damaged table
+                raise
     if stored and not options.replan and not asks_for_another(stored, options, strict=True):
         return StudyTable(stored, True, _mixed_study(stored, results))
     prior = study_prior(priors)
