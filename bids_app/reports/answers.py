@@ -52,13 +52,11 @@ def gain_line(figures: Figures) -> str | None:
     if not (gains and check):
         return None
     tracts = [f"{name} {percent(t.scan_time_ratio)}" for name, t in (figures.tracts or {}).items()]
+    worst = " at worst" if len(check.detect) > 1 or tracts else ""
+    by_tract = f" By tract: {listed(tracts)}." if tracts else ""
     return (
-        f"Scan time needed{' at worst' * (len(check.detect) > 1 or bool(tracts))}, against your "
-        "protocol and "
-        "fitted by "
-        f"{fit_name(check.fit_with)}: {_ratios_in_words(gains)}."
-        + f" By tract: {listed(tracts)}."
-        * bool(tracts)
+        f"Scan time needed{worst}, against your protocol and fitted by "
+        f"{fit_name(check.fit_with)}: {_ratios_in_words(gains)}.{by_tract}"
     )
 
 

@@ -77,8 +77,7 @@ class Corrected:
         if self.noise.real_valued:
             found.append(
                 f"{name} is real-valued, so its noise is taken as Gaussian. Log-linear fits fail "
-                "on "
-                "values below zero; --fit-with ml does not."
+                "on values below zero; --fit-with ml does not."
             )
         if record.rejected_transforms:
             found.append(

@@ -108,8 +108,7 @@ def correct_runs(
     if drawn and moved > _WORTH_SAYING * reference.sizes[:2].min():
         note = (
             f"{reference.name}: the middle of the run lies {moved:.1f} mm from its start. Masks "
-            "and "
-            "labels are taken to be drawn on the first volumes; if not, give --mask-position "
+            "and labels are taken to be drawn on the first volumes; if not, give --mask-position "
             "middle."
         )
         reference = replace(reference, notes=(*reference.notes, note))
