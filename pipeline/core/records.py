@@ -36,7 +36,16 @@ def _key(name: str) -> str:
 
 
 class Record(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, rename=_key):
-    """A field with a default is stored only if it differs, so that older files still open."""
+    """A field has a default so that older files still open. An empty one is not stored."""
+
+
+def always_stored(default: T) -> T:
+    """The default of a number or a name in a ``Record``.
+
+    msgspec leaves out a value that is the very same object as its default. A copy from another
+    process is not, so a plain default would make a file depend on how its workflow was run.
+    """
+    return msgspec.field(default_factory=lambda: default)
 
 
 class UsedSettings(msgspec.Struct, frozen=True, kw_only=True):

@@ -10,7 +10,7 @@ from scipy import ndimage, special
 
 from ..core.errors import BadData
 from ..core.geometry import Array
-from ..core.records import Record
+from ..core.records import Record, always_stored
 from ..core.wording import percent
 from ..fitting.analysis import DifferentiableAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
@@ -38,7 +38,7 @@ class Noise(Record, frozen=True, kw_only=True):
     coils: float = msgspec.field(name="EffectiveCoils")
     real_valued: bool = False
     denoised: str | None = None
-    clipped: float = 0.0
+    clipped: float = always_stored(0.0)
     level_doubt: str | None = None
 
     @property

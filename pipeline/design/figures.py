@@ -6,7 +6,7 @@ import msgspec
 
 from ..core.by_quantity import ByQuantity
 from ..core.quantities import TENSOR
-from ..core.records import Interval, Record, Rows, Stored, Vector
+from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
 from ..core.wording import ratio_for
 from ..models.prior import PriorRecord
 from ..models.timing import Timing
@@ -168,7 +168,7 @@ class LastCheck(Record, frozen=True, kw_only=True):
     broken_guards: tuple[str, ...] = ()
     detect: tuple[str, ...] = ()  # empty in a plan that knew the scaled tensor alone
     white_matter: TissueRecord | None = None
-    analysis: str = TENSOR
+    analysis: str = always_stored(TENSOR)
     kept: str | None = None  # the protocol's volumes that are not compared
     dropped: str | None = None  # its b-values that the table lacks, although nobody asked for that
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.design_settings import B0_THRESHOLD
 from ..core.geometry import Array
-from ..core.records import Record, Rows, as_rows
+from ..core.records import Record, Rows, always_stored, as_rows
 from ..core.settings import ScannerSettings
 
 
@@ -28,7 +28,7 @@ class ScannerFrame(Record, frozen=True, kw_only=True):
     assumptions: tuple[str, ...] = ()
     b_value: float | None = None
     count: int | None = None
-    b0_threshold: float = B0_THRESHOLD
+    b0_threshold: float = always_stored(B0_THRESHOLD)
 
     @classmethod
     def of(

@@ -21,7 +21,17 @@ from ..core.geometry import (
     mean_axis,
     unit,
 )
-from ..core.records import Record, Rows, Stored, Vector, as_rows, checked, read_record, write_record
+from ..core.records import (
+    Record,
+    Rows,
+    Stored,
+    Vector,
+    always_stored,
+    as_rows,
+    checked,
+    read_record,
+    write_record,
+)
 from ..gradients.frame import ScannerFrame
 from ..gradients.scheme import Scheme
 from .base import fractional_anisotropy
@@ -311,7 +321,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
     sigma: float
     b_value: float | None = None
     fitted_b_value: float | None = None
-    radial_split: float = 0.0
+    radial_split: float = always_stored(0.0)
     further_cones: tuple[ConeRecord, ...] = ()
     protocol: Rows | None = None
     b0_threshold: float | None = None

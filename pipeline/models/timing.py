@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.design_settings import DesignSettings, Hardware
 from ..core.geometry import Array
-from ..core.records import Record
+from ..core.records import Record, always_stored
 from .prior import Prior
 
 GYROMAGNETIC_RATIO = 2.675222e8  # rad/s/T
@@ -21,7 +21,7 @@ class Timing(Record, frozen=True, kw_only=True):
     separation: float = msgspec.field(name="PulseSeparation")
     readout: float = msgspec.field(name="ReadoutBeforeEcho")
     echo_time: float
-    signal: float = 0.0
+    signal: float = always_stored(0.0)
 
 
 @lru_cache(maxsize=1024)

@@ -4,7 +4,7 @@ import msgspec
 
 from ..core.by_quantity import ByQuantity
 from ..core.quantities import TENSOR
-from ..core.records import Interval, Record, Rows, Stored, Vector
+from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
 from ..correction.corrected import Correction
 from ..models.prior import PriorRecord
 
@@ -65,7 +65,7 @@ class Comparison(Record, frozen=True, kw_only=True):
     means: ByQuantity[MeanDifference]
     median_axis_difference: Number
     differences: tuple[str, ...] = ()
-    noise_ratio: float = 1.0
+    noise_ratio: float = always_stored(1.0)
 
 
 class MeasuredGain(Record, frozen=True, kw_only=True):
@@ -152,7 +152,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     cone_check: ConeCheck | None = None
     retrospective: Retrospective | None = None
     detect: tuple[str, ...] = ()
-    analysis: str = TENSOR
+    analysis: str = always_stored(TENSOR)
     withheld: str | None = None  # why no voxel's precision is stated
     # By scheme, the quantities that are mostly noise floor.
     unmeasurable: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
@@ -202,7 +202,7 @@ class RegionNotes(Stored, frozen=True, kw_only=True):
     methods: dict[str, str]
     passes: dict[str, int]
     warnings: tuple[str, ...]
-    analysis: str = TENSOR
+    analysis: str = always_stored(TENSOR)
     # By scheme, why it has no precision.
     withheld: dict[str, str] = msgspec.field(default_factory=dict)
     tissues: dict[str, RegionTissue] = msgspec.field(default_factory=dict)
