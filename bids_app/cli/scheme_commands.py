@@ -1,5 +1,6 @@
 """What each subcommand of ``dwiplan-scheme`` does."""
 
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
@@ -13,13 +14,13 @@ import msgspec
 import numpy as np
 
 from ...pipeline.api.tables import load_table
-from ...pipeline.core.design_settings import DesignSettings, Hardware
+from ...pipeline.core.design_settings import B0_THRESHOLD, DesignSettings, Hardware
 from ...pipeline.core.errors import BadData, naming, require
 from ...pipeline.core.files import read_json, tsv_text, write_atomic
 from ...pipeline.core.geometry import Array, frame_of, image_axes
 from ...pipeline.core.parallel import Progress
 from ...pipeline.core.records import fields_of, write_record
-from ...pipeline.core.wording import percent
+from ...pipeline.core.wording import listed, percent
 from ...pipeline.design.bound.evaluate import Evaluation
 from ...pipeline.design.bound.gain import describe_request
 from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
@@ -357,33 +358,36 @@ def sweep(arguments: Namespace) -> int:
     return 0
 
 
-def _as_planned_from(table: Path, image: Path) -> Scheme | None:
-    """If the plan's own scan needed --fix-bvec, so does any other from that scanner."""
+def _as_planned_from(table: Path, image: Path, b0_threshold: float | None) -> Scheme | None:
+    """A scan's table, read as the plan's own scan was. None if no such scan is known.
+
+    If that scan needed --fix-bvec or --b0-threshold, so does any other from its scanner.
+    """
     from ...pipeline.scans.reader import read_protocol
 
     plan = plan_beside(table)
     if not (is_nifti(image) and plan.suffix == ".json" and "TableRAS" in read_json(plan)):
         return None
     used = read_plan(plan).figures.settings
-    if not (used and used.read and used.read.fix_bvec):
+    if not (used and used.read):
         return None
-    scheme = read_protocol(run_files(image.absolute()), used.read)[0]
-    return replace(
-        scheme,
-        notes=(
-            *scheme.notes,
-            f"Read with --fix-bvec {used.read.fix_bvec}, as the plan's scan was.",
-        ),
-    )
+    inherited = [f"--fix-bvec {used.read.fix_bvec}"] if used.read.fix_bvec else []
+    if b0_threshold is None:
+        b0_threshold = used.read.b0_threshold
+        if b0_threshold != B0_THRESHOLD:
+            inherited.append(f"--b0-threshold {b0_threshold:g}")
+    read = replace(used.read, b0_threshold=b0_threshold, max_b=math.inf)
+    scheme = read_protocol(run_files(image.absolute()), read)[0]
+    notes = [f"Read with {listed(inherited)}, as the plan's scan was."] if inherited else []
+    return replace(scheme, notes=(*scheme.notes, *notes))
 
 
 def verify(arguments: Namespace) -> int:
     frame = frame_for(
         arguments, arguments.acquired, arguments.acquired if is_nifti(arguments.acquired) else None
     )
-    acquired = _as_planned_from(arguments.table, arguments.acquired) or load_table(
-        arguments.acquired, frame
-    )
+    as_planned = _as_planned_from(arguments.table, arguments.acquired, arguments.b0_threshold)
+    acquired = as_planned or load_table(arguments.acquired, frame)
     own = frame_for(arguments, arguments.table)
     # A vendor's file means what it did on the scanner; a planned bvec belongs to its own image.
     plan_frame = frame if own.affine is None or arguments.image else own

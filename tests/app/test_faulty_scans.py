@@ -16,6 +16,7 @@ from dwiplan.pipeline import (
     Scheme,
     Settings,
     plan_scan,
+    read_table,
 )
 from dwiplan.pipeline.gradients.scheme import concatenate
 from dwiplan.pipeline.gradients.uniform import minimum_energy
@@ -26,6 +27,7 @@ from tests.support import (
     UNIFORM,
     Outputs,
     angle,
+    dwiplan_scheme,
     plan,
     read_run,
     real_stem,
@@ -198,3 +200,27 @@ def test_levels_of_a_single_scan_from_a_label_folder(bids, tmp_path, browse):
     assert {row["region"] for row in rows} == {"whole", "tract 0", "tract 1", "white matter"}
     assert "one pass" in str(outputs.record("_precision.json")["Methods"])
     assert "can detect a change of" in browse(outputs.folder / "sub-01.html").first_screen
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_verify_reads_a_scan_as_the_plans_own_was_read(mirrored, tmp_path, capsys):
+    """This scanner reports its references at b = 60, and may mirror every direction."""
+
+    def scanned(root, table):
+        values, _ = SMALL.scan(table, np.random.default_rng(0))
+        directions = np.where(table.weighted[:, None], table.directions, [1, 0, 0])
+        stem = write_run(
+            root, "sub-01", values, SMALL.affine, np.maximum(table.bvals, 60), directions
+        )
+        bvec = stem.with_suffix(".bvec")
+        np.savetxt(bvec, np.loadtxt(bvec) * [[1], [-1 if mirrored else 1], [1]])
+        return stem.with_suffix(".nii.gz")
+
+    scanned(tmp_path / "bids", UNIFORM)
+    flags = "--b0-threshold", 70, *["--fix-bvec", "i,-j,k"] * mirrored
+    table = plan(tmp_path / "bids", tmp_path / "out", *flags).path("_scheme.b")
+    played = scanned(tmp_path / "later", read_table(table))
+    capsys.readouterr()
+    assert dwiplan_scheme("verify", table, played) == 0
+    assert "--b0-threshold 70, as the plan's scan was" in "".join(capsys.readouterr())
+    assert dwiplan_scheme("verify", table, played, "--b0-threshold", 50) == 65
