@@ -88,17 +88,10 @@ def _first_planning(options: Options) -> Planning:
     return replace(planning, study=study)
 
 
-def planning_for(
-    stored: PlanResult | None, run: Run, mask: Path | None, options: Options
-) -> Planning:
+def _replanning(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> Planning:
     """A new plan inherits what was asked for in the one that it replaces."""
-    if stored is None:
-        return _first_planning(options)
-    plan, settings, used = (
-        stored.plan,
-        options.settings,
-        stored.plan.figures.settings or UsedSettings(),
-    )
+    plan, settings = stored.plan, options.settings
+    used = plan.figures.settings or UsedSettings()
     if same_scan(stored, run):
         require(
             mask or options.replan or "box" in options.given or not plan.figures.mask_digest,
@@ -116,3 +109,23 @@ def planning_for(
         return Planning(settings, present, stored.path)
     notes = _first_planning(options).notes if plan.figures.study_plan_id else ()
     return Planning(replace(settings, design=inherited_design(plan, options)), present, None, notes)
+
+
+def _other_fit_notes(study: Path, options: Options) -> list[str]:
+    """A study's table is judged in the fit that it was designed for, whatever the flags say."""
+    designed, own = read_plan(study).settings, options.settings.design
+    return [
+        f"The study's table was designed for {flag} {getattr(designed, name)}, and its stated gain "
+        f"is for that fit, not for {flag} {getattr(own, name)}."
+        for name, flag in (("analysis", "--analysis"), ("fit_with", "--fit-with"))
+        if name in options.given and getattr(own, name) != getattr(designed, name)
+    ]
+
+
+def planning_for(
+    stored: PlanResult | None, run: Run, mask: Path | None, options: Options
+) -> Planning:
+    """What to plan a run with, given the plan that it has already, if any."""
+    planning = _replanning(stored, run, mask, options) if stored else _first_planning(options)
+    notes = _other_fit_notes(planning.study, options) if planning.study else []
+    return replace(planning, notes=(*planning.notes, *notes))

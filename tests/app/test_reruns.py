@@ -90,3 +90,12 @@ def test_each_region_is_counted_with_its_own_gain(clean_run, out, tmp_path):
     stated = read_plan(out / STUDY).figures.improvement["fa"].scan_time_ratio
     assert ratios["label-1"] == pytest.approx(stated, abs=0.06)
     assert ratios["label-2"] > ratios["label-1"] + 0.03
+
+
+def test_a_fit_that_the_studys_table_is_not_judged_in_is_named(
+    clean_run, improved, tmp_path, capsys
+):
+    (study,) = improved.glob("sub-01/dwi/*optimized_scheme.json")
+    plan(clean_run, tmp_path, "--study-table", study, "--fit-with", "mrtrix", "-v")
+    assert "designed for --fit-with dipy, and its stated gain" in "".join(capsys.readouterr())
+    assert current(tmp_path).figures.last_check.fit_with == "dipy"
