@@ -1,5 +1,6 @@
 """Data sets and commands for tests and benchmarks."""
 
+import hashlib
 import json
 import os
 import signal
@@ -139,11 +140,14 @@ class Outputs:
         return np.loadtxt(self.path("_scheme.b"))
 
     def contents(self):
-        """Every result by its name; logs differ from run to run."""
+        """A hash of every result, by its name; logs differ from run to run.
+
+        In CI pytest prints both sides of a failed comparison whole, so these are not the bytes.
+        """
         files = (path for path in self.folder.rglob("*") if path.is_file())
         named = {path.relative_to(self.folder): path for path in files}
         return {
-            str(name): path.read_bytes()
+            str(name): hashlib.sha256(path.read_bytes()).hexdigest()
             for name, path in named.items()
             if not {"log", ".work"} & set(name.parts)
         }
