@@ -28,9 +28,10 @@ demo: install
 check: lint
 	$(BIN)/pytest -q -n 2 -m 'not slow and not deployment'
 
-# With DEPLOYMENT=1, the tests of test-deployment run too.
+# With DEPLOYMENT=1, the tests of test-deployment run too. Files keep their order: by default those
+# with the fewest tests come last, and the image's long build would then leave a core idle.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile $(if $(DEPLOYMENT),-m '')
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(if $(DEPLOYMENT),-m '')
 
 test-deployment: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m deployment
@@ -40,7 +41,7 @@ LOWEST := build/lowest
 test-lowest:
 	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/pins.txt --editable '.[dev]'
+	$(LOWEST)/bin/pip install --quiet --no-compile --requirement $(LOWEST)/pins.txt --editable '.[dev]'
 	$(LOWEST)/bin/pytest -q -n 2 -m 'not slow and not deployment'
 
 # mypy finds the package by the name of its folder, hence the links.
