@@ -28,6 +28,11 @@ def _simulated(plan):
     return {name: max(r for n, r in detected if n == name) for name in found.shifts}, found.shifts
 
 
+def _stated(gain):
+    cautious = f" to {gain.cautious_scan_time_ratio:.2f}" if gain.cautious_scan_time_ratio else ""
+    return f"{gain.scan_time_ratio:.2f}{cautious}" if gain.measurable else "none"
+
+
 def _rows(real):
     prior = real_prior(DATA) if real else reference_prior()
     plan = design_table(prior, KURTOSIS, present=PRESENT, threads=1)
@@ -38,7 +43,7 @@ def _rows(real):
     else:
         ratios, shifts = _simulated(plan)
     gains = plan.figures.improvement
-    stated = {n: f"{g.scan_time_ratio:.2f}" if g.measurable else "none" for n, g in gains.items()}
+    stated = {name: _stated(gain) for name, gain in gains.items()}
     title = f"{'Real voxels' if real else 'Simulated'}: {shape_of(plan.scheme)}"
     return [
         (title, *(f"{ratio:.2f} ({stated[name]})" for name, ratio in ratios.items())),

@@ -29,15 +29,17 @@ from .gravity import gravest_first
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 
 
+def _ratio_in_words(gain: Gain | MeasuredGain) -> str:
+    if isinstance(gain, Gain):
+        return gain.in_words
+    measurable = gain.measurable is not False
+    return ratio_for(gain.scan_time_ratio, gain.change) if measurable else "not measurable"
+
+
 def _ratios_in_words(gains: Mapping[str, Gain | MeasuredGain]) -> str:
     """Each quantity's deciding ratio, with the change that it is for."""
     return ", ".join(
-        f"{short_label(name)} "
-        + (
-            "not measurable"
-            if gain.measurable is False
-            else ratio_for(gain.scan_time_ratio, gain.change)
-        )
+        f"{short_label(name)} {_ratio_in_words(gain)}"
         for name, gain in gains.items()
         if name != ANGLE.name
     )

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.defaults import is_given
 from ..core.geometry import Array
 from ..core.quantities import KURTOSIS, TENSOR
-from ..core.wording import fit_name, listed
+from ..core.wording import fit_name, label_of, listed, percent
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
 from .figures import Gain, LastCheck, TractFigures
@@ -15,10 +15,6 @@ from .goal import Goal
 from .noise_floor import Remedy, floor_warning
 
 LARGE_SHIFT = 0.05
-_UNSURE_GAIN = (
-    "Do not count on the gain in mean kurtosis. Real tissue has more kurtosis along the fibre than "
-    "the simulated one, and real voxels showed no such gain."
-)
 _MEAN_TISSUE = (
     "The bound takes each tract's cone, but their mean tissue and noise. --improve designs for "
     "each tract's own."
@@ -93,6 +89,21 @@ def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> str | None:
     return None
 
 
+def _unsure(gains: Mapping[str, Gain]) -> str | None:
+    unsure = [
+        f"{label_of(name)} may need {percent(gain.cautious_scan_time_ratio)} of the scan time, not "
+        f"{percent(gain.scan_time_ratio)}"
+        for name, gain in gains.items()
+        if gain.cautious_scan_time_ratio
+    ]
+    if not unsure:
+        return None
+    return (
+        "The simulated tissue has less kurtosis along the fibre than real white matter often has. "
+        f"There, {listed(unsure)}; count on the higher figure."
+    )
+
+
 def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[str]:
     return [
         floor_warning(
@@ -122,7 +133,7 @@ def warnings_on(
         _shells(scheme, goal, check),
         _slower(goal, gains, check),
         _shifted(goal, gains),
-        _UNSURE_GAIN if "mk" in gains and gains["mk"].scan_time_ratio < 1 else None,
+        _unsure(gains),
         _ONE_PURPOSE if goal.settings.improve and goal.settings.analysis == KURTOSIS else None,
         _MEAN_TISSUE if goal.prior.tracts and not goal.settings.improve else None,
     ]

@@ -7,7 +7,7 @@ import msgspec
 from ..core.by_quantity import ByQuantity
 from ..core.quantities import TENSOR
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
-from ..core.wording import ratio_for
+from ..core.wording import percent, ratio_for
 from ..models.prior import PriorRecord
 from ..models.timing import Timing
 
@@ -109,6 +109,10 @@ class Gain(Record, frozen=True, kw_only=True):
 
     A quantity that is mostly noise floor is not ``measurable``, and its ratio is 1. It would be
     from the stated SNR at b=0, or with the b-values lowered until the highest is the stated one.
+
+    Mean and axial kurtosis depend on the kurtosis along the fibre, which no prior tells. Their
+    ``cautious_scan_time_ratio`` is for white matter with much of it, and credits no stronger
+    response. It is given where it is clearly worse.
     """
 
     scan_time_ratio: float
@@ -129,13 +133,16 @@ class Gain(Record, frozen=True, kw_only=True):
     measurable: bool | None = None
     measurable_from_snr: float | None = None
     measurable_up_to_b: float | None = None
+    cautious_scan_time_ratio: float | None = None
 
     @property
     def in_words(self) -> str:
         """The ratio with what it is for, as in "66 % for demyelination"."""
         if self.measurable is False:
             return "not measurable"
-        return ratio_for(self.scan_time_ratio, self.change)
+        cautious = self.cautious_scan_time_ratio
+        upper = f" (or up to {percent(cautious)})" if cautious else ""
+        return ratio_for(self.scan_time_ratio, self.change) + upper
 
 
 def measurable(names: Iterable[str], gains: Mapping[str, Gain]) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.by_quantity import ByQuantity
 from ..core.errors import BadData
 from ..core.geometry import Array
-from ..core.quantities import DIFFUSIVITY, KURTOSIS, NO_CHANGE
+from ..core.quantities import AK, DIFFUSIVITY, KURTOSIS, MK, NO_CHANGE
 from ..core.wording import listed
 from ..gradients.scheme import Scheme
 from ..simulation.tissue import TensorTissue, Tissue
@@ -20,7 +20,7 @@ from ..simulation.white_matter import WhiteMatter
 from .bound.gain import uniform_twin
 from .cautions import dropped_b_values, warnings_on
 from .figures import Figures, Gain, LastCheck, TissueRecord, TractFigures, measurable
-from .goal import LAST_CHECK, Case, Goal
+from .goal import LAST_CHECK, WORTHWHILE_GAIN, Case, Goal
 from .judge import Judgement, Outcome, deciding_change, outcomes_by_change, ratios_by_change
 from .kept_shells import PERFUSION_B
 from .noise_floor import remedy_for
@@ -162,6 +162,25 @@ class _TractCheck:
         snr, highest_b = remedy_for(outcome.quantity, failing, self.goal, case)
         return msgspec.structs.replace(gain, measurable_from_snr=snr, measurable_up_to_b=highest_b)
 
+    def _with_cautious_ratios(self, gains: dict[str, Gain]) -> dict[str, Gain]:
+        """The kurtoses that need clearly more time in tissue with more kurtosis along the fibre.
+
+        The usual tissue has little, so its signal there sinks into the noise floor early, and
+        avoiding that floor counts for more than it does in real voxels.
+        """
+        names = measurable((MK.name, AK.name), gains)
+        if not (names and self.white):
+            return {}
+        other, found = self._judged(self.tissues.with_axial_kurtosis(), self.effort.stated), {}
+        for name in (name for name in names if other[name].changes and other[name].is_measurable):
+            outcome = other[name]
+            change = deciding_change([outcome], self.goal.settings.detect)
+            # Real voxels show no stronger response either, so none is credited.
+            ratio = round(outcome.ratio(change) * max(outcome.response_ratio(change), 1) ** 2, 4)
+            if ratio > gains[name].scan_time_ratio + WORTHWHILE_GAIN:
+                found[name] = msgspec.structs.replace(gains[name], cautious_scan_time_ratio=ratio)
+        return found
+
     def gains(self) -> dict[str, Gain]:
         """Each quantity's gain. One that no simulated change moves has none."""
         detect, gains = self.goal.settings.detect, {}
@@ -175,6 +194,7 @@ class _TractCheck:
             for name, gain in gains.items():
                 own = self.detected[self.main][name]
                 gains[name] = self._with_range(gain, own, [end[name] for end in ends])
+        gains |= self._with_cautious_ratios(gains)
         return self._with_other_tissues(gains) if self.full else gains
 
     def _with_other_tissues(self, gains: dict[str, Gain]) -> dict[str, Gain]:

@@ -11,7 +11,7 @@ from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior
 from ..models.timing import usual_b
-from ..simulation.matching import matched_white_matter
+from ..simulation.matching import KURTOTIC_ALONG_RATIO, matched_white_matter
 from ..simulation.tissue import TensorTissue, Tissue
 from ..simulation.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, WhiteMatter
 
@@ -38,6 +38,13 @@ class PriorTissues:
     @cached_property
     def white_matter(self) -> WhiteMatter:
         return self.with_axon_share(self.prior.axon_share or USUAL_AXON_SHARE)
+
+    def with_axial_kurtosis(self) -> WhiteMatter:
+        """White matter that fits the prior just as well, but has much kurtosis along the fibre."""
+        prior, share = self.prior, self.white_matter.axon_share
+        return matched_white_matter(
+            prior.axial, prior.radial, share, self.protocol, prior.cones, KURTOTIC_ALONG_RATIO
+        )
 
     @property
     def axon_share_range(self) -> tuple[float, float]:

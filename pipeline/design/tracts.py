@@ -34,8 +34,10 @@ def _worst(gains: Sequence[Gain]) -> Gain:
     shifts = {
         key: max((getattr(g, key) for g in gains), key=lambda s: abs(s or 0)) for key in _SHIFTS
     }
+    cautious = max(gain.cautious_scan_time_ratio or 0 for gain in gains)
     return msgspec.structs.replace(
         worst,
+        cautious_scan_time_ratio=cautious if cautious > worst.scan_time_ratio else None,
         by_change=ByQuantity(ratios) if ratios else None,
         range_by_change=ByQuantity(ranges) if ranges else None,
         **shifts,

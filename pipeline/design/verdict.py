@@ -39,7 +39,7 @@ def worst_by_change(gains: Iterable[Gain]) -> dict[str, float]:
     return {change: worst[change] for change in CHANGES if change in worst}
 
 
-def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
+def _sure_gain_in_words(figures: Figures, names: Sequence[str]) -> str:
     """What a table does for these quantities: the changes that it finds sooner, and the others."""
     assert figures.improvement and figures.last_check
     gains, detect = [figures.improvement[name] for name in names], figures.last_check.detect
@@ -65,6 +65,16 @@ def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
         f"it needs {listed(later)}" * bool(later),
     ]
     return f"by {labels}, {'; '.join(filter(None, parts))}."
+
+
+def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
+    """What a table does for these quantities. One whose gain is unsure is stated apart."""
+    assert figures.improvement
+    cautious = {name: figures.improvement[name].cautious_scan_time_ratio for name in names}
+    sure = [name for name in names if not cautious[name]]
+    unsure = listed([f"{label_of(n)} may need {percent(r)}" for n, r in cautious.items() if r])
+    caveat = f" In real white matter, {unsure}." if unsure else ""
+    return _sure_gain_in_words(figures, sure or names) + caveat
 
 
 def _by_gain(figures: Figures, settings: DesignSettings) -> Verdict:

@@ -22,9 +22,14 @@ _SHARE_LIMITS = (0.2, 0.8)
 _FAMILY_LIMITS = np.array([[-7.0, 3.0], [-1.5, 3.0]])  # of log_scale and roundness
 _LEAST_LEVERAGE = 4.0  # 30 directions at each of b = 700 and 1400 have 5
 _MOST_VOXELS = 400
+# D∥ over Da. The usual value leaves an axial kurtosis near 0.1. A third gives about 0.5, as real
+# white matter has.
+USUAL_ALONG_RATIO, KURTOTIC_ALONG_RATIO = WhiteMatter.along / WhiteMatter.in_axons, 1 / 3
 
 
-def _family(axon_share: float, log_scale: float, roundness: float) -> WhiteMatter:
+def _family(
+    axon_share: float, log_scale: float, roundness: float, along_ratio: float = USUAL_ALONG_RATIO
+) -> WhiteMatter:
     """The usual white matter with its axial diffusivities scaled, and any anisotropy.
 
     From a ``roundness`` of 0 to 1, D⊥ rises from a tenth of D∥ to all of it. Below 0, D⊥, free
@@ -33,11 +38,12 @@ def _family(axon_share: float, log_scale: float, roundness: float) -> WhiteMatte
     usual, scale = WhiteMatter(), math.exp(log_scale)
     sharper, rounder = math.exp(4 * min(roundness, 0)), math.exp(-4 * max(roundness - 1, 0))
     across = _LEAST_ACROSS + (1 - _LEAST_ACROSS) * min(max(roundness, 0), 1)
+    along = scale * usual.along * (along_ratio / USUAL_ALONG_RATIO)
     return WhiteMatter(
         axon_share=axon_share,
         in_axons=scale * usual.in_axons,
-        along=scale * usual.along,
-        across=scale * usual.along * across * sharper,
+        along=along,
+        across=along * across * sharper,
         concentration=usual.concentration * rounder / sharper,
         free_water=usual.free_water * sharper,
     )
@@ -67,16 +73,24 @@ def fitted_diffusivities(tissue: Tissue, protocol: Scheme, cones: tuple[Cone, ..
 
 
 def matched_white_matter(
-    axial: float, radial: float, axon_share: float, protocol: Scheme, cones: tuple[Cone, ...]
+    axial: float,
+    radial: float,
+    axon_share: float,
+    protocol: Scheme,
+    cones: tuple[Cone, ...],
+    along_ratio: float = USUAL_ALONG_RATIO,
 ) -> WhiteMatter:
     """White matter with this share of axons that fits to these diffusivities under a protocol."""
 
+    def tissue(point: Array) -> WhiteMatter:
+        return _family(axon_share, float(point[0]), float(point[1]), along_ratio)
+
     def residuals(point: Array) -> Array:
-        fitted = fitted_diffusivities(_family(axon_share, *point), protocol, cones)
+        fitted = fitted_diffusivities(tissue(point), protocol, cones)
         return np.asarray((fitted - [axial, radial]) / [axial, radial + 0.02 * axial])
 
     start = math.log(axial / 2e-3), min(2 * radial / axial, 1.2)
-    return _family(axon_share, *map(float, _solve(residuals, start, _FAMILY_LIMITS)))
+    return tissue(_solve(residuals, start, _FAMILY_LIMITS))
 
 
 def shows_axon_share(scheme: Scheme, axis: Array) -> bool:

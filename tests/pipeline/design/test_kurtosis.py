@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dki import DiffusionKurtosisModel, design_matrix
+from msgspec import structs
 
 from dwiplan.pipeline import (
     DesignSettings,
@@ -17,9 +18,11 @@ from dwiplan.pipeline import (
     uniform_table,
     write_table,
 )
+from dwiplan.pipeline.core.by_quantity import ByQuantity
 from dwiplan.pipeline.core.errors import BadData, UsageError
 from dwiplan.pipeline.design.goal import Goal
 from dwiplan.pipeline.design.simulated.search import improve_table
+from dwiplan.pipeline.design.verdict import verdict_on
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.models.kurtosis import kurtosis_condition
 from tests.dipy_reference import (
@@ -179,8 +182,20 @@ def test_on_real_voxels(data):
         fits = [analysis.fit(part, table, np.zeros((3, part.shape[1]))) for part in parts]
         return {name: np.concatenate([f[name] for f in fits]) for name in KURTOSIS_WATCHED}, None
 
-    table = improve_table(Goal.of(replace(real_prior(data), protocol=PRESENT), KURTOSIS))
+    prior = replace(real_prior(data), protocol=PRESENT)
+    table = improve_table(Goal.of(prior, KURTOSIS))
+    gains = evaluate_table(table, prior, DesignSettings(analysis="kurtosis")).improvement
     ratios, shifts = on_real_voxels(data, table.rows(), STANDARD, 0.05, 200, by_our_copy)
     for name, ratio in ratios.items():
         assert ratio <= (1.05 if name.endswith("k") else 0.8), name
         assert name.endswith("k") or abs(shifts[name]) <= 0.03, name
+    assert gains["mk"].cautious_scan_time_ratio == pytest.approx(ratios["mk"], abs=0.12)
+
+
+@pytest.mark.slow
+def test_the_verdict_claims_no_unsure_gain(plan):
+    gains = dict(plan.figures.improvement)
+    gains["mk"] = structs.replace(gains["rk"], scan_time_ratio=0.5, cautious_scan_time_ratio=0.93)
+    figures = structs.replace(plan.figures, improvement=ByQuantity(gains))
+    claim, _, caveat = verdict_on(figures, plan.settings, plan.frame).reason.partition("or less.")
+    assert "mean kurtosis" not in claim and "mean kurtosis may need 93 %" in caveat
