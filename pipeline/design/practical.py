@@ -59,14 +59,20 @@ def is_practical(directions: Array, separation: float) -> bool:
     return _are_apart(directions, separation) and condition_number(directions) <= MAX_CONDITION
 
 
-def make_practical(directions: Array, separation: float, rng: np.random.Generator) -> Array:
-    """Move directions, by little, until the table meets the limits."""
+def pushed_apart(directions: Array, separation: float, most_steps: int = 300) -> Array:
+    """Directions that lie too close, moved apart by little."""
     # A line search would throw two close directions far apart.
     step = 0.06 * len(directions) * np.radians(separation) ** 2
-    for _ in range(300):
+    for _ in range(most_steps):
         if _are_apart(directions, separation):
             break
         directions = unit(directions - step * penalty(directions, separation)[1])
+    return directions
+
+
+def make_practical(directions: Array, separation: float, rng: np.random.Generator) -> Array:
+    """Move directions, by little, until the table meets the limits."""
+    directions = pushed_apart(directions, separation)
     for _ in range(5):
         if is_practical(directions, separation):
             break

@@ -15,7 +15,7 @@ from ...simulation.scan_time import Performance, simulate_fits
 from ...simulation.voxels import NoisyTable
 from ..goal import SEARCH, Case, Goal
 from ..kept_shells import with_kept_volumes
-from ..practical import allowed_separation, penalty
+from ..practical import allowed_separation, penalty, pushed_apart
 from ..requirements import Requirement, requirements_of
 from .adam import Adam
 from .constraints import Constraints
@@ -29,11 +29,16 @@ _B_RATE = 0.7  # of the directions' rate
 
 
 class Stage(NamedTuple):
-    """A run of steps. ``rate`` is the first step in radians; the last is a third of it."""
+    """A run of steps. ``rate`` is the first step in radians; the last is a third of it.
+
+    ``pushes`` move crowded directions apart after each step, so that the guards are met by a table
+    which keeps its least separation, as the final one must.
+    """
 
     steps: int
     rate: float
     free_b: bool = True
+    pushes: int = 0
 
 
 class _NoiseCurve:
@@ -117,9 +122,11 @@ class Descent:
         """The draft with these variables, held within their limits."""
         count, lower = len(draft.shell), len(draft.levels) - 1
         highest = _HIGHEST_LOWER_LEVEL if stage.free_b and lower < count else 1.0
+        directions = unit(variables[: 3 * count].reshape(-1, 3))
+        separation = allowed_separation(count, self.goal.settings.min_separation)
         return replace(
             draft,
-            directions=unit(variables[: 3 * count].reshape(-1, 3)),
+            directions=pushed_apart(directions, separation, stage.pushes),
             levels=np.append(variables[3 * count : -1].clip(0, highest), 1.0),
             top_b=float(np.exp(variables[-1]).clip(*self.b_limits)),
         )

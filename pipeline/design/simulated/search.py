@@ -22,7 +22,7 @@ from .draft import Draft, first_draft, fixed_draft, gathered, kurtosis_draft, re
 from .layout import Layout, layout_for
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
-_POLISH = Stage(130, 0.015, free_b=False)
+_POLISH = Stage(130, 0.015, free_b=False, pushes=3)
 _REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
 _USUAL_STEPS, _CHECK_STEPS = 650, 250  # the last check takes about as long as so many

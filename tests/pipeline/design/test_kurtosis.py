@@ -20,10 +20,12 @@ from dwiplan.pipeline import (
 )
 from dwiplan.pipeline.core.by_quantity import ByQuantity
 from dwiplan.pipeline.core.errors import BadData, UsageError
-from dwiplan.pipeline.design.goal import Goal
+from dwiplan.pipeline.design.goal import LAST_CHECK, Goal
+from dwiplan.pipeline.design.requirements import broken_guards
 from dwiplan.pipeline.design.simulated.search import improve_table
 from dwiplan.pipeline.design.verdict import verdict_on
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
+from dwiplan.pipeline.gradients.scheme import smallest_separation
 from dwiplan.pipeline.models.kurtosis import kurtosis_condition
 from tests.dipy_reference import (
     KURTOSIS_WATCHED,
@@ -199,3 +201,13 @@ def test_the_verdict_claims_no_unsure_gain(plan):
     figures = structs.replace(plan.figures, improvement=ByQuantity(gains))
     claim, _, caveat = verdict_on(figures, plan.settings, plan.frame).reason.partition("or less.")
     assert "mean kurtosis" not in claim and "mean kurtosis may need 93 %" in caveat
+
+
+@pytest.mark.slow
+def test_the_guards_hold_once_the_directions_keep_their_distance():
+    """At this SNR the best directions crowd, and one degree moves the bias of axial kurtosis."""
+    goal = Goal.of(replace(reference_prior(), sigma=0.02, protocol=PRESENT), KURTOSIS)
+    table, (case,) = improve_table(goal), goal.cases
+    judgement = goal.judge(table, case, goal.sampling(16, LAST_CHECK))
+    assert smallest_separation(table.directions[table.weighted]) >= 5
+    assert not broken_guards(goal, case, judgement) and judgement["fa"].ratio("axon-loss") < 0.6
