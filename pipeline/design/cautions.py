@@ -10,8 +10,8 @@ from ..core.quantities import KURTOSIS, TENSOR
 from ..core.wording import fit_name, label_of, listed, percent
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
-from .figures import Gain, LastCheck, TractFigures
-from .goal import Goal
+from .figures import Figures, Gain, LastCheck, TractFigures, measurable
+from .goal import WORTHWHILE_GAIN, Goal
 from .noise_floor import Remedy, floor_warning
 
 LARGE_SHIFT = 0.05
@@ -116,6 +116,19 @@ def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[str]:
         for quantity in goal.analysis.measures
         if (gain := tract.improvement.get(quantity.name)) and gain.measurable is False
     ]
+
+
+def no_better_table(best: Figures, goal: Goal) -> str:
+    """Why the best table that was found is not offered, and what to ask for instead."""
+    assert best.improvement and best.last_check
+    note = "No table beat your protocol within the limits, so the plan holds your own table."
+    if broken := best.last_check.broken_guards:
+        return f"{note} The best one broke the limit on {listed(broken)}."
+    gains = {n: best.improvement[n] for n in measurable(goal.settings.named, best.improvement)}
+    slow = [f"{label_of(n)} {g.in_words}" for n, g in gains.items() if g.scan_time_ratio > 1]
+    fast = [name for name, gain in gains.items() if gain.scan_time_ratio <= 1 - WORTHWHILE_GAIN]
+    hint = f" If the others are enough for you, try --improve {' '.join(fast)}." if fast else ""
+    return f"{note} The best one needs more scan time: {listed(slow)}.{hint}"
 
 
 def warnings_on(

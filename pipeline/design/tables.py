@@ -20,6 +20,7 @@ from ..models.timing import best_timing
 from .bound.engine import minimise_bound
 from .bound.evaluate import Evaluation, compare_in_trials
 from .bound.gain import assess, assess_against_present, bound_figures, uniform_twin
+from .cautions import no_better_table
 from .figures import Figures
 from .goal import Goal
 from .last_check import QUICK, with_last_check
@@ -78,8 +79,7 @@ def _improved(goal: Goal, progress: Progress | None) -> tuple[Scheme, Figures]:
         and len(scheme) == len(present)
         and not prescribed
     ):
-        note = "No table beat your protocol within the limits, so the plan holds your own table."
-        return present, _fitted_figures(present, goal).warned(note)
+        return present, _fitted_figures(present, goal).warned(no_better_table(figures, goal))
     return scheme, figures
 
 

@@ -20,6 +20,7 @@ from dwiplan.pipeline import (
 )
 from dwiplan.pipeline.core.by_quantity import ByQuantity
 from dwiplan.pipeline.core.errors import BadData, UsageError
+from dwiplan.pipeline.design.cautions import no_better_table
 from dwiplan.pipeline.design.goal import LAST_CHECK, Goal
 from dwiplan.pipeline.design.requirements import broken_guards
 from dwiplan.pipeline.design.simulated.search import improve_table
@@ -211,3 +212,12 @@ def test_the_guards_hold_once_the_directions_keep_their_distance():
     judgement = goal.judge(table, case, goal.sampling(16, LAST_CHECK))
     assert smallest_separation(table.directions[table.weighted]) >= 5
     assert not broken_guards(goal, case, judgement) and judgement["fa"].ratio("axon-loss") < 0.6
+
+
+@pytest.mark.slow
+def test_the_quantity_that_stands_in_the_way_is_named(plan):
+    gains = dict(plan.figures.improvement)
+    gains["rk"] = structs.replace(gains["rk"], scan_time_ratio=1.02)
+    best = structs.replace(plan.figures, improvement=ByQuantity(gains))
+    note = no_better_table(best, Goal.of(reference_prior(), KURTOSIS))
+    assert "radial kurtosis 102 %" in note and note.endswith("--improve fa md axial radial.")
