@@ -46,9 +46,23 @@ def _query(value: Any) -> Any:
     return Special.ANY if value == "*" or "Query.ANY" in str(value) else value
 
 
+def _release_earlier_indexes() -> None:
+    """pybids caches some properties by instance, which keeps every index alive while we watch."""
+    from bids.layout import BIDSFile, BIDSLayout
+    from bids.layout.db import ConnectionManager
+
+    for kind in (BIDSFile, BIDSLayout, ConnectionManager):
+        for member in vars(kind).values():
+            if isinstance(member, property) and (
+                clear := getattr(member.fget, "cache_clear", None)
+            ):
+                clear()
+
+
 def _index(root: Path, subjects: list[str] | None, database: Path | None) -> Any:
     from bids import BIDSLayout, BIDSLayoutIndexer
 
+    _release_earlier_indexes()
     wanted = "[^/]+" if subjects is None else "|".join(map(re.escape, subjects))
     # Every other folder is left unopened: a name without a dot, at the top, is a folder.
     ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))([^/.]+$|[^/]+/)"), re.compile(r"/\.")]
