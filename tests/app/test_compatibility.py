@@ -149,16 +149,15 @@ def later(tmp_path):
 )
 def test_records_of_7980fda_open_whole(pattern, kind):
     def leaves(value, path=()):
-        pairs = value.items() if isinstance(value, dict) else None
-        return (
-            {path: value}
-            if pairs is None
-            else {
-                where: leaf
-                for key, inner in pairs
-                for where, leaf in leaves(inner, (*path, key)).items()
-            }
-        )
+        if isinstance(value, list):
+            value = {"length": len(value), **dict(enumerate(value))}
+        if not isinstance(value, dict):
+            return {path: value}
+        return {
+            where: leaf
+            for key, inner in value.items()
+            for where, leaf in leaves(inner, (*path, key)).items()
+        }
 
     paths = list(LATER.glob(pattern))
     assert paths
