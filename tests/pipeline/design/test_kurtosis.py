@@ -21,8 +21,7 @@ from dwiplan.pipeline import (
 from dwiplan.pipeline.core.by_quantity import ByQuantity
 from dwiplan.pipeline.core.errors import BadData, UsageError
 from dwiplan.pipeline.design.cautions import no_better_table
-from dwiplan.pipeline.design.goal import LAST_CHECK, Goal
-from dwiplan.pipeline.design.requirements import broken_guards
+from dwiplan.pipeline.design.goal import Goal
 from dwiplan.pipeline.design.simulated.search import improve_table
 from dwiplan.pipeline.design.verdict import verdict_on
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
@@ -207,11 +206,10 @@ def test_the_verdict_claims_no_unsure_gain(plan):
 @pytest.mark.slow
 def test_the_guards_hold_once_the_directions_keep_their_distance():
     """At this SNR the best directions crowd, and one degree moves the bias of axial kurtosis."""
-    goal = Goal.of(replace(reference_prior(), sigma=0.02, protocol=PRESENT), KURTOSIS)
-    table, (case,) = improve_table(goal), goal.cases
-    judgement = goal.judge(table, case, goal.sampling(16, LAST_CHECK))
-    assert smallest_separation(table.directions[table.weighted]) >= 5
-    assert not broken_guards(goal, case, judgement) and judgement["fa"].ratio("axon-loss") < 0.6
+    plan = design_table(replace(reference_prior(), sigma=0.02), KURTOSIS, present=PRESENT)
+    assert smallest_separation(plan.scheme.directions[plan.scheme.weighted]) >= 5
+    assert not plan.figures.last_check.broken_guards
+    assert plan.figures.improvement["fa"].scan_time_ratio < 0.6
 
 
 @pytest.mark.slow
