@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCE := pipeline workflows bids_app
 
-.PHONY: install demo check test test-deployment test-lowest lint generated picture papers benchmarks pins
+.PHONY: install install-dev demo check test test-deployment test-lowest lint generated picture papers benchmarks pins
 
 install: $(VENV)/installed
+install-dev: $(VENV)/installed-dev
 
 $(VENV)/installed: requirements.txt pyproject.toml
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("dwiplan needs Python 3.11 or newer; name one, as in: make demo PYTHON=python3.12")'
@@ -37,12 +38,13 @@ test-deployment: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m deployment
 
 # The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+# Its Numba keeps a cache of its own, or each version would discard the other's kernels.
 LOWEST := build/lowest
 test-lowest:
 	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/pip install --quiet --no-compile --requirement $(LOWEST)/pins.txt --editable '.[dev]'
-	$(LOWEST)/bin/pytest -q -n 2 -m 'not slow and not deployment'
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest -q -n 2 -m 'not slow and not deployment'
 
 # mypy finds the package by the name of its folder, hence the links.
 lint: $(VENV)/installed-dev

@@ -4,11 +4,18 @@ import shutil
 os.environ.update(NO_ET="1", OPENBLAS_NUM_THREADS="1")
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from .support import DATA, SMALL, plan, write_phantom_run
 
-settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=30,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 
 
