@@ -99,8 +99,8 @@ def _unsure(gains: Mapping[str, Gain]) -> str | None:
     if not unsure:
         return None
     return (
-        "The simulated tissue has less kurtosis along the fibre than real white matter often has. "
-        f"There, {listed(unsure)}; count on the higher figure."
+        "A gain in kurtosis depends on details of the tissue that the plan cannot know. In real "
+        f"white matter, {listed(unsure)}; count on the higher figure."
     )
 
 

@@ -110,9 +110,9 @@ class Gain(Record, frozen=True, kw_only=True):
     A quantity that is mostly noise floor is not ``measurable``, and its ratio is 1. It would be
     from the stated SNR at b=0, or with the b-values lowered until the highest is the stated one.
 
-    Mean and axial kurtosis depend on the kurtosis along the fibre, which no prior tells. Their
-    ``cautious_scan_time_ratio`` is for white matter with much of it, and credits no stronger
-    response. It is given where it is clearly worse.
+    A gain in kurtosis depends on details of the tissue that no prior tells. The
+    ``cautious_scan_time_ratio`` is for white matter with much kurtosis along the fibre, and credits
+    no stronger response. It is given where it is clearly worse.
     """
 
     scan_time_ratio: float

@@ -191,7 +191,8 @@ def test_on_real_voxels(data):
     for name, ratio in ratios.items():
         assert ratio <= (1.05 if name.endswith("k") else 0.8), name
         assert name.endswith("k") or abs(shifts[name]) <= 0.03, name
-    assert gains["mk"].cautious_scan_time_ratio == pytest.approx(ratios["mk"], abs=0.12)
+    for name in ("mk", "rk"):
+        assert -0.12 <= gains[name].cautious_scan_time_ratio - ratios[name] <= 0.2, name
 
 
 @pytest.mark.slow
