@@ -18,7 +18,7 @@ from dwiplan.pipeline import (
 )
 from dwiplan.pipeline.design.goal import Goal
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
-from tests.dipy_reference import NAMES, against
+from tests.dipy_reference import NAMES, against, against_in_white_matter, white_matter_like
 from tests.support import ROOT
 
 CONSENSUS = np.loadtxt(ROOT / "tests/data/consensus.b")
@@ -60,11 +60,14 @@ def test_each_reference_table_is_matched_within_the_guards(job):
 
 
 def test_the_price_is_stated():
-    """The figures are those of improve-fa-two-shells.b, which has nearly these shells."""
     plan = improved("fa-two-shells")
     fa, radial = plan.figures.improvement["fa"], plan.figures.improvement["radial"]
-    assert radial.non_gaussian_shift == pytest.approx(-0.18, abs=0.04)
-    assert fa.grey_matter_scan_time_ratio == pytest.approx(0.94, abs=0.12)
+    rows, (axis, cone, *diffusivities, sigma) = plan.scheme.rows(), CORD
+    tissue = white_matter_like(*diffusivities, 0.55, CONSENSUS)
+    white = against_in_white_matter(rows, CONSENSUS, tissue, axis, cone, sigma, count=12_000)
+    grey, _ = against(rows, CONSENSUS, axis, cone, 1.6e-3, 0.55e-3, sigma)
+    assert radial.non_gaussian_shift == pytest.approx(white.shifts["radial"], abs=0.02)
+    assert fa.grey_matter_scan_time_ratio == pytest.approx(grey[0], abs=0.08)
     assert fa.scan_time_ratio < fa.lesion_scan_time_ratio < fa.uniform_scan_time_ratio
     assert fa.scan_time_ratio_ci[0] < fa.scan_time_ratio < fa.scan_time_ratio_ci[1]
     assert plan.verdict.kind == "load" and "--study-table" in plan.warnings[0]
