@@ -24,6 +24,7 @@ class _Tuning(NamedTuple):
 _FOR_TIMES, _FOR_MEANS = _Tuning(0.025, 0.12, 1.0), _Tuning(0.005, 1.5, 4.0)
 _AIM_RATE, _SMALLEST_AIM = 0.4, 0.01
 _LARGEST_EXCESS, _LARGEST_MULTIPLIER = 0.3, 30.0  # the second in penalties
+_STEPS_AHEAD = 50  # the present excess weighs as much as if it had lasted so many steps
 _TIE_BREAK = 0.004  # a little weight on every scan time, so that none is given away for nothing
 
 
@@ -51,8 +52,20 @@ class Constraints:
             np.where(self.is_time, figures, np.abs(figures)) / self.scales - self.limits
         )
 
+    def _rise(self, multipliers: Array, figures: Array) -> Array:
+        """How much each guard's multiplier grows in one step."""
+        # A bias may hardly yield, so its multiplier grows faster the larger it is.
+        rates = self.rates * (1 + multipliers * ~self.is_time)
+        return np.asarray(rates * np.clip(self._excess(figures), -_LARGEST_EXCESS, _LARGEST_EXCESS))
+
     def weights(self, multipliers: Array, figures: Array) -> Array:
-        """The derivative of the cost with respect to each figure."""
+        """The derivative of the cost with respect to each figure, given their recent means.
+
+        A guard on a mean also weighs its present excess (an augmented Lagrangian). With the
+        multiplier alone, a b-value would swing around the one that just meets the guard.
+        """
+        ahead = multipliers + _STEPS_AHEAD * self._rise(multipliers, figures)
+        multipliers = np.where(self.is_time, multipliers, np.maximum(ahead, 0))
         signed = np.sign(figures) * multipliers / self.scales
         return np.where(self.is_time, multipliers + _TIE_BREAK, signed)
 
@@ -61,9 +74,7 @@ class Constraints:
         aims = self.is_aim
         shares = multipliers[aims] * np.exp(_AIM_RATE * np.clip(figures[aims], -3, 3))
         shares = np.maximum(shares / shares.sum(), _SMALLEST_AIM)
-        # A bias may hardly yield, so its multiplier grows faster the larger it is.
-        rates = self.rates * (1 + multipliers * ~self.is_time)
-        rise = rates * np.clip(self._excess(figures), -_LARGEST_EXCESS, _LARGEST_EXCESS)
+        rise = self._rise(multipliers, figures)
         multipliers = np.clip(multipliers + rise, 0, _LARGEST_MULTIPLIER * self.penalties)
         multipliers[aims] = shares / shares.sum()
         return np.asarray(multipliers)
