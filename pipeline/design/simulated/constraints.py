@@ -2,6 +2,9 @@
 
 The aims share a weight of 1, which flows to the worst of them. A guard's multiplier grows while the
 guard is broken, and shrinks to zero while it holds (dual ascent).
+
+A bias or shift is limited on both sides, so its multiplier has a sign. Overshooting to the other
+side then lowers it; an unsigned one would grow with every swing.
 """
 
 from collections.abc import Sequence
@@ -52,30 +55,32 @@ class Constraints:
             np.where(self.is_time, figures, np.abs(figures)) / self.scales - self.limits
         )
 
-    def _rise(self, multipliers: Array, figures: Array) -> Array:
-        """How much each guard's multiplier grows in one step."""
+    def _moved(self, multipliers: Array, figures: Array, steps: int = 1) -> Array:
+        """The guards' multipliers, once these figures have lasted so many steps."""
         # A bias may hardly yield, so its multiplier grows faster the larger it is.
-        rates = self.rates * (1 + multipliers * ~self.is_time)
-        return np.asarray(rates * np.clip(self._excess(figures), -_LARGEST_EXCESS, _LARGEST_EXCESS))
+        rates = steps * self.rates * (1 + np.abs(multipliers) * ~self.is_time)
+        excess = np.clip(self._excess(figures), -_LARGEST_EXCESS, _LARGEST_EXCESS)
+        for_times = np.maximum(multipliers + rates * excess, 0)
+        pushed = multipliers + rates * np.sign(figures) * (self.limits + excess)
+        for_means = np.sign(pushed) * np.maximum(np.abs(pushed) - rates * self.limits, 0)
+        return np.where(self.is_time, for_times, for_means)
 
     def weights(self, multipliers: Array, figures: Array) -> Array:
-        """The derivative of the cost with respect to each figure, given their recent means.
+        """The derivative of the cost with respect to each figure, given the last step's figures.
 
         A guard on a mean also weighs its present excess (an augmented Lagrangian). With the
         multiplier alone, a b-value would swing around the one that just meets the guard.
         """
-        ahead = multipliers + _STEPS_AHEAD * self._rise(multipliers, figures)
-        multipliers = np.where(self.is_time, multipliers, np.maximum(ahead, 0))
-        signed = np.sign(figures) * multipliers / self.scales
-        return np.where(self.is_time, multipliers + _TIE_BREAK, signed)
+        ahead = self._moved(multipliers, figures, _STEPS_AHEAD)
+        return np.where(self.is_time, multipliers + _TIE_BREAK, ahead / self.scales)
 
     def updated(self, multipliers: Array, figures: Array) -> Array:
         """The multipliers for the next step."""
         aims = self.is_aim
         shares = multipliers[aims] * np.exp(_AIM_RATE * np.clip(figures[aims], -3, 3))
         shares = np.maximum(shares / shares.sum(), _SMALLEST_AIM)
-        rise = self._rise(multipliers, figures)
-        multipliers = np.clip(multipliers + rise, 0, _LARGEST_MULTIPLIER * self.penalties)
+        largest = _LARGEST_MULTIPLIER * self.penalties
+        multipliers = np.clip(self._moved(multipliers, figures), -largest, largest)
         multipliers[aims] = shares / shares.sum()
         return np.asarray(multipliers)
 
@@ -83,7 +88,7 @@ class Constraints:
         """The log scan time that a table would reach if it met its guards exactly (first order)."""
         excess, aims = self._excess(figures), self.is_aim
         far_beyond = np.maximum(excess - 2 * self.margins, 0)
-        guards = multipliers * excess + self.penalties * far_beyond
+        guards = np.abs(multipliers) * excess + self.penalties * far_beyond
         return float(multipliers[aims] @ figures[aims] + guards[~aims].sum())
 
     def tighten(self, figures: Array) -> bool:

@@ -25,7 +25,6 @@ from .objective import Objective
 _CHECK_BATCHES = 32
 _SEPARATION_WEIGHT = 0.15
 _HIGHEST_LOWER_LEVEL = 0.8  # so that a lower shell stays apart from the highest
-_MEMORY = 0.8  # of the recent figures
 _B_RATE = 0.7  # of the directions' rate
 
 
@@ -140,13 +139,12 @@ class Descent:
         multipliers = (
             constraints.first_multipliers() if draft.multipliers is None else draft.multipliers
         )
-        draft, recent = self._placed(draft, _variables(draft), stage), np.zeros(len(multipliers))
+        draft, figures = self._placed(draft, _variables(draft), stage), np.zeros(len(multipliers))
         for objective in self.objectives:
             objective.forget()
         trail = []
         for step in range(stage.steps):
-            figures, gradient = self._gradient(draft, constraints.weights(multipliers, recent))
-            recent = recent + (figures - recent) * max(1 - _MEMORY, 1 / (step + 1))
+            figures, gradient = self._gradient(draft, constraints.weights(multipliers, figures))
             multipliers = constraints.updated(multipliers, figures)
             move = stage.rate * 3 ** (-step / stage.steps) * rates * adam.step(gradient)
             draft = self._placed(draft, _variables(draft) + move, stage)

@@ -11,6 +11,7 @@ from dwiplan.pipeline import (
     CorrectionSettings,
     DesignSettings,
     DwiplanError,
+    Hardware,
     Prior,
     RegionSettings,
     Scheme,
@@ -116,6 +117,18 @@ def test_the_shift_can_be_limited():
     plan = designed(improve=("fa",), shells=2, max_shift=5)
     assert max(map(abs, by_dipy(plan, count=30_000).shifts.values())) <= 0.05
     assert abs(designed(improve=("fa",), shells=2).figures.improvement["radial"].shift) > 0.1
+
+
+@pytest.mark.slow
+def test_a_bias_that_can_swing_to_either_side_does_not_stop_the_gain():
+    """In a noisy nerve, noise raises FA and the noise floor lowers it."""
+    prior = Prior.of([0, 0, 1], 10, 1.9e-3, 0.7e-3, 0.2, 800)
+    settings = DesignSettings(improve=("fa",), shells=2, hardware=Hardware(t2=60))
+    rows = design_table(prior, settings, present=PRESENT).scheme.rows()
+    tissue = white_matter_like(prior.axial, prior.radial, 0.55, CONSENSUS)
+    found = against_in_white_matter(rows, CONSENSUS, tissue, [0, 0, 1], 10, 0.2, t2=0.06)
+    assert max(found.ratios["fa", change] for change in USUAL[:2]) <= 0.96
+    assert found.extra_bias <= 0.03
 
 
 @pytest.mark.slow
