@@ -123,7 +123,9 @@ def test_a_session_in_the_control_room(tmp_path):
     with Watcher(*flags) as first:
         first.until("Ready")
         export(folder / "3", files[:100] + files[:20])
-        first.until("Waiting for series 3")
+        # A file that is seen while it is written is cut short too, and no news is told twice.
+        while "cut short" in first.until("Waiting for series 3"):
+            pass
         (last,) = export(folder / "3", [files[-1][:-50]], 999)
         export(folder / "3", files[100:-1], 200)
         first.until("cut short")
