@@ -63,7 +63,7 @@ class Constraints:
         for_times = np.maximum(multipliers + rates * excess, 0)
         pushed = multipliers + rates * np.sign(figures) * (self.limits + excess)
         for_means = np.sign(pushed) * np.maximum(np.abs(pushed) - rates * self.limits, 0)
-        return np.where(self.is_time, for_times, for_means)
+        return np.asarray(np.where(self.is_time, for_times, for_means))
 
     def weights(self, multipliers: Array, figures: Array) -> Array:
         """The derivative of the cost with respect to each figure, given the last step's figures.
