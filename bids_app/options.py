@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..pipeline.core.notices import Notice
 from ..pipeline.core.settings import Settings
 
 Query = dict[str, object]
@@ -43,4 +44,4 @@ class Options:
     write_graph: bool = False
     stop_on_first_crash: bool = False
     verbosity: int = 0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()

@@ -207,3 +207,7 @@ def write_atlas(folder, weights, levels, affine):
 def heed_ctrl_c():
     """For a child: a shell's background job ignores Ctrl-C, and would pass that on."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def codes(warnings):
+    return [warning.code for warning in warnings]

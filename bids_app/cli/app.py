@@ -8,6 +8,7 @@ from pathlib import Path
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import read_json
+from ...pipeline.core.notices import Notice
 from ...pipeline.core.parallel import available_cores
 from ...pipeline.core.settings import ScannerSettings, ValidationSettings
 from ..environment import require_posix, require_writable, workplace
@@ -37,7 +38,7 @@ def _labels(labels: list[str] | None, prefix: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(label.removeprefix(prefix) for label in labels or ()))
 
 
-def _idle_flags(arguments: argparse.Namespace) -> tuple[str, ...]:
+def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
     """One command line often serves every stage, so flags of another stage are only named."""
     design = field_names(DesignSettings, Hardware, ScannerSettings) | {
         "study_table",
@@ -52,7 +53,7 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[str, ...]:
         idle |= validation - design if arguments.stage == "plan" else design - validation
         where = f"with --stage {arguments.stage}"
     flags = [flag for name, flag in arguments.typed.items() if name in idle]
-    return (f"No effect {where}: {', '.join(flags)}.",) if flags else ()
+    return (Notice("idle-flag", f"No effect {where}: {', '.join(flags)}."),) if flags else ()
 
 
 def _options(arguments: argparse.Namespace) -> Options:

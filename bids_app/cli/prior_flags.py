@@ -9,6 +9,7 @@ import numpy as np
 
 from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import require
+from ...pipeline.core.notices import Notice
 from ...pipeline.models.prior import Cone, Prior, read_prior
 from ...pipeline.models.quaq import apparent_radial
 
@@ -36,7 +37,7 @@ def _cones(axes: list[Any], angles: list[float]) -> tuple[Cone, ...]:
 
 def _overridden(
     stored: Prior | None, arguments: argparse.Namespace, settings: DesignSettings
-) -> tuple[Prior, list[str]]:
+) -> tuple[Prior, list[Notice]]:
     """One tract's prior with the values of the flags. Only a stored cone gets the margin."""
     flags = {
         name: getattr(arguments, name) for name in _TYPICAL if getattr(arguments, name) is not None
@@ -94,9 +95,15 @@ def _overridden(
         for name, typical in _TYPICAL.items()
         if not stored and name not in flags
     ]
-    warnings = [f"Assumed, as not given: {', '.join(assumed)}."] if assumed else []
+    warnings = (
+        [Notice("assumed-prior", f"Assumed, as not given: {', '.join(assumed)}.")]
+        if assumed
+        else []
+    )
     if "cone_margin" in arguments.typed and not measured:
-        warnings.append("--cone-margin has no effect: it is added to a measured cone only.")
+        warnings.append(
+            Notice("idle-flag", "--cone-margin has no effect: it is added to a measured cone only.")
+        )
     return prior, warnings
 
 
@@ -119,7 +126,7 @@ def _stored_tracts(paths: list[Path]) -> dict[str, Prior]:
 
 def prior_from_flags(
     arguments: argparse.Namespace, settings: DesignSettings
-) -> tuple[Prior, list[str]]:
+) -> tuple[Prior, list[Notice]]:
     """The prior, and warnings of what had to be assumed."""
     stored = _stored_tracts(arguments.prior or [])
     if len(stored) < 2:
@@ -128,5 +135,10 @@ def prior_from_flags(
     found = {name: _overridden(tract, arguments, settings) for name, tract in stored.items()}
     warnings = [warning for _, own in found.values() for warning in own]
     if len({tract.protocol for tract in stored.values() if tract.protocol}) > 1:
-        warnings.append("The priors name different protocols; the first is taken as yours.")
+        warnings.append(
+            Notice(
+                "unlike-protocols",
+                "The priors name different protocols; the first is taken as yours.",
+            )
+        )
     return Prior.of_tracts({name: prior for name, (prior, _) in found.items()}), warnings

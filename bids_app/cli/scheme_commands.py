@@ -18,6 +18,7 @@ from ...pipeline.core.design_settings import B0_THRESHOLD, DesignSettings, Hardw
 from ...pipeline.core.errors import BadData, naming, require
 from ...pipeline.core.files import read_json, tsv_text, write_atomic
 from ...pipeline.core.geometry import Array, frame_of, image_axes
+from ...pipeline.core.notices import as_notices
 from ...pipeline.core.parallel import Progress
 from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.core.wording import listed, percent
@@ -155,7 +156,11 @@ def design(arguments: Namespace) -> int:
             progress=progress,
         )
     saved = save_table(found.scheme, arguments.output, frame, arguments.format)
-    notes = (*(present.notes if present else ()), *warnings, *saved.assumptions)
+    notes = (
+        *as_notices("table-reading", present.notes if present else ()),
+        *warnings,
+        *as_notices("assumed-frame", saved.assumptions),
+    )
     known = frame.grid is not None or frame.patient_position or frame.frequency_axis
     scheme = replace(found.scheme, frame=frame if known else None)
     plan = replace(found, scheme=scheme, figures=found.figures.warned(*notes))
@@ -266,7 +271,7 @@ def subset(arguments: Namespace) -> int:
         heading = summary.gain_heading(describe_request(prior, settings))
         lines, warnings = (
             [f"{heading}: {percent(time)} of the most uniform subset's"],
-            warnings + assumed,
+            [*warnings, *assumed],
         )
     saved = save_table(
         scheme[volumes], arguments.output, frame_for(arguments, arguments.table), arguments.format
@@ -346,7 +351,7 @@ def sweep(arguments: Namespace) -> int:
         "sweep",
         lambda figures: figures.draw_sweep(rows, swept, label),
         rows=rows,
-        lines=lines + warnings,
+        lines=[*lines, *warnings],
     )
     columns = ("b_value", "directions", "cone_angle", "value", "scan_time_ratio", "esnr")
     table = [columns, *([summary.number(getattr(row, key), 4) for key in columns] for row in rows)]

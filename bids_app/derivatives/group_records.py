@@ -2,6 +2,7 @@
 
 import msgspec
 
+from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import Record, Stored
 from ...pipeline.design.figures import measurable
 from ...pipeline.design.plan import Plan
@@ -72,7 +73,7 @@ class GroupRecord(Stored, frozen=True, kw_only=True):
     predicted_time_vs_uniform: Across | None
     by_aim: dict[str, Ratios]
     study_plan_id: str | None
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
 
 def _with_plan(row: GroupRow, result: PlanResult) -> GroupRow:
@@ -150,7 +151,7 @@ def subject_rows(subject: str, results: SubjectResults) -> list[GroupRow]:
     return list(rows.values())
 
 
-def group_record(rows: list[GroupRow], study: Plan | None, warnings: list[str]) -> GroupRecord:
+def group_record(rows: list[GroupRow], study: Plan | None, warnings: list[Notice]) -> GroupRecord:
     """Gains of different aims are kept apart."""
     done = [row for row in rows if row.status == "done"]
     values: dict[str, dict[str, dict[str, list[float]]]] = {name: {} for name in _MEASURES}
@@ -167,9 +168,17 @@ def group_record(rows: list[GroupRow], study: Plan | None, warnings: list[str]) 
         for aim in aims
     }
     if left_out := sorted({row.participant_id for row in rows if row.status != "done"}):
-        warnings = [f"Failed or unfinished, and left out: {', '.join(left_out)}.", *warnings]
+        warnings = [
+            Notice("left-out", f"Failed or unfinished, and left out: {', '.join(left_out)}."),
+            *warnings,
+        ]
     if any(len(by_aim) > 1 for by_aim in values.values()):
-        warnings = [*warnings, "The subjects had different targets, so their gains are kept apart."]
+        warnings = [
+            *warnings,
+            Notice(
+                "unlike-aims", "The subjects had different targets, so their gains are kept apart."
+            ),
+        ]
     return GroupRecord(
         subjects=len({row.participant_id for row in done}),
         **{

@@ -10,8 +10,8 @@ from pathlib import Path
 import msgspec
 
 from ...pipeline.core.errors import CannotWrite, DwiplanError
-from ...pipeline.core.files import PARTIAL_SUFFIX, file_digest, json_text, update_file
-from ...pipeline.core.records import versioned
+from ...pipeline.core.files import PARTIAL_SUFFIX, file_digest, update_file
+from ...pipeline.core.records import record_text
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
 from ...pipeline.gradients.formats.vendors import ENDINGS
@@ -49,9 +49,7 @@ def _archive(path: Path) -> None:
             v: msgspec.structs.replace(c, file=f"scheme{ENDINGS[v]}")
             for v, c in plan.consoles.items()
         }
-        contents["scheme.json"] = json_text(
-            versioned(replace(plan, consoles=consoles).record())
-        ).encode()
+        contents["scheme.json"] = record_text(replace(plan, consoles=consoles).record()).encode()
     name = plan.id if plan else f"damaged-{file_digest(path)[:8]}"
     for number in count(1):
         folder = path.parent / names.EARLIER_PLANS / (name if number == 1 else f"{name}-{number}")

@@ -8,6 +8,7 @@ from typing import Self
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import read_tsv
+from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import Stored, read_record
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.scans.runs import entities_of
@@ -19,7 +20,7 @@ class Status(Stored, frozen=True, kw_only=True):
     """How the subject's last run went."""
 
     failures: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Notice, ...]
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class SubjectResults:
     earlier: dict[Path, Plan] = field(default_factory=dict)
     validations: list[ValidationResult] = field(default_factory=list)
     failures: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
 
     def all_plans(self) -> list[Plan]:
         """The current ones first."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...pipeline.core.errors import DwiplanError, require
+from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import UsedSettings
 from ...pipeline.core.settings import RegionSettings, Settings, Thresholds
 from ...pipeline.design.plan import Plan, read_plan
@@ -44,7 +45,7 @@ class Planning:
     settings: Settings
     present: Scheme | Path | None
     study: Path | None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
 
 
 def _for_same_scan(used: UsedSettings, options: Options, new_mask: bool) -> Settings:
@@ -80,9 +81,10 @@ def _first_planning(options: Options) -> Planning:
     if options.study_table or not (study := _table_in_use(options.output_dir)):
         return planning
     if options.given & DESIGN_FIELDS or options.settings.design.improve:
-        note = (
+        note = Notice(
+            "unlike-tables",
             "Other subjects have the study's table, and their values do not compare with this "
-            f"one's; give --study-table {study.name} in place of the design flags."
+            f"one's; give --study-table {study.name} in place of the design flags.",
         )
         return replace(planning, notes=(note,))
     return replace(planning, study=study)
@@ -111,12 +113,15 @@ def _replanning(stored: PlanResult, run: Run, mask: Path | None, options: Option
     return Planning(replace(settings, design=inherited_design(plan, options)), present, None, notes)
 
 
-def _other_fit_notes(study: Path, options: Options) -> list[str]:
+def _other_fit_notes(study: Path, options: Options) -> list[Notice]:
     """A study's table is judged in the fit that it was designed for, whatever the flags say."""
     designed, own = read_plan(study).settings, options.settings.design
     return [
-        f"The study's table was designed for {flag} {getattr(designed, name)}, and its stated gain "
-        f"is for that fit, not for {flag} {getattr(own, name)}."
+        Notice(
+            "other-fit",
+            f"The study's table was designed for {flag} {getattr(designed, name)}, and its stated "
+            f"gain is for that fit, not for {flag} {getattr(own, name)}.",
+        )
         for name, flag in (("analysis", "--analysis"), ("fit_with", "--fit-with"))
         if name in options.given and getattr(own, name) != getattr(designed, name)
     ]

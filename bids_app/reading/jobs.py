@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...pipeline.core.errors import BadData, DwiplanError, NothingMatched, UsageError, naming
+from ...pipeline.core.notices import Notice
 from ...pipeline.core.settings import Settings
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.matching import closest_table
@@ -58,7 +59,7 @@ class Job:
     visits: list[Visit] = field(default_factory=list)
     scanned: list[Scheme] = field(default_factory=list)
     read: list[Path] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
     failures: list[tuple[str, int]] = field(default_factory=list)
     finished: bool = False
 
@@ -114,7 +115,9 @@ class _Session:
         found = [self.found[image] for image in images]
         for image, each in zip(images, found, strict=True):
             if isinstance(each, Unusable):
-                self.job.notes.append(f"Skipped {str(each).removeprefix(f'{image.parent}/')}.")
+                self.job.notes.append(
+                    Notice("skipped", f"Skipped {str(each).removeprefix(f'{image.parent}/')}.")
+                )
             elif isinstance(each, DwiplanError):
                 raise each
         runs = [run for run in found if isinstance(run, Run)]
@@ -177,8 +180,11 @@ class _Session:
                 or overlap(first.storage, run.storage.affine, run.storage.shape) < _SAME_PLACE
             ):
                 self.job.notes.append(
-                    f"{run.image.name} covers another place than {first.image.name}, so it is no "
-                    "repeat and is left out; pick it with --bids-filter-file."
+                    Notice(
+                        "left-out",
+                        f"{run.image.name} covers another place than {first.image.name}, so it is "
+                        "no repeat and is left out; pick it with --bids-filter-file.",
+                    )
                 )
             else:
                 kept.append(run)
@@ -198,7 +204,7 @@ def _mask(
             job.read.append(mask)
             return mask
     if derivatives and not _label_folder(job, run, derivatives):
-        job.notes.append(f"--derivatives holds no mask for {run.image.name}.")
+        job.notes.append(Notice("no-region", f"--derivatives holds no mask for {run.image.name}."))
     return None
 
 
@@ -218,7 +224,7 @@ def _add_planning(
             raise BadData(
                 f"{image}: {_REALIGNED}; plan from the raw scan, without these --derivatives"
             )
-        job.notes.append(f"No table is planned: {_REALIGNED}.")
+        job.notes.append(Notice("skipped", f"No table is planned: {_REALIGNED}."))
     elif prelim := session.prelim(elsewhere):
         mask = _mask(job, prelim, derivatives, options.settings, options)
         if current and current.finished and stays(current, prelim, mask, options):

@@ -10,6 +10,7 @@ import msgspec
 
 from ...pipeline.core.errors import InvalidBids
 from ...pipeline.core.files import read_text, write_atomic
+from ...pipeline.core.notices import Notice
 from ...pipeline.scans.runs import DESCRIPTION, stem_of
 
 # Errors that leave in doubt which file is what. Tables, sidecars and images are judged by our own
@@ -89,7 +90,7 @@ class BidsFindings:
     """By subject: what stops it, and what it is only told about."""
 
     refusals: dict[str, InvalidBids]
-    notes: dict[str, str]
+    notes: dict[str, Notice]
 
 
 class BidsCheck:
@@ -129,7 +130,7 @@ class BidsCheck:
         errors, stems = self._errors(), {path.parent / stem_of(path) for path in read}
         if errors is None:
             note = "The BIDS validator could not run here, so the names were not checked."
-            return BidsFindings({}, dict.fromkeys(self.subjects, note))
+            return BidsFindings({}, dict.fromkeys(self.subjects, Notice("bids-validator", note)))
         refusals: dict[str, InvalidBids] = {}
         codes: dict[str, set[str]] = {}
         for issue in errors:
@@ -153,9 +154,12 @@ class BidsCheck:
                 raise refusal
             refusals.setdefault(owners[0], refusal)
         notes = {
-            subject: "The BIDS validator finds fault with some files "
-            f"({'; '.join(sorted(found))}), but "
-            "the run went on."
+            subject: Notice(
+                "bids-validator",
+                "The BIDS validator finds fault with some files "
+                f"({'; '.join(sorted(found))}), but "
+                "the run went on.",
+            )
             for subject, found in codes.items()
         }
         return BidsFindings(refusals, notes)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
+from ...pipeline.core.notices import Notice, gravest_first
 from ...pipeline.core.quantities import (
     ANGLE,
     CHANGES,
@@ -21,10 +22,8 @@ from ...pipeline.core.wording import (
 )
 from ...pipeline.design.figures import Figures, Gain, LastCheck
 from ...pipeline.design.plan import Plan
-from ...pipeline.scans.reader import TENSOR_SHELLS_NOTE
 from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
-from .gravity import gravest_first
 
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 
@@ -204,7 +203,7 @@ def plan_named(validation: ValidationResult, results: SubjectResults) -> str:
     return f"The scans were made with plan {record.plan_id}."
 
 
-def subject_warnings(results: SubjectResults) -> list[str]:
+def subject_warnings(results: SubjectResults) -> list[Notice]:
     """Each once, the gravest first. What a verdict already says is left out."""
     found = [w for validation in results.validations for w in validation.record.warnings]
     found += [w for v in results.validations if v.region_notes for w in v.region_notes.warnings]
@@ -213,6 +212,10 @@ def subject_warnings(results: SubjectResults) -> list[str]:
     ]
     analyses = {v.record.analysis for v in results.validations}
     if analyses | {each.plan.settings.analysis for each in results.plans} == {KURTOSIS}:
-        found = [w for w in found if not w.endswith(TENSOR_SHELLS_NOTE)]
-    doubts = [each.plan.frame.doubts[0][1:] for each in results.plans if each.plan.frame.doubts]
-    return [w for w in gravest_first([*found, *results.notes]) if not any(d in w for d in doubts)]
+        found = [w for w in found if w.code != "tensor-shells"]
+    for doubts in filter(None, (each.plan.frame.doubts for each in results.plans)):
+        said = (
+            {"no-scanner-file", "bvec", "unclear-gain"} if len(doubts) == 1 else {"no-scanner-file"}
+        )
+        found = [w for w in found if w.code not in said]
+    return gravest_first([*found, *results.notes])

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...pipeline.core.notices import Notice, gravest_first
 from ...pipeline.design.verdict import DO_NOT_USE, LOAD
 from ..derivatives.results import PlanResult, SubjectResults
 from . import answers, summary
-from .gravity import gravest_first
 
 _SHOWN_WARNINGS = 2
 
 
-def warning_lines(warnings: Sequence[str], verbosity: int = 0) -> list[str]:
+def warning_lines(warnings: Sequence[Notice], verbosity: int = 0) -> list[str]:
     warnings = gravest_first(warnings)
     if verbosity or not warnings:
         return [f"Warning: {warning}" for warning in warnings]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...pipeline.core.errors import DwiplanError, NothingMatched
 from ...pipeline.core.files import tsv_text, update_file
+from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.models.prior import Prior
 from ...pipeline.validation.power import PowerRow
@@ -26,7 +27,7 @@ from .study_table import study_table
 _SAME_B = 0.03
 
 
-def _b_value_warning(results: dict[str, SubjectResults]) -> str | None:
+def _b_value_warning(results: dict[str, SubjectResults]) -> Notice | None:
     """Real tissue is not Gaussian, so another b gives another value."""
     kinds: dict[tuple[float, ...], list[str]] = {}
     for subject, own in results.items():
@@ -43,9 +44,10 @@ def _b_value_warning(results: dict[str, SubjectResults]) -> str | None:
         + (f" and {len(subjects) - 3} more" if len(subjects) > 3 else "")
         for values, subjects in kinds.items()
     )
-    return (
+    return Notice(
+        "unlike-tables",
         f"The subjects' plans have different b-values ({listed}), so their values do not compare. "
-        "Give all one table with --study-table."
+        "Give all one table with --study-table.",
     )
 
 
@@ -77,13 +79,16 @@ def _read_subjects(options: Options) -> _Subjects:
     return _Subjects(rows, done, code)
 
 
-def _trusted_priors(done: dict[str, SubjectResults]) -> tuple[dict[str, list[Prior]], list[str]]:
+def _trusted_priors(done: dict[str, SubjectResults]) -> tuple[dict[str, list[Prior]], list[Notice]]:
     """Each subject's priors, and a warning for each subject who is left out."""
     priors, warnings = {}, []
     for subject, results in done.items():
         if doubted := [result.prefix for result in results.plans if result.plan.frame.doubts]:
             warnings.append(
-                f"{', '.join(doubted)}: its frame is in doubt, so its prior is left out."
+                Notice(
+                    "left-out",
+                    f"{', '.join(doubted)}: its frame is in doubt, so its prior is left out.",
+                )
             )
         elif results.plans:
             priors[subject] = [result.measurement.prior() for result in results.plans]

@@ -8,6 +8,7 @@ from ...pipeline.core.defaults import only
 from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import update_file
+from ...pipeline.core.notices import Notice
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
 from ...pipeline.design.tables import design_table
@@ -23,7 +24,7 @@ from ..reading.reuse import DESIGN_FIELDS, asks_for_another, inherited_design
 class StudyTable(NamedTuple):
     plan: Plan
     unchanged: bool
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def _first_settings(results: dict[str, SubjectResults], options: Options) -> DesignSettings:
@@ -52,17 +53,18 @@ def _write(plan: Plan, earlier: Plan | None, options: Options) -> None:
         update_file(target, text)
 
 
-def _mixed_study(plan: Plan, results: dict[str, SubjectResults]) -> list[str]:
+def _mixed_study(plan: Plan, results: dict[str, SubjectResults]) -> list[Notice]:
     """A warning, if some subjects have a study's table and not all have this one."""
     shapes = {
         f"sub-{s}": p.plan.figures.study_plan_id for s, own in results.items() for p in own.plans
     }
     others = [subject for subject, shape in shapes.items() if shape not in (None, plan.id)]
-    warning = (
+    warning = Notice(
+        "unlike-tables",
         f"{', '.join(others[:5])}{' and others' * (len(others) > 5)} got an earlier study table, "
-        f"and their values do not compare with those of plan {plan.id}; group_plans keeps it."
+        f"and their values do not compare with those of plan {plan.id}; group_plans keeps it.",
     )
-    return [warning] * bool(others)
+    return [warning] if others else []
 
 
 def study_table(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array, image_axes
+from ..core.notices import Notice
 from ..core.settings import ReadSettings
 from ..fitting.fit import fit_scheme
 from ..gradients.formats.fsl import name_rows, row_change, to_world
@@ -133,6 +134,8 @@ def with_bvec_check(scan: Scan, settings: ReadSettings) -> Scan:
     scan = replace(scan, bvec_check=check)
     if check.verdict != "disagrees":
         return scan
-    scan = replace(scan, notes=(f"{check.message[0].upper()}{check.message[1:]}.", *scan.notes))
+    scan = replace(
+        scan, notes=(Notice("bvec", f"{check.message[0].upper()}{check.message[1:]}."), *scan.notes)
+    )
     doubts = () if settings.trust_frame else (*scan.frame.doubts, check.message)
     return replace(scan, frame=msgspec.structs.replace(scan.frame, doubts=doubts))

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from ..core.errors import BadData
 from ..core.geometry import Array, closest_world_axes
+from ..core.notices import Notice
 from ..scans.scan import Scan
 from .cord import find_cord
 from .labels import Regions
@@ -49,16 +50,17 @@ def offset_from_cord(scan: Scan, labels: Array) -> Array | None:
     return _between_centres(labels, cord) if whole else _to_enclose(labels, cord)
 
 
-def misplacement(scan: Scan, labels: Array, name: str, anatomy: str) -> str | None:
+def misplacement(scan: Scan, labels: Array, name: str, anatomy: str) -> Notice | None:
     """A warning with the distance, if they lie beside the cord. Other tissue has no outline."""
     offset = offset_from_cord(scan, labels) if anatomy == "cord" else None
     if offset is None or np.linalg.norm(offset) <= _TOLERANCE:
         return None
-    return (
+    return Notice(
+        "off-cord",
         f"{name} lies {np.linalg.norm(offset * scan.sizes[:2]):.1f} mm "
         f"({np.linalg.norm(offset):.1f} "
         f"voxels) off the cord that {scan.name} shows, so its values mix in other tissue. Draw it "
-        "on that scan's first volumes."
+        "on that scan's first volumes.",
     )
 
 

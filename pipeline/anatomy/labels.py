@@ -11,6 +11,7 @@ import numpy as np
 from ..core.errors import BadData, UsageError, require
 from ..core.files import encoding_note, read_tsv
 from ..core.geometry import Array
+from ..core.notices import Notice, as_notices
 from ..scans.runs import dataset_root, inherited
 from ..scans.scan import Scan
 from .atlas import (
@@ -34,7 +35,7 @@ class Regions:
     mask: Array
     weights: dict[str, Array]
     levels: dict[str, Array]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     # Where the source says that the structure is, and the source's name.
     outline: tuple[Array, str] | None = None
 
@@ -146,13 +147,18 @@ def read_regions(
         mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
         if len(weights) == 1 and not outline.any():
             raise BadData(f"{source}: its atlas lies outside {scan.name}; warp it onto that scan")
-        notes = note, encoding_note(names) if names.exists() else ""
-        return Regions(
-            mask, weights, levels | vertebral, tuple(filter(None, notes)), (outline, source.name)
-        )
+        texts = note, encoding_note(names) if names.exists() else ""
+        notes = as_notices("label-reading", filter(None, texts))
+        return Regions(mask, weights, levels | vertebral, notes, (outline, source.name))
     named, table = _segmented_regions(source, scan, labels, groups), label_table(source)
     mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
     outline = np.zeros_like(mask)
     outline[mask] = sum(each for name, each in weights.items() if name != WHOLE) > 0
     note = encoding_note(table) if table else ""
-    return Regions(mask, weights, levels, (note,) if note else (), (outline, source.name))
+    return Regions(
+        mask,
+        weights,
+        levels,
+        (Notice("label-reading", note),) if note else (),
+        (outline, source.name),
+    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.errors import BadData, UsageError, naming
 from ..core.geometry import Array, angle_between, mean_axis
+from ..core.notices import Notice
 from ..core.records import Record, Vector, checked, fields_of
 from ..core.settings import Thresholds
 from ..core.wording import percent
@@ -49,7 +50,7 @@ class Measurement(PriorRecord, frozen=True, kw_only=True):
     failed_fits: int
     thresholds: ThresholdRecord
     correction: Correction
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     bvec_check: BvecCheck | None = None
 
 
@@ -188,7 +189,9 @@ def measure_prior(
 
     warnings = run.warnings
     if selection.tract.sum() < _FEW_VOXELS:
-        warnings.append(f"The prior rests on only {selection.tract.sum()} voxels.")
+        warnings.append(
+            Notice("few-voxels", f"The prior rests on only {selection.tract.sum()} voxels.")
+        )
     groups = slabs(structure.mask, scan.affine)
     axis_radius, cone_interval = _uncertainty(fibres, groups, selection, percentile, rng)
     record = Measurement(
@@ -227,7 +230,11 @@ def measure_tracts(
             own = measure_prior(run, structure.within(mask), thresholds, seed)
         tracts[name] = replace(own.record.prior(), protocol=None, frame=None).record()
         voxels |= own.tract
-        warnings += [f"{name}: {w}" for w in own.record.warnings if w not in pooled.record.warnings]
+        warnings += [
+            Notice(w.code, f"{name}: {w}")
+            for w in own.record.warnings
+            if w not in pooled.record.warnings
+        ]
     record = msgspec.structs.replace(
         pooled.record, tracts=tracts, voxel_count=int(voxels.sum()), warnings=tuple(warnings)
     )

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ..core.errors import BadData, require
 from ..core.geometry import Array
+from ..core.notices import Notice
 from ..core.settings import RegionSettings
 from ..scans.images import open_image, read_values
 from ..scans.scan import Scan
@@ -22,7 +23,7 @@ class Region:
 
     mask: Array
     source: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
 
 
 def read_volume(path: Path) -> tuple[Any, Array]:
@@ -68,11 +69,18 @@ def read_mask(path: Path, scan: Scan, labels: tuple[int, ...] = ()) -> Region:
         inside = values > 0
         if len(present) > 1:
             notes.append(
-                f"The mask has {len(present)} labels and all are used; --roi-label picks some."
+                Notice(
+                    "label-reading",
+                    f"The mask has {len(present)} labels and all are used; --roi-label picks some.",
+                )
             )
     else:
         inside = values >= present[-1] / 2
-        notes.append(f"The mask is soft; it is thresholded at {present[-1] / 2:.3g}.")
+        notes.append(
+            Notice(
+                "label-reading", f"The mask is soft; it is thresholded at {present[-1] / 2:.3g}."
+            )
+        )
 
     mask = onto_scan(inside, image, scan) >= 0.499
     if not mask.any():
@@ -113,12 +121,18 @@ def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) 
     if settings.anatomy != "cord":
         if box is not None:
             return Region(box, "box")
-        note = "No region was given, so all tissue is used; to plan for one tract, give --roi-mask."
+        note = Notice(
+            "no-region",
+            "No region was given, so all tissue is used; to plan for one tract, give --roi-mask.",
+        )
         return Region(foreground(scan), "all tissue", (note,))
     if box is None:
         return Region(find_cord(scan), "found automatically")
     try:
         return Region(find_cord(scan, box), "found in the box")
     except BadData:
-        note = "No cord stood out in the box, so everything in it that holds signal is used."
+        note = Notice(
+            "no-region",
+            "No cord stood out in the box, so everything in it that holds signal is used.",
+        )
         return Region(foreground(scan, box), "box", (note,))

@@ -11,6 +11,7 @@ from .design_settings import DesignSettings
 from .errors import BadData
 from .files import encode, json_text, read_json, update_file
 from .geometry import Array
+from .notices import Notice
 from .settings import (
     CorrectionSettings,
     ReadSettings,
@@ -19,6 +20,7 @@ from .settings import (
     Thresholds,
     ValidationSettings,
 )
+from .upgrades import upgrade
 
 T = TypeVar("T")
 FORMAT_VERSION = 1
@@ -90,22 +92,39 @@ def fields_of(record: msgspec.Struct) -> dict[str, Any]:
     return msgspec.structs.asdict(record)
 
 
-def _decode_by_quantity(kind: Any, stored: Any) -> object:
+def _decode(kind: Any, stored: Any) -> object:
+    """Build the types that msgspec does not know."""
+    if kind is Notice and isinstance(stored, str):
+        return stored if isinstance(stored, Notice) else Notice("other", stored)
     if get_origin(kind) is not ByQuantity:
-        raise NotImplementedError(kind)
+        raise TypeError(f"expected {kind.__name__}")
     values = GenericAlias(dict, (str, *get_args(kind)))
-    return ByQuantity.from_json(
-        msgspec.convert(stored, values, strict=False, dec_hook=_decode_by_quantity)
-    )
+    return ByQuantity.from_json(msgspec.convert(stored, values, strict=False, dec_hook=_decode))
+
+
+def _to_content(record: object) -> dict[str, Any]:
+    """A record as JSON's own types. Its warnings' codes stand in a list of their own."""
+    content: dict[str, Any] = msgspec.json.decode(encode(record))
+    if notices := getattr(record, "warnings", None) or getattr(record, "notes", None):
+        content["WarningCodes"] = [getattr(notice, "code", "other") for notice in notices]
+    return content
+
+
+def _from_content(content: dict[str, Any], kind: type[T]) -> T:
+    key, codes = "Warnings" if "Warnings" in content else "Notes", content.get("WarningCodes")
+    if isinstance(codes, list) and len(codes) == len(content.get(key) or ()):
+        content[key] = list(map(Notice, codes, content.get(key) or ()))
+    return msgspec.convert(content, kind, strict=False, dec_hook=_decode)
 
 
 def checked(record: T) -> T:
-    """As it would be read back: arrays are tuples, and every type is checked."""
-    return msgspec.json.decode(encode(record), type=type(record), dec_hook=_decode_by_quantity)
+    """A record as it would be read back: arrays are tuples, and every type is checked."""
+    return _from_content(_to_content(record), type(record))
 
 
-def versioned(record: S) -> S:
-    return msgspec.structs.replace(record, format_version=FORMAT_VERSION)
+def record_text(record: Stored) -> str:
+    """The text of a record's JSON file."""
+    return json_text(_to_content(msgspec.structs.replace(record, format_version=FORMAT_VERSION)))
 
 
 def read_record(path: Path, kind: type[S]) -> S:
@@ -117,11 +136,11 @@ def read_record(path: Path, kind: type[S]) -> S:
             f"{path}: FormatVersion {version!r} is unknown to this release; upgrade dwiplan"
         )
     try:
-        return msgspec.convert(content, kind, strict=False, dec_hook=_decode_by_quantity)
+        return _from_content(upgrade(content), kind)
     except msgspec.ValidationError as error:
         cause = str(error).replace("Object missing required field", "it lacks the key")
         raise BadData(f"{path}: {cause}; correct it, or give the right file") from None
 
 
 def write_record(path: Path, record: Stored) -> Path:
-    return update_file(path, json_text(versioned(record)))
+    return update_file(path, record_text(record))

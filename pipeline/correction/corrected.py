@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.geometry import Array, transform_points
+from ..core.notices import Notice
 from ..core.records import Record, Vector
 from ..core.wording import percent, sentence
 from ..gradients.scheme import Scheme, name_volumes
@@ -71,31 +72,46 @@ class Corrected:
         return Acquisition.of(self.scan.name, self.acquired, self.scan.sidecar, self.source_affine)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         name, record = self.scan.name, self.record()
-        found = [*map(sentence, noise_faults(self.noise, name)), *self.scan.notes]
+        found = [Notice(fault.code, sentence(fault)) for fault in noise_faults(self.noise, name)]
+        found += self.scan.notes
         if self.noise.real_valued:
             found.append(
-                f"{name} is real-valued, so its noise is taken as Gaussian. Log-linear fits fail "
-                "on values below zero; --fit-with ml does not."
+                Notice(
+                    "real-valued",
+                    f"{name} is real-valued, so its noise is taken as Gaussian. Log-linear fits "
+                    "fail on values below zero; --fit-with ml does not.",
+                )
             )
         if record.rejected_transforms:
             found.append(
-                f"{name}: the {self.method} transforms of {record.rejected_transforms} of "
-                f"{len(self.confounds)} volumes were implausible or untrusted; those volumes were "
-                "left uncorrected."
+                Notice(
+                    "implausible-transform",
+                    f"{name}: the {self.method} transforms of {record.rejected_transforms} of "
+                    f"{len(self.confounds)} volumes were implausible or untrusted; those volumes "
+                    "were left uncorrected.",
+                )
             )
         if (corrupt := np.asarray(self.outliers.all(axis=0))).any():
-            found.append(f"{name}: left out {name_volumes(corrupt)} as corrupt.")
+            found.append(
+                Notice("corrupt-volumes", f"{name}: left out {name_volumes(corrupt)} as corrupt.")
+            )
         if self.outliers.mean() > _MANY_OUTLIERS:
             found.append(
-                f"{name}: {percent(self.outliers.mean())} of the slices lost signal, and are left "
-                f"out{'; cardiac gating may help' * self.noise.is_sound}."
+                Notice(
+                    "lost-slices",
+                    f"{name}: {percent(self.outliers.mean())} of the slices lost signal, and are "
+                    f"left out{'; cardiac gating may help' * self.noise.is_sound}.",
+                )
             )
         if self.noise.coils > RAISED_FLOOR and not self.noise.denoised:
             found.append(
-                f"{name}: the noise floor is raised, as by {self.noise.coils:.1f} coils, so the "
-                "axial diffusivity may come out low."
+                Notice(
+                    "raised-floor",
+                    f"{name}: the noise floor is raised, as by {self.noise.coils:.1f} coils, so "
+                    "the axial diffusivity may come out low.",
+                )
             )
         return found
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array
+from ..core.notices import Notice
 from ..gradients.scheme import Scheme
 from ..models.tensor import log_design
 from ..scans.scan import Scan
@@ -189,7 +190,12 @@ def at_one_level(scan: Scan) -> Scan:
             )
             break
         total += logs
-        notes.append(f"{scan.name}: {_in_words(change, logs, whole)}; that has been taken out.")
+        notes.append(
+            Notice(
+                "level-corrected",
+                f"{scan.name}: {_in_words(change, logs, whole)}; that has been taken out.",
+            )
+        )
     if doubt:
         frame = msgspec.structs.replace(scan.frame, doubts=(*scan.frame.doubts, doubt))
         return replace(scan, frame=frame, level_doubt=doubt)

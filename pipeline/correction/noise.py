@@ -10,6 +10,7 @@ from scipy import ndimage, special
 
 from ..core.errors import BadData
 from ..core.geometry import Array
+from ..core.notices import Notice
 from ..core.records import Record, always_stored
 from ..core.wording import percent
 from ..fitting.analysis import DifferentiableAnalysis
@@ -176,7 +177,7 @@ def with_faults(noise: Noise, scan: Scan, region: Array) -> Noise:
     )
 
 
-def noise_faults(noise: Noise, name: str) -> list[str]:
+def noise_faults(noise: Noise, name: str) -> list[Notice]:
     """Each cause with its remedy, as a clause."""
     denoised = (
         f"{name} was denoised ({noise.denoised}), so its own noise level cannot be measured; use "
@@ -186,5 +187,9 @@ def noise_faults(noise: Noise, name: str) -> list[str]:
         f"{percent(noise.clipped)} of the region's b=0 values in {name} are clipped at the top of "
         "the scale, which lowers diffusivities and raises FA; scan again with less gain"
     )
-    found = [noise.level_doubt, noise.clipped and clipped, noise.denoised and denoised]
-    return [fault for fault in found if isinstance(fault, str) and fault]
+    found = [Notice("unclear-gain", noise.level_doubt)] if noise.level_doubt else []
+    if noise.clipped:
+        found.append(Notice("clipped", clipped))
+    if noise.denoised:
+        found.append(Notice("denoised", denoised))
+    return found

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.geometry import Array
+from ..core.notices import Notice
 from ..core.parallel import Progress
 from ..core.settings import Settings
 from ..scans.scan import Scan
@@ -75,8 +76,9 @@ def _later_run(
         _template(scan, within), scan, target, reference, region, anatomy, method
     )
     if between.rejected.any():
-        note = (
-            f"{scan.name}: its alignment to {reference.name} was implausible, and is not applied."
+        note = Notice(
+            "implausible-transform",
+            f"{scan.name}: its alignment to {reference.name} was implausible, and is not applied.",
         )
         scan = replace(scan, notes=(*scan.notes, note))
     return scan, compose(within, between, scan, reference)
@@ -106,10 +108,11 @@ def correct_runs(
             region = carried(region, maps, reference.affine)
     moved = distance(maps, reference.affine, region)
     if drawn and moved > _WORTH_SAYING * reference.sizes[:2].min():
-        note = (
+        note = Notice(
+            "moved-from-start",
             f"{reference.name}: the middle of the run lies {moved:.1f} mm from its start. Masks "
             "and labels are taken to be drawn on the first volumes; if not, give --mask-position "
-            "middle."
+            "middle.",
         )
         reference = replace(reference, notes=(*reference.notes, note))
 

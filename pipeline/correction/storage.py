@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.errors import BadData
 from ..core.files import tsv_text, write_atomic, write_json
+from ..core.notices import Notice
 from ..core.records import Rows, Stored, as_rows, read_record, write_record
 from ..gradients.formats import write_file
 from ..gradients.frame import ScannerFrame
@@ -37,7 +38,7 @@ class CorrectionRecord(Stored, frozen=True, kw_only=True):
     sidecar: Sidecar
     frame: ScannerFrame
     bvec_check: BvecCheck | None
-    notes: tuple[str, ...]
+    notes: tuple[Notice, ...]
     region: str
     has_high_shells: bool = False
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.defaults import is_given
 from ..core.geometry import Array
+from ..core.notices import Notice
 from ..core.quantities import KURTOSIS, TENSOR
 from ..core.wording import fit_name, label_of, listed, percent
 from ..fitting.analysis import DifferentiableAnalysis
@@ -15,17 +16,19 @@ from .goal import WORTHWHILE_GAIN, Goal
 from .noise_floor import Remedy, floor_warning
 
 LARGE_SHIFT = 0.05
-_MEAN_TISSUE = (
+_MEAN_TISSUE = Notice(
+    "mean-tissue",
     "The bound takes each tract's cone, but their mean tissue and noise. --improve designs for "
-    "each tract's own."
+    "each tract's own.",
 )
-_ONE_PURPOSE = (
+_ONE_PURPOSE = Notice(
+    "one-purpose",
     "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
-    "fibres, which needs even directions."
+    "fibres, which needs even directions.",
 )
 
 
-def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> str | None:
+def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Notice | None:
     slow = [
         f"{quantity.label} {gain.in_words}"
         for quantity in goal.analysis.measures
@@ -34,13 +37,14 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> str | No
     if goal.settings.improve or not slow:
         return None
     designs = isinstance(goal.analysis, DifferentiableAnalysis)
-    return (
+    return Notice(
+        "slower",
         f"Fitted by {fit_name(check.fit_with)}, this table needs more scan time than your "
-        f"protocol: {listed(slow)}.{' --improve designs for that fit.' * designs}"
+        f"protocol: {listed(slow)}.{' --improve designs for that fit.' * designs}",
     )
 
 
-def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> str | None:
+def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> Notice | None:
     shifted = []
     for quantity in goal.analysis.measures:
         if (gain := gains.get(quantity.name)) is None or gain.measurable is False:
@@ -56,7 +60,10 @@ def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> str | None:
         if goal.settings.improve
         else "--improve limits the noise bias."
     )
-    return f"Values may shift from your protocol's by as much as: {listed(shifted)}. {remedy}"
+    return Notice(
+        "shifted-values",
+        f"Values may shift from your protocol's by as much as: {listed(shifted)}. {remedy}",
+    )
 
 
 def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
@@ -67,29 +74,32 @@ def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
     return np.asarray(kept[~np.isclose(kept[:, None], scheme.bvals, rtol=0.05, atol=1).any(axis=1)])
 
 
-def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> str | None:
+def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
     """What became of the protocol's other shells."""
     high = goal.settings.analysis == TENSOR and goal.protocol.top_b > goal.present.top_b
     hint = " If you fit kurtosis, --analysis kurtosis designs all shells together." * high
     if check.kept and len(scheme) - len(goal.compared_part(scheme)) >= goal.kept.sum():
-        return (
+        return Notice(
+            "kept-shells",
             f"Your volumes at b = {check.kept} stay in the table. The gain is that of the "
-            f"other volumes alone ({check.present}).{hint}"
+            f"other volumes alone ({check.present}).{hint}",
         )
     if check.kept:
-        return (
+        return Notice(
+            "dropped-shells",
             f"This table lacks your volumes at b = {check.kept}, and part of any gain may come "
-            f"from that. --improve keeps them.{hint}"
+            f"from that. --improve keeps them.{hint}",
         )
     if goal.settings.analysis == TENSOR and len(scheme.shells()) < len(goal.present.shells()):
-        return (
+        return Notice(
+            "fewer-shells",
             "This table has fewer b-values than your protocol. It serves the tensor alone: keep "
-            "yours if you also measure perfusion or kurtosis."
+            "yours if you also measure perfusion or kurtosis.",
         )
     return None
 
 
-def _unsure(gains: Mapping[str, Gain]) -> str | None:
+def _unsure(gains: Mapping[str, Gain]) -> Notice | None:
     unsure = [
         f"{label_of(name)} may need {percent(gain.cautious_scan_time_ratio)} of the scan time, not "
         f"{percent(gain.scan_time_ratio)}"
@@ -98,13 +108,14 @@ def _unsure(gains: Mapping[str, Gain]) -> str | None:
     ]
     if not unsure:
         return None
-    return (
+    return Notice(
+        "cautious-gain",
         "A gain in kurtosis depends on details of the tissue that the plan cannot know. In real "
-        f"white matter, {listed(unsure)}; count on the higher figure."
+        f"white matter, {listed(unsure)}; count on the higher figure.",
     )
 
 
-def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[str]:
+def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[Notice]:
     return [
         floor_warning(
             quantity,
@@ -118,17 +129,21 @@ def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[str]:
     ]
 
 
-def no_better_table(best: Figures, goal: Goal) -> str:
+def no_better_table(best: Figures, goal: Goal) -> Notice:
     """Why the best table that was found is not offered, and what to ask for instead."""
     assert best.improvement and best.last_check
     note = "No table beat your protocol within the limits, so the plan holds your own table."
     if broken := best.last_check.broken_guards:
-        return f"{note} The best one broke the limit on {listed(broken)}."
+        return Notice(
+            "no-better-table", f"{note} The best one broke the limit on {listed(broken)}."
+        )
     gains = {n: best.improvement[n] for n in measurable(goal.settings.named, best.improvement)}
     slow = [f"{label_of(n)} {g.in_words}" for n, g in gains.items() if g.scan_time_ratio > 1]
     fast = [name for name, gain in gains.items() if gain.scan_time_ratio <= 1 - WORTHWHILE_GAIN]
     hint = f" If the others are enough for you, try --improve {' '.join(fast)}." if fast else ""
-    return f"{note} The best one needs more scan time: {listed(slow)}.{hint}"
+    return Notice(
+        "no-better-table", f"{note} The best one needs more scan time: {listed(slow)}.{hint}"
+    )
 
 
 def warnings_on(
@@ -137,11 +152,13 @@ def warnings_on(
     tracts: Mapping[str, TractFigures],
     gains: Mapping[str, Gain],
     check: LastCheck,
-) -> list[str]:
+) -> list[Notice]:
     """What a user must know before scanning with this table."""
     broken = check.broken_guards
     found = [
-        f"This table breaks the limit on {listed(broken)}." if broken else None,
+        Notice("broken-guard", f"This table breaks the limit on {listed(broken)}.")
+        if broken
+        else None,
         *_unmeasurable(goal, tracts),
         _shells(scheme, goal, check),
         _slower(goal, gains, check),

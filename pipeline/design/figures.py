@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import msgspec
 
 from ..core.by_quantity import ByQuantity
+from ..core.notices import Notice, as_notices
 from ..core.quantities import TENSOR
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
 from ..core.wording import percent, ratio_for
@@ -223,7 +224,7 @@ class Figures(Request, frozen=True, kw_only=True):
     table: TableFigures
     over_sphere: OverSphere
     references: dict[str, Reference]
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     power: float | None = None  # a ratio of values is this power of the ratio of scan times
     improvement: ByQuantity[Gain] | None = None
     last_check: LastCheck | None = None
@@ -243,4 +244,6 @@ class Figures(Request, frozen=True, kw_only=True):
     tracts: dict[str, TractFigures] | None = None
 
     def warned(self, *warnings: str) -> "Figures":
-        return msgspec.structs.replace(self, warnings=(*self.warnings, *warnings))
+        """These figures with further warnings."""
+        added = as_notices("other", warnings)
+        return msgspec.structs.replace(self, warnings=(*self.warnings, *added))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.notices import Notice
 from ..core.quantities import Quantity
 from ..core.wording import percent
 from ..gradients.scheme import Scheme
@@ -59,8 +60,9 @@ def remedy_for(quantity: Quantity, scheme: Scheme, goal: Goal, case: Case) -> Re
     )
 
 
-def floor_warning(quantity: Quantity, bias: float, remedy: Remedy, place: str = "") -> str:
-    return (
+def floor_warning(quantity: Quantity, bias: float, remedy: Remedy, place: str = "") -> Notice:
+    return Notice(
+        "not-measurable",
         f"{quantity.label.capitalize()} cannot be measured{f' in {place}' * bool(place)}: noise "
-        f"moves it by {percent(bias)}; {remedy}."
+        f"moves it by {percent(bias)}; {remedy}.",
     )

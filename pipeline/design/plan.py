@@ -9,6 +9,7 @@ import msgspec
 from ..core.defaults import with_defaults
 from ..core.design_settings import DesignSettings, Hardware
 from ..core.errors import BadData, DwiplanError
+from ..core.notices import Notice, as_notices
 from ..core.quantities import DIFFUSIVITY
 from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
 from ..core.settings import ScannerSettings
@@ -20,8 +21,6 @@ from ..models.prior import Prior, PriorRecord
 from .bound.criteria import CRITERIA
 from .figures import Figures
 from .verdict import Verdict, verdict_on
-
-_NO_FILE = "No scanner file is written"
 
 
 class PlanRecord(Figures, frozen=True, kw_only=True):
@@ -88,18 +87,17 @@ class Plan:
         return present is not None and closest_table([self.scheme], [present]) is not None
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Notice, ...]:
         assumed = (line for console in self.consoles.values() for line in console.assumptions)
-        return tuple(dict.fromkeys([*self.figures.warnings, *assumed]))
+        return tuple(dict.fromkeys([*self.figures.warnings, *as_notices("assumed-frame", assumed)]))
 
     def for_scanner(self, scanner: ScannerSettings) -> Self:
         """The same table, with the console settings for these vendors and this position."""
         scheme = replace(self.scheme, frame=self.frame.overridden(scanner))
         consoles, missing = consoles_for(scheme, self.frame.overridden(scanner), scanner.vendors)
-        warnings = [
-            warning for warning in self.figures.warnings if not warning.startswith(_NO_FILE)
-        ]
-        warnings = [f"{_NO_FILE}: {missing}.", *warnings] if missing else warnings
+        warnings = [each for each in self.figures.warnings if each.code != "no-scanner-file"]
+        if missing:
+            warnings.insert(0, Notice("no-scanner-file", f"No scanner file is written: {missing}."))
         figures = msgspec.structs.replace(self.figures, warnings=tuple(warnings))
         return replace(self, scheme=scheme, consoles=consoles, figures=figures)
 

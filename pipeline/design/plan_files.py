@@ -5,8 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from ..core.files import json_text
-from ..core.records import versioned
+from ..core.records import record_text
 from ..gradients.formats import render
 from ..gradients.formats.vendors import ENDINGS
 from .plan import Plan
@@ -27,4 +26,4 @@ def plan_files(plan: Plan, stem: Path) -> dict[Path, str]:
         for vendor, console in plan.consoles.items()
     }
     record = replace(plan, consoles=consoles).record()
-    return {**files, named(".json"): json_text(versioned(record))}
+    return {**files, named(".json"): record_text(record)}

@@ -8,6 +8,7 @@ import msgspec
 from ..core.defaults import with_defaults, with_given
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require
+from ..core.notices import as_notices
 from ..core.parallel import Progress, one_blas_thread
 from ..core.quantities import KURTOSIS, TENSOR, usual_changes
 from ..core.records import UsedSettings, checked
@@ -268,4 +269,5 @@ def evaluate_table(
         figures = with_last_check(figures, scheme, Goal.of(prior, settings, threads, analysis))
         judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
         figures = _with_trials(figures, judged, simulate, estimator, threads)
-    return checked(figures.warned(*(note for table in tables.values() for note in table.notes)))
+    notes = (note for table in tables.values() for note in table.notes)
+    return checked(figures.warned(*as_notices("table-reading", notes)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.errors import BadData, naming
 from ..core.geometry import Array, same_grid
+from ..core.notices import Notice, as_notices
 from ..core.settings import ReadSettings
 from ..gradients.formats.fsl import read_bvals, read_bvecs, row_change, to_world
 from ..gradients.frame import ScannerFrame
@@ -17,7 +18,6 @@ from .placement import frame_of_image, place
 from .runs import RunFiles
 from .scan import Scan
 
-TENSOR_SHELLS_NOTE = "(--max-fit-b)."  # ends the note that names them
 _SAME_LEVEL = 0.1  # parts whose b=0 signals differ by less were not rescaled by the scanner
 
 
@@ -104,7 +104,9 @@ def read_protocol(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Arra
     notes = [note for scheme in schemes for note in scheme.notes]
     if files.parts:
         joined = ", ".join(part.image.name for part in files.parts)
-        notes.append(f"Joined to {files.image.name}, as part of its protocol: {joined}.")
+        notes.append(
+            Notice("joined", f"Joined to {files.image.name}, as part of its protocol: {joined}.")
+        )
     whole = concatenate(schemes) if files.parts else schemes[0]
     protocol = replace(whole, b0_threshold=settings.b0_threshold, notes=tuple(notes))
     return protocol, np.concatenate(volumes)
@@ -155,16 +157,23 @@ def _joined_values(files: RunFiles, references: Array) -> Array:
     return data
 
 
-def _shell_notes(protocol: Scheme, scheme: Scheme, max_b: float) -> list[str]:
+def _shell_notes(protocol: Scheme, scheme: Scheme, max_b: float) -> list[Notice]:
     notes = []
     if len(scheme) < len(protocol):
         notes.append(
-            f"Of b = {protocol.name_b_values()}, the tensor is fitted to b = "
-            f"{scheme.name_b_values()} {TENSOR_SHELLS_NOTE}"
+            Notice(
+                "tensor-shells",
+                f"Of b = {protocol.name_b_values()}, the tensor is fitted to b = "
+                f"{scheme.name_b_values()} (--max-fit-b).",
+            )
         )
     if scheme.top_b > max_b:
         notes.append(
-            f"b = {scheme.top_b:g} lies above --max-fit-b, but is fitted, as a tensor needs it."
+            Notice(
+                "table-reading",
+                f"b = {scheme.top_b:g} lies above --max-fit-b, but is fitted, as a tensor needs "
+                "it.",
+            )
         )
     return notes
 
@@ -191,7 +200,10 @@ def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
         raise BadData(f"{files.image}: the image holds no signal; convert the run again")
     return replace(
         scan,
-        notes=(*protocol.notes, *_shell_notes(protocol, scan.scheme, settings.max_b)),
+        notes=(
+            *as_notices("table-reading", protocol.notes),
+            *_shell_notes(protocol, scan.scheme, settings.max_b),
+        ),
         frame=read_frame(files, settings),
         with_high_shells=part(corrected) if corrected.sum() > fitted.sum() else None,
     )

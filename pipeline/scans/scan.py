@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.errors import BadData
 from ..core.geometry import Array, voxel_sizes
+from ..core.notices import Notice
 from ..core.records import Record
 from ..gradients.frame import ScannerFrame
 from ..gradients.scheme import Scheme
@@ -37,7 +38,7 @@ class Scan:
     protocol: Scheme
     volumes: Array
     sidecar: Sidecar = field(default_factory=Sidecar)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     frame: ScannerFrame = field(default_factory=ScannerFrame.of)
     bvec_check: BvecCheck | None = None
     with_high_shells: "Scan | None" = None

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..core.design_settings import Hardware
 from ..core.geometry import angle_between, image_axes, mean_axis, nearest_rotation
+from ..core.notices import Notice
 from ..core.wording import scan_name
 from ..gradients.matching import match_tables
 from ..gradients.repeats import same_table
@@ -48,7 +49,7 @@ def _unevenness(repeat_set: RepeatSet) -> float:
 
 def pick_optimised(
     repeat_sets: dict[str, RepeatSet], plan: Scheme | None
-) -> tuple[str | None, str | None]:
+) -> tuple[str | None, Notice | None]:
     """The name of the runs that played the plan, else acq-opt, and a warning if it was guessed."""
     kinds = {name: table_checks(g, plan)[0].kind for name, g in repeat_sets.items()} if plan else {}
     matching = [name for name, kind in kinds.items() if kind == "match"]
@@ -63,9 +64,11 @@ def pick_optimised(
         return None, None
     name = max(repeat_sets, key=lambda name: _unevenness(repeat_sets[name]))
     return name, (
-        f"No scheme matches a plan or is labelled acq-opt; {scan_name(name)}, the least uniform, "
-        "is "
-        "taken as the optimised one."
+        Notice(
+            "guessed-scheme",
+            f"No scheme matches a plan or is labelled acq-opt; {scan_name(name)}, the least "
+            "uniform, is taken as the optimised one.",
+        )
     )
 
 

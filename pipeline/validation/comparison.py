@@ -12,6 +12,7 @@ from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.geometry import Array
+from ..core.notices import Notice
 from ..core.parallel import Progress
 from ..core.records import UsedSettings, checked
 from ..core.settings import Settings, ValidationSettings
@@ -87,18 +88,24 @@ def measure_schemes(
     return measured
 
 
-def _scheme_warnings(schemes: dict[str, Measured]) -> list[str]:
+def _scheme_warnings(schemes: dict[str, Measured]) -> list[Notice]:
     warnings = []
     if single := [name for name, scheme in schemes.items() if scheme.pool.repeats == 1]:
         warnings.append(
-            f"There is no repeat of {listed([scan_name(name) for name in single])}, so precision "
-            "is estimated from one pass, which misses what changes between scans."
+            Notice(
+                "no-repeat",
+                f"There is no repeat of {listed([scan_name(name) for name in single])}, so "
+                "precision is estimated from one pass, which misses what changes between scans.",
+            )
         )
     for name, scheme in schemes.items():
         if (failures := scheme.precision.failures.mean()) > _FAILURES_WORTH_A_WARNING:
             warnings.append(
-                f"{percent(failures)} of the fits of {scan_name(name)} failed and are left out, "
-                "which understates its error."
+                Notice(
+                    "failed-fits",
+                    f"{percent(failures)} of the fits of {scan_name(name)} failed and are left "
+                    "out, which understates its error.",
+                )
             )
     return warnings
 
@@ -135,7 +142,7 @@ class _PlanChecks:
     """What became of a plan. ``optimised`` names the set of repeats that was meant to play it."""
 
     optimised: str | None
-    guess: str | None  # a warning, if that set had to be guessed
+    guess: Notice | None  # a warning, if that set had to be guessed
     tables: tuple[TableCheck, ...] = ()
     cone: ConeCheck | None = None
 
@@ -152,22 +159,32 @@ def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _P
 
 
 def _comparison_warnings(
-    checks: _PlanChecks, comparisons: list[Comparison], left_out: list[str]
-) -> list[str]:
+    checks: _PlanChecks, comparisons: list[Comparison], left_out: list[Notice]
+) -> list[Notice]:
     """Why the schemes may not be comparable, the gravest first."""
-    warnings = [f"{check.run}: {check.message}" for check in checks.tables if not check.matches][:1]
+    warnings = [
+        Notice("wrong-table", f"{check.run}: {check.message}")
+        for check in checks.tables
+        if not check.matches
+    ][:1]
     warnings += [
-        f"More than the table differs between {scan_name(c.optimized)} and "
-        f"{scan_name(c.reference)}: {'; '.join(c.differences)}. No gain or loss is credited to "
-        "the table."
+        Notice(
+            "unlike-scans",
+            f"More than the table differs between {scan_name(c.optimized)} and "
+            f"{scan_name(c.reference)}: {'; '.join(c.differences)}. No gain or loss is credited to "
+            "the table.",
+        )
         for c in comparisons
         if c.differences
     ]
     warnings += left_out
     if (cone := checks.cone) and not cone.stayed_inside:
         warnings.append(
-            f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone (the "
-            f"axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin."
+            Notice(
+                "outside-cone",
+                f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone "
+                f"(the axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin.",
+            )
         )
     return [*warnings, *filter(None, [checks.guess])]
 
@@ -228,7 +245,7 @@ def _with_voxels(
     return Validation(checked(record), mask, _voxel_rows(schemes, voxels), ratios, tracts)
 
 
-def _faults(runs: Sequence[Corrected]) -> list[str]:
+def _faults(runs: Sequence[Corrected]) -> list[Notice]:
     """What keeps a bootstrap from showing these runs' precision."""
     return [noise_faults(run.noise, run.scan.name)[0] for run in runs if not run.noise.is_sound]
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..core.design_settings import DesignSettings
+from ..core.notices import Notice
 from ..core.quantities import TENSOR, usual_changes
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
@@ -20,7 +21,7 @@ class Unmeasurable(NamedTuple):
     """The quantities' names by scheme, and a warning with the remedy for each."""
 
     names: dict[str, tuple[str, ...]]
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def find_unmeasurable(

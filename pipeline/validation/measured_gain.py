@@ -16,6 +16,7 @@ from ..core.by_quantity import ByQuantity
 from ..core.defaults import with_given
 from ..core.design_settings import DesignSettings
 from ..core.geometry import Array, angle_between, mean_axis
+from ..core.notices import Notice
 from ..core.quantities import ANGLE, NO_CHANGE
 from ..core.settings import ValidationSettings
 from ..core.wording import label_of, listed, percent
@@ -65,7 +66,7 @@ class MeasuredGains(NamedTuple):
     """``disagreement`` is a warning with the likely cause, if the prediction was missed."""
 
     gains: ByQuantity[MeasuredGain] | None
-    disagreement: str | None
+    disagreement: Notice | None
 
 
 def _resampled_scans(repeat_set: RepeatSet, mask: Array, seed: int) -> Iterator[Array]:
@@ -246,7 +247,7 @@ def _disagreement(
     scanned: dict[str, list[Outcome]],
     one_pass: bool,
     tissue_cause: str,
-) -> str | None:
+) -> Notice | None:
     """A warning that names the quantities which missed their prediction, and the likely cause."""
     missed = {name: gain for name, gain in gains.items() if not gain.agrees}
     if not missed:
@@ -264,7 +265,10 @@ def _disagreement(
         f"{percent(gain.predicted_scan_time_ratio)})"
         for name, gain in missed.items()
     ]
-    return f"Measured and predicted scan time disagree for {listed(figures)}. Most likely {cause}."
+    return Notice(
+        "missed-prediction",
+        f"Measured and predicted scan time disagree for {listed(figures)}. Most likely {cause}.",
+    )
 
 
 def measure_gain(

@@ -3,6 +3,7 @@
 import msgspec
 
 from ..core.by_quantity import ByQuantity
+from ..core.notices import Notice
 from ..core.quantities import TENSOR
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
 from ..correction.corrected import Correction
@@ -141,7 +142,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     corrections: tuple[Correction, ...]
     region: str
     tracking: Tracking
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     plan_id: str | None = None
     named: tuple[str, ...] | None = None
     fit_with: str | None = None
@@ -201,7 +202,7 @@ class RegionNotes(Stored, frozen=True, kw_only=True):
     fit_with: str
     methods: dict[str, str]
     passes: dict[str, int]
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     analysis: str = always_stored(TENSOR)
     # By scheme, why it has no precision.
     withheld: dict[str, str] = msgspec.field(default_factory=dict)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ..anatomy.labels import WHOLE, Regions
 from ..core.geometry import Array
+from ..core.notices import Notice
 from ..core.parallel import thread_map
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name, sentence
@@ -36,13 +37,14 @@ def fewest_volumes(table: Scheme, analysis: DifferentiableAnalysis) -> int:
     return int(analysis.design_matrix(table).shape[1]) + FEWEST_SPARE_VOLUMES
 
 
-def _obstacle(name: str, repeat_set: RepeatSet, analysis: DifferentiableAnalysis) -> str | None:
+def _obstacle(name: str, repeat_set: RepeatSet, analysis: DifferentiableAnalysis) -> Notice | None:
     """Why the precision of these repeats cannot be measured, as a clause."""
     single, fewest = len(repeat_set.index) == 1, fewest_volumes(repeat_set.one_pass, analysis)
     if single and len(repeat_set.one_pass) < fewest:
-        return (
+        return Notice(
+            "too-few-volumes",
             f"{scan_name(name)} has too few volumes ({len(repeat_set.one_pass)}) to show its "
-            f"precision; that needs {fewest}, or a repeat"
+            f"precision; that needs {fewest}, or a repeat",
         )
     for run in repeat_set.runs:
         # Whole passes still show the scatter of denoised scans.
@@ -206,10 +208,14 @@ def measure_regions(
     repeat_sets, unfit = fittable_sets(repeat_sets, analysis)
     obstacles = {name: _obstacle(name, each, analysis) for name, each in repeat_sets.items()}
     methods = {name: _method(each) for name, each in repeat_sets.items() if not obstacles[name]}
-    warnings = [sentence(obstacle) for obstacle in obstacles.values() if obstacle]
+    warnings = [Notice(each.code, sentence(each)) for each in obstacles.values() if each]
     warnings += [
-        f"The scatter of the only b=0 volume of {scan_name(name)} cannot be measured. It is taken "
-        "to be like that of the other volumes, so the precision of the diffusivities is rough."
+        Notice(
+            "lone-b0",
+            f"The scatter of the only b=0 volume of {scan_name(name)} cannot be measured. It is "
+            "taken to be like that of the other volumes, so the precision of the diffusivities "
+            "is rough.",
+        )
         for name in methods
         if len(repeat_sets[name].index) == 1 and repeat_sets[name].one_pass.b0_count == 1
     ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.errors import BadData, require
 from ..core.geometry import Array, unit
+from ..core.notices import Notice
 from ..core.wording import listed
 from ..correction.corrected import Corrected
 from ..correction.noise import fit_residuals, interior
@@ -134,7 +135,7 @@ def _noise_correlations(repeat_set: RepeatSet, region: Array) -> Array:
     return np.asarray(flat @ flat.T)
 
 
-def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[str]]:
+def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[Notice]]:
     """Drop the passes whose noise shows that they are no repeats, with a note on each."""
     if len(repeat_set.index) == 1:
         return repeat_set, []
@@ -147,17 +148,28 @@ def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[
         louder = repeat_set.sigmas[own] / repeat_set.sigmas[0]
         if correlations[repeat, twin] > _COPY:
             notes.append(
-                f"{pair} share their noise, so they are not repeats; the second is left out."
+                Notice(
+                    "not-repeats",
+                    f"{pair} share their noise, so they are not repeats; the second is left out.",
+                )
             )
         elif abs(np.log(louder)) > np.log(_UNLIKE_NOISE):
             notes.append(
-                f"{repeat_set.runs[own].scan.name} has {louder:.2f} times the noise of "
-                f"{repeat_set.runs[0].scan.name}, so they are not repeats; it is left out."
+                Notice(
+                    "not-repeats",
+                    f"{repeat_set.runs[own].scan.name} has {louder:.2f} times the noise of "
+                    f"{repeat_set.runs[0].scan.name}, so they are not repeats; it is left out.",
+                )
             )
         else:
             kept.append(repeat)
             if correlations[repeat, twin] > _SUSPECT:
-                notes.append(f"{pair} share part of their noise, which flatters their precision.")
+                notes.append(
+                    Notice(
+                        "shared-noise",
+                        f"{pair} share part of their noise, which flatters their precision.",
+                    )
+                )
     runs = sorted({repeat_set.run_of(repeat) for repeat in kept})
     if len(runs) < len(repeat_set.runs):
         repeat_set, later = _independent(
@@ -169,7 +181,7 @@ def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[
 
 def find_repeats(
     runs: Sequence[Corrected], region: Array, labels: Sequence[str | None] | None = None
-) -> tuple[dict[str, RepeatSet], list[str]]:
+) -> tuple[dict[str, RepeatSet], list[Notice]]:
     """Sort runs into sets of repeats by name, with notes on any that were kept apart."""
     acquisitions = [run.acquisition for run in runs]
     if labels is None:
@@ -186,8 +198,11 @@ def find_repeats(
         for other in rivals:
             if same_table(other.table, own.table) and (unlike := differences(other, own)):
                 notes.append(
-                    f"{other.name} and {own.name} are not repeats: they differ in "
-                    f"{'; '.join(unlike.values())}."
+                    Notice(
+                        "not-repeats",
+                        f"{other.name} and {own.name} are not repeats: they differ in "
+                        f"{'; '.join(unlike.values())}.",
+                    )
                 )
                 break
         leaders.append(members[0])
@@ -197,7 +212,7 @@ def find_repeats(
 
 def fittable_sets(
     repeat_sets: dict[str, RepeatSet], analysis: DifferentiableAnalysis
-) -> tuple[dict[str, RepeatSet], list[str]]:
+) -> tuple[dict[str, RepeatSet], list[Notice]]:
     """The sets that this analysis can fit, with their shells, and a note on each other one."""
     found = {name: each.for_analysis(analysis) for name, each in repeat_sets.items()}
     unfit = {
@@ -207,5 +222,8 @@ def fittable_sets(
     }
     if len(unfit) == len(found):
         raise BadData(f"{listed(list(unfit.values()))}: {analysis.needs}; use --analysis tensor")
-    notes = [f"{run} is left out of the study's fit: {analysis.needs}." for run in unfit.values()]
+    notes = [
+        Notice("left-out", f"{run} is left out of the study's fit: {analysis.needs}.")
+        for run in unfit.values()
+    ]
     return {name: each for name, each in found.items() if name not in unfit}, notes

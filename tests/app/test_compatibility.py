@@ -12,8 +12,7 @@ import dwiplan.workflows
 from dwiplan.bids_app.cli import app_parser, dicom, phantom, scheme_parser
 from dwiplan.pipeline import Scheme, evaluate_table, read_plan, read_prior, read_table
 from dwiplan.pipeline.anatomy.measure import Measurement
-from dwiplan.pipeline.core.files import encode
-from dwiplan.pipeline.core.records import read_record, versioned
+from dwiplan.pipeline.core.records import read_record, record_text
 from dwiplan.pipeline.design.plan import PlanRecord
 from dwiplan.pipeline.validation.records import ValidationRecord
 from tests.dicom_files import export, phantom_series
@@ -162,7 +161,7 @@ def test_records_of_7980fda_open_whole(pattern, kind):
     paths = list(LATER.glob(pattern))
     assert paths
     for path in paths:
-        again = leaves(json.loads(encode(versioned(read_record(path, kind)))))
+        again = leaves(json.loads(record_text(read_record(path, kind))))
         assert leaves(json.loads(path.read_text())).items() <= again.items()
 
 

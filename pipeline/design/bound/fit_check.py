@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from ...core.errors import require
+from ...core.notices import Notice
 from ...core.parallel import thread_map
 from ...core.wording import percent
 from ...fitting.features import target_columns
@@ -74,9 +75,13 @@ def check_by_fits(
     warnings = list(figures.warnings)
     if fitted > predicted * (1 + max(_SHORTFALL, 1 / np.sqrt(trials))):  # beyond chance
         warnings.append(
-            "At this noise level the gain in theory is not reached: the table needs "
-            f"{percent(fitted)} "
-            f"of a uniform one's scan time, not {percent(predicted)}. --improve allows for that."
+            Notice(
+                "short-of-bound",
+                "At this noise level the gain in theory is not reached: the table needs "
+                f"{percent(fitted)} "
+                f"of a uniform one's scan time, not {percent(predicted)}. --improve allows for "
+                "that.",
+            )
         )
     return msgspec.structs.replace(
         figures,

@@ -9,6 +9,7 @@ from ...core.by_quantity import ByQuantity
 from ...core.defaults import values_of
 from ...core.design_settings import DesignSettings
 from ...core.geometry import frame_of, spiral_cap
+from ...core.notices import Notice
 from ...core.records import as_rows, fields_of
 from ...gradients.ordering import spread_references
 from ...gradients.scheme import Scheme
@@ -124,8 +125,11 @@ def assess_against_present(
     )
     if not settings.te_cost and scheme.b_max > reference_b(prior, settings):
         return figures.warned(
-            "The longer echo time of a higher b is not paid for, so both b and the gain are "
-            "overstated; --te-cost on includes it."
+            Notice(
+                "echo-time-unpaid",
+                "The longer echo time of a higher b is not paid for, so both b and the gain are "
+                "overstated; --te-cost on includes it.",
+            )
         )
     return figures
 
@@ -150,11 +154,16 @@ def bound_figures(design: Design) -> Figures:
     will_do = figures.references["Uniform"].scan_time_ratio > 1 - WORTH_TAILORING
     if will_do:
         figures = figures.warned(
-            f"Tailoring the directions saves under {WORTH_TAILORING:.0%} of scan time: "
-            f"a uniform table will do ({design.uniform.describe()})."
+            Notice(
+                "uniform-will-do",
+                f"Tailoring the directions saves under {WORTH_TAILORING:.0%} of scan time: "
+                f"a uniform table will do ({design.uniform.describe()}).",
+            )
         )
     if settings.b_value == "auto" and design.scheme.b_max in settings.b_range:
-        figures = figures.warned("The best b-value lies at the end of --b-range.")
+        figures = figures.warned(
+            Notice("b-range-end", "The best b-value lies at the end of --b-range.")
+        )
     certificate = Certificate(
         lower_bound=design.bound,
         gap=figures.table.value / design.bound - 1,

@@ -5,6 +5,7 @@ from dataclasses import replace
 import msgspec
 
 from ...core.design_settings import DesignSettings
+from ...core.notices import Notice
 from ...models.prior import Cone, Prior
 from ...models.timing import reference_b
 from ..figures import Request
@@ -29,7 +30,7 @@ class SweepPoint(msgspec.Struct, frozen=True, kw_only=True):
 
 class Sweep(Request, frozen=True, kw_only=True):
     sweep: tuple[SweepPoint, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
 
 def sweep_point(
