@@ -10,6 +10,7 @@ import dwiplan.pipeline
 import dwiplan.workflows
 from dwiplan.bids_app.cli.describe import boutiques_text, flag_reference
 from dwiplan.bids_app.cli.describe_api import api_reference
+from dwiplan.pipeline.core.registries import ANALYSES
 
 from .support import BIN, ROOT
 
@@ -42,6 +43,8 @@ def test_imports_run_one_way_and_are_relative(layer):
 def test_each_folder_of_the_science_imports_only_those_before_it():
     for rank, folder in enumerate(SCIENCE):
         for path in (ROOT / "pipeline" / folder).rglob("*.py"):
+            if path.name == "registries.py":  # it names the code that settings choose from
+                continue
             depth = len(path.relative_to(ROOT / "pipeline").parts)
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.ImportFrom) and node.level == depth:
@@ -74,3 +77,15 @@ def test_boutiques_accepts_the_descriptor():
         [BIN / "bosh", "validate", ROOT / "deploy/boutiques.json"], capture_output=True, text=True
     )
     assert (result.returncode, result.stdout.strip()) == (0, "OK"), result.stdout
+
+
+def test_no_file_asks_which_analysis_it_has():
+    classes = {path.rpartition(".")[2] for path in ANALYSES.values()}
+    for path in (path for layer in FORBIDDEN for path in (ROOT / layer).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            asks = isinstance(node, ast.Compare) or (
+                isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
+            )
+            if asks and "analysis" in (text := ast.unparse(node)).lower():
+                words = {*(repr(name) for name in ANALYSES), *classes, "DEFAULT_ANALYSIS"}
+                assert not any(word in text for word in words), (path, text)

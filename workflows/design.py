@@ -7,9 +7,10 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
-from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
+from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS, improvable
 from ..pipeline.core.files import write_atomic
-from ..pipeline.core.quantities import ANALYSES, CHANGES, KURTOSIS_NAMES
+from ..pipeline.core.quantities import CHANGES
+from ..pipeline.core.registries import ANALYSES
 from ..pipeline.core.settings import VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
@@ -24,7 +25,7 @@ _TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "pla
 class _OptimizeGradientsInputs(StepInputs):
     prior_file = File(exists=True, mandatory=True, desc="a prior, as MeasureCone writes it")
     improve = traits.List(
-        traits.Enum(*KURTOSIS_NAMES),
+        traits.Enum(*improvable()),
         desc="beat the present protocol in these; an empty list: in all",
     )
     fit_with = traits.Enum(*TENSOR_FITS, desc="the fit that the study uses; default: dipy")

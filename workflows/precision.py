@@ -13,8 +13,8 @@ from ..pipeline.anatomy.region import read_mask
 from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
-from ..pipeline.core.quantities import ANALYSES, KURTOSIS
 from ..pipeline.core.records import read_record, write_record
+from ..pipeline.core.registries import ANALYSES
 from ..pipeline.core.settings import ESTIMATORS
 from ..pipeline.design.plan import read_plan
 from ..pipeline.scans.scan import Scan
@@ -23,8 +23,8 @@ from ..pipeline.validation.records import ValidationRecord
 from ..pipeline.validation.regions import measure_regions
 from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
+from .analysis_maps import write_analysis_maps
 from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask
-from .kurtosis_maps import write_kurtosis_maps
 from .progress import progress_bar
 
 
@@ -118,8 +118,9 @@ class BootstrapFit(CorrectedStep):
                 progress,
             )
         maps = _write_maps(scan, folder, validation)
-        if validation.record.analysis == KURTOSIS:
-            maps += write_kurtosis_maps(runs, region.mask, folder, "desc-validation_")
+        maps += write_analysis_maps(
+            runs, region.mask, validation.settings, folder, "desc-validation_"
+        )
         return {
             "validation_file": write_record(folder / "validation.json", validation.record),
             "voxel_mask": write_mask(

@@ -8,7 +8,7 @@ from pathlib import Path
 from ...pipeline.core.design_settings import MAX_TENSOR_B, DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import require_file
-from ...pipeline.core.quantities import KURTOSIS
+from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.settings import (
     THRESHOLD_PRESETS,
     CorrectionSettings,
@@ -41,7 +41,7 @@ def given_fields(arguments: argparse.Namespace) -> frozenset[str]:
 def _read_settings(arguments: argparse.Namespace, design: DesignSettings) -> ReadSettings:
     """--max-fit-b limits the study's fit. For kurtosis, the prior's tensor keeps its own limit."""
     read = from_flags(ReadSettings, arguments)
-    if design.analysis == KURTOSIS and arguments.max_b:
+    if analysis_class(design.analysis).fits_high_b and arguments.max_b:
         return replace(read, max_b=min(read.max_b, MAX_TENSOR_B), max_shell_b=read.max_b)
     return read
 

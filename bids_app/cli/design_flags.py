@@ -13,9 +13,11 @@ from ...pipeline.core.design_settings import (
     TENSOR_FITS,
     DesignSettings,
     Hardware,
+    improvable,
 )
 from ...pipeline.core.errors import require
-from ...pipeline.core.quantities import ANALYSES, CHANGES, KURTOSIS, KURTOSIS_NAMES, TENSOR_NAMES
+from ...pipeline.core.quantities import CHANGES
+from ...pipeline.core.registries import ANALYSES, analysis_class
 from ...pipeline.core.settings import FREQUENCY_AXES, PATIENT_POSITIONS
 from .parsing import Parser, count, given, needs, number
 
@@ -31,7 +33,7 @@ def add_improve_flags(parser: Parser) -> None:
     add(
         "--improve",
         nargs="*",
-        choices=KURTOSIS_NAMES,
+        choices=improvable(),
         metavar="QUANTITY",
         help="design by simulated fits, to beat your protocol in fa, md, axial, radial, mk, ak or "
         "rk; bare, in all that the analysis reports",
@@ -81,7 +83,7 @@ def add_study_flags(add: Callable[..., object]) -> None:
     )
     add(
         "--analysis",
-        choices=ANALYSES,
+        choices=list(ANALYSES),
         help="the model that your study fits (default: tensor, unless --improve names a kurtosis)",
     )
     add(
@@ -254,17 +256,23 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
         "volumes" not in flags or not {"directions", "b0_volumes"} & set(flags),
         "--volumes is a budget that the optimiser splits; leave out --directions and --b0-volumes",
     )
-    kurtosis = flags.get("analysis") == KURTOSIS
-    if kurtosis and "improve" in arguments and not set(BOUND_ONLY) & set(arguments.typed):
-        flags.setdefault("improve", ())  # the bound has no kurtosis
+    study = DesignSettings(
+        **{name: flags[name] for name in ("analysis", "improve") if name in flags}
+    )
+    analysis = analysis_class(study.analysis)
+    if (
+        not analysis.has_bound
+        and "improve" in arguments
+        and not set(BOUND_ONLY) & set(arguments.typed)
+    ):
+        flags.setdefault("improve", ())
     improving = flags.get("improve") is not None
-    kurtosis |= not set(flags.get("improve") or ()) <= set(TENSOR_NAMES)
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))
     needs(arguments, not improving, "a design by the bound; leave out it or --improve", *BOUND_ONLY)
     needs(arguments, improving, "--improve", "shells", "max_shift")
     needs(
         arguments,
-        chosen_b or kurtosis or flags.get("shells", 1) > 1,
+        chosen_b or flags.get("shells", analysis.default_shells) > 1,
         "--b-value auto, or --shells 2",
         "b_range",
     )

@@ -8,9 +8,9 @@ from ...pipeline.core.quantities import (
     ANGLE,
     CHANGES,
     DIFFUSIVITY,
-    KURTOSIS,
     stated_changes,
 )
+from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.wording import (
     fit_name,
     label_of,
@@ -211,7 +211,8 @@ def subject_warnings(results: SubjectResults) -> list[Notice]:
         w for each in results.plans for w in (*each.measurement.warnings, *each.plan.warnings)
     ]
     analyses = {v.record.analysis for v in results.validations}
-    if analyses | {each.plan.settings.analysis for each in results.plans} == {KURTOSIS}:
+    analyses |= {each.plan.settings.analysis for each in results.plans}
+    if all(analysis_class(name).fits_high_b for name in analyses):
         found = [w for w in found if w.code != "tensor-shells"]
     for doubts in filter(None, (each.plan.frame.doubts for each in results.plans)):
         said = (

@@ -2,6 +2,7 @@
 
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.core.quantities import WHITE_MATTER_CHANGES
+from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.version import VERSION
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed
 from ...pipeline.design.figures import Figures
@@ -78,10 +79,6 @@ _MODELS = {
     "dti": "a full tensor",
     "quaq": "a restricted cylinder",
 }
-_ANALYSES = {
-    "tensor": "full-tensor fits",
-    "kurtosis": "kurtosis fits (Jensen et al. 2005; Tabesh et al. 2011; Hansen et al. 2013)",
-}
 _ESTIMATORS = {
     "ml": "Rician maximum likelihood",
     "nls": "nonlinear least squares",
@@ -136,7 +133,7 @@ def design_text(design: Figures) -> str:
         return (
             f"{table} minimises the scan time needed to detect {changes} by "
             f"{listed([label_of(name) for name in design.improve])}, in simulated "
-            f"{_ANALYSES[check.analysis]} as "
+            f"{analysis_class(check.analysis).in_methods} as "
             f"{fit_name(check.fit_with)} makes them, by stochastic descent (Kingma and Ba 2015). "
             f"Its gain was found from {check.voxels} further simulated voxels.{program}{ending}"
         )
@@ -164,8 +161,8 @@ def validation_text(validation: ValidationResult) -> str:
     if notes and notes.methods:
         text += (
             " Regional means are weighted averages of "
-            f"{_ANALYSES[notes.analysis]} as {fit_name(notes.fit_with)} makes them; their "
-            "precision was found by resampling "
+            f"{analysis_class(notes.analysis).in_methods} as {fit_name(notes.fit_with)} makes "
+            "them; their precision was found by resampling "
             f"{' and '.join(dict.fromkeys(notes.methods.values()))}."
         )
     return text

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ...pipeline.core.quantities import QUANTITIES
 from ...pipeline.core.records import Interval
+from ...pipeline.core.registries import known_quantities
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed, percent
 from ...pipeline.design.figures import Figures, Gain, LastCheck, Reference, Request, TissueRecord
 from ...pipeline.models.prior import PriorRecord
@@ -34,7 +34,7 @@ def display_unit(name: str) -> tuple[str, float]:
 
 
 def target_name(target: str) -> str:
-    if target in QUANTITIES:
+    if target in known_quantities():
         return label_of(target)
     return "all parameters" if target == "all" else f"the {target}"
 

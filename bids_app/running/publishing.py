@@ -15,15 +15,14 @@ from ...pipeline.anatomy.tract import Maps, fit_maps
 from ...pipeline.api.planning import read_run
 from ...pipeline.core.files import read_tsv, update_file
 from ...pipeline.core.parallel import side_by_side
-from ...pipeline.core.quantities import KURTOSIS
 from ...pipeline.core.records import Stored, read_record, write_record
 from ...pipeline.correction.storage import read_corrected
 from ...pipeline.design.plan import read_plan
 from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.tissue import foreground
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
+from ...workflows.analysis_maps import write_analysis_maps
 from ...workflows.base import Step, StepInputs
-from ...workflows.kurtosis_maps import write_kurtosis_maps
 from ..derivatives import names
 from ..derivatives.maps import write_maps
 from ..derivatives.plans import publish_plan, retire_orphans
@@ -125,8 +124,9 @@ class PublishScan(_Publisher):
             maps = fit_maps([run], tissue, inputs.num_threads)
             tables = [image.with_suffix(ending) for ending in (".bval", ".bvec")]
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
-            if read_plan(inputs.plan_file).settings.analysis == KURTOSIS:
-                files += write_kurtosis_maps([run], tissue, folder)
+            files += write_analysis_maps(
+                [run], tissue, read_plan(inputs.plan_file).settings, folder
+            )
             self._copy([*files, *write_maps(run.scan, maps, folder, run.noise.real_valued)])
             return maps
 

@@ -1,30 +1,25 @@
 """A value for each quantity or kind of change: by its name in Python, and by its key in JSON."""
 
 from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import TypeVar
 
+from .quantities import CHANGES
+from .registries import known_quantities
+
 T = TypeVar("T")
-_KEYS = {
-    "fa": "FA",
-    "md": "MD",
-    "axial": "AxialDiffusivity",
-    "radial": "RadialDiffusivity",
-    "mk": "MeanKurtosis",
-    "ak": "AxialKurtosis",
-    "rk": "RadialKurtosis",
-    "angle": "Angle",
-    "axon-loss": "AxonLoss",
-    "demyelination": "Demyelination",
-    "axonal-injury": "AxonalInjury",
-    "oedema": "Oedema",
-    "diffusivity": "Diffusivity",
-}
-_NAMES = {key: name for name, key in _KEYS.items()}
+
+
+@cache
+def _keys() -> dict[str, str]:
+    """The JSON key of each known quantity and change, in the order in which reports list them."""
+    quantities = {name: each.key or name for name, each in known_quantities().items()}
+    return quantities | {change: change.title().replace("-", "") for change in CHANGES}
 
 
 def json_key(name: str) -> str:
     """The key of a quantity in our files. One of the user's own keeps its name."""
-    return _KEYS.get(name, name)
+    return _keys().get(name, name)
 
 
 class ByQuantity(Mapping[str, T]):
@@ -36,8 +31,9 @@ class ByQuantity(Mapping[str, T]):
     @classmethod
     def from_json(cls, stored: Mapping[str, T]) -> "ByQuantity[T]":
         """From the keys of a file, in the order in which reports list the quantities."""
-        values = {_NAMES.get(key, key): value for key, value in stored.items()}
-        return cls({name: values[name] for name in _KEYS if name in values} | values)
+        names = {key: name for name, key in _keys().items()}
+        values = {names.get(key, key): value for key, value in stored.items()}
+        return cls({name: values[name] for name in _keys() if name in values} | values)
 
     def to_json(self) -> dict[str, T]:
         return {json_key(name): value for name, value in self.items()}

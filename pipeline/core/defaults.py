@@ -24,6 +24,13 @@ def fill_defaults(settings: Any, **defaults: Default) -> None:
     object.__setattr__(settings, "defaults", tuple(sorted(filled.items())))
 
 
+def reopen(settings: Any, **defaults: Default) -> None:
+    """Give these fields a new default, whatever they hold. Called while the settings are built."""
+    for name in defaults:
+        object.__setattr__(settings, name, None)
+    fill_defaults(settings, **defaults)
+
+
 def is_given(settings: Any, name: str) -> bool:
     return getattr(settings, name) is not None and name not in dict(settings.defaults)
 

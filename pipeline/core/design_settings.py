@@ -4,19 +4,15 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, fields, replace
 
-from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given
+from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given, reopen
 from .errors import require, require_choice
 from .quantities import (
-    ANALYSES,
     CHANGES,
-    KURTOSIS,
-    KURTOSIS_NAMES,
-    QUANTITIES,
-    TENSOR,
     TENSOR_NAMES,
     usual_changes,
 )
-from .wording import change_name, listed
+from .registries import ANALYSES, DEFAULT_ANALYSIS, analysis_class, known_quantities, measures_of
+from .wording import change_name, fit_name, label_of, listed
 
 B0_THRESHOLD = 50.0
 MAX_DIRECTIONS = 1000
@@ -27,7 +23,7 @@ MOST_SHELLS = 4
 TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial", "tensor")
 AGGREGATES = ("worst", "mean")
 PRIOR_SHAPES = ("cone", "measured")
-MAX_TENSOR_B, MAX_KURTOSIS_B = 1500.0, 3000.0
+MAX_TENSOR_B, MAX_SHELL_B = 1500.0, 3000.0
 
 
 def known_changes(changes: Collection[str]) -> tuple[str, ...]:
@@ -44,10 +40,16 @@ def require_modelled(analysis: str, fit_with: str) -> None:
     require_choice("analysis", analysis, ANALYSES)
     require_choice("fit", fit_with, TENSOR_FITS)
     require(
-        analysis == TENSOR or fit_with == "dipy",
-        f"only DIPY's kurtosis fit is modelled, not that of --fit-with {fit_with}; leave that "
-        "flag out, or judge tables by your own fit with Analysis.from_function",
+        fit_with in (programs := analysis_class(analysis).programs),
+        f"only {fit_name(programs[0])}'s {analysis} fit is modelled, not that of --fit-with "
+        f"{fit_with}; leave that flag out, or judge tables by your own fit with "
+        "Analysis.from_function",
     )
+
+
+def improvable() -> list[str]:
+    """The names of the quantities that --improve takes."""
+    return [name for name, quantity in known_quantities().items() if not quantity.is_error]
 
 
 def _is_b_value(value: float) -> bool:
@@ -221,30 +223,30 @@ class StudySettings:
     @property
     def reported(self) -> tuple[str, ...]:
         """The names of the quantities that the analysis reports."""
-        return KURTOSIS_NAMES if self.analysis == KURTOSIS else TENSOR_NAMES
+        return measures_of(self.analysis)
 
     def _fill_for_analysis(self) -> None:
-        """Naming a kurtosis implies that analysis, which has defaults of its own."""
-        named = [self.improve] if isinstance(self.improve, str) else self.improve or ()
-        implied = bool(set(named) & (set(KURTOSIS_NAMES) - set(TENSOR_NAMES)))
-        kurtosis = self.analysis == KURTOSIS or (implied and not is_given(self, "analysis"))
-        several = kurtosis and self.improve is not None
-        reopened = {
-            "analysis": kurtosis and not is_given(self, "analysis"),
-            # One shell means the present b-values, whether that was said or not.
-            "shells": not is_given(self, "shells") or (self.shells == 1 and not several),
-            "max_b": kurtosis and not is_given(self, "max_b") and self.max_b == MAX_TENSOR_B,
-        }
-        for name in filter(reopened.get, reopened):
-            object.__setattr__(self, name, None)
-        fill_defaults(
-            self,
-            analysis=KURTOSIS if kurtosis else TENSOR,
-            shells=3 if several else 1,
-            max_b=MAX_KURTOSIS_B if kurtosis else MAX_TENSOR_B,
-        )
-        require(self.shells != 1 or not several, "kurtosis needs --shells 2 or more")
-        require(kurtosis or not implied, "a tensor has no kurtosis; leave out --analysis tensor")
+        """Settle the analysis, which the quantities may imply, and the defaults that follow it."""
+        named = {self.improve} if isinstance(self.improve, str) else set(self.improve or ())
+        for name in named:
+            require_choice("quantity to improve", name, improvable())
+        if not is_given(self, "analysis"):
+            candidates = (self.analysis or DEFAULT_ANALYSIS, *ANALYSES)
+            fitting = (each for each in candidates if named <= set(measures_of(each)))
+            reopen(self, analysis=next(fitting, DEFAULT_ANALYSIS))
+        require_modelled(self.analysis, self.fit_with)
+        lacking = listed([label_of(name) for name in sorted(named - set(self.reported))])
+        require(not lacking, f"--analysis {self.analysis} has no {lacking}; leave that flag out")
+
+        analysis, designing = analysis_class(self.analysis), self.improve is not None
+        fewest = analysis.fewest_shells if designing else 1
+        # One shell means the present b-values, whether that was said or not.
+        usual = analysis.default_shells if designing else 1
+        if not is_given(self, "shells") or self.shells == usual == 1:
+            reopen(self, shells=usual)
+        require(self.shells >= fewest, f"{self.analysis} needs --shells {fewest} or more")
+        if not is_given(self, "max_b") and self.max_b in (None, MAX_TENSOR_B):
+            reopen(self, max_b=MAX_SHELL_B if analysis.fits_high_b else MAX_TENSOR_B)
 
     def _check_study(self) -> None:
         object.__setattr__(self, "detect", known_changes(self.detect))
@@ -253,7 +255,6 @@ class StudySettings:
             "--max-shift is a percentage above 0, such as 5",
         )
         require(self.seed >= 0, "--random-seed must be 0 or more")
-        require_modelled(self.analysis, self.fit_with)
         require(1 <= self.shells <= MOST_SHELLS, f"--shells is from 1 to {MOST_SHELLS}")
         require(1 <= self.max_loss < math.inf, "--max-loss is a ratio of 1 or more, such as 1.25")
         if self.improve is None:
@@ -261,12 +262,10 @@ class StudySettings:
             require(self.max_shift is None, "only --improve limits the shift of values; add it")
             return
         named = [self.improve] if isinstance(self.improve, str) else list(self.improve)
-        for name in named:
-            require_choice("quantity to improve", name, KURTOSIS_NAMES)
         chosen = tuple(name for name in self.reported if name in named or not named)
         object.__setattr__(self, "improve", chosen)
         # Bare, --improve means all the quantities that these changes move.
-        for quantity in (QUANTITIES[name] for name in chosen if chosen != self.reported):
+        for quantity in (known_quantities()[name] for name in chosen if chosen != self.reported):
             require(
                 quantity.watched_among(self.detect),
                 f"{quantity.label} hardly moves with "
@@ -336,7 +335,9 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
                 f"--{name.replace('_', '-')} belongs to --target, not to --improve; leave one out",
             )
         require(
-            self.shells == 1 or self.analysis == KURTOSIS or self.b_value in (None, "auto"),
+            self.shells == 1
+            or analysis_class(self.analysis).keeps_top_b
+            or self.b_value in (None, "auto"),
             "from --shells 2 the b-values are chosen; leave out --b-value, or give --b-range",
         )
 
@@ -346,7 +347,10 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
         several = {"orientation": ("angle",), "diffusivities": ("axial", "radial")}
         single = (self.target,) if self.target in TENSOR_NAMES else self.reported
         names = self.improve or several.get(self.target, single)
-        return tuple(name for name in names if QUANTITIES[name].watched_among(self.detect)) or names
+        return (
+            tuple(name for name in names if known_quantities()[name].watched_among(self.detect))
+            or names
+        )
 
     @property
     def for_bound(self) -> "DesignSettings":

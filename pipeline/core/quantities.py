@@ -13,8 +13,6 @@ CHANGES = (*WHITE_MATTER_CHANGES, DIFFUSIVITY)
 # Stands in for a change where a quantity is an error, which is judged by its size alone.
 NO_CHANGE = "none"
 SCALED = ("radial", "axial", "both")
-# The models that a study may fit.
-TENSOR, KURTOSIS = ANALYSES = "tensor", "kurtosis"
 MOSTLY_NOISE = 0.5  # a relative noise bias
 
 
@@ -45,6 +43,11 @@ class Quantity:
         The share of the present protocol's bias that is allowed on top of that.
     max_bias
         With a larger relative noise bias it cannot be measured, and earns no gain.
+    key
+        Its key in JSON files. Default: the name.
+    is_unsure
+        Its gain depends on details of the tissue that no prior tells, so a plan also states a
+        cautious one.
 
     Examples
     --------
@@ -63,6 +66,8 @@ class Quantity:
     extra_bias: float = 0.03
     extra_bias_share: float = 0.0
     max_bias: float = math.inf
+    key: str = ""
+    is_unsure: bool = False
 
     def __post_init__(self) -> None:
         changes = (self.changes,) if isinstance(self.changes, str) else tuple(self.changes)
@@ -97,24 +102,28 @@ class Quantity:
         return not abs(bias) > self.max_bias
 
 
-FA = Quantity("fa", (AXON_LOSS, DEMYELINATION, OEDEMA, DIFFUSIVITY), "FA")
+FA = Quantity("fa", (AXON_LOSS, DEMYELINATION, OEDEMA, DIFFUSIVITY), "FA", key="FA")
 MD = Quantity(
-    "md", (DEMYELINATION, AXONAL_INJURY, OEDEMA, DIFFUSIVITY), "MD", "mm²/s", scaled="both"
+    "md",
+    (DEMYELINATION, AXONAL_INJURY, OEDEMA, DIFFUSIVITY),
+    "MD",
+    "mm²/s",
+    scaled="both",
+    key="MD",
 )
 AXIAL = Quantity(
-    "axial", (AXONAL_INJURY, DIFFUSIVITY), "axial diffusivity", "mm²/s", scaled="axial"
+    "axial",
+    (AXONAL_INJURY, DIFFUSIVITY),
+    "axial diffusivity",
+    "mm²/s",
+    scaled="axial",
+    key="AxialDiffusivity",
 )
-RADIAL = Quantity("radial", FA.changes, "radial diffusivity", "mm²/s")
-MK = Quantity("mk", (AXON_LOSS,), "mean kurtosis", extra_bias_share=0.1)
-AK = Quantity("ak", (AXONAL_INJURY,), "axial kurtosis", extra_bias_share=0.1)
-RK = Quantity("rk", (AXON_LOSS,), "radial kurtosis", extra_bias_share=0.1)
+RADIAL = Quantity("radial", FA.changes, "radial diffusivity", "mm²/s", key="RadialDiffusivity")
 # The squared sine of the angle between the fitted and the true fibre.
-ANGLE = Quantity("angle", label="fibre direction", is_error=True, max_time=1.5)
-
-QUANTITIES = {quantity.name: quantity for quantity in (FA, MD, AXIAL, RADIAL, MK, AK, RK, ANGLE)}
-TENSOR_NAMES = tuple(quantity.name for quantity in (FA, MD, AXIAL, RADIAL))
-# A kurtosis fit reports the tensor's quantities too.
-KURTOSIS_NAMES = (*TENSOR_NAMES, MK.name, AK.name, RK.name)
+ANGLE = Quantity("angle", label="fibre direction", is_error=True, max_time=1.5, key="Angle")
+TENSOR_MEASURES = (FA, MD, AXIAL, RADIAL)
+TENSOR_NAMES = tuple(quantity.name for quantity in TENSOR_MEASURES)
 
 
 def usual_changes(anatomy: str | None) -> tuple[str, ...]:

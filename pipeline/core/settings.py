@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from .defaults import NOT_GIVEN, Default, Defaults, fill_defaults, is_given, with_defaults
 from .design_settings import (
     B0_THRESHOLD,
-    MAX_KURTOSIS_B,
+    MAX_SHELL_B,
     MAX_TENSOR_B,
     TARGETS,
     TENSOR_FITS,
@@ -16,7 +16,8 @@ from .design_settings import (
     require_modelled,
 )
 from .errors import MissingInput, require, require_choice
-from .quantities import KURTOSIS, TENSOR, usual_changes
+from .quantities import usual_changes
+from .registries import DEFAULT_ANALYSIS, analysis_class
 
 ANATOMIES = ("cord", "brain", "muscle")
 EDDY_CORRECTIONS = ("auto", "slicewise", "affine", "fsl", "none")
@@ -56,7 +57,7 @@ class ReadSettings:
     max_b: float = MAX_TENSOR_B
     fix_bvec: str | None = None
     trust_frame: bool = False
-    max_shell_b: float = MAX_KURTOSIS_B
+    max_shell_b: float = MAX_SHELL_B
 
     def __post_init__(self) -> None:
         rows = sorted(row.removeprefix("-") for row in (self.fix_bvec or "i,j,k").split(","))
@@ -247,7 +248,7 @@ class ValidationSettings:
             tracking_fa=0.6,
             fit_with="dipy",
             detect=usual_changes(None),
-            analysis=TENSOR,
+            analysis=DEFAULT_ANALYSIS,
         )
         object.__setattr__(self, "detect", known_changes(self.detect))
         object.__setattr__(self, "combine", tuple(map(tuple, self.combine)))
@@ -275,7 +276,7 @@ class ValidationSettings:
     def following(self, design: DesignSettings) -> "ValidationSettings":
         """What was not given is taken from the settings of the plan that was scanned."""
         fit = self.fit_with if is_given(self, "fit_with") else design.fit_with
-        if is_given(self, "analysis") and self.analysis == KURTOSIS:
+        if is_given(self, "analysis") and fit not in analysis_class(self.analysis).programs:
             fit = self.fit_with
         full_tensor = design.improve or design.model_name == "dti"
         target = design.target
@@ -355,18 +356,20 @@ class Settings:
         require(self.sigma is None or 0 < self.sigma < math.inf, "--noise-sigma must be above 0")
         # They stay open, so that a copy with another anatomy follows that one.
         t2, detect = T2_PRESETS[self.region.anatomy], usual_changes(self.region.anatomy)
-        max_b = self.read.max_shell_b if self.design.analysis == KURTOSIS else self.read.max_b
+        fits_high_b = analysis_class(self.design.analysis).fits_high_b
+        max_b = self.read.max_shell_b if fits_high_b else self.read.max_b
         design = replace(
             with_defaults(self.design, max_b=max_b, detect=detect),
             hardware=with_defaults(self.design.hardware, t2=t2),
         )
         tracking_fa = self.tract_thresholds.tract_fa
-        analysis = {"analysis": KURTOSIS} if design.analysis == KURTOSIS else {}
         object.__setattr__(self, "design", design)
         object.__setattr__(
             self,
             "validation",
-            with_defaults(self.validation, tracking_fa=tracking_fa, detect=detect, **analysis),
+            with_defaults(
+                self.validation, tracking_fa=tracking_fa, detect=detect, analysis=design.analysis
+            ),
         )
 
     @property

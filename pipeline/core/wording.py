@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from .quantities import DIFFUSIVITY, QUANTITIES
+from .quantities import DIFFUSIVITY
+from .registries import known_quantities
 
 _FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
 UNLABELLED = "unlabelled"
@@ -24,7 +25,7 @@ def listed(words: Sequence[str]) -> str:
 
 def label_of(name: str) -> str:
     """A quantity's name as a sentence gives it. One of the user's own keeps its name."""
-    return QUANTITIES[name].label if name in QUANTITIES else name
+    return known_quantities()[name].label if name in known_quantities() else name
 
 
 def fit_name(name: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.defaults import is_given
 from ..core.geometry import Array
 from ..core.notices import Notice
-from ..core.quantities import KURTOSIS, TENSOR
+from ..core.registries import analysis_class
 from ..core.wording import fit_name, label_of, listed, percent
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
@@ -20,11 +20,6 @@ _MEAN_TISSUE = Notice(
     "mean-tissue",
     "The bound takes each tract's cone, but their mean tissue and noise. --improve designs for "
     "each tract's own.",
-)
-_ONE_PURPOSE = Notice(
-    "one-purpose",
-    "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
-    "fibres, which needs even directions.",
 )
 
 
@@ -76,7 +71,7 @@ def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
 
 def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
     """What became of the protocol's other shells."""
-    high = goal.settings.analysis == TENSOR and goal.protocol.top_b > goal.present.top_b
+    high = not goal.analysis.fits_high_b and goal.protocol.top_b > goal.present.top_b
     hint = " If you fit kurtosis, --analysis kurtosis designs all shells together." * high
     if check.kept and len(scheme) - len(goal.compared_part(scheme)) >= goal.kept.sum():
         return Notice(
@@ -90,7 +85,7 @@ def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
             f"This table lacks your volumes at b = {check.kept}, and part of any gain may come "
             f"from that. --improve keeps them.{hint}",
         )
-    if goal.settings.analysis == TENSOR and len(scheme.shells()) < len(goal.present.shells()):
+    if not goal.analysis.fits_high_b and len(scheme.shells()) < len(goal.present.shells()):
         return Notice(
             "fewer-shells",
             "This table has fewer b-values than your protocol. It serves the tensor alone: keep "
@@ -154,7 +149,7 @@ def warnings_on(
     check: LastCheck,
 ) -> list[Notice]:
     """What a user must know before scanning with this table."""
-    broken = check.broken_guards
+    broken, caution = check.broken_guards, analysis_class(goal.settings.analysis).caution
     found = [
         Notice("broken-guard", f"This table breaks the limit on {listed(broken)}.")
         if broken
@@ -164,7 +159,7 @@ def warnings_on(
         _slower(goal, gains, check),
         _shifted(goal, gains),
         _unsure(gains),
-        _ONE_PURPOSE if goal.settings.improve and goal.settings.analysis == KURTOSIS else None,
+        Notice("one-purpose", caution) if goal.settings.improve and caution else None,
         _MEAN_TISSUE if goal.prior.tracts and not goal.settings.improve else None,
     ]
     return [warning for warning in found if warning]

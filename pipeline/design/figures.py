@@ -6,8 +6,8 @@ import msgspec
 
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice, as_notices
-from ..core.quantities import TENSOR
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
+from ..core.registries import DEFAULT_ANALYSIS
 from ..core.wording import percent, ratio_for
 from ..models.prior import PriorRecord
 from ..models.timing import Timing
@@ -176,7 +176,7 @@ class LastCheck(Record, frozen=True, kw_only=True):
     broken_guards: tuple[str, ...] = ()
     detect: tuple[str, ...] = ()  # empty in a plan that knew the scaled tensor alone
     white_matter: TissueRecord | None = None
-    analysis: str = always_stored(TENSOR)
+    analysis: str = always_stored(DEFAULT_ANALYSIS)
     kept: str | None = None  # the protocol's volumes that are not compared
     dropped: str | None = None  # its b-values that the table lacks, although nobody asked for that
 

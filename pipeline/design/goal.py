@@ -1,6 +1,5 @@
 """What a table is judged by: the protocol to beat, the study's analysis, and the tissue."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,8 +9,7 @@ import numpy as np
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
-from ..core.quantities import KURTOSIS
-from ..fitting.analyses import analysis_for
+from ..core.registries import analysis_class, analysis_for
 from ..fitting.analysis import Analysis
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.ordering import spread_references
@@ -27,7 +25,6 @@ from .kept_shells import kept_volumes
 from .tissues import PriorTissues
 
 WORTHWHILE_GAIN = 0.05
-_USUAL_KURTOSIS_SHELLS = (1000.0, 2000.0)
 # Streams of random numbers. The last check never sees those that chose the table.
 SEARCH, LAST_CHECK = range(2)
 
@@ -50,19 +47,18 @@ class Case:
         return Tract(self.tissue, self.prior.cones)
 
 
-def _usual_protocol(prior: Prior, settings: DesignSettings) -> Scheme:
-    """30 directions and 5 b=0 volumes; for kurtosis, those directions at b = 1000 and 2000."""
-    if settings.analysis == KURTOSIS:
-        directions = np.tile(minimum_energy(30), (2, 1))
-        return spread_references(directions, np.repeat(_USUAL_KURTOSIS_SHELLS, 30), 5)
-    return spread_references(minimum_energy(30), usual_b(prior, settings), 5)
+def usual_protocol(prior: Prior, settings: DesignSettings) -> Scheme:
+    """The protocol to beat, if none is known: 30 directions on each usual shell, and 5 b=0."""
+    b_values = analysis_class(settings.analysis).usual_b_values or (usual_b(prior, settings),)
+    directions = np.tile(minimum_energy(30), (len(b_values), 1))
+    return spread_references(directions, np.repeat(b_values, 30), 5)
 
 
 def _as_planned(prior: Prior, settings: DesignSettings) -> Prior:
     """The main scan's prior, with the b at which its σ holds and the volumes behind its tensor."""
     protocol, planned = prior.protocol, prior.without_noise().for_main_scan(settings)
-    if protocol is None and settings.analysis == KURTOSIS:
-        protocol = _usual_protocol(prior, settings)
+    if protocol is None and analysis_class(settings.analysis).usual_b_values:
+        protocol = usual_protocol(prior, settings)
     known = prior.b_value or (protocol.top_b if protocol else None)
     planned = replace(planned, b_value=known or reference_b(prior, settings))
     if protocol and planned.b_value == protocol.top_b and not prior.measured_with:
@@ -103,7 +99,7 @@ class Goal:
         """From the prior as it was given. Unless it says otherwise, σ is the present protocol's."""
         if prior.protocol is not None and not prior.protocol.weighted.any():
             raise BadData("the present protocol has no weighted volume; check its b-values")
-        analysis = analysis or analysis_for(settings.fit_with, settings.analysis, prior.real_valued)
+        analysis = analysis or analysis_for(settings, prior.real_valued)
         tracts = {
             name: _as_planned(_as_tract_of(prior, tract), settings)
             for name, tract in prior.tracts.items()
@@ -117,13 +113,11 @@ class Goal:
     @cached_property
     def protocol(self) -> Scheme:
         """The table that the study runs today; if it is unknown, the usual one."""
-        return self.prior.protocol or _usual_protocol(self.prior, self.settings)
+        return self.prior.protocol or usual_protocol(self.prior, self.settings)
 
     @cached_property
     def kept(self) -> Array:
         """Marks the volumes of that protocol which are neither compared nor redesigned."""
-        if self.analysis.voxels is not None:  # a user's own fit gets every volume
-            return np.zeros(len(self.protocol), dtype=bool)
         return kept_volumes(self.protocol, self.analysis, self.settings.max_b)
 
     @cached_property
@@ -161,15 +155,10 @@ class Goal:
         return NoisyTable(self.compared_part(scheme), sigma, case.prior.real_valued)
 
     def sampling(self, batches: int, stream: int) -> Sampling:
-        """A user's own fit says how many voxels it can afford, and may not be safe in threads."""
-        seed = self.settings.seed, stream
-        if self.analysis.voxels is None and self.settings.analysis == KURTOSIS:
-            # DIPY fits a whole batch again, and is slow at kurtosis.
-            return Sampling(2 * batches, seed, self.threads, Sampling.batch_size // 2)
-        if self.analysis.voxels is None:
-            return Sampling(batches, seed, self.threads)
-        count = max(8, math.ceil(self.analysis.voxels / Sampling.batch_size))
-        return Sampling(count, seed, 1, self.analysis.voxels // count)
+        """The voxels of so many usual batches, as far as the analysis can afford them."""
+        count, size = self.analysis.batches_for(batches * Sampling.batch_size)
+        threads = self.threads if self.analysis.is_thread_safe else 1
+        return Sampling(count, (self.settings.seed, stream), threads, size)
 
     def judge(
         self,

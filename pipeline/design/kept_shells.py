@@ -13,6 +13,8 @@ _REFERENCE_JITTER = 5.0
 def kept_volumes(protocol: Scheme, analysis: Analysis, max_b: float) -> Array:
     """Mark the shells above ``max_b``, and the low b-values of a perfusion protocol."""
     high = ~analysis.usable_volumes(protocol, max_b)
+    if analysis.fits_low_b:
+        return np.asarray(high)
     lowest = protocol.bvals.min() + _REFERENCE_JITTER
     low = (protocol.bvals > lowest) & (protocol.bvals <= PERFUSION_B)
     rest = ~(high | low)

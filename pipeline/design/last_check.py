@@ -12,7 +12,7 @@ import numpy as np
 from ..core.by_quantity import ByQuantity
 from ..core.errors import BadData
 from ..core.geometry import Array
-from ..core.quantities import AK, DIFFUSIVITY, KURTOSIS, MK, NO_CHANGE, RK
+from ..core.quantities import DIFFUSIVITY, NO_CHANGE
 from ..core.wording import listed
 from ..gradients.scheme import Scheme
 from ..simulation.tissue import TensorTissue, Tissue
@@ -168,7 +168,7 @@ class _TractCheck:
         The usual tissue has little, so its signal there sinks into the noise floor early, and
         avoiding that floor counts for more than it does in real voxels.
         """
-        names = measurable((MK.name, AK.name, RK.name), gains)
+        names = measurable((q.name for q in self.goal.analysis.measures if q.is_unsure), gains)
         if not (names and self.white):
             return {}
         other, found = self._judged(self.tissues.with_axial_kurtosis(), self.effort.stated), {}
@@ -259,7 +259,7 @@ def with_last_check(
     A table designed for that fit gets the full check, whatever the ``effort``.
     """
     compared = goal.compared_part(scheme)
-    if goal.settings.analysis == KURTOSIS:
+    if not goal.analysis.has_bound:  # there would be nothing to say
         goal.require_fittable()
         if not goal.analysis.can_fit(compared):
             raise BadData(

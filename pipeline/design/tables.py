@@ -10,8 +10,9 @@ from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require
 from ..core.notices import as_notices
 from ..core.parallel import Progress, one_blas_thread
-from ..core.quantities import KURTOSIS, TENSOR, usual_changes
+from ..core.quantities import usual_changes
 from ..core.records import UsedSettings, checked
+from ..core.registries import analysis_class
 from ..core.settings import ScannerSettings
 from ..fitting.analysis import Analysis
 from ..gradients.ordering import share_load
@@ -50,7 +51,7 @@ def _with_trials(
 def _for_prior(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
     """The settings, with the prior's kind of noise, and by default its anatomy's changes."""
     settings = settings or DesignSettings()
-    if prior.real_valued and not settings.improve and settings.analysis == TENSOR:
+    if prior.real_valued and not settings.improve and analysis_class(settings.analysis).has_bound:
         settings = replace(settings, noise="gaussian")
     return (
         with_defaults(settings, detect=usual_changes(prior.anatomy)) if prior.anatomy else settings
@@ -108,7 +109,7 @@ def _plan(
 
 def takes_long(prior: Prior, settings: DesignSettings) -> bool:
     """Whether a design needs more than a few seconds."""
-    return settings.analysis == KURTOSIS or bool(settings.improve and prior.tracts)
+    return analysis_class(settings.analysis).is_slow or bool(settings.improve and prior.tracts)
 
 
 def design_table(
@@ -150,7 +151,7 @@ def design_table(
     True
     """
     settings = _for_prior(settings, prior)
-    if settings.analysis == KURTOSIS and not settings.improve:  # the bound has no such model
+    if not (settings.improve or analysis_class(settings.analysis).has_bound):
         settings = replace(settings, improve=())
     prior = prior if present is None else replace(prior, protocol=present)
     goal = Goal.of(prior, settings, threads)

@@ -1,16 +1,18 @@
 """An analysis: what a study fits to its scans, and which quantities it reports."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.errors import UsageError, require
-from ..core.geometry import Array
-from ..core.quantities import QUANTITIES, Quantity
+from ..core.geometry import Array, spiral_cap, unit
+from ..core.quantities import Quantity
+from ..core.registries import known_quantities
 from ..gradients.scheme import Scheme, TableGradient, tensor_volumes
 from .tensor_metrics import Values
 
@@ -59,7 +61,16 @@ class Analysis(ABC):
     # The number of voxels to simulate, if the fit is too slow for the usual number.
     voxels: int | None = None
     # What a table must hold to be fitted, for messages.
-    needs = ""
+    needs: ClassVar[str] = ""
+    # Whether its model holds above a tensor's b-values, and at those that show perfusion.
+    fits_high_b: ClassVar[bool] = False
+    fits_low_b: ClassVar[bool] = True
+    # Whether the Cramér-Rao bound of a tensor says anything about it.
+    has_bound: ClassVar[bool] = True
+    # The shells of the protocol to beat, if the user names none. Empty for one at the prior's b.
+    usual_b_values: ClassVar[tuple[float, ...]] = ()
+    is_thread_safe: ClassVar[bool] = False
+    batch_size: ClassVar[int] = 2000
 
     @staticmethod
     def from_function(
@@ -74,9 +85,10 @@ class Analysis(ABC):
         ``voxels`` are simulated for each table and tissue; 8,000 give a ratio to about 5 %.
         """
         if isinstance(quantities, Mapping):
+            known = known_quantities()
             quantities = [
-                replace(QUANTITIES[key], changes=changes)  # type: ignore[arg-type]
-                if key in QUANTITIES
+                replace(known[key], changes=changes, max_bias=math.inf)  # type: ignore[arg-type]
+                if key in known
                 else Quantity(key, changes)  # type: ignore[arg-type]
                 for key, changes in quantities.items()
             ]
@@ -105,6 +117,10 @@ class Analysis(ABC):
     def can_fit(self, scheme: Scheme) -> bool:
         return True
 
+    def batches_for(self, voxels: int) -> tuple[int, int]:
+        """The number and size of the batches in which to simulate about this many voxels."""
+        return voxels // self.batch_size, self.batch_size
+
     def real_program(self) -> "Analysis | None":
         """The program that this analysis copies, if it can be run here to check the copy."""
         return None
@@ -116,6 +132,11 @@ class _FunctionAnalysis(Analysis):
     quantities: tuple[Quantity, ...]
     name: str
     voxels: int
+
+    def batches_for(self, voxels: int) -> tuple[int, int]:
+        """The user has said how many voxels the fit can afford."""
+        count = max(8, math.ceil(self.voxels / self.batch_size))
+        return count, self.voxels // count
 
     def fit(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
@@ -134,8 +155,41 @@ class _FunctionAnalysis(Analysis):
         return {name: np.where(np.isfinite(each), each, np.nan) for name, each in values.items()}
 
 
+@dataclass(frozen=True)
 class DifferentiableAnalysis(Analysis):
-    """An analysis with derivatives, which the search for a table and regional precision need."""
+    """An analysis that --analysis can name. The search and regional precision need its derivatives.
+
+    ``name`` is the program whose fit it copies, one of ``programs``. Its class attributes say all
+    that other code needs to know of it.
+    """
+
+    name: str = "dipy"
+    real_valued: bool = False
+
+    programs: ClassVar[tuple[str, ...]] = ("dipy",)
+    # For the methods text, as in "simulated full-tensor fits".
+    in_methods: ClassVar[str]
+    # The model and the method in its maps' sidecars. Without them, it has no maps of its own.
+    map_sidecar: ClassVar[tuple[str, str] | None] = None
+    # What a user must know of any table that is designed for it.
+    caution: ClassVar[str] = ""
+    default_shells: ClassVar[int] = 1
+    fewest_shells: ClassVar[int] = 1
+    fewest_directions: ClassVar[int] = 6
+    # Whether a design leaves the highest b, and so the echo time, as it is.
+    keeps_top_b: ClassVar[bool] = False
+    is_slow: ClassVar[bool] = False
+    fits_low_b = False
+    is_thread_safe = True
+
+    def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Directions for a fibre along z to start a search from, and the level of each one's b.
+
+        A level runs from 0 at the lowest b to 1 at the highest. It is low along the fibre, where
+        the signal is weak.
+        """
+        directions = unit(spiral_cap(count) + rng.normal(0, 0.02, (count, 3)))
+        return directions, 1 - 0.6 * directions[:, 2] ** 2
 
     def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
         return tensor_volumes(scheme, max_b)

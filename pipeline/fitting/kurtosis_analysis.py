@@ -1,12 +1,19 @@
 """The kurtosis fit that studies use: our copy of DIPY's with derivatives, and DIPY itself."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core.geometry import Array
-from ..core.quantities import ANGLE, KURTOSIS_NAMES, MOSTLY_NOISE, QUANTITIES, Quantity
+from ..core.geometry import Array, spiral_cap, unit
+from ..core.quantities import (
+    ANGLE,
+    AXON_LOSS,
+    AXONAL_INJURY,
+    MOSTLY_NOISE,
+    TENSOR_MEASURES,
+    Quantity,
+)
 from ..gradients.scheme import Scheme
 from ..models.kurtosis import (
     TENSOR_PARAMETERS,
@@ -20,8 +27,17 @@ from .log_linear import NormalEquations, fit_logs
 from .tensor_analysis import DipyTensor, log_signals
 from .tensor_metrics import TensorMetrics, Values
 
+_KURTOSES = (
+    Quantity("mk", (AXON_LOSS,), "mean kurtosis", key="MeanKurtosis"),
+    Quantity("ak", (AXONAL_INJURY,), "axial kurtosis", key="AxialKurtosis"),
+    Quantity("rk", (AXON_LOSS,), "radial kurtosis", key="RadialKurtosis"),
+)
 _QUANTITIES = (
-    *(replace(QUANTITIES[name], max_bias=MOSTLY_NOISE) for name in KURTOSIS_NAMES),
+    *(replace(each, max_bias=MOSTLY_NOISE) for each in TENSOR_MEASURES),
+    *(
+        replace(each, max_bias=MOSTLY_NOISE, extra_bias_share=0.1, is_unsure=True)
+        for each in _KURTOSES
+    ),
     ANGLE,
 )
 _WORST_CONDITION = 100.0
@@ -34,13 +50,33 @@ def _whitening(design: Array) -> Array:
     return np.asarray(np.linalg.inv(np.linalg.cholesky(normal + 1e-12 * np.eye(len(normal)))).T)
 
 
-@dataclass(frozen=True)
 class KurtosisAnalysis(DifferentiableAnalysis):
     """The weighted log-linear fit of DIPY's ``DiffusionKurtosisModel``."""
 
-    name: str = "dipy"
-    quantities: tuple[Quantity, ...] = _QUANTITIES
+    quantities = _QUANTITIES
     needs = "kurtosis needs a b=0 volume, and 15 or more directions over two b-values"
+    in_methods = "kurtosis fits (Jensen et al. 2005; Tabesh et al. 2011; Hansen et al. 2013)"
+    map_sidecar = "Diffusion kurtosis", "Weighted log-linear least squares, as in DIPY"
+    caution = (
+        "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
+        "fibres, which needs even directions."
+    )
+    fits_high_b = True
+    has_bound = False
+    usual_b_values = (1000.0, 2000.0)
+    default_shells = 3
+    fewest_shells = 2
+    fewest_directions = 30
+    keeps_top_b = True
+    is_slow = True
+    batch_size = 1000  # DIPY fits a whole batch again, and is slow at kurtosis
+
+    def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Two even layers, because kurtosis needs two b-values in every direction."""
+        high = round(0.4 * count)
+        directions = np.vstack([spiral_cap(high), spiral_cap(count - high)])
+        directions = unit(directions + rng.normal(0, 0.02, (count, 3)))
+        return directions, np.where(np.arange(count) < high, 1, 0.45 - 0.25 * directions[:, 2] ** 2)
 
     def can_fit(self, scheme: Scheme) -> bool:
         several = scheme.b0_count > 0 and len(scheme.shells()) > 1

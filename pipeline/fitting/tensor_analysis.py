@@ -1,12 +1,11 @@
 """The full-tensor fits that studies use: our copies with derivatives, and DIPY itself."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..core.geometry import Array
-from ..core.quantities import ANGLE, AXIAL, FA, MD, RADIAL, Quantity
+from ..core.quantities import ANGLE, TENSOR_MEASURES, Quantity
 from ..gradients.scheme import Scheme, fits_tensor
 from ..models.tensor import log_design, weighting_gradient
 from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
@@ -14,7 +13,7 @@ from .log_linear import fit_logs
 from .rician import fit_rician
 from .tensor_metrics import TensorMetrics, Values
 
-_QUANTITIES = (FA, MD, AXIAL, RADIAL, ANGLE)
+_QUANTITIES = (*TENSOR_MEASURES, ANGLE)
 _GAUSSIAN_LOG_SNR = 3.0
 
 
@@ -22,13 +21,12 @@ def log_signals(signals: Array) -> Array:
     return np.asarray(np.log(np.maximum(signals, 1e-6)))
 
 
-@dataclass(frozen=True)
 class TensorAnalysis(DifferentiableAnalysis):
-    """``name`` is the program whose fit this copies: "dipy", "fsl", "mrtrix" or our own "ml"."""
+    """The full tensor, as DIPY, FSL or MRtrix fit it, or by our own Rician fit."""
 
-    name: str = "dipy"
-    quantities: tuple[Quantity, ...] = _QUANTITIES
-    real_valued: bool = False
+    quantities = _QUANTITIES
+    programs = ("dipy", "fsl", "mrtrix", "ml")
+    in_methods = "full-tensor fits"
     needs = "a tensor needs 6 directions and a b=0 volume"
 
     def can_fit(self, scheme: Scheme) -> bool:

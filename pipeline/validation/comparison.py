@@ -57,6 +57,12 @@ class Validation:
     ratios: Array | None
     tracts: dict[str, list[Tracts]]
 
+    @property
+    def settings(self) -> ValidationSettings:
+        """Those that were used, once the scanned plan had filled what was left open."""
+        assert self.record.settings and self.record.settings.validation
+        return self.record.settings.validation
+
 
 def measure_schemes(
     scans: AlignedScans,

@@ -1,16 +1,17 @@
 """Which of the study's quantities are mostly noise floor, in the tissue that the scans show."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 from ..core.design_settings import DesignSettings
 from ..core.notices import Notice
-from ..core.quantities import TENSOR, usual_changes
+from ..core.quantities import usual_changes
+from ..core.registries import analysis_for
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
 from ..design.goal import LAST_CHECK, Goal
 from ..design.noise_floor import floor_warning, remedy_for
-from ..fitting.analyses import analysis_for
 from ..simulation.scan_time import simulate_fits
 from .measured_gain import scanned_prior
 from .repeats import fittable_sets
@@ -29,9 +30,10 @@ def find_unmeasurable(
 ) -> Unmeasurable:
     """``design`` says what a b-value costs in echo time."""
     found = Unmeasurable({}, [])
-    if settings.analysis == TENSOR or not set(settings.detect) & set(usual_changes(None)):
+    analysis = analysis_for(settings)
+    has_limits = any(math.isfinite(quantity.max_bias) for quantity in analysis.measures)
+    if not (has_limits and set(settings.detect) & set(usual_changes(None))):
         return found
-    analysis = analysis_for(settings.fit_with, settings.analysis)
     wanted = DesignSettings(
         seed=settings.seed, analysis=settings.analysis, hardware=design.hardware
     )

@@ -18,6 +18,7 @@ from ..core.design_settings import DesignSettings
 from ..core.geometry import Array, angle_between, mean_axis
 from ..core.notices import Notice
 from ..core.quantities import ANGLE, NO_CHANGE
+from ..core.registries import analysis_for
 from ..core.settings import ValidationSettings
 from ..core.wording import label_of, listed, percent
 from ..design.goal import LAST_CHECK, Case, Goal
@@ -29,7 +30,6 @@ from ..design.judge import (
     ratios_by_change,
 )
 from ..design.plan import Plan
-from ..fitting.analyses import analysis_for
 from ..fitting.analysis import Analysis
 from ..gradients.scheme import concatenate
 from ..models.prior import Cone, Prior
@@ -276,7 +276,7 @@ def measure_gain(
 ) -> MeasuredGains:
     """The scan time that the optimised scans need for each quantity, over the reference's."""
     names, seed = (comparison.optimized, comparison.reference), settings.seed
-    analysis = analysis_for(settings.fit_with, settings.analysis, scans.runs[0].noise.real_valued)
+    analysis = analysis_for(settings, scans.runs[0].noise.real_valued)
     design = DesignSettings(seed=seed, detect=settings.detect)
     prior = scanned_prior(scans, names[1], plan.prior if plan else None)
     scans = replace(scans, repeat_sets=fittable_sets(scans.repeat_sets, analysis)[0])

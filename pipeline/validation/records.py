@@ -4,8 +4,8 @@ import msgspec
 
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice
-from ..core.quantities import TENSOR
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
+from ..core.registries import DEFAULT_ANALYSIS
 from ..correction.corrected import Correction
 from ..models.prior import PriorRecord
 
@@ -153,7 +153,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     cone_check: ConeCheck | None = None
     retrospective: Retrospective | None = None
     detect: tuple[str, ...] = ()
-    analysis: str = always_stored(TENSOR)
+    analysis: str = always_stored(DEFAULT_ANALYSIS)
     withheld: str | None = None  # why no voxel's precision is stated
     # By scheme, the quantities that are mostly noise floor.
     unmeasurable: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
@@ -203,7 +203,7 @@ class RegionNotes(Stored, frozen=True, kw_only=True):
     methods: dict[str, str]
     passes: dict[str, int]
     warnings: tuple[Notice, ...]
-    analysis: str = always_stored(TENSOR)
+    analysis: str = always_stored(DEFAULT_ANALYSIS)
     # By scheme, why it has no precision.
     withheld: dict[str, str] = msgspec.field(default_factory=dict)
     tissues: dict[str, RegionTissue] = msgspec.field(default_factory=dict)

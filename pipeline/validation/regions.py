@@ -14,10 +14,10 @@ from ..anatomy.labels import WHOLE, Regions
 from ..core.geometry import Array
 from ..core.notices import Notice
 from ..core.parallel import thread_map
+from ..core.registries import analysis_for
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name, sentence
 from ..correction.noise import noise_faults
-from ..fitting.analyses import analysis_for
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
 from .records import RegionNotes, RegionRow
@@ -204,7 +204,7 @@ def measure_regions(
     Where the noise cannot be trusted, the means stand without their precision.
     """
     first = next(iter(repeat_sets.values()))
-    analysis = analysis_for(settings.fit_with, settings.analysis, first.real_valued)
+    analysis = analysis_for(settings, first.real_valued)
     repeat_sets, unfit = fittable_sets(repeat_sets, analysis)
     obstacles = {name: _obstacle(name, each, analysis) for name, each in repeat_sets.items()}
     methods = {name: _method(each) for name, each in repeat_sets.items() if not obstacles[name]}

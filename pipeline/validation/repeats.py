@@ -12,7 +12,6 @@ from ..core.wording import listed
 from ..correction.corrected import Corrected
 from ..correction.noise import fit_residuals, interior
 from ..fitting.analysis import DifferentiableAnalysis
-from ..fitting.kurtosis_analysis import KurtosisAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.repeats import repeat_index, same_table
 from ..gradients.scheme import Scheme, concatenate
@@ -43,7 +42,7 @@ class RepeatSet:
 
     def for_analysis(self, analysis: DifferentiableAnalysis) -> "RepeatSet":
         """With the shells that this analysis fits."""
-        if not isinstance(analysis, KurtosisAnalysis):
+        if not analysis.fits_high_b:
             return self
         runs = [run.all_shells for run in self.runs]
         index = repeat_index([run.acquired for run in runs])

@@ -66,7 +66,7 @@ class Descent:
     ) -> None:
         assert isinstance(goal.analysis, DifferentiableAnalysis)
         self.goal, self.volumes, self.b_limits = goal, volumes, b_limits
-        self.count_step = count_step
+        self.analysis, self.count_step = goal.analysis, count_step
         self.sampling = goal.sampling(_CHECK_BATCHES, SEARCH)
         self.present: dict[Case, Performance] = {}
         self.requirements: list[Requirement] = []

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.geometry import Array, spiral_cap, unit
+from ...fitting.analysis import DifferentiableAnalysis
 from ...gradients.scheme import SHELL_GAP, Scheme
 from ..practical import B_STEP
 
@@ -49,25 +50,17 @@ class Draft:
 
 
 def first_draft(
-    count: int, shells: int, lowest_b: float, usual_b: float, rng: np.random.Generator
+    analysis: DifferentiableAnalysis,
+    count: int,
+    shells: int,
+    lowest_b: float,
+    top_b: float,
+    rng: np.random.Generator,
 ) -> Draft:
-    """Even directions. For several shells, each volume starts with a b of its own.
-
-    That b is low along the fibre, where the signal is weak.
-    """
-    directions = unit(spiral_cap(count) + rng.normal(0, 0.02, (count, 3)))
+    """The analysis' own start. For several shells, each volume starts with a b of its own."""
+    directions, levels = analysis.first_draft(count, rng)
     if shells == 1:
-        return Draft(directions, np.zeros(count, dtype=int), np.ones(1), lowest_b, usual_b)
-    levels = np.append(1 - 0.6 * directions[:, 2] ** 2, 1)
-    return Draft(directions, np.arange(count), levels, lowest_b, 1.4 * usual_b)
-
-
-def kurtosis_draft(count: int, lowest_b: float, top_b: float, rng: np.random.Generator) -> Draft:
-    """Kurtosis needs two b-values in every direction, so the volumes start in two even layers."""
-    high = round(0.4 * count)
-    directions = np.vstack([spiral_cap(high), spiral_cap(count - high)])
-    directions = unit(directions + rng.normal(0, 0.02, (count, 3)))
-    levels = np.where(np.arange(count) < high, 1, 0.45 - 0.25 * directions[:, 2] ** 2)
+        return Draft(directions, np.zeros(count, dtype=int), np.ones(1), lowest_b, top_b)
     return Draft(directions, np.arange(count), np.append(levels, 1), lowest_b, top_b)
 
 

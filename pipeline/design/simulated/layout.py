@@ -8,13 +8,12 @@ from ...core.defaults import is_given
 from ...core.design_settings import MAX_DIRECTIONS, DesignSettings
 from ...core.errors import require
 from ...core.geometry import Array
-from ...core.quantities import KURTOSIS
+from ...core.registries import analysis_class
 from ..goal import Goal
 from ..kept_shells import PERFUSION_B
 
 _ABOVE_PERFUSION = PERFUSION_B + 100
-_FEWEST_FOR_KURTOSIS = 30
-_KURTOSIS_SPAN = 2.5  # the highest b over the lowest allowed, to leave room for three shells
+_LEAST_SPAN = 2.5  # the highest b over the lowest allowed, to leave room for three shells
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +47,20 @@ def _free_range(goal: Goal) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _kurtosis_layout(goal: Goal, volumes: int, given_b: float | None) -> Layout:
+def _top_limits(goal: Goal, given_b: float | None) -> tuple[float, float]:
+    """The range of the highest b, for an analysis that keeps the present one unless told not to."""
     settings, (low, high) = goal.settings, _free_range(goal)
     top = given_b or goal.present.top_b
     freed = settings.b_value == "auto" or settings.b_range[1] != DesignSettings.b_range[1]
     limits = (
-        (min(max(top / 2, _KURTOSIS_SPAN * low), high), high)
-        if freed and not given_b
-        else (top, top)
+        (min(max(top / 2, _LEAST_SPAN * low), high), high) if freed and not given_b else (top, top)
     )
     require(
-        limits[0] >= min(_KURTOSIS_SPAN * low, low + 500),
-        f"b-values from {low:g} to {limits[0]:g} lie too close for kurtosis; widen --b-range",
+        limits[0] >= min(_LEAST_SPAN * low, low + 500),
+        f"b-values from {low:g} to {limits[0]:g} lie too close for {settings.analysis}; widen "
+        "--b-range",
     )
-    return Layout(volumes, _FEWEST_FOR_KURTOSIS, low, limits)
+    return limits
 
 
 def _b_values(goal: Goal, volumes: int) -> Layout:
@@ -71,16 +70,18 @@ def _b_values(goal: Goal, volumes: int) -> Layout:
         (given_b or 0) <= settings.max_b,
         f"--b-value lies above --max-fit-b ({settings.max_b:g}); raise that limit",
     )
-    if settings.analysis == KURTOSIS:
-        return _kurtosis_layout(goal, volumes, given_b)
+    analysis = analysis_class(settings.analysis)
+    fewest = analysis.fewest_directions
+    if analysis.keeps_top_b:
+        return Layout(volumes, fewest, _free_range(goal)[0], _top_limits(goal, given_b))
     if settings.shells > 1 or settings.b_value == "auto":
         low, high = _free_range(goal)
-        return Layout(volumes, 6, low, (low, high))
+        return Layout(volumes, fewest, low, (low, high))
     if given_b or len(present.shells()) == 1:
         b_value = given_b or present.main_b
-        return Layout(volumes, 6, b_value, (b_value, b_value))
+        return Layout(volumes, fewest, b_value, (b_value, b_value))
     fixed = np.sort(present.bvals[present.weighted])
-    return Layout(volumes, 6, fixed[0], (fixed[-1], fixed[-1]), fixed)
+    return Layout(volumes, fewest, fixed[0], (fixed[-1], fixed[-1]), fixed)
 
 
 def layout_for(goal: Goal) -> Layout:

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...core.geometry import frame_of
 from ...core.parallel import Progress
-from ...core.quantities import KURTOSIS
 from ...gradients.ordering import arrange, spread_references
 from ...gradients.scheme import Scheme
 from ..goal import SEARCH, Goal
@@ -18,12 +17,13 @@ from ..kept_shells import with_kept_volumes
 from ..practical import allowed_separation, make_practical
 from ..tracts import central_axis
 from .descent import Descent, Stage
-from .draft import Draft, first_draft, fixed_draft, gathered, kurtosis_draft, resized, rounded
+from .draft import Draft, first_draft, fixed_draft, gathered, resized, rounded
 from .layout import Layout, layout_for
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _POLISH = Stage(130, 0.015, free_b=False, pushes=3)
 _REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
+_FIRST_TOP_FACTOR = 1.4  # of the present b, where several shells start
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
 _USUAL_STEPS, _CHECK_STEPS = 650, 250  # the last check takes about as long as so many
 _FEWEST_TO_RESIZE = 6  # a smaller shell could vanish
@@ -71,10 +71,10 @@ def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> Draft
         references, resizable = max(layout.volumes - len(layout.fixed), 1), False
     count = max(layout.volumes - references, layout.fewest_directions)
     count = settings.directions if settings.counts_given else count
-    if settings.analysis == KURTOSIS:
-        draft = kurtosis_draft(count, layout.lowest_b, present.top_b, rng)
-    elif layout.fixed is None:
-        draft = first_draft(count, settings.shells, layout.lowest_b, present.main_b, rng)
+    if layout.fixed is None:
+        top_b = present.main_b * (_FIRST_TOP_FACTOR if settings.shells > 1 else 1)
+        top_b = present.top_b if descent.analysis.keeps_top_b else top_b
+        draft = first_draft(descent.analysis, count, settings.shells, layout.lowest_b, top_b, rng)
     else:
         draft = fixed_draft(count, layout.fixed, rng)
     draft = descent.run(draft, _EXPLORE._replace(free_b=layout.fixed is None))

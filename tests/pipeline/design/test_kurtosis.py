@@ -114,7 +114,7 @@ def test_naming_a_kurtosis_implies_the_analysis_and_its_defaults():
     [
         ({"fit_with": "fsl"}, "only DIPY's kurtosis fit"),
         ({"shells": 1}, "--shells 2 or more"),
-        ({"analysis": "tensor"}, "no kurtosis"),
+        ({"analysis": "tensor"}, "has no radial kurtosis"),
         ({"volumes": 25}, "at least 30 directions"),
     ],
 )

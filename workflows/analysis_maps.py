@@ -1,4 +1,4 @@
-"""Maps of the kurtosis fit, named as in BEP016."""
+"""Maps of the study's own fit, named as in BEP016."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,24 +7,29 @@ import numpy as np
 
 from ..pipeline.anatomy.tract import b0_levels
 from ..pipeline.core.geometry import Array
+from ..pipeline.core.registries import NamesAnalysis, analysis_for
 from ..pipeline.correction.corrected import Corrected
-from ..pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from ..pipeline.gradients.scheme import concatenate
 from .files import write_map
 
 _LABELS = {"axial": "ad", "radial": "rd"}
-_MODEL = {
-    "Description": "Diffusion kurtosis",
-    "Parameters": {"FitMethod": "Weighted log-linear least squares, as in DIPY"},
-}
 _CHUNK = 4000  # voxels
 
 
-def write_kurtosis_maps(
-    runs: Sequence[Corrected], mask: Array, folder: Path, description: str = ""
+def write_analysis_maps(
+    runs: Sequence[Corrected],
+    mask: Array,
+    settings: NamesAnalysis,
+    folder: Path,
+    description: str = "",
 ) -> list[Path]:
-    """Fit the runs together. If they lack the shells for that, nothing is written."""
-    analysis, scans = KurtosisAnalysis(), [run.all_shells.scan for run in runs]
+    """Fit the runs together, and write the maps. None, if the runs lack the shells for the fit."""
+    analysis = analysis_for(settings, runs[0].noise.real_valued)
+    if analysis.map_sidecar is None:
+        return []
+    title, method = analysis.map_sidecar
+    model = {"Description": title, "Parameters": {"FitMethod": method}}
+    scans = [(run.all_shells if analysis.fits_high_b else run).scan for run in runs]
     scheme, levels = concatenate([scan.scheme for scan in scans]), b0_levels(runs, mask)
     if not analysis.can_fit(scheme):
         return []
@@ -43,9 +48,9 @@ def write_kurtosis_maps(
     for quantity in analysis.measures:
         grid = np.zeros(mask.shape, dtype=np.float32)
         grid[mask] = np.concatenate([fit[quantity.name] for fit in fits])
-        sidecar: dict[str, object] = {"Description": quantity.label, "Model": _MODEL}
+        sidecar: dict[str, object] = {"Description": quantity.label, "Model": model}
         sidecar |= {"Units": "mm^2/s"} if quantity.unit else {}
         label = _LABELS.get(quantity.name, quantity.name)
-        path = folder / f"model-kurtosis_param-{label}_{description}dwimap.nii.gz"
+        path = folder / f"model-{settings.analysis}_param-{label}_{description}dwimap.nii.gz"
         written.append(write_map(scans[0], path, grid, sidecar))
     return written
