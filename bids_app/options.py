@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..pipeline.core.defaults import given_names
 from ..pipeline.core.notices import Notice
 from ..pipeline.core.settings import Settings
 
@@ -13,7 +14,7 @@ Query = dict[str, object]
 class Options:
     """Labels have no ``sub-`` or ``ses-``; none means all. Paths are absolute.
 
-    ``given`` names the settings' fields that a flag has set, and ``command`` is what is logged.
+    ``command`` is what is logged.
     """
 
     bids_dir: Path
@@ -21,7 +22,6 @@ class Options:
     work_dir: Path
     settings: Settings
     nprocs: int
-    given: frozenset[str] = frozenset()
     command: tuple[str, ...] = ()
     keep_work: bool = False
     stage: str = "auto"
@@ -45,3 +45,8 @@ class Options:
     stop_on_first_crash: bool = False
     verbosity: int = 0
     notes: tuple[Notice, ...] = ()
+
+    @property
+    def given(self) -> frozenset[str]:
+        """The names of the settings that a flag has set."""
+        return given_names(self.settings)

@@ -173,7 +173,7 @@ def refusal(capsys, code, expected):
 
 def parsed(parser, *words):
     arguments = parser.parse_args(words)
-    arguments.typed, arguments.words = parser.typed(words), words
+    arguments.words = words
     return arguments
 
 

@@ -9,12 +9,13 @@ from ..pipeline.anatomy.measure import measure_prior, measure_tracts
 from ..pipeline.anatomy.tract import Counts, fit_maps, threshold_structure
 from ..pipeline.core.errors import naming, require
 from ..pipeline.core.records import read_record, write_record
+from .base import setting_input
 from .files import CorrectedInputs, CorrectedStep, label_files, write_mask
 
 
 class _ThresholdRegionInputs(CorrectedInputs):
-    fa_threshold = traits.Float(desc="the lowest FA to keep; default: the anatomy's")
-    md_threshold = traits.Float(desc="the highest MD to keep, in mm²/s; default: the anatomy's")
+    fa_threshold = setting_input("thresholds", "fa")
+    md_threshold = setting_input("thresholds", "md")
 
 
 class _ThresholdRegionOutputs(TraitedSpec):  # type: ignore[misc]
@@ -39,7 +40,7 @@ class ThresholdRegion(CorrectedStep):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        thresholds = self._changed(settings.tract_thresholds, fa="fa_threshold", md="md_threshold")
+        thresholds = settings.tract_thresholds
         runs, region = self._runs(settings)
         with naming(runs[0].scan.name):
             maps = fit_maps(runs, region.mask, self.inputs.num_threads)
@@ -59,8 +60,8 @@ class _MeasureConeInputs(CorrectedInputs):
         Directory(exists=True),
         desc="with each_label in the settings: the tracts",
     )
-    cone_percentile = traits.Float(desc="the percentage of the fibres in the cone; default: 80")
-    tract_fa_threshold = traits.Float(desc="the lowest FA of tract voxels; default: the anatomy's")
+    cone_percentile = setting_input("thresholds", "cone_percentile")
+    tract_fa_threshold = setting_input("thresholds", "tract_fa")
 
     def also_read(self) -> list[Path]:
         return super().also_read() + label_files(self.labels_file)
@@ -87,8 +88,7 @@ class MeasureCone(CorrectedStep):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        changes = {"cone_percentile": "cone_percentile", "tract_fa": "tract_fa_threshold"}
-        thresholds = self._changed(settings.tract_thresholds, **changes)
+        thresholds = settings.tract_thresholds
         runs, structure = self._runs(settings)
         require(len(runs) == 1, "MeasureCone takes one run: the preliminary scan")
         counts = read_record(path, Counts) if (path := self._path("counts_file")) else None

@@ -1,22 +1,23 @@
 """What the interfaces share: their cache key, their refusals, and the resources of their nodes."""
 
 import hashlib
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
 from nipype.pipeline.engine import Node
 
-from ..pipeline.core.defaults import with_given
+from ..pipeline.core.declarations import declarations
 from ..pipeline.core.errors import DwiplanError
 from ..pipeline.core.files import file_digest
 from ..pipeline.core.parallel import one_blas_thread
 from ..pipeline.core.records import Stored, read_record, write_record
-from ..pipeline.core.settings import Settings
+from ..pipeline.core.settings import Settings, Thresholds
 from ..pipeline.core.version import VERSION
 
-S = TypeVar("S")
 _REFUSAL_FILE = "refusal.json"
 _INTERPRETER_GB = 0.45  # Python, the libraries, and the compiler on a first run
 
@@ -24,6 +25,19 @@ _INTERPRETER_GB = 0.45  # Python, the libraries, and the compiler on a first run
 class Refusal(Stored, frozen=True, kw_only=True):
     message: str
     exit_code: int
+
+
+def setting_input(part: str, name: str) -> Any:
+    """An input that overrides one field of ``settings``, such as ("design", "shells")."""
+    kind = type(getattr(Settings(thresholds=Thresholds()), part))
+    declaration, hint = declarations(kind)[name], get_type_hints(kind)[name]
+    hint = get_args(hint)[0] if isinstance(hint, UnionType) else hint
+    about = {"desc": declaration.description, "setting": (part, name)}
+    if get_origin(hint) is tuple:
+        return traits.List(traits.Enum(*declaration.choices or ()), **about)
+    if declaration.choices:
+        return traits.Enum(*declaration.choices, **about)
+    return (traits.Int if hint is int else traits.Float)(**about)
 
 
 class StepInputs(BaseInterfaceInputSpec):  # type: ignore[misc]
@@ -70,19 +84,18 @@ class Step(SimpleInterface):  # type: ignore[misc]
             Path(value).absolute() for value in ([values] if isinstance(values, str) else values)
         ]
 
-    def _changed(self, settings: S, **inputs: str) -> S:
-        """The settings, with each field replaced by the input of that name if it is set."""
-        values = {field: self._given(name) for field, name in inputs.items()}
-        given = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in values.items() if v is not None
-        }
-        return with_given(settings, **given)
-
     def _settings(self) -> Settings:
+        """The input ``settings``, overridden by each ``setting_input`` that is set."""
         settings: Settings = self._given("settings") or Settings()
-        if "anatomy" not in self.inputs.trait_names():
-            return settings
-        return replace(settings, region=self._changed(settings.region, anatomy="anatomy"))
+        changes: dict[str, dict[str, Any]] = defaultdict(dict)
+        for name, trait in self.inputs.traits(setting=lambda place: place is not None).items():
+            if (value := self._given(name)) is not None:
+                part, field = trait.setting
+                changes[part][field] = tuple(value) if isinstance(value, list) else value
+        for part in sorted(changes):  # the region comes before its thresholds
+            own: Any = getattr(settings, part) or settings.tract_thresholds
+            settings = replace(settings, **{part: replace(own, **changes[part])})
+        return settings
 
     def _run_interface(self, runtime: Any) -> Any:
         folder = Path(runtime.cwd)

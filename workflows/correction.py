@@ -9,13 +9,12 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpe
 from ..pipeline.api.planning import correct_scan, register_scans
 from ..pipeline.core.errors import require
 from ..pipeline.core.files import write_json
-from ..pipeline.core.settings import EDDY_CORRECTIONS, REGISTRATIONS
 from ..pipeline.correction.confounds import Confounds
 from ..pipeline.correction.storage import write_confounds, write_corrected
 from ..pipeline.scans.runs import RunFiles, dataset_root, inherited, run_files
 from ..pipeline.scans.sidecar import Sidecar
-from .base import Step, StepInputs
-from .files import anatomy_trait, folder_files, write_mask
+from .base import Step, StepInputs, setting_input
+from .files import folder_files, write_mask
 from .progress import progress_bar
 
 _CORRECTED = (
@@ -55,8 +54,8 @@ class _RawInputs(StepInputs):
         desc="the structure on any grid, or a Spinal Cord Toolbox label folder; without, a cord "
         "is found",
     )
-    anatomy = anatomy_trait()
-    eddy_correction = traits.Enum(*EDDY_CORRECTIONS, desc="the method within a run; default: auto")
+    anatomy = setting_input("region", "anatomy")
+    eddy_correction = setting_input("correction", "eddy_correction")
 
 
 class _EddyCorrectInputs(_RawInputs):
@@ -95,8 +94,7 @@ class EddyCorrect(Step):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        correction = self._changed(settings.correction, eddy_correction="eddy_correction")
-        replace(correction, registration="auto").require_programs()
+        replace(settings.correction, registration="auto").require_programs()
         given = map(self._given, ("dwi_file", "bval_file", "bvec_file", "metadata"))
         files = _files_of(*given, self._given("part_files") or [])  # type: ignore[call-arg]
         files = msgspec.structs.replace(files, doubts=tuple(self._given("frame_doubts") or ()))
@@ -104,7 +102,7 @@ class EddyCorrect(Step):
             run, region = correct_scan(
                 files,
                 self._path("mask_file"),
-                replace(settings, correction=correction),
+                settings,
                 self.inputs.num_threads,
                 progress,
             )
@@ -133,7 +131,7 @@ class _RegisterRunsInputs(_RawInputs):
     bvec_files = InputMultiObject(File(exists=True), desc="default: beside each image")
     metadata = traits.Dict(desc="sidecars by image file name; default: beside each image")
     part_files = traits.Dict(desc="further images of a run's protocol, by its file name")
-    registration = traits.Enum(*REGISTRATIONS, desc="the method between runs; default: auto")
+    registration = setting_input("correction", "registration")
 
     def also_read(self) -> list[Path]:
         parts = [part for own in (self.part_files or {}).values() for part in own]
@@ -183,8 +181,6 @@ class RegisterRuns(Step):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        methods = {name: name for name in ("eddy_correction", "registration")}
-        settings = replace(settings, correction=self._changed(settings.correction, **methods))
         settings.correction.require_programs()
         files, threads = self._run_files(), self.inputs.num_threads
         runs, region = register_scans(files, self._path("mask_file"), settings, threads)

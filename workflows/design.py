@@ -1,22 +1,17 @@
 """The interface that turns a prior into a table."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
-from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS, improvable
 from ..pipeline.core.files import write_atomic
-from ..pipeline.core.quantities import CHANGES
-from ..pipeline.core.registries import ANALYSES
-from ..pipeline.core.settings import VENDORS
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
 from ..pipeline.models.prior import read_prior
 from ..pipeline.scans.runs import beside
-from .base import Step, StepInputs
+from .base import Step, StepInputs, setting_input
 from .progress import design_progress
 
 _TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "plan_file": ".json"}
@@ -24,21 +19,18 @@ _TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "pla
 
 class _OptimizeGradientsInputs(StepInputs):
     prior_file = File(exists=True, mandatory=True, desc="a prior, as MeasureCone writes it")
-    improve = traits.List(
-        traits.Enum(*improvable()),
-        desc="beat the present protocol in these; an empty list: in all",
-    )
-    fit_with = traits.Enum(*TENSOR_FITS, desc="the fit that the study uses; default: dipy")
-    detect = traits.List(traits.Enum(*CHANGES), desc="the changes that the study looks for")
-    analysis = traits.Enum(*ANALYSES, desc="the model that the study fits; default: tensor")
-    max_shift = traits.Float(desc="with improve: most that a value may move, in percent")
-    shells = traits.Int(desc="with improve: how many b-values; default: 1")
-    target = traits.Enum(*TARGETS, desc="in place of improve: the bound to minimise; default: all")
+    improve = setting_input("design", "improve")
+    fit_with = setting_input("design", "fit_with")
+    detect = setting_input("design", "detect")
+    analysis = setting_input("design", "analysis")
+    max_shift = setting_input("design", "max_shift")
+    shells = setting_input("design", "shells")
+    target = setting_input("design", "target")
     present_file = File(exists=True, desc="the table to beat; default: the preliminary scan's")
     study_file = File(
         exists=True, desc="a study's plan to turn onto the axis, in place of a design"
     )
-    vendors = traits.List(traits.Enum(*VENDORS), desc="console files; default: the scan's vendor")
+    vendors = setting_input("scanner", "vendors")
 
     def also_read(self) -> list[Path]:
         tables = [Path(name) for name in (self.present_file, self.study_file) if name]
@@ -71,23 +63,6 @@ class OptimizeGradients(Step):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        names = {
-            name: name
-            for name in (
-                "improve",
-                "fit_with",
-                "shells",
-                "target",
-                "detect",
-                "max_shift",
-                "analysis",
-            )
-        }
-        settings = replace(
-            settings,
-            design=self._changed(settings.design, **names),
-            scanner=self._changed(settings.scanner, vendors="vendors"),
-        )
         present, study = self._path("present_file"), self._path("study_file")
         prior = read_prior(self.inputs.prior_file)
         with design_progress(prior, settings.design) as progress:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, traits
+from nipype.interfaces.base import File, InputMultiObject
 
 from ..pipeline.anatomy.atlas import atlas_files
 from ..pipeline.anatomy.labels import label_table
@@ -13,17 +13,13 @@ from ..pipeline.api.planning import find_region, read_run
 from ..pipeline.core.errors import require
 from ..pipeline.core.files import write_json
 from ..pipeline.core.geometry import Array
-from ..pipeline.core.settings import ANATOMIES, Settings
+from ..pipeline.core.settings import Settings
 from ..pipeline.correction.corrected import Corrected, correct
 from ..pipeline.correction.motion import Motion
 from ..pipeline.correction.storage import read_corrected
 from ..pipeline.scans.runs import beside, run_files
 from ..pipeline.scans.scan import Scan
-from .base import Step, StepInputs
-
-
-def anatomy_trait() -> object:
-    return traits.Enum(*ANATOMIES, desc="presets for thresholds and correction; default: cord")
+from .base import Step, StepInputs, setting_input
 
 
 def folder_files(path: object) -> list[Path]:
@@ -58,7 +54,7 @@ class CorrectedInputs(StepInputs):
         desc="their records from EddyCorrect or RegisterRuns; without, the noise is estimated here",
     )
     mask_file = File(exists=True, desc="where to work, on any grid; without, a cord is found")
-    anatomy = anatomy_trait()
+    anatomy = setting_input("region", "anatomy")
 
     def also_read(self) -> list[Path]:
         if self.correction_files:

@@ -1,7 +1,6 @@
 """Interfaces that measure precision: of each voxel, and of a region's mean."""
 
 import io
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +9,10 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpe
 from ..pipeline.anatomy.label_check import with_placement_check
 from ..pipeline.anatomy.labels import read_regions
 from ..pipeline.anatomy.region import read_mask
-from ..pipeline.core.design_settings import TARGETS, TENSOR_FITS
+from ..pipeline.core.defaults import with_defaults
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
-from ..pipeline.core.registries import ANALYSES
-from ..pipeline.core.settings import ESTIMATORS
 from ..pipeline.design.plan import read_plan
 from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, validate_runs
@@ -24,6 +21,7 @@ from ..pipeline.validation.regions import measure_regions
 from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
 from .analysis_maps import write_analysis_maps
+from .base import setting_input
 from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask
 from .progress import progress_bar
 
@@ -32,16 +30,16 @@ class _RepeatsInputs(CorrectedInputs):
     labels = traits.List(
         traits.Either(traits.Str, None), desc="each run's scheme; default: its acq- label"
     )
-    fit_with = traits.Enum(*TENSOR_FITS, desc="the study's fit; default: the plan's, else dipy")
-    analysis = traits.Enum(*ANALYSES, desc="the study's model; default: the plan's, else tensor")
+    fit_with = setting_input("validation", "fit_with")
+    analysis = setting_input("validation", "analysis")
 
 
 class _BootstrapFitInputs(_RepeatsInputs):
     structure_file = File(exists=True, desc="from ThresholdRegion; without, that is done here")
     plan_files = InputMultiObject(File(exists=True), desc="plans that may have been scanned")
-    n_boot = traits.Int(desc="bootstrap samples; default: 6000")
-    estimator = traits.Enum(*ESTIMATORS, desc="of each sample; default: the plan's, else ml")
-    target = traits.Enum(*TARGETS, desc="of the hypervolume; default: the plan's, else all")
+    n_boot = setting_input("validation", "n_boot")
+    estimator = setting_input("validation", "estimator")
+    target = setting_input("validation", "target")
 
 
 class _BootstrapFitOutputs(TraitedSpec):  # type: ignore[misc]
@@ -102,8 +100,6 @@ class BootstrapFit(CorrectedStep):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        names = {name: name for name in ("n_boot", "estimator", "target", "fit_with", "analysis")}
-        settings = replace(settings, validation=self._changed(settings.validation, **names))
         runs, region = self._runs(settings)
         scan, structure = runs[0].scan, self._path("structure_file")
         with progress_bar("bootstrapping") as progress:
@@ -176,8 +172,7 @@ class MeasureRegions(CorrectedStep):
         settings = self._settings()
         wanted, earlier = settings.validation, self._path("validation_file")
         if earlier and (record := read_record(earlier, ValidationRecord)).fit_with:
-            wanted = replace(wanted, fit_with=record.fit_with, analysis=record.analysis)
-        wanted = self._changed(wanted, fit_with="fit_with", analysis="analysis")
+            wanted = with_defaults(wanted, fit_with=record.fit_with, analysis=record.analysis)
         runs, region = self._runs(settings)
         regions = read_regions(
             runs[0].scan,

@@ -14,7 +14,7 @@ from ...pipeline.core.settings import ScannerSettings, ValidationSettings
 from ..environment import require_posix, require_writable, workplace
 from ..options import Options, Query
 from .app_parser import build_parser
-from .app_settings import absolute, check_named_files, field_names, given_fields, settings_of
+from .app_settings import absolute, check_named_files, field_names, settings_of
 from .parsing import run_command
 
 __all__ = ["main"]
@@ -83,7 +83,6 @@ def _options(arguments: argparse.Namespace) -> Options:
         output_dir=output_dir,
         work_dir=work_dir,
         settings=settings_of(arguments),
-        given=given_fields(arguments),
         command=arguments.words,
         keep_work=bool(arguments.work_dir or arguments.write_graph or arguments.use_plugin),
         stage=arguments.stage,

@@ -5,22 +5,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from ...pipeline.core.settings import (
-    ANATOMIES,
-    EDDY_CORRECTIONS,
-    ESTIMATORS,
-    MASK_POSITIONS,
-    REGISTRATIONS,
-    VENDORS,
-    VOXEL_SELECTIONS,
-)
-from .design_flags import (
-    add_b0_threshold,
-    add_criterion_flags,
-    add_frame_flags,
-    add_improve_flags,
-    add_table_flags,
-)
+from ...pipeline.core.declarations import Group
+from .design_flags import add_criterion_flags, add_improve_flags
 from .parsing import Parser, count, number
 
 
@@ -87,14 +73,8 @@ def _add_selection(parser: Parser) -> None:
     )
 
 
-def add_region(parser: Parser) -> None:
-    add = parser.add_argument_group("region and thresholds").add_argument
-    add(
-        "--anatomy",
-        choices=ANATOMIES,
-        default="cord",
-        help="presets for thresholds and correction (default: cord)",
-    )
+def add_region_and_correction(parser: Parser) -> None:
+    add = parser.add_settings(Group.REGION).add_argument
     add(
         "--roi-mask",
         type=Path,
@@ -111,158 +91,17 @@ def add_region(parser: Parser) -> None:
         help="folders with masks or label folders (Spinal Cord Toolbox), or preprocessed "
         "scans (QSIPrep)",
     )
-    add(
-        "--roi-box",
-        dest="box",
-        type=int,
-        nargs=6,
-        metavar=("I0", "I1", "J0", "J1", "K0", "K1"),
-        help="voxels of the stored image, from 0; each upper end is excluded",
-    )
-    add(
-        "--roi-label",
-        dest="labels",
-        type=int,
-        nargs="+",
-        metavar="N",
-        help="labels of the mask to use (default: all)",
-    )
-    add(
-        "--each-label",
-        action="store_true",
-        help="each label is a tract with a prior of its own, and the table serves the worst",
-    )
-    add(
-        "--mask-position",
-        choices=MASK_POSITIONS,
-        help="where masks and labels were drawn: on the first volumes, as by Spinal Cord Toolbox, "
-        "or on the run's mean (default: start)",
-    )
-    add(
-        "--fa-threshold",
-        dest="fa",
-        type=number,
-        metavar="FA",
-        help="lowest FA of the voxels that give the cone (cord 0.35, brain 0.3, muscle 0.1)",
-    )
-    add(
-        "--md-threshold",
-        dest="md",
-        type=number,
-        metavar="MD",
-        help="their highest MD in mm²/s (cord 2.5e-3, brain 1.5e-3, muscle 2.2e-3)",
-    )
-    add(
-        "--tract-fa-threshold",
-        dest="tract_fa",
-        type=number,
-        metavar="FA",
-        help="lowest FA of tract voxels (cord 0.6, brain 0.45, muscle 0.15)",
-    )
-    add(
-        "--cone-percentile",
-        type=number,
-        metavar="P",
-        help="percentage of the fibres inside the cone (default: 80)",
-    )
-
-
-def add_correction(parser: Parser) -> None:
-    add = parser.add_argument_group("reading and correction").add_argument
-    add(
-        "--eddy-correction",
-        choices=EDDY_CORRECTIONS,
-        help="within a run (default: auto, which is slicewise for a cord, else affine)",
-    )
-    add(
-        "--registration",
-        choices=REGISTRATIONS,
-        help="between runs (default: auto, which is builtin)",
-    )
-    add(
-        "--phase-axis",
-        choices=("i", "j", "k"),
-        help="of the stored image (default: the sidecar's, else anterior-posterior)",
-    )
-    add_b0_threshold(add)
-    add(
-        "--fix-bvec",
-        metavar="ROWS",
-        help="read every bvec with these rows, such as i,-j,k or j,i,k, as its check advises",
-    )
-    add("--keep-outliers", action="store_true", help="fit outlier slices and volumes too")
-    add("--noise-sigma", type=number, metavar="SIGMA", help="in image units (default: estimated)")
+    parser.add_settings(Group.CORRECTION, Group.REFERENCES)
 
 
 def _add_validation(parser: Parser) -> None:
-    add = parser.add_argument_group("validation").add_argument
+    add = parser.add_settings(Group.VALIDATION).add_argument
     add(
         "--regions",
         type=Path,
         metavar="PATH",
         help="report precision for the labels of a segmentation, or of a Spinal Cord Toolbox label "
         "folder (default: those of the mask)",
-    )
-    add(
-        "--combine-labels",
-        dest="combine",
-        type=int,
-        nargs="+",
-        action="append",
-        metavar="N",
-        help="also report these labels as one region, such as 4 5 for both corticospinal tracts; "
-        "repeat it for more",
-    )
-    add(
-        "--levels",
-        type=int,
-        nargs=2,
-        metavar=("FIRST", "LAST"),
-        help="also report this span of vertebral levels, such as 2 5 for C2 to C5",
-    )
-    add("--n-boot", type=int, metavar="N", help="bootstrap samples (default: 6000)")
-    add(
-        "--estimator",
-        choices=ESTIMATORS,
-        help="Rician maximum likelihood, or least squares: nonlinear, bias-corrected, weighted, "
-        "ordinary or iterated (default: the plan's, else ml)",
-    )
-    add(
-        "--voxel-selection",
-        choices=VOXEL_SELECTIONS,
-        help="threshold one fit of all runs, or each run's own (default: pooled)",
-    )
-    add(
-        "--score-rim",
-        action="store_true",
-        help="also score the structure's outermost voxels, where misregistration adds to the noise",
-    )
-    add(
-        "--max-voxels",
-        type=int,
-        metavar="N",
-        help="a larger tract is sampled evenly (default: 5000)",
-    )
-    add(
-        "--retrospective",
-        type=int,
-        nargs="?",
-        const=0,
-        metavar="K",
-        help="compare a tailored with a uniform subset of K acquired directions (K by default: "
-        "half)",
-    )
-    add(
-        "--tracking-fa",
-        type=number,
-        metavar="FA",
-        help="fibres end below this FA (default: the tract FA threshold)",
-    )
-    add(
-        "--tracking-angle",
-        type=number,
-        metavar="DEG",
-        help="fibres end at a sharper turn (default: 40)",
     )
 
 
@@ -284,24 +123,16 @@ def _add_group(parser: Parser) -> None:
 
 
 def add_design(parser: Parser) -> None:
-    for add in (add_improve_flags, add_table_flags, add_criterion_flags):
-        add(parser)
-    scanner = parser.add_argument_group("scanner files")
-    scanner.add_argument(
-        "--scanner",
-        dest="vendors",
-        choices=VENDORS,
-        nargs="+",
-        action="extend",
-        help="whose console files to write (default: the sidecar's Manufacturer)",
-    )
+    add_improve_flags(parser)
+    parser.add_settings(Group.TABLE)
+    add_criterion_flags(parser)
+    scanner = parser.add_settings(Group.VENDORS, Group.FRAME)
     scanner.add_argument(
         "--study-table",
         type=Path,
         metavar="FILE",
         help="design nothing; turn this plan's table onto the subject's axis",
     )
-    add_frame_flags(scanner)
 
 
 def add_verbose(add: Callable[..., object]) -> None:
@@ -392,8 +223,7 @@ def build_parser() -> Parser:
     parser.add_version()
     groups = (
         _add_selection,
-        add_region,
-        add_correction,
+        add_region_and_correction,
         add_design,
         _add_validation,
         _add_group,

@@ -32,12 +32,6 @@ def field_names(*kinds: type) -> set[str]:
     return {field.name for kind in kinds for field in fields(kind)}
 
 
-def given_fields(arguments: argparse.Namespace) -> frozenset[str]:
-    renamed = {"keep_outliers": "reject_outliers"}
-    names = {renamed.get(name, name) for name in arguments.typed}
-    return frozenset(names | ({"max_shell_b"} if "max_b" in names else set()))
-
-
 def _read_settings(arguments: argparse.Namespace, design: DesignSettings) -> ReadSettings:
     """--max-fit-b limits the study's fit. For kurtosis, the prior's tensor keeps its own limit."""
     read = from_flags(ReadSettings, arguments)
@@ -68,17 +62,16 @@ def settings_of(arguments: argparse.Namespace) -> Settings:
     validation = given(arguments, ValidationSettings)
     if {"model", "target"} & set(validation):  # the restricted model is not fitted
         validation["model"] = "dti" if design.model_name == "dti" else "adti"
+    region = from_flags(RegionSettings, arguments)
     return Settings(
         read=_read_settings(arguments, design),
-        region=from_flags(RegionSettings, arguments),
-        correction=from_flags(
-            CorrectionSettings, arguments, reject_outliers=not arguments.keep_outliers
-        ),
-        thresholds=replace(THRESHOLD_PRESETS[arguments.anatomy], **given(arguments, Thresholds)),
+        region=region,
+        correction=from_flags(CorrectionSettings, arguments),
+        thresholds=replace(THRESHOLD_PRESETS[region.anatomy], **given(arguments, Thresholds)),
         design=design,
         validation=ValidationSettings(**validation),
         scanner=from_flags(ScannerSettings, arguments),
-        sigma=arguments.noise_sigma,
+        sigma=arguments.sigma,
     )
 
 

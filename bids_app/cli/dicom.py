@@ -10,8 +10,8 @@ from ...pipeline.core.errors import MissingInput, UsageError, require
 from ...pipeline.core.parallel import available_cores
 from ..environment import require_posix, require_writable, workplace
 from ..options import Options
-from .app_parser import add_correction, add_design, add_region, add_verbose
-from .app_settings import absolute, check_named_files, given_fields, settings_of
+from .app_parser import add_design, add_region_and_correction, add_verbose
+from .app_settings import absolute, check_named_files, settings_of
 from .parsing import Parser, count, needs, number, run_command
 
 __all__ = ["main"]
@@ -77,7 +77,7 @@ def build_parser() -> Parser:
         "output_dir", type=Path, metavar="OUTPUT_DIR", help="gets the folders bids and plans"
     )
     parser.add_version()
-    for add in (_add_export, add_region, add_correction, add_design):
+    for add in (_add_export, add_region_and_correction, add_design):
         add(parser)
     parser.feature(
         "--watch", "--subject", "--series", "--improve", "--shells", "--fit-with", "--study-table",
@@ -99,7 +99,6 @@ def _options(arguments: argparse.Namespace, output: Path) -> Options:
         output_dir=output / "plans",
         work_dir=output / ".work",
         settings=settings_of(arguments),
-        given=given_fields(arguments),
         command=("dwiplan-dicom",),
         stage="plan",
         derivatives=tuple(path.resolve() for path in arguments.derivatives or ()),

@@ -1,4 +1,4 @@
-"""What the three commands share: one-line errors, and exit codes."""
+"""What the commands share: flags from the declared settings, one-line errors, and exit codes."""
 
 import argparse
 import math
@@ -6,13 +6,45 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import Any, NoReturn, TypeVar
+from types import UnionType
+from typing import Any, NoReturn, TypeVar, get_args, get_origin, get_type_hints
 
+from ...pipeline.core.declarations import Declaration, Group, declarations
+from ...pipeline.core.defaults import as_default, is_given
 from ...pipeline.core.errors import CannotWrite, DwiplanError, UsageError, require
+from ...pipeline.core.settings import SETTINGS_CLASSES
 from ...pipeline.core.version import VERSION
 from ..environment import collect_seldom, limit_libraries, reuse_memory
 
 S = TypeVar("S")
+_METAVARS = {"ms": "MS", "degrees": "DEG", "percent": "PERCENT", "s/mm²": "B", "mm²/s": "D"}
+
+
+def _parser_options(declaration: Declaration, hint: Any) -> dict[str, Any]:
+    """What argparse must know of a setting, as far as its type tells."""
+    kinds = (
+        [k for k in get_args(hint) if k is not type(None)]
+        if isinstance(hint, UnionType)
+        else [hint]
+    )
+    options: dict[str, Any] = {"help": declaration.description, "default": None}
+    if declaration.choices:
+        options["choices"] = declaration.choices
+    if kinds == [bool]:
+        return options | {"action": "store_true"} | dict(declaration.parser_options)
+    if get_origin(kinds[0]) is tuple:
+        items = get_args(kinds[0])
+        options["nargs"] = "+" if items[-1] is ... else len(items)
+        kinds = [items[0]]
+    if not declaration.choices:
+        options["type"] = b_value if len(kinds) > 1 else {float: number}.get(kinds[0], kinds[0])
+        options["metavar"] = _METAVARS.get(declaration.unit, "N")
+    elif "metavar" in declaration.parser_options:
+        options["help"] = (
+            f"{declaration.help}: {', '.join(declaration.choices)}"
+            + declaration.description.removeprefix(declaration.help)
+        )
+    return options | dict(declaration.parser_options)
 
 
 class Parser(argparse.ArgumentParser):
@@ -34,12 +66,28 @@ class Parser(argparse.ArgumentParser):
             group._group_actions.append(action)
         self._action_groups.insert(1, self._action_groups.pop())
 
-    def typed(self, argv: Sequence[str]) -> dict[str, str]:
-        """The flags on this command line, as typed, by the name of their value."""
-        commands = (a.choices for a in self._actions if isinstance(a, argparse._SubParsersAction))
-        parser = next((c[word] for c in commands for word in argv if word in c), self)
-        words = (word.partition("=")[0] for word in argv if word.startswith("-"))
-        return {action.dest: w for w in words if (action := parser._option_string_actions.get(w))}
+    def add_settings(self, group: Group, *others: Group) -> Any:
+        """Add these groups' flags under the first one's heading, and return that heading."""
+        heading = self.add_argument_group(group.value)
+        for kind in SETTINGS_CLASSES:
+            hints = get_type_hints(kind)
+            for name, each in declarations(kind).items():
+                if each.group in (group, *others):
+                    heading.add_argument(each.flag, dest=name, **_parser_options(each, hints[name]))
+        return heading
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Also fill ``typed``: the flags that were given, by the name of their value."""
+        for action in self._actions:
+            if action.default is not argparse.SUPPRESS:
+                action.default = as_default(action.default)
+        arguments, rest = super().parse_known_args(args, namespace)
+        typed = getattr(arguments, "typed", {})  # a subcommand's
+        for action in self._actions:
+            if action.option_strings and is_given(arguments, action.dest):
+                typed.setdefault(action.dest, action.option_strings[0])
+        arguments.typed = typed
+        return arguments, rest
 
     def add_version(self) -> None:
         self.add_argument(
@@ -56,6 +104,10 @@ def number(text: str) -> float:
     return value
 
 
+def b_value(text: str) -> float | str:
+    return text if text == "auto" else number(text)
+
+
 def count(text: str) -> int:
     if (value := int(text)) < 1:
         raise argparse.ArgumentTypeError("it must be 1 or more")
@@ -63,7 +115,7 @@ def count(text: str) -> int:
 
 
 def given(arguments: argparse.Namespace, kind: Any) -> dict[str, Any]:
-    """The flags that were given, among a settings class's fields."""
+    """The values that flags have set, among a settings class's fields."""
     values = {field.name: getattr(arguments, field.name, None) for field in fields(kind)}
     return {
         name: tuple(value) if isinstance(value, list) else value
@@ -72,8 +124,8 @@ def given(arguments: argparse.Namespace, kind: Any) -> dict[str, Any]:
     }
 
 
-def from_flags(kind: type[S], arguments: argparse.Namespace, **fixed: Any) -> S:
-    return kind(**{**given(arguments, kind), **fixed})
+def from_flags(kind: type[S], arguments: argparse.Namespace) -> S:
+    return kind(**given(arguments, kind))
 
 
 def needs(arguments: argparse.Namespace, met: object, what: str, *names: str) -> None:
@@ -98,7 +150,7 @@ def run_command(
     try:
         words = sys.argv[1:] if argv is None else list(argv)
         arguments = parser.parse_args(words)
-        arguments.typed, arguments.words = parser.typed(words), (parser.prog, *words)
+        arguments.words = (parser.prog, *words)
         return command(arguments)
     except DwiplanError as error:
         message, code = str(error), error.exit_code

@@ -4,18 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ...pipeline.core.declarations import Group
 from ...pipeline.core.errors import require
 from ...pipeline.core.settings import ESTIMATORS
-from .design_flags import (
-    add_b0_threshold,
-    add_criterion_flags,
-    add_frame_flags,
-    add_improve_flags,
-    add_study_flags,
-    add_table_flags,
-    b_value,
-)
-from .parsing import Parser, count, number
+from .design_flags import add_criterion_flags, add_improve_flags
+from .parsing import Parser, b_value, count, number
 
 
 def _add_prior(parser: Parser) -> None:
@@ -75,7 +68,7 @@ def _add_prior(parser: Parser) -> None:
 def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
     from ...pipeline.gradients.formats import FORMATS
 
-    group = parser.add_argument_group("files and frames")
+    group = parser.add_argument_group("files")
     add = group.add_argument
     if writes:
         add(
@@ -100,7 +93,6 @@ def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
             metavar="N",
             help="picks one of a file's several tables, by its length",
         )
-        add_b0_threshold(add)
     add(
         "--image",
         type=Path,
@@ -108,7 +100,7 @@ def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
         help="a NIfTI image with the scan's slices, for FSL, Camino and GE files (default: the "
         "one beside the input)",
     )
-    add_frame_flags(group)
+    parser.add_settings(Group.FRAME, *([Group.REFERENCES] if reads else []))
     return group
 
 
@@ -188,13 +180,13 @@ def _add_design_flags(design: Parser, evaluate: Parser, subset: Parser, sweep: P
         if child is design:
             add_improve_flags(child)
         if child in (design, sweep):
-            add_table_flags(child)
+            child.add_settings(Group.TABLE)
         add_criterion_flags(child)
     for child in (design, evaluate):
         _add_simulation(child)
     for child in (design, evaluate, sweep):
         _add_results(child)
-    add_study_flags(evaluate.add_argument)
+    evaluate.add_settings(Group.STUDY)
     design.feature(
         "--prior", "--axis", "--cone-angle", "--axial-diffusivity", "--radial-diffusivity",
         "--sigma",

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ...pipeline.core.defaults import overridden
 from ...pipeline.core.errors import DwiplanError, require
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import UsedSettings
@@ -13,14 +14,14 @@ from ...pipeline.gradients.scheme import Scheme
 from ..derivatives.names import PLAN, STUDY_STEM
 from ..derivatives.results import PlanResult
 from ..options import Options
-from .reuse import DESIGN_FIELDS, inherited_design, mask_digest, overridden, same_scan
+from .reuse import DESIGN_FIELDS, inherited_design, mask_digest, same_scan
 from .runs import Run
 
 
 def _thresholds(used: UsedSettings, anatomy: str, options: Options) -> Thresholds | None:
     """Stored thresholds suit only the anatomy that they were set for."""
     if used.thresholds and used.region and anatomy == used.region.anatomy:
-        return overridden(used.thresholds, options.settings.tract_thresholds, options.given)
+        return overridden(used.thresholds, options.settings.tract_thresholds)
     return options.settings.thresholds
 
 
@@ -32,7 +33,7 @@ def inherited_settings(plan: Plan | None, options: Options) -> Settings:
     anatomy = own.region.anatomy if "anatomy" in options.given else used.region.anatomy
     return replace(
         own,
-        read=overridden(used.read, own.read, options.given),
+        read=overridden(used.read, own.read),
         region=replace(own.region, anatomy=anatomy),
         thresholds=_thresholds(used, anatomy, options),
     )
@@ -50,16 +51,16 @@ class Planning:
 
 def _for_same_scan(used: UsedSettings, options: Options, new_mask: bool) -> Settings:
     """How the scan was read and measured before, with the flags that are given now."""
-    own, given = options.settings, options.given
+    own = options.settings
     if not (used.read and used.region and used.correction and used.thresholds):
         return own
     region = RegionSettings(anatomy=used.region.anatomy) if new_mask else used.region
-    region = overridden(region, own.region, given)
+    region = overridden(region, own.region)
     return replace(
         own,
-        read=overridden(used.read, own.read, given),
+        read=overridden(used.read, own.read),
         region=region,
-        correction=overridden(used.correction, own.correction, given),
+        correction=overridden(used.correction, own.correction),
         thresholds=_thresholds(used, region.anatomy, options),
         sigma=own.sigma or used.sigma,
     )

@@ -2,13 +2,13 @@
 
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from ...pipeline.anatomy.atlas import atlas_files
 from ...pipeline.api.tables import read_table
-from ...pipeline.core.defaults import is_given, values_of, with_given
+from ...pipeline.core.defaults import as_default, is_given, overridden, values_of
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import UsageError
 from ...pipeline.core.files import file_digest
@@ -18,7 +18,6 @@ from ..derivatives.results import PlanResult
 from ..options import Options
 from .runs import Run
 
-S = TypeVar("S")
 # These also serve a validation, or are set by other flags, so alone they ask for no other design.
 _SHARED = {"fit_with", "analysis", "max_b", "seed"}
 DESIGN_FIELDS = {
@@ -28,11 +27,6 @@ DESIGN_FIELDS = {
 
 def mask_digest(mask: Path | None) -> str | None:
     return file_digest(*(atlas_files(mask) if mask.is_dir() else [mask])) if mask else None
-
-
-def overridden(stored: S, own: S, given: frozenset[str]) -> S:
-    """The stored settings, with the values of the flags that were given."""
-    return with_given(stored, **{name: getattr(own, name) for name in given & set(values_of(own))})
 
 
 def same_scan(stored: PlanResult, run: Run) -> bool:
@@ -62,8 +56,7 @@ def inherited_design(plan: Plan, options: Options) -> DesignSettings:
         return own
     budget = None if given & {"directions", "b0_volumes"} else stored.volumes
     try:
-        hardware = overridden(stored.hardware, own.hardware, given)
-        return overridden(replace(stored, hardware=hardware, volumes=budget), own, given)
+        return overridden(replace(stored, volumes=budget), own)
     except UsageError:
         return own
 
@@ -74,6 +67,20 @@ def _table_choices(settings: DesignSettings) -> dict[str, object]:
         "seed": None,
         "volumes": settings.volumes if is_given(settings, "volumes") else None,
     }
+
+
+def _as_before(wanted: DesignSettings, plan: Plan, given: frozenset[str]) -> DesignSettings:
+    """The wanted design, with the plan's values wherever a difference would change no table."""
+    stored, protocol = plan.settings, plan.prior.protocol
+    # A default that has changed since, or that the scan has set, is no reason to redesign.
+    settled: dict[str, Any] = {name: getattr(stored, name) for name in {"detect", "noise"} - given}
+    if "t2" not in given:
+        settled["hardware"] = replace(wanted.hardware, t2=stored.hardware.t2)
+    # With --improve, the protocol's own length is the default budget.
+    budgets = {_table_choices(each)["volumes"] for each in (wanted, stored)} - {None}
+    if wanted.improve and protocol and budgets <= {len(protocol)} == {len(plan.scheme)}:
+        settled["volumes"] = stored.volumes
+    return replace(wanted, **settled)
 
 
 def asks_for_another(plan: Plan, options: Options, strict: bool) -> bool:
@@ -91,38 +98,26 @@ def asks_for_another(plan: Plan, options: Options, strict: bool) -> bool:
         return False
     if plan.figures.study_plan_id and given & (DESIGN_FIELDS - {"detect"}):
         return True
-    wanted = inherited_design(plan, options)
-    # A default that has changed since, or that the scan has set, is no reason to redesign.
-    settled = {name: getattr(stored, name) for name in {"detect", "noise"} - given}
-    ours, theirs = _table_choices(wanted) | settled, _table_choices(stored)
-    if ours["volumes"] in (None, len(plan.scheme)) and theirs["volumes"] in (
-        None,
-        len(plan.scheme),
-    ):
-        usual = plan.prior.protocol and len(plan.prior.protocol) == len(plan.scheme)
-        ours["volumes"] = theirs["volumes"] if wanted.improve and usual else ours["volumes"]
-    if "t2" not in given and isinstance(hardware := ours["hardware"], dict):
-        hardware["t2"] = stored.hardware.t2
-    return ours != theirs
+    try:
+        wanted = _as_before(inherited_design(plan, options), plan, given)
+    except UsageError:  # the plan's values do not even fit the request
+        return True
+    return _table_choices(wanted) != _table_choices(stored)
 
 
 def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> bool:
     """A plan stays while its scan is unchanged, and no flag asks for something else."""
-    used, own, given = (
-        stored.plan.figures.settings or UsedSettings(),
-        options.settings,
-        options.given,
-    )
+    used, own = stored.plan.figures.settings or UsedSettings(), options.settings
     another = asks_for_another(stored.plan, options, strict=options.stage == "plan")
     if options.replan or another or not same_scan(stored, run):
         return False
     parts = [
         (used.read, own.read),
         (used.region, own.region),
-        (used.correction, own.correction),
+        (used.correction, replace(own.correction, registration=as_default("auto"))),
         (used.thresholds, own.tract_thresholds),
     ]
-    if any(old and overridden(old, new, given - {"registration"}) != old for old, new in parts):
+    if any(old and overridden(old, new) != old for old, new in parts):
         return False
     if own.sigma not in (None, used.sigma):
         return False

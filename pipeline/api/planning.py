@@ -17,7 +17,7 @@ from ..core.defaults import is_given, only
 from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.parallel import Progress, one_blas_thread, side_by_side
-from ..core.settings import RegionSettings, Settings
+from ..core.settings import Settings
 from ..correction.corrected import Corrected
 from ..correction.levels import at_one_level
 from ..correction.steps import correct_runs
@@ -106,7 +106,7 @@ def plan_for(
     progress: Progress | None = None,
 ) -> Plan:
     prior = prior if present is None else replace(prior, protocol=present)
-    if prior.anatomy is None or settings.region.anatomy != RegionSettings.anatomy:
+    if prior.anatomy is None or is_given(settings.region, "anatomy"):
         prior = replace(prior, anatomy=settings.region.anatomy)
     if study is not None:
         detect = settings.design.detect if is_given(settings.design, "detect") else None

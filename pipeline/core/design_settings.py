@@ -1,17 +1,24 @@
 """What to design, by concern. ``DesignSettings`` joins the parts into one list of arguments."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, fields, replace
 
-from .defaults import NOT_GIVEN, Defaults, fill_defaults, is_given, reopen
-from .errors import require, require_choice
+from .declarations import POSITIVE, Group, Range, check_declared, documented, setting
+from .defaults import Defaults, as_default, assign, fill_defaults, is_given, reopen
+from .errors import require
 from .quantities import (
     CHANGES,
     TENSOR_NAMES,
     usual_changes,
 )
-from .registries import ANALYSES, DEFAULT_ANALYSIS, analysis_class, known_quantities, measures_of
+from .registries import (
+    ANALYSES,
+    DEFAULT_ANALYSIS,
+    analysis_class,
+    known_quantities,
+    load,
+    measures_of,
+)
 from .wording import change_name, fit_name, label_of, listed
 
 B0_THRESHOLD = 50.0
@@ -19,26 +26,22 @@ MAX_DIRECTIONS = 1000
 MAX_B_VALUE = 50_000.0
 # The full-tensor fits that studies use, and the estimator behind each.
 TENSOR_FITS = {"dipy": "wls", "fsl": "ols", "mrtrix": "iwls", "ml": "ml"}
-MOST_SHELLS = 4
 TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial", "tensor")
-AGGREGATES = ("worst", "mean")
-PRIOR_SHAPES = ("cone", "measured")
 MAX_TENSOR_B, MAX_SHELL_B = 1500.0, 3000.0
+_B_VALUES = Range(B0_THRESHOLD, MAX_B_VALUE, above=True)
+_MILLISECONDS = Range(0, 500)
+_LOW_HIGH = ("LOW", "HIGH")
 
 
 def known_changes(changes: Collection[str]) -> tuple[str, ...]:
-    """The changes to detect, each once and in a fixed order. An unknown one is refused."""
+    """The changes to detect, each once and in a fixed order."""
     given = [changes] if isinstance(changes, str) else list(changes)
     require(given, f"--detect needs at least one of {', '.join(CHANGES)}")
-    for change in given:
-        require_choice("change to detect", change, CHANGES)
     return tuple(change for change in CHANGES if change in given)
 
 
 def require_modelled(analysis: str, fit_with: str) -> None:
     """Refuse a model, or a program's fit of it, of which we have no copy."""
-    require_choice("analysis", analysis, ANALYSES)
-    require_choice("fit", fit_with, TENSOR_FITS)
     require(
         fit_with in (programs := analysis_class(analysis).programs),
         f"only {fit_name(programs[0])}'s {analysis} fit is modelled, not that of --fit-with "
@@ -52,26 +55,10 @@ def improvable() -> list[str]:
     return [name for name, quantity in known_quantities().items() if not quantity.is_error]
 
 
-def _is_b_value(value: float) -> bool:
-    return B0_THRESHOLD < value <= MAX_B_VALUE
-
-
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Hardware:
-    """What a b-value costs in echo time. Times are in ms.
-
-    Parameters
-    ----------
-    gradient_strength
-        In mT/m.
-    t2
-        Of the tissue. Inside ``Settings``, the default is the anatomy's.
-    excitation, refocusing
-        Lengths of the 90° and 180° pulses.
-    dead_times
-        Before and after the first gradient pulse, then the second.
-    readout_range, readout_after_echo
-        The shortest and longest read-out before the echo, and the read-out after it.
+    """What a b-value costs in echo time.
 
     Examples
     --------
@@ -79,28 +66,52 @@ class Hardware:
     70.0
     """
 
-    gradient_strength: float = 40.0
-    t2: float = NOT_GIVEN
-    excitation: float = 5.0
-    refocusing: float = 4.0
-    dead_times: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
-    readout_range: tuple[float, float] = (10.0, 33.8)
-    readout_after_echo: float = 33.8
+    gradient_strength: float = setting(
+        40.0, "of the scanner", Group.ECHO_TIME, unit="mT/m", within=Range(1, 5000), metavar="MT_M"
+    )
+    t2: float = setting(
+        None,
+        "of the tissue",
+        Group.ECHO_TIME,
+        unit="ms",
+        within=Range(1, 5000),
+        usually="70; 32 for muscle",
+        follows=True,
+    )
+    excitation: float = setting(
+        5.0, "length of the 90° pulse", Group.ECHO_TIME, unit="ms", within=_MILLISECONDS
+    )
+    refocusing: float = setting(
+        4.0, "length of the 180° pulse", Group.ECHO_TIME, unit="ms", within=_MILLISECONDS
+    )
+    dead_times: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0, 0.0),
+        "before and after the first gradient pulse, then the second",
+        Group.ECHO_TIME,
+        unit="ms",
+        within=_MILLISECONDS,
+        nargs=4,
+    )
+    readout_range: tuple[float, float] = setting(
+        (10.0, 33.8),
+        "of the read-out before the echo",
+        Group.ECHO_TIME,
+        unit="ms",
+        within=_MILLISECONDS,
+        metavar=_LOW_HIGH,
+    )
+    readout_after_echo: float = setting(
+        33.8, "its length", Group.ECHO_TIME, unit="ms", within=Range(0, 500, above=True)
+    )
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
         fill_defaults(self, t2=70.0)
-        require(1 <= self.gradient_strength <= 5000, "--gradient-strength is in mT/m, such as 40")
-        require(1 <= self.t2 <= 5000, "--t2 is in ms, for example 70")
-        times = (self.excitation, self.refocusing, *self.dead_times, *self.readout_range)
+        check_declared(self)
+        require(len(self.dead_times) == 4, "--dead-times takes four times")
         require(
-            len(times) == 8 and all(0 <= time <= 500 for time in times),
-            "pulse, dead and read-out times are in ms, from 0 to 500",
-        )
-        require(0 < self.readout_after_echo <= 500, "--readout-after-echo is in ms, above 0")
-        require(
-            self.readout_range[0] <= self.readout_range[1],
-            "--readout-range takes the shortest time first",
+            len(self.readout_range) == 2 and self.readout_range[0] <= self.readout_range[1],
+            "--readout-range takes the shortest time, then the longest",
         )
 
 
@@ -108,11 +119,39 @@ class Hardware:
 class TableSettings:
     """How many volumes the table has, and at which b."""
 
-    directions: int = NOT_GIVEN
-    b0_volumes: int = NOT_GIVEN
-    volumes: int | None = None
-    b_value: float | str | None = None
-    b_range: tuple[float, float] = (200.0, 4000.0)
+    directions: int = setting(
+        None,
+        "diffusion-weighted volumes",
+        Group.TABLE,
+        usually="30; with --improve, as many volumes as today",
+        follows=True,
+    )
+    b0_volumes: int = setting(
+        None, "b=0 volumes", Group.TABLE, usually="5", follows=True, metavar="M"
+    )
+    volumes: int | None = setting(
+        None,
+        "a budget instead, which the optimiser splits between b=0 and directions",
+        Group.TABLE,
+        follows=True,
+    )
+    b_value: float | str | None = setting(
+        None,
+        "of the table; auto lets the optimiser choose it",
+        Group.TABLE,
+        unit="s/mm²",
+        within=_B_VALUES,
+        usually="that of the preliminary scan, else 1000",
+        metavar="{B,auto}",
+    )
+    b_range: tuple[float, float] = setting(
+        (200.0, 4000.0),
+        "limits of an automatic b",
+        Group.TABLE,
+        unit="s/mm²",
+        within=_B_VALUES,
+        metavar=_LOW_HIGH,
+    )
 
     def _check_table(self, fewest_b0: int) -> None:
         require(
@@ -132,14 +171,10 @@ class TableSettings:
             f"tables are limited to {MAX_DIRECTIONS} directions; repeat a shorter one",
         )
         require(
-            self.b_value in (None, "auto")
-            or (not isinstance(self.b_value, str) and _is_b_value(self.b_value or 0)),
-            f"--b-value is in s/mm², above {B0_THRESHOLD:g} (for example 1000), or auto",
+            self.b_value == "auto" or not isinstance(self.b_value, str),
+            "--b-value is in s/mm², or auto",
         )
-        require(
-            all(map(_is_b_value, self.b_range)) and self.b_range[0] <= self.b_range[1],
-            f"--b-range takes a low and a high b-value in s/mm², above {B0_THRESHOLD:g}",
-        )
+        require(self.b_range[0] <= self.b_range[1], "--b-range takes the lower b-value first")
 
     @property
     def counts_given(self) -> bool:
@@ -152,23 +187,44 @@ class TableSettings:
 class BoundSettings:
     """Which Cramér-Rao bound to minimise, and how."""
 
-    min_esnr: float = 0.0
-    target: str = "all"
-    model: str = "adti"
-    noise: str = "rician"
-    criterion: str = "hypervolume"
-    aggregate: str | None = None
-    known_s0: bool = False
-    optimizer: str = "gradient"
-
-    def _check_bound(self) -> None:
-        require_choice("target", self.target, TARGETS)
-        require_choice("aggregate", self.aggregate or "worst", AGGREGATES)
-        require(0 <= self.min_esnr < math.inf, "--min-esnr must be 0 or more")
-        require(
-            (self.model, self.target) != ("quaq", "tensor"),
-            "the quaq model has no tensor; use --target all, or --model dti",
-        )
+    min_esnr: float = setting(
+        0.0, "lowest mean weighted signal over σ", Group.TABLE, within=Range(0), metavar="SNR"
+    )
+    target: str = setting(
+        "all",
+        "in place of --improve: whose Cramér-Rao bound to minimise; tensor implies --model dti",
+        Group.CRITERION,
+        choices=TARGETS,
+    )
+    model: str = setting(
+        "adti",
+        "axisymmetric tensor, full tensor or restricted cylinder",
+        Group.CRITERION,
+        choices=lambda: load("models.MODELS"),
+    )
+    noise: str = setting(
+        "rician", "noise model", Group.CRITERION, choices=lambda: load("models.noise.NOISE_MODELS")
+    )
+    criterion: str = setting(
+        "hypervolume",
+        "or the summed variance: of the bound, or of weighted or ordinary least squares",
+        Group.CRITERION,
+        choices=lambda: load("design.bound.criteria.CRITERIA"),
+    )
+    aggregate: str | None = setting(
+        None,
+        "over the prior",
+        Group.CRITERION,
+        choices=("worst", "mean"),
+        usually="worst for a cone, mean for measured fibres",
+    )
+    known_s0: bool = setting(False, "treat S0 as exact, as the dissertation does", Group.CRITERION)
+    optimizer: str = setting(
+        "gradient",
+        "annealing is the dissertation's, and slower",
+        Group.TABLE,
+        choices=lambda: load("design.bound.engine.OPTIMIZERS"),
+    )
 
     @property
     def model_name(self) -> str:
@@ -180,45 +236,132 @@ class BoundSettings:
 class PriorSettings:
     """How the main scan may differ from what the prior says."""
 
-    cone_margin: float = 5.0
-    prior_shape: str = "cone"
-    fa_range: tuple[float, ...] | None = None
-    md_range: tuple[float, ...] | None = None
-    averages: float = 1.0
-
-    def _check_prior(self) -> None:
-        require_choice("prior shape", self.prior_shape, PRIOR_SHAPES)
-        require(0 <= self.cone_margin <= 90, "--cone-margin is in degrees, from 0 to 90")
-        require(0 < self.averages < math.inf, "--averages must be above 0")
+    cone_margin: float = setting(
+        5.0,
+        "added to a measured cone for movement between scans",
+        Group.CRITERION,
+        unit="degrees",
+        within=Range(0, 90),
+    )
+    prior_shape: str = setting(
+        "cone",
+        "the cone, or the subject's own fibres",
+        Group.CRITERION,
+        choices=("cone", "measured"),
+    )
+    fa_range: tuple[float, ...] | None = setting(
+        None, "plan for every FA in this range", Group.CRITERION, nargs=2, metavar=_LOW_HIGH
+    )
+    md_range: tuple[float, ...] | None = setting(
+        None,
+        "plan for every MD in this range",
+        Group.CRITERION,
+        unit="mm²/s",
+        nargs=2,
+        metavar=_LOW_HIGH,
+    )
+    averages: float = setting(
+        1.0, "of the main scan, over those of the preliminary one", Group.CRITERION, within=POSITIVE
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class SequenceSettings:
     """What the scanner can play, and at what cost in echo time."""
 
-    diffusion_time: float = 40.0
-    min_separation: float = 5.0
-    te_cost: bool = True
+    diffusion_time: float = setting(
+        40.0, "for --model quaq", Group.CRITERION, unit="ms", within=Range(1, 2000)
+    )
+    min_separation: float = setting(
+        5.0,
+        "between directions, as far as their count allows",
+        Group.TABLE,
+        unit="degrees",
+        within=Range(0, 45),
+    )
+    te_cost: bool = setting(
+        None,
+        "whether a higher b pays for its echo time; the flag's auto is on, except for the "
+        "dissertation's set-up: --known-s0 without --volumes or a flag of this group",
+        Group.ECHO_TIME,
+        follows=True,
+        action="store",
+        choices=("auto", "on", "off"),
+    )
     hardware: Hardware = field(default_factory=Hardware)
-
-    def _check_sequence(self) -> None:
-        require(0 <= self.min_separation <= 45, "--min-separation is in degrees, from 0 to 45")
-        require(1 <= self.diffusion_time <= 2000, "--diffusion-time is in ms, for example 40")
 
 
 @dataclass(frozen=True, kw_only=True)
 class StudySettings:
     """What the study fits and looks for. Every table is judged by this."""
 
-    seed: int = 0
-    improve: tuple[str, ...] | None = None
-    fit_with: str = "dipy"
-    shells: int = NOT_GIVEN
-    max_loss: float = 1.25
-    max_b: float = NOT_GIVEN
-    detect: tuple[str, ...] = NOT_GIVEN
-    max_shift: float | None = None
-    analysis: str = NOT_GIVEN
+    seed: int = setting(
+        0,
+        "the same seed gives the same results",
+        Group.CRITERION,
+        flag="--random-seed",
+        within=Range(0),
+    )
+    improve: tuple[str, ...] | None = setting(
+        None,
+        "design by simulated fits, to beat your protocol in these quantities; with none named, in "
+        "all that the analysis reports",
+        Group.IMPROVE,
+        choices=improvable,
+        nargs="*",
+        metavar="QUANTITY",
+    )
+    fit_with: str = setting(
+        "dipy", "the program that fits your study's scans", Group.STUDY, choices=TENSOR_FITS
+    )
+    shells: int = setting(
+        None,
+        "with --improve: from 2, the b-values are chosen too",
+        Group.IMPROVE,
+        within=Range(1, 4),
+        usually="the present b; for kurtosis, 3",
+        follows=True,
+    )
+    max_loss: float = setting(
+        1.25,
+        "most scan time that a quantity not named may need",
+        Group.IMPROVE,
+        within=Range(1),
+        metavar="R",
+    )
+    max_b: float = setting(
+        None,
+        "no higher b is fitted, if a tensor can do without it, or chosen by --improve",
+        Group.IMPROVE,
+        flag="--max-fit-b",
+        unit="s/mm²",
+        usually="1500; for kurtosis, 3000",
+        follows=True,
+    )
+    detect: tuple[str, ...] = setting(
+        None,
+        "the changes in tissue that your study looks for",
+        Group.STUDY,
+        choices=CHANGES,
+        usually="the first three; for muscle, diffusivity",
+        follows=True,
+        metavar="CHANGE",
+    )
+    max_shift: float | None = setting(
+        None,
+        "with --improve: most that any fitted value may move from your protocol's",
+        Group.IMPROVE,
+        unit="percent",
+        within=POSITIVE,
+    )
+    analysis: str = setting(
+        None,
+        "the model that your study fits",
+        Group.STUDY,
+        choices=ANALYSES,
+        usually="the first that reports what --improve names",
+        follows=True,
+    )
 
     @property
     def reported(self) -> tuple[str, ...]:
@@ -228,8 +371,6 @@ class StudySettings:
     def _fill_for_analysis(self) -> None:
         """Settle the analysis, which the quantities may imply, and the defaults that follow it."""
         named = {self.improve} if isinstance(self.improve, str) else set(self.improve or ())
-        for name in named:
-            require_choice("quantity to improve", name, improvable())
         if not is_given(self, "analysis"):
             candidates = (self.analysis or DEFAULT_ANALYSIS, *ANALYSES)
             fitting = (each for each in candidates if named <= set(measures_of(each)))
@@ -249,21 +390,14 @@ class StudySettings:
             reopen(self, max_b=MAX_SHELL_B if analysis.fits_high_b else MAX_TENSOR_B)
 
     def _check_study(self) -> None:
-        object.__setattr__(self, "detect", known_changes(self.detect))
-        require(
-            self.max_shift is None or 0 < self.max_shift < math.inf,
-            "--max-shift is a percentage above 0, such as 5",
-        )
-        require(self.seed >= 0, "--random-seed must be 0 or more")
-        require(1 <= self.shells <= MOST_SHELLS, f"--shells is from 1 to {MOST_SHELLS}")
-        require(1 <= self.max_loss < math.inf, "--max-loss is a ratio of 1 or more, such as 1.25")
+        assign(self, "detect", known_changes(self.detect))
         if self.improve is None:
             require(self.shells == 1, "only --improve designs several shells; add it")
             require(self.max_shift is None, "only --improve limits the shift of values; add it")
             return
         named = [self.improve] if isinstance(self.improve, str) else list(self.improve)
         chosen = tuple(name for name in self.reported if name in named or not named)
-        object.__setattr__(self, "improve", chosen)
+        assign(self, "improve", chosen)
         # Bare, --improve means all the quantities that these changes move.
         for quantity in (known_quantities()[name] for name in chosen if chosen != self.reported):
             require(
@@ -278,40 +412,13 @@ class StudySettings:
 BOUND_ONLY = (*(f.name for f in fields(BoundSettings)), "prior_shape", "fa_range", "md_range")
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettings, TableSettings):
-    """What to design. Each field is the flag of the same name; b is in s/mm², angles in degrees.
+    """What to design. ``hardware`` is a ``Hardware``.
 
-    Parameters
-    ----------
-    improve
-        Quantities in which to beat the present protocol, by simulated fits: any of "fa", "md",
-        "axial", "radial", "mk", "ak" and "rk", or () for all that the analysis reports. With None,
-        the bound of ``target`` is minimised.
-    analysis
-        "tensor" or "kurtosis". A kurtosis table has three shells, and keeps the present highest b
-        unless ``b_value`` or the upper end of ``b_range`` is given.
-    detect
-        What the study looks for: any of "axon-loss", "demyelination", "axonal-injury", "oedema" and
-        "diffusivity". Default: the first three; for muscle, the last.
-    max_shift
-        With ``improve``: the most, in percent, that a fitted value may move from the present one.
-    fit_with
-        The study's fit: "dipy", "fsl", "mrtrix" or "ml".
-    shells, max_loss, max_b
-        With ``improve``: how many b-values, the most scan time that a quantity not named may
-        need, and the highest b.
-    directions, b0_volumes, volumes
-        The counts, or a budget that the optimiser splits. With ``improve``, the default is a
-        budget as long as the present protocol.
-    b_value, b_range
-        A number, "auto" within the range, or None for that of the preliminary scan.
-    target, model, noise, criterion, aggregate, known_s0, optimizer
-        The bound to minimise, and how.
-    cone_margin, averages
-        Added to a measured cone; and the main scan's averages over the preliminary scan's.
-    te_cost, hardware
-        Whether a higher b pays for its echo time, and on which scanner.
+    With ``improve``, the table beats the present protocol in simulated fits; ``()`` names every
+    quantity. With None, it minimises the Cramér-Rao bound of ``target``.
 
     Examples
     --------
@@ -322,13 +429,15 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
+        fill_defaults(self, directions=30, b0_volumes=5, detect=usual_changes(None), te_cost=True)
+        check_declared(self)
         self._fill_for_analysis()
-        fill_defaults(self, directions=30, b0_volumes=5, detect=usual_changes(None))
         self._check_study()
-        self._check_bound()
-        self._check_prior()
         self._check_table(fewest_b0=0 if self.known_s0 else 1)
-        self._check_sequence()
+        require(
+            (self.model, self.target) != ("quaq", "tensor"),
+            "the quaq model has no tensor; use --target all, or --model dti",
+        )
         for name in BOUND_ONLY if self.improve else ():
             require(
                 getattr(self, name) == getattr(DesignSettings, name),
@@ -356,7 +465,9 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     def for_bound(self) -> "DesignSettings":
         """These settings without ``improve``."""
         return (
-            replace(self, improve=None, shells=NOT_GIVEN, max_shift=None) if self.improve else self
+            replace(self, improve=None, shells=as_default(1), max_shift=None)
+            if self.improve
+            else self
         )
 
     @property

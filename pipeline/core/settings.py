@@ -1,10 +1,10 @@
 """Frozen settings. Each stage receives only its own part, so caches depend on nothing else."""
 
-import math
 import shutil
 from dataclasses import dataclass, field, replace
 
-from .defaults import NOT_GIVEN, Default, Defaults, fill_defaults, is_given, with_defaults
+from .declarations import POSITIVE, Group, Range, check_declared, documented, setting
+from .defaults import Defaults, assign, fill_defaults, is_given, with_defaults
 from .design_settings import (
     B0_THRESHOLD,
     MAX_SHELL_B,
@@ -12,40 +12,25 @@ from .design_settings import (
     TARGETS,
     TENSOR_FITS,
     DesignSettings,
+    Hardware,
     known_changes,
     require_modelled,
 )
-from .errors import MissingInput, require, require_choice
-from .quantities import usual_changes
-from .registries import DEFAULT_ANALYSIS, analysis_class
+from .errors import MissingInput, require
+from .quantities import CHANGES, usual_changes
+from .registries import ANALYSES, DEFAULT_ANALYSIS, analysis_class
 
 ANATOMIES = ("cord", "brain", "muscle")
-EDDY_CORRECTIONS = ("auto", "slicewise", "affine", "fsl", "none")
-REGISTRATIONS = ("auto", "builtin", "flirt", "none")
-MASK_POSITIONS = ("start", "middle")
 ESTIMATORS = ("ml", "nls", "lsc", "wls", "ols", "iwls")
 FIT_MODELS = ("adti", "dti")
-VOXEL_SELECTIONS = ("pooled", "intersection")
 VENDORS = ("siemens", "ge", "philips")
-PATIENT_POSITIONS = ("HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL")
-FREQUENCY_AXES = ("RL", "AP")
+_FA = Range(0, 1)
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class ReadSettings:
     """How a run is read.
-
-    Parameters
-    ----------
-    b0_threshold, max_b
-        In s/mm². Volumes up to the first are references; no tensor is fitted above the second.
-    max_shell_b
-        Shells up to this b are corrected too, although no tensor is fitted to them. They show the
-        axon share and kurtosis.
-    fix_bvec
-        The bvec's rows as they should be, such as "i,-j,k" to mirror the second.
-    trust_frame
-        Write console files even if the header or the bvec is in doubt.
 
     Examples
     --------
@@ -53,35 +38,40 @@ class ReadSettings:
     50.0
     """
 
-    b0_threshold: float = B0_THRESHOLD
-    max_b: float = MAX_TENSOR_B
-    fix_bvec: str | None = None
-    trust_frame: bool = False
-    max_shell_b: float = MAX_SHELL_B
+    b0_threshold: float = setting(
+        B0_THRESHOLD,
+        "volumes up to this b count as b=0",
+        Group.REFERENCES,
+        unit="s/mm²",
+        within=Range(0),
+    )
+    max_b: float = setting(MAX_TENSOR_B, "no tensor is fitted above this b", unit="s/mm²")
+    fix_bvec: str | None = setting(
+        None,
+        "read every bvec with these rows, such as i,-j,k or j,i,k, as its check advises",
+        Group.CORRECTION,
+        metavar="ROWS",
+    )
+    trust_frame: bool = setting(
+        False, "write console files even if the scan's header or bvec is in doubt", Group.FRAME
+    )
+    max_shell_b: float = setting(
+        MAX_SHELL_B,
+        "shells up to this b are corrected too, for the axon share and kurtosis",
+        unit="s/mm²",
+    )
 
     def __post_init__(self) -> None:
+        check_declared(self)
         rows = sorted(row.removeprefix("-") for row in (self.fix_bvec or "i,j,k").split(","))
         require(rows == ["i", "j", "k"], "--fix-bvec takes three rows, such as i,-j,k or j,i,k")
-        require(
-            0 <= self.b0_threshold < self.max_b,
-            "--b0-threshold must be 0 or more, and below --max-fit-b",
-        )
+        require(self.b0_threshold < self.max_b, "--b0-threshold must lie below --max-fit-b")
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class RegionSettings:
     """Where to look.
-
-    Parameters
-    ----------
-    anatomy
-        "cord", "brain" or "muscle": presets for thresholds, correction and T2.
-    box
-        Voxels of the stored image, from 0: i0, i1, j0, j1, k0, k1. Upper ends are excluded.
-    labels
-        The labels of the mask to use; by default, all.
-    each_label
-        Each of them is a tract with a prior of its own.
 
     Examples
     --------
@@ -89,31 +79,35 @@ class RegionSettings:
     True
     """
 
-    anatomy: str = "cord"
-    box: tuple[int, ...] | None = None
-    labels: tuple[int, ...] = ()
-    each_label: bool = False
+    anatomy: str = setting(
+        "cord", "presets for thresholds, correction and T2", Group.REGION, choices=ANATOMIES
+    )
+    box: tuple[int, ...] | None = setting(
+        None,
+        "voxels of the stored image, from 0; each upper end is excluded",
+        Group.REGION,
+        flag="--roi-box",
+        nargs=6,
+        metavar=("I0", "I1", "J0", "J1", "K0", "K1"),
+    )
+    labels: tuple[int, ...] = setting(
+        (), "labels of the mask to use", Group.REGION, flag="--roi-label", usually="all"
+    )
+    each_label: bool = setting(
+        False,
+        "each label is a tract with a prior of its own, and the table serves the worst",
+        Group.REGION,
+    )
 
     def __post_init__(self) -> None:
-        require_choice("anatomy", self.anatomy, ANATOMIES)
+        check_declared(self)
         require(self.box is None or len(self.box) == 6, "--roi-box takes six voxel indices")
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class CorrectionSettings:
     """How motion and eddy currents are corrected.
-
-    Parameters
-    ----------
-    eddy_correction, registration
-        The methods within a run and between runs, as the flags of those names give them.
-    phase_axis
-        "i", "j" or "k" of the stored image; it overrides the sidecar.
-    reject_outliers
-        Leave dimmed slices out of every fit.
-    mask_position
-        Where masks and labels were drawn, and so where the corrected scan lies: at the "start" of
-        the first run, or in its "middle", as on its mean image.
 
     Examples
     --------
@@ -121,17 +115,42 @@ class CorrectionSettings:
     'slicewise'
     """
 
-    eddy_correction: str = "auto"
-    registration: str = "auto"
-    phase_axis: str | None = None
-    reject_outliers: bool = True
-    mask_position: str = "start"
+    eddy_correction: str = setting(
+        "auto",
+        "within a run; auto is slicewise for a cord, else affine",
+        Group.CORRECTION,
+        choices=("auto", "slicewise", "affine", "fsl", "none"),
+    )
+    registration: str = setting(
+        "auto",
+        "between runs; auto is builtin",
+        Group.CORRECTION,
+        choices=("auto", "builtin", "flirt", "none"),
+    )
+    phase_axis: str | None = setting(
+        None,
+        "of the stored image",
+        Group.CORRECTION,
+        choices=("i", "j", "k"),
+        usually="the sidecar's, else anterior-posterior",
+    )
+    reject_outliers: bool = setting(
+        True,
+        "dimmed slices are left out of every fit, unless the flag keeps them",
+        Group.CORRECTION,
+        flag="--keep-outliers",
+        action="store_false",
+    )
+    mask_position: str = setting(
+        "start",
+        "where masks and labels were drawn: on the first volumes, as by Spinal Cord Toolbox, "
+        "or on the run's mean",
+        Group.REGION,
+        choices=("start", "middle"),
+    )
 
     def __post_init__(self) -> None:
-        require_choice("eddy correction", self.eddy_correction, EDDY_CORRECTIONS)
-        require_choice("registration", self.registration, REGISTRATIONS)
-        require_choice("mask position", self.mask_position, MASK_POSITIONS)
-        require_choice("phase axis", self.phase_axis or "j", ("i", "j", "k"))
+        check_declared(self)
 
     def require_programs(self) -> None:
         """Refuse a method whose program is absent, before any work is done."""
@@ -150,18 +169,10 @@ class CorrectionSettings:
         return "slicewise" if anatomy == "cord" else "affine"
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Thresholds:
     """Which voxels define the cone, and which of those are the tract.
-
-    Parameters
-    ----------
-    fa, md
-        Voxels above this FA and below this MD, in mm²/s, give the axis and the cone.
-    tract_fa
-        Those in the cone and above this FA give the diffusivities.
-    cone_percentile
-        The percentage of the fibres that the cone holds.
 
     Examples
     --------
@@ -169,49 +180,57 @@ class Thresholds:
     0.0025
     """
 
-    fa: float = 0.35
-    md: float = 2.5e-3
-    tract_fa: float = 0.6
-    cone_percentile: float = 80.0
+    fa: float = setting(
+        0.35,
+        "lowest FA of the voxels that give the cone",
+        Group.REGION,
+        flag="--fa-threshold",
+        within=_FA,
+        usually="0.35; brain 0.3; muscle 0.1",
+        metavar="FA",
+    )
+    md: float = setting(
+        2.5e-3,
+        "their highest MD",
+        Group.REGION,
+        flag="--md-threshold",
+        unit="mm²/s",
+        within=Range(0, 0.1, above=True),
+        usually="2.5e-3; brain 1.5e-3; muscle 2.2e-3",
+    )
+    tract_fa: float = setting(
+        0.6,
+        "lowest FA of the voxels in the cone that give the diffusivities",
+        Group.REGION,
+        flag="--tract-fa-threshold",
+        within=_FA,
+        usually="0.6; brain 0.45; muscle 0.15",
+        metavar="FA",
+    )
+    cone_percentile: float = setting(
+        80.0,
+        "the fibres inside the cone",
+        Group.REGION,
+        unit="percent",
+        within=Range(0, 100, above=True),
+    )
 
     def __post_init__(self) -> None:
-        require(0 <= self.fa <= 1 and 0 <= self.tract_fa <= 1, "FA thresholds lie between 0 and 1")
-        require(0 < self.md < 0.1, "--md-threshold is in mm²/s, for example 2.5e-3")
-        require(0 < self.cone_percentile <= 100, "--cone-percentile lies between 0 and 100")
+        check_declared(self)
 
 
 THRESHOLD_PRESETS = {
     "cord": Thresholds(),
-    "brain": Thresholds(fa=0.3, md=1.5e-3, tract_fa=0.45),
-    "muscle": Thresholds(fa=0.1, md=2.2e-3, tract_fa=0.15),
+    "brain": with_defaults(Thresholds(), fa=0.3, md=1.5e-3, tract_fa=0.45),
+    "muscle": with_defaults(Thresholds(), fa=0.1, md=2.2e-3, tract_fa=0.15),
 }
 T2_PRESETS = {"cord": 70.0, "brain": 70.0, "muscle": 32.0}
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class ValidationSettings:
-    """How precision is measured.
-
-    Parameters
-    ----------
-    n_boot, seed
-        Bootstrap samples, and their random numbers.
-    model, estimator, target, known_s0
-        The fit and the hypervolume of each voxel. Unless given, they are the plan's.
-    fit_with, analysis, detect
-        The study's fit and the changes that it looks for, for regions and measured gains. Unless
-        given, they are the plan's.
-    voxel_selection, score_rim, max_voxels
-        Which tract voxels are scored.
-    retrospective
-        A subset size, or 0 for half of the directions.
-    tracking_fa, tracking_angle
-        Where fibres end; the angle is in degrees. Inside ``Settings``, the default FA is the
-        tract's threshold.
-    levels
-        The first and last vertebral level of a span to report too, such as (2, 5).
-    combine
-        Groups of labels to report as one region too, such as ((4, 5),).
+    """How precision is measured. What names a fit or a change is the scanned plan's, unless given.
 
     Examples
     --------
@@ -220,23 +239,84 @@ class ValidationSettings:
     'fa'
     """
 
-    n_boot: int = 6000
-    model: str = NOT_GIVEN
-    estimator: str = NOT_GIVEN
-    target: str = NOT_GIVEN
-    known_s0: bool = False
-    voxel_selection: str = "pooled"
-    score_rim: bool = False
-    max_voxels: int = 5000
-    retrospective: int | None = None
-    tracking_fa: float = NOT_GIVEN
-    tracking_angle: float = 40.0
-    seed: int = 0
-    fit_with: str = NOT_GIVEN
-    levels: tuple[int, ...] | None = None
-    detect: tuple[str, ...] = NOT_GIVEN
-    analysis: str = NOT_GIVEN
-    combine: tuple[tuple[int, ...], ...] = ()
+    n_boot: int = setting(6000, "bootstrap samples", Group.VALIDATION, within=Range(20))
+    model: str = setting(
+        None, "fitted to each sample: adti or dti", choices=FIT_MODELS, follows=True
+    )
+    estimator: str = setting(
+        None,
+        "Rician maximum likelihood, or least squares: nonlinear, bias-corrected, weighted, "
+        "ordinary or iterated",
+        Group.VALIDATION,
+        choices=ESTIMATORS,
+        usually="the plan's, else ml",
+        follows=True,
+    )
+    target: str = setting(None, "of each voxel's hypervolume", choices=TARGETS, follows=True)
+    known_s0: bool = setting(False, "treat S0 as exact")
+    voxel_selection: str = setting(
+        "pooled",
+        "threshold one fit of all runs, or each run's own",
+        Group.VALIDATION,
+        choices=("pooled", "intersection"),
+    )
+    score_rim: bool = setting(
+        False,
+        "also score the structure's outermost voxels, where misregistration adds to the noise",
+        Group.VALIDATION,
+    )
+    max_voxels: int = setting(
+        5000, "a larger tract is sampled evenly", Group.VALIDATION, within=Range(10)
+    )
+    retrospective: int | None = setting(
+        None,
+        "compare a tailored with a uniform subset of K acquired directions; 0 or no value means "
+        "half",
+        Group.VALIDATION,
+        nargs="?",
+        const=0,
+        metavar="K",
+    )
+    tracking_fa: float = setting(
+        None,
+        "fibres end below this FA",
+        Group.VALIDATION,
+        within=_FA,
+        usually="the tract's threshold",
+        follows=True,
+        metavar="FA",
+    )
+    tracking_angle: float = setting(
+        40.0,
+        "fibres end at a sharper turn",
+        Group.VALIDATION,
+        unit="degrees",
+        within=Range(0, 90, above=True),
+    )
+    seed: int = setting(0, "of the bootstrap's random numbers")
+    fit_with: str = setting(
+        None, "the program that fits the study's scans", choices=TENSOR_FITS, follows=True
+    )
+    levels: tuple[int, ...] | None = setting(
+        None,
+        "also report this span of vertebral levels, such as 2 5 for C2 to C5",
+        Group.VALIDATION,
+        nargs=2,
+        metavar=("FIRST", "LAST"),
+    )
+    detect: tuple[str, ...] = setting(
+        None, "the changes that the study looks for", choices=CHANGES, follows=True
+    )
+    analysis: str = setting(None, "the model that the study fits", choices=ANALYSES, follows=True)
+    combine: tuple[tuple[int, ...], ...] = setting(
+        (),
+        "also report these labels as one region, such as 4 5 for both corticospinal tracts; "
+        "repeat it for more",
+        Group.VALIDATION,
+        flag="--combine-labels",
+        type=int,
+        action="append",
+    )
     defaults: Defaults = ()
 
     def __post_init__(self) -> None:
@@ -250,23 +330,16 @@ class ValidationSettings:
             detect=usual_changes(None),
             analysis=DEFAULT_ANALYSIS,
         )
-        object.__setattr__(self, "detect", known_changes(self.detect))
-        object.__setattr__(self, "combine", tuple(map(tuple, self.combine)))
+        check_declared(self)
+        assign(self, "detect", known_changes(self.detect))
+        assign(self, "combine", tuple(map(tuple, self.combine)))
         require(
             all(len(set(each)) > 1 for each in self.combine), "--combine-labels takes two or more"
         )
-        require(self.n_boot >= 20, "--n-boot must be at least 20")
-        require(self.max_voxels >= 10, "--max-voxels must be at least 10")
-        require_choice("model", self.model, FIT_MODELS)
-        require_choice("estimator", self.estimator, ESTIMATORS)
-        require_choice("target", self.target, TARGETS)
-        require_choice("voxel selection", self.voxel_selection, VOXEL_SELECTIONS)
         require(
             not self.retrospective or self.retrospective >= 6,
             "--retrospective needs at least 6 directions",
         )
-        require(0 <= self.tracking_fa <= 1, "--tracking-fa lies between 0 and 1")
-        require(0 < self.tracking_angle <= 90, "--tracking-angle is in degrees, up to 90")
         require_modelled(self.analysis, self.fit_with)
         require(
             self.levels is None or (len(self.levels) == 2 and 0 < self.levels[0] <= self.levels[1]),
@@ -282,7 +355,7 @@ class ValidationSettings:
         target = design.target
         if design.improve and len(design.improve) == 1 and design.improve[0] in TARGETS:
             target = design.improve[0]
-        planned: dict[str, Default] = {
+        planned = {
             "detect": design.detect,
             "analysis": design.analysis,
             "fit_with": fit,
@@ -293,18 +366,10 @@ class ValidationSettings:
         return replace(with_defaults(self, **planned), known_s0=self.known_s0 or design.known_s0)
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class ScannerSettings:
     """Which console files to write, and facts that override the sidecar's.
-
-    Parameters
-    ----------
-    vendors
-        Any of "siemens", "ge" and "philips"; by default, the sidecar's manufacturer.
-    patient_position
-        A DICOM code such as "HFS", on which the Siemens frame depends.
-    frequency_axis
-        "RL" or "AP", on which the GE frame depends.
 
     Examples
     --------
@@ -312,15 +377,34 @@ class ScannerSettings:
     ('siemens',)
     """
 
-    vendors: tuple[str, ...] = ()
-    patient_position: str | None = None
-    frequency_axis: str | None = None
+    vendors: tuple[str, ...] = setting(
+        (),
+        "whose console files to write",
+        Group.VENDORS,
+        flag="--scanner",
+        choices=VENDORS,
+        usually="the sidecar's Manufacturer",
+        action="extend",
+    )
+    patient_position: str | None = setting(
+        None,
+        "for Siemens",
+        Group.FRAME,
+        choices=("HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL"),
+        usually="the sidecar's, else HFS",
+        type=str.upper,
+    )
+    frequency_axis: str | None = setting(
+        None,
+        "for GE",
+        Group.FRAME,
+        flag="--frequency-direction",
+        choices=("RL", "AP"),
+        usually="from the sidecar, else RL",
+    )
 
     def __post_init__(self) -> None:
-        require_choice("patient position", self.patient_position or "HFS", PATIENT_POSITIONS)
-        for vendor in self.vendors:
-            require_choice("scanner", vendor, VENDORS)
-        require_choice("frequency direction", self.frequency_axis or "RL", FREQUENCY_AXES)
+        check_declared(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -350,10 +434,19 @@ class Settings:
     design: DesignSettings = field(default_factory=DesignSettings)
     validation: ValidationSettings = field(default_factory=ValidationSettings)
     scanner: ScannerSettings = field(default_factory=ScannerSettings)
-    sigma: float | None = None
+    sigma: float | None = setting(
+        None,
+        "the noise level",
+        Group.CORRECTION,
+        flag="--noise-sigma",
+        unit="image units",
+        within=POSITIVE,
+        usually="estimated",
+        metavar="SIGMA",
+    )
 
     def __post_init__(self) -> None:
-        require(self.sigma is None or 0 < self.sigma < math.inf, "--noise-sigma must be above 0")
+        check_declared(self)
         # They stay open, so that a copy with another anatomy follows that one.
         t2, detect = T2_PRESETS[self.region.anatomy], usual_changes(self.region.anatomy)
         fits_high_b = analysis_class(self.design.analysis).fits_high_b
@@ -376,3 +469,9 @@ class Settings:
     def tract_thresholds(self) -> Thresholds:
         """The given thresholds, else the anatomy's preset."""
         return self.thresholds or THRESHOLD_PRESETS[self.region.anatomy]
+
+
+SETTINGS_CLASSES = (
+    RegionSettings, Thresholds, ReadSettings, CorrectionSettings, DesignSettings, Hardware,
+    ValidationSettings, ScannerSettings, Settings,
+)  # fmt: skip

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import msgspec
 
-from ..core.defaults import with_defaults, with_given
+from ..core.defaults import with_defaults
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require
 from ..core.notices import as_notices
@@ -205,7 +205,7 @@ def turn_table(
     scheme = share_load(study.scheme.rotated(rotation_onto(study.prior, prior)))
     settings = replace(study.settings, prior_shape="cone", aggregate=None)
     settings = with_defaults(settings, detect=usual_changes(prior.anatomy or study.prior.anatomy))
-    settings = with_given(settings, detect=detect) if detect else settings
+    settings = replace(settings, detect=tuple(detect)) if detect else settings
     with one_blas_thread():
         figures = _fitted_figures(scheme, Goal.of(prior, settings, threads))
     figures = msgspec.structs.replace(figures, study_plan_id=study.shape_id)

@@ -13,7 +13,6 @@ import numpy as np
 
 from ..anatomy.tract import slabs
 from ..core.by_quantity import ByQuantity
-from ..core.defaults import with_given
 from ..core.design_settings import DesignSettings
 from ..core.geometry import Array, angle_between, mean_axis
 from ..core.notices import Notice
@@ -174,7 +173,7 @@ def _judged_as_planned(
     analysis: Analysis,
 ) -> dict[str, list[Outcome]]:
     """The judge's figures for the tables that were played, in the plan's own tissue and noise."""
-    settings = with_given(plan.settings.for_bound, detect=design.detect)
+    settings = replace(plan.settings.for_bound, detect=design.detect)
     goal = Goal.of(plan.prior, settings, 1, analysis)
 
     def played(name: str, case: Case) -> NoisyTable:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.design_settings import DesignSettings
-from ...core.errors import require, require_choice
+from ...core.errors import require
 from ...core.geometry import Z_AXIS, frame_of, spiral_cap
 from ...gradients.ordering import arrange
 from ...gradients.scheme import Scheme
@@ -129,7 +129,6 @@ def minimise_bound(prior: Prior, settings: DesignSettings) -> Design:
 
     The search runs around z and its result is turned, so that the axis changes nothing else.
     """
-    require_choice("optimizer", settings.optimizer, OPTIMIZERS)
     frame = frame_of(prior.axis)
     upright = prior.rotated(frame)
     upright = replace(upright, cones=(Cone(Z_AXIS, prior.cones[0].angle), *upright.cones[1:]))

@@ -1,6 +1,7 @@
 """Plans, priors and tables as values and as files."""
 
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -85,3 +86,15 @@ def test_a_default_follows_the_anatomy_and_a_given_value_stays():
     given = DesignSettings(hardware=Hardware(t2=70))
     t2 = [Settings(region=muscle, design=design).design.hardware.t2 for design in (stored, given)]
     assert t2 == [32, 70]
+
+
+def test_a_value_that_replaces_a_default_is_given_even_if_it_is_the_same():
+    settings = DesignSettings(improve=())
+    assert not dataclasses.replace(settings, seed=3).counts_given
+    assert not pickle.loads(pickle.dumps(settings)).counts_given
+    assert dataclasses.replace(settings, directions=30).counts_given
+    assert DesignSettings(improve=(), directions=settings.directions).counts_given
+    given = Settings(design=DesignSettings(hardware=dataclasses.replace(Hardware(), t2=70.0)))
+    assert (
+        dataclasses.replace(given, region=RegionSettings(anatomy="muscle")).design.hardware.t2 == 70
+    )

@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 
 from dwiplan.bids_app.cli.app_parser import build_parser
 from dwiplan.bids_app.cli.app_settings import settings_of
-from dwiplan.pipeline import DesignSettings, Hardware, RegionSettings, Settings
+from dwiplan.pipeline import DesignSettings, DwiplanError, Hardware, RegionSettings, Settings
 from dwiplan.pipeline.core.compiled import _source_stamp
+from dwiplan.pipeline.core.declarations import declarations
+from dwiplan.pipeline.core.defaults import given_names
 from dwiplan.pipeline.core.files import read_tsv
 from dwiplan.pipeline.core.parallel import one_blas_thread
-from dwiplan.pipeline.core.settings import ANATOMIES
+from dwiplan.pipeline.core.settings import ANATOMIES, SETTINGS_CLASSES
 from tests.support import ROOT, parsed
 
 
@@ -63,3 +65,26 @@ def test_the_thread_limit_finds_numpys_blas():
         assert {
             each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
         } == {1}
+
+
+@pytest.mark.parametrize(
+    ("flags", "names"),
+    [
+        ("--anatomy muscle --analysis kurtosis", "anatomy analysis"),
+        ("--random-seed 0 --cone-margin 5 --t2 70", "seed cone_margin t2"),
+        ("--te-cost on --keep-outliers", "te_cost reject_outliers"),
+        ("--known-s0", "known_s0"),
+    ],
+)
+def test_just_the_flags_that_were_typed_count_as_given(flags, names):
+    arguments = parsed(build_parser(), "in", "out", "participant", *flags.split())
+    assert given_names(settings_of(arguments)) == set(names.split())
+
+
+@pytest.mark.parametrize("kind", SETTINGS_CLASSES)
+def test_each_declared_range_and_choice_is_checked(kind):
+    for name, each in declarations(kind).items():
+        if each.within or (each.choices and name != "te_cost"):
+            wrong = each.within.low - 1 if each.within else "nonsense"
+            with pytest.raises(DwiplanError, match=each.flag):
+                kind(**{name: wrong})

@@ -1,0 +1,155 @@
+"""A setting is declared once. Its flag, Nipype input, check and reference follow from that."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from enum import Enum
+from typing import Any, NamedTuple, TypeVar
+
+from .defaults import FOLLOWS, as_default
+from .errors import require, require_choice
+
+S = TypeVar("S")
+
+
+class Group(Enum):
+    """The flags of one heading. A command takes a whole group, or none of it."""
+
+    REGION = "region and thresholds"
+    CORRECTION = "reading and correction"
+    REFERENCES = "b=0 volumes"
+    IMPROVE = "beating the present protocol"
+    STUDY = "what the study fits and looks for"
+    TABLE = "table"
+    CRITERION = "criterion"
+    ECHO_TIME = "what b costs in echo time"
+    VENDORS = "scanner files"
+    FRAME = "the scanner's frame"
+    VALIDATION = "validation"
+
+
+class Range(NamedTuple):
+    """The finite numbers from ``low`` to ``high``, without ``low`` itself if ``above``."""
+
+    low: float
+    high: float = math.inf
+    above: bool = False
+
+    def holds(self, value: float) -> bool:
+        return (
+            math.isfinite(value)
+            and self.low <= value <= self.high
+            and not (self.above and value == self.low)
+        )
+
+    def __str__(self) -> str:
+        if self.high == math.inf:
+            return f"above {self.low:g}" if self.above else f"{self.low:g} or more"
+        if self.above:
+            return f"above {self.low:g} and up to {self.high:g}"
+        return f"from {self.low:g} to {self.high:g}"
+
+
+POSITIVE = Range(0, above=True)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What ``setting`` was told of one field."""
+
+    name: str
+    help: str
+    group: Group | None
+    own_flag: str
+    unit: str
+    within: Range | None
+    choose_from: Collection[str] | Callable[[], Collection[str]] | None
+    default_in_words: str
+    parser_options: Mapping[str, Any]
+
+    @property
+    def flag(self) -> str:
+        return self.own_flag or f"--{self.name.replace('_', '-')}"
+
+    @property
+    def choices(self) -> list[str] | None:
+        found = self.choose_from() if callable(self.choose_from) else self.choose_from
+        return None if found is None else list(found)
+
+    @property
+    def description(self) -> str:
+        unit = f", in {self.unit}" if self.unit else ""
+        default = f" (default: {self.default_in_words})" if self.default_in_words else ""
+        return f"{self.help}{unit}{default}"
+
+    def check(self, value: Any) -> None:
+        """Refuse a value, or any of several, that lies outside the choices or the range."""
+        for each in value if isinstance(value, tuple | list) else [value]:
+            if isinstance(each, str) and self.choices:
+                require_choice(f"value of {self.flag}", each, self.choices)
+            elif self.within and each is not None and not isinstance(each, str):
+                unit = f"in {self.unit}, " if self.unit else ""
+                require(self.within.holds(each), f"{self.flag} is {unit}{self.within}")
+
+
+def _in_words(default: object) -> str:
+    if default is None or isinstance(default, bool):
+        return ""
+    values = default if isinstance(default, tuple) else (default,)
+    return " ".join(f"{each:g}" if isinstance(each, float) else str(each) for each in values)
+
+
+def setting(
+    default: object,
+    help: str,
+    group: Group | None = None,
+    *,
+    flag: str = "",
+    unit: str = "",
+    within: Range | None = None,
+    choices: Collection[str] | Callable[[], Collection[str]] | None = None,
+    usually: str = "",
+    follows: bool = False,
+    **parser_options: Any,
+) -> Any:
+    """Declare a field of a settings class.
+
+    Without a ``group``, it has no flag of its own. ``usually`` gives the default in words. One that
+    ``follows`` other settings has the default None, which its class replaces by ``fill_defaults``.
+    ``parser_options`` go to argparse, beside those that the field's type implies.
+    """
+    declared = (
+        help,
+        group,
+        flag,
+        unit,
+        within,
+        choices,
+        usually or _in_words(default),
+        parser_options,
+    )
+    return field(default=as_default(default), metadata={"declared": declared, FOLLOWS: follows})
+
+
+def declarations(kind: Any) -> dict[str, Declaration]:
+    """The declared fields of a settings class, by name."""
+    own = (each for each in fields(kind) if "declared" in each.metadata)
+    return {each.name: Declaration(each.name, *each.metadata["declared"]) for each in own}
+
+
+def check_declared(settings: object) -> None:
+    """Refuse any value that its declaration does not allow."""
+    for name, declaration in declarations(settings).items():
+        declaration.check(getattr(settings, name))
+
+
+def documented(kind: type[S]) -> type[S]:
+    """List a settings class's fields in its docstring, each with its flag."""
+    lines = ["Parameters", "----------"]
+    for name, each in declarations(kind).items():
+        flag = f" Flag: ``{each.flag}``." if each.group else ""
+        lines += [name, f"    {each.description[0].upper()}{each.description[1:]}.{flag}"]
+    summary, heading, examples = inspect.cleandoc(kind.__doc__ or "").partition("Examples\n")
+    kind.__doc__ = "\n".join([summary.rstrip(), "", *lines, "", heading + examples])
+    return kind
