@@ -29,17 +29,18 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Notice |
         for quantity in goal.analysis.measures
         if (gain := gains.get(quantity.name)) and gain.scan_time_ratio > goal.settings.max_loss
     ]
-    if goal.settings.improve or not slow:
+    if not slow:
         return None
     designs = isinstance(goal.analysis, DifferentiableAnalysis)
+    hint = " --improve designs for that fit." if designs else ""
     return Notice(
         "slower",
         f"Fitted by {fit_name(check.fit_with)}, this table needs more scan time than your "
-        f"protocol: {listed(slow)}.{' --improve designs for that fit.' * designs}",
+        f"protocol: {listed(slow)}.{hint}",
     )
 
 
-def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> Notice | None:
+def _shifted(goal: Goal, gains: Mapping[str, Gain], is_guarded: bool) -> Notice | None:
     shifted = []
     for quantity in goal.analysis.measures:
         if (gain := gains.get(quantity.name)) is None or gain.measurable is False:
@@ -52,7 +53,7 @@ def _shifted(goal: Goal, gains: Mapping[str, Gain]) -> Notice | None:
     remedy = (
         "Scan every subject of a study with the same table shape (--study-table), or set "
         "--max-shift."
-        if goal.settings.improve
+        if is_guarded
         else "--improve limits the noise bias."
     )
     return Notice(
@@ -72,7 +73,7 @@ def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
 def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
     """What became of the protocol's other shells."""
     high = not goal.analysis.fits_high_b and goal.protocol.top_b > goal.present.top_b
-    hint = " If you fit kurtosis, --analysis kurtosis designs all shells together." * high
+    hint = " If you fit kurtosis, --analysis kurtosis designs all shells together." if high else ""
     if check.kept and len(scheme) - len(goal.compared_part(scheme)) >= goal.kept.sum():
         return Notice(
             "kept-shells",
@@ -147,19 +148,15 @@ def warnings_on(
     tracts: Mapping[str, TractFigures],
     gains: Mapping[str, Gain],
     check: LastCheck,
+    is_guarded: bool,
 ) -> list[Notice]:
     """What a user must know before scanning with this table."""
-    broken, caution = check.broken_guards, analysis_class(goal.settings.analysis).caution
-    found = [
-        Notice("broken-guard", f"This table breaks the limit on {listed(broken)}.")
-        if broken
-        else None,
-        *_unmeasurable(goal, tracts),
-        _shells(scheme, goal, check),
-        _slower(goal, gains, check),
-        _shifted(goal, gains),
-        _unsure(gains),
-        Notice("one-purpose", caution) if goal.settings.improve and caution else None,
-        _MEAN_TISSUE if goal.prior.tracts and not goal.settings.improve else None,
-    ]
+    found = [*_unmeasurable(goal, tracts), _shells(scheme, goal, check)]
+    if broken := listed(check.broken_guards):
+        found.insert(0, Notice("broken-guard", f"This table breaks the limit on {broken}."))
+    if not is_guarded:
+        found += [_slower(goal, gains, check), _MEAN_TISSUE if goal.prior.tracts else None]
+    found += [_shifted(goal, gains, is_guarded), _unsure(gains)]
+    if is_guarded and (caution := analysis_class(goal.settings.analysis).caution):
+        found.append(Notice("one-purpose", caution))
     return [warning for warning in found if warning]

@@ -34,10 +34,11 @@ class Effort(NamedTuple):
     detected: int
     stated: int  # for a tissue in which the study looks for no change
     range_ends: int
+    is_guarded: bool = False  # the guards apply, and the real program and other tissues take part
 
 
 # The subject waits for a design by the bound, which is seldom a close call.
-QUICK, USUAL, FULL = Effort(10, 3, 2), Effort(16, 16, 5), Effort(56, 12, 8)
+QUICK, USUAL, FULL = Effort(10, 3, 2), Effort(16, 16, 5), Effort(56, 12, 8, True)
 _UNIFORM_BATCHES, _SIDE_BATCHES = 12, 4
 _RANGE_SLACK = 0.03  # of the log ratio: tissues of one axon share still differ in other ways
 _GREY_MATTER, _GREY_AXON_SHARE = TensorTissue(1.6e-3, 0.55e-3), 0.3
@@ -90,7 +91,7 @@ class _TractCheck:
 
     def __init__(self, scheme: Scheme, goal: Goal, cases: Sequence[Case], effort: Effort) -> None:
         self.scheme, self.goal, self.main = scheme, goal, cases[0]
-        self.tissues, self.full = self.main.tissues, bool(goal.settings.improve)
+        self.tissues, self.full = self.main.tissues, effort.is_guarded
         self.effort, self.sampling = effort, goal.sampling(effort.detected, LAST_CHECK)
         self.program = goal.analysis.real_program() if self.full else None
         self.detected = {
@@ -251,13 +252,8 @@ class _TractCheck:
         )
 
 
-def with_last_check(
-    figures: Figures, scheme: Scheme, goal: Goal, effort: Effort = USUAL
-) -> Figures:
-    """Add a table's gains in the study's fit, and the warnings that follow from them.
-
-    A table designed for that fit gets the full check, whatever the ``effort``.
-    """
+def with_last_check(figures: Figures, scheme: Scheme, goal: Goal, effort: Effort) -> Figures:
+    """Add a table's gains in the study's fit, and the warnings that follow from them."""
     compared = goal.compared_part(scheme)
     if not goal.analysis.has_bound:  # there would be nothing to say
         goal.require_fittable()
@@ -267,7 +263,7 @@ def with_last_check(
             )
     if not (goal.analysis.can_fit(compared) and goal.analysis.can_fit(goal.present)):
         return figures
-    effort, tracts = FULL if goal.settings.improve else effort, {}
+    tracts = {}
     for name in dict.fromkeys(case.tract_name for case in goal.cases):
         cases = [case for case in goal.cases if case.tract_name == name]
         tracts[name] = _TractCheck(scheme, goal, cases, effort).figures()
@@ -279,4 +275,4 @@ def with_last_check(
         last_check=record,
         tracts=tracts if goal.prior.tracts else None,
     )
-    return figures.warned(*warnings_on(scheme, goal, tracts, gains, record))
+    return figures.warned(*warnings_on(scheme, goal, tracts, gains, record, effort.is_guarded))

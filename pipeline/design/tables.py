@@ -19,33 +19,21 @@ from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme, tensor_volumes
 from ..models.prior import Prior
 from ..models.timing import best_timing
-from .bound.engine import minimise_bound
-from .bound.evaluate import Evaluation, compare_in_trials
-from .bound.gain import assess, assess_against_present, bound_figures, uniform_twin
-from .cautions import no_better_table
+from .bound.designer import BoundDesigner
+from .bound.evaluate import Evaluation
+from .bound.gain import assess, uniform_twin
+from .designer import Designer
 from .figures import Figures
 from .goal import Goal
-from .last_check import QUICK, with_last_check
+from .last_check import with_last_check
 from .plan import Plan
-from .simulated.search import improve_table
+from .simulated.designer import FitDesigner
 from .tracts import rotation_onto
 
 
-def _with_trials(
-    figures: Figures,
-    tables: dict[str, Evaluation],
-    simulate: int,
-    estimator: str,
-    threads: int | None,
-) -> Figures:
-    """Add the dissertation's comparison of the first table with the last, over the prior."""
-    first, *_, last = tables.values()
-    figures = msgspec.structs.replace(figures, trials=compare_in_trials(first, last))
-    if not simulate:
-        return figures
-    from .bound.fit_check import check_by_fits
-
-    return check_by_fits(figures, tables, simulate, estimator, threads)
+def designer_for(settings: DesignSettings) -> type[Designer]:
+    """The way of designing that these settings ask for."""
+    return FitDesigner if settings.improve else BoundDesigner
 
 
 def _for_prior(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
@@ -56,33 +44,6 @@ def _for_prior(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
     return (
         with_defaults(settings, detect=usual_changes(prior.anatomy)) if prior.anatomy else settings
     )
-
-
-def _fitted_figures(scheme: Scheme, goal: Goal) -> Figures:
-    """A table's figures by the bound and in the study's own fit."""
-    twin = uniform_twin(scheme, goal.prior)
-    figures = assess_against_present(scheme, twin, goal.prior, goal.settings)
-    return with_last_check(figures, scheme, goal)
-
-
-def _improved(goal: Goal, progress: Progress | None) -> tuple[Scheme, Figures]:
-    """The best table and its figures; or the present protocol, if even the best does harm."""
-    present = goal.protocol
-    for caution in (1, 2.5):
-        scheme = improve_table(goal, caution, progress)
-        figures = _fitted_figures(scheme, goal)
-        assert figures.last_check
-        if not figures.last_check.broken_guards:
-            break
-    assert figures.scan_time_ratio and figures.last_check
-    prescribed = goal.settings.counts_given or goal.settings.b_value not in (None, "auto")
-    if (
-        (figures.scan_time_ratio > 1 or figures.last_check.broken_guards)
-        and len(scheme) == len(present)
-        and not prescribed
-    ):
-        return present, _fitted_figures(present, goal).warned(no_better_table(figures, goal))
-    return scheme, figures
 
 
 def _plan(
@@ -156,20 +117,8 @@ def design_table(
     prior = prior if present is None else replace(prior, protocol=present)
     goal = Goal.of(prior, settings, threads)
     with one_blas_thread():
-        if settings.improve:
-            scheme, figures = _improved(goal, progress)
-            if not settings.counts_given:
-                settings = with_defaults(settings, volumes=len(scheme))
-            return _plan(scheme, figures, prior, settings, scanner)
-        planned = prior.for_main_scan(settings)
-        if planned.b_value is None and prior.protocol:
-            planned = replace(planned, b_value=goal.prior.b_value, fitted_b=goal.present.main_b)
-        design = minimise_bound(planned, settings)
-        tables = {"Table": design.scheme, "Uniform": design.uniform}
-        judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
-        figures = with_last_check(bound_figures(design), design.scheme, goal, QUICK)
-        figures = _with_trials(figures, judged, simulate, estimator, threads)
-    return _plan(design.scheme, figures, prior, settings, scanner)
+        designed = designer_for(settings)(simulate, estimator, progress).design(prior, goal)
+    return _plan(designed.scheme, designed.figures, prior, designed.settings, scanner)
 
 
 def turn_table(
@@ -207,7 +156,7 @@ def turn_table(
     settings = with_defaults(settings, detect=usual_changes(prior.anatomy or study.prior.anatomy))
     settings = replace(settings, detect=tuple(detect)) if detect else settings
     with one_blas_thread():
-        figures = _fitted_figures(scheme, Goal.of(prior, settings, threads))
+        figures = designer_for(settings)().judged(scheme, Goal.of(prior, settings, threads))
     figures = msgspec.structs.replace(figures, study_plan_id=study.shape_id)
     return _plan(scheme, figures, prior, settings, scanner)
 
@@ -267,8 +216,8 @@ def evaluate_table(
     tables = {"Table": scheme, **rivals}
     with one_blas_thread():
         figures = assess(scheme, rivals, planned, settings)
-        figures = with_last_check(figures, scheme, Goal.of(prior, settings, threads, analysis))
-        judged = {name: Evaluation(table, planned, settings) for name, table in tables.items()}
-        figures = _with_trials(figures, judged, simulate, estimator, threads)
+        goal = Goal.of(prior, settings, threads, analysis)
+        figures = with_last_check(figures, scheme, goal, designer_for(settings).effort)
+        figures = BoundDesigner(simulate, estimator).tried(figures, tables, planned, goal)
     notes = (note for table in tables.values() for note in table.notes)
     return checked(figures.warned(*as_notices("table-reading", notes)))

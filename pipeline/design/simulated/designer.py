@@ -1,0 +1,33 @@
+"""Design by simulated fits."""
+
+from ...core.defaults import with_defaults
+from ...models.prior import Prior
+from ..cautions import no_better_table
+from ..designer import Designed, Designer
+from ..goal import Goal
+from ..last_check import FULL
+from .search import improve_table
+
+_CAUTIONS = (1, 2.5)  # a table that breaks a guard is searched for again, with wider margins
+
+
+class FitDesigner(Designer):
+    effort = FULL
+
+    def design(self, prior: Prior, goal: Goal) -> Designed:
+        """The best table; or the present protocol, if even the best does harm."""
+        settings, present = goal.settings, goal.protocol
+        for caution in _CAUTIONS:
+            scheme = improve_table(goal, caution, self.progress)
+            figures = self.judged(scheme, goal)
+            is_broken = figures.last_check and figures.last_check.broken_guards
+            if not is_broken:
+                break
+        does_harm = is_broken or (figures.scan_time_ratio or 0) > 1
+        prescribed = settings.counts_given or settings.b_value not in (None, "auto")
+        if does_harm and len(scheme) == len(present) and not prescribed:
+            scheme = present
+            figures = self.judged(present, goal).warned(no_better_table(figures, goal))
+        if not settings.counts_given:
+            settings = with_defaults(settings, volumes=len(scheme))
+        return Designed(scheme, figures, settings)
