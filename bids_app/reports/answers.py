@@ -70,13 +70,11 @@ def shown_changes(gains: Mapping[str, Gain | MeasuredGain], detect: Collection[s
 def tissue_line(check: LastCheck) -> str:
     """Which tissue a plan's figures assume."""
     white = check.white_matter
-    if not check.detect:
-        return (
-            "These figures assume a Gaussian tensor that is scaled. In white matter, several "
-            "b-values gain less than that; dwiplan-scheme evaluate says how much."
-        )
     if white is None or check.detect == (DIFFUSIVITY,):
-        return "These figures assume a Gaussian tensor that is scaled, which suits muscle."
+        return (
+            "These figures assume a Gaussian tensor that is scaled, which suits muscle. In white "
+            "matter, several b-values gain less."
+        )
     source = "measured" if white.axon_share_measured else "assumed"
     return (
         f"These figures are for simulated white matter with {percent(white.axon_share)} of its "

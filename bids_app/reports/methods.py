@@ -124,7 +124,7 @@ def design_text(design: Figures) -> str:
             if check.program
             else ""
         )
-        changes = listed([change_name(change) for change in check.detect]) or "a change"
+        changes = listed([change_name(change) for change in check.detect])
         if set(check.detect) & set(WHITE_MATTER_CHANGES):
             program += (
                 " White matter followed the standard model (Novikov et al. 2019), and its changes "

@@ -174,7 +174,7 @@ class LastCheck(Record, frozen=True, kw_only=True):
     present_assumed: bool
     cone_angle: float
     broken_guards: tuple[str, ...] = ()
-    detect: tuple[str, ...] = ()  # empty in a plan that knew the scaled tensor alone
+    detect: tuple[str, ...] = ()
     white_matter: TissueRecord | None = None
     analysis: str = always_stored(DEFAULT_ANALYSIS)
     kept: str | None = None  # the protocol's volumes that are not compared

@@ -6,11 +6,9 @@ from typing import Self
 
 import msgspec
 
-from ..core.defaults import with_defaults
-from ..core.design_settings import DesignSettings, Hardware
+from ..core.design_settings import DesignSettings
 from ..core.errors import BadData, DwiplanError
 from ..core.notices import Notice, as_notices
-from ..core.quantities import DIFFUSIVITY
 from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
 from ..core.settings import ScannerSettings
 from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
@@ -18,7 +16,6 @@ from ..gradients.frame import ScannerFrame
 from ..gradients.matching import closest_table
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior, PriorRecord
-from .bound.criteria import CRITERIA
 from .figures import Figures
 from .verdict import Verdict, verdict_on
 
@@ -116,49 +113,16 @@ class Plan:
 
     @classmethod
     def of(cls, record: PlanRecord) -> Self:
-        stored = record.settings.design if record.settings else None
-        settings, prior = (
-            stored or _settings_of(record),
-            (record.given_prior or record.prior).prior(),
-        )
-        if record.last_check and not record.last_check.detect:  # it knew the scaled tensor alone
-            settings = with_defaults(settings, detect=(DIFFUSIVITY,))
-        if record.given_prior is None:  # only the prior with its margin and averages was stored
-            prior = replace(
-                prior, measured=False, sigma=min(prior.sigma * settings.averages**0.5, 1)
-            )
+        if not (record.settings and record.settings.design and record.given_prior):
+            raise BadData("it lacks the plan's settings or prior; give the right file")
         own = {name: getattr(record, name) for name in Figures.__struct_fields__}
         return cls(
             scheme=replace(Scheme.from_rows(record.table_ras), frame=record.frame),
-            prior=prior,
-            settings=settings,
+            prior=record.given_prior.prior(),
+            settings=record.settings.design,
             figures=checked(Figures(**own)),
             consoles=record.scanner or {},
         )
-
-
-def _settings_of(record: PlanRecord) -> DesignSettings:
-    """The settings of a file that lists none, rebuilt from what it says was asked for."""
-    return DesignSettings(
-        directions=max(record.directions, 6),
-        b0_volumes=record.b0_volumes,
-        b_value="auto" if record.free_b else record.b_value,
-        target=record.target,
-        model=record.model,
-        noise=record.noise,
-        criterion=next(
-            (k for k, c in CRITERIA.items() if c.label == record.criterion), "hypervolume"
-        ),
-        aggregate=record.aggregate,
-        known_s0=record.known_s0,
-        prior_shape=record.prior_shape,
-        fa_range=record.fa_range,
-        md_range=record.md_range,
-        te_cost=record.echo_time_cost,
-        hardware=Hardware(**fields_of(record.hardware)),
-        optimizer=record.optimizer or "gradient",
-        seed=record.seed or 0,
-    )
 
 
 def read_plan(path: str | Path) -> Plan:

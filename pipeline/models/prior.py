@@ -348,7 +348,6 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
         fibres = None if self.fibres_ras is None else unit(self.fibres_ras)
         require(fibres is None or fibres.any(axis=1).all(), "FibresRAS holds a zero vector")
         threshold = B0_THRESHOLD if self.b0_threshold is None else self.b0_threshold
-        region = self.settings.region if self.settings else None
         return Prior(
             cones=tuple(Cone(np.array(c.axis_ras), c.cone_angle) for c in self.cone_records()),
             axial=self.axial_diffusivity,
@@ -363,7 +362,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
             frame=self.frame,
             measured=self.measured,
             axon_share=self.axon_share,
-            anatomy=self.anatomy or (region.anatomy if region else None),
+            anatomy=self.anatomy,
             measured_with=Scheme.from_rows(self.measured_with, threshold)
             if self.measured_with
             else None,
