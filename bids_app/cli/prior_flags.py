@@ -13,13 +13,18 @@ from ...pipeline.core.notices import Notice
 from ...pipeline.models.prior import Cone, Prior, read_prior
 from ...pipeline.models.quaq import apparent_radial
 
+# The arguments of ``Prior.of``, by flag.
 _TYPICAL: dict[str, Any] = {
+    "axis": [0, 0, 1],
+    "cone_angle": 20,
     "axial_diffusivity": 1.7e-3,
     "radial_diffusivity": 0.3e-3,
-    "axis": [[0, 0, 1]],
-    "cone_angle": [20],
     "sigma": 0.1,
 }
+_FIELDS = {
+    "axial_diffusivity": "axial", "radial_diffusivity": "radial", "sigma": "sigma",
+    "sigma_b": "b_value", "radial_split": "radial_split", "axon_share": "axon_share",
+}  # fmt: skip
 
 
 def has_prior(arguments: argparse.Namespace) -> bool:
@@ -39,68 +44,30 @@ def _overridden(
     stored: Prior | None, arguments: argparse.Namespace, settings: DesignSettings
 ) -> tuple[Prior, list[Notice]]:
     """One tract's prior with the values of the flags. Only a stored cone gets the margin."""
-    flags = {
-        name: getattr(arguments, name) for name in _TYPICAL if getattr(arguments, name) is not None
-    }
-    values = {**_TYPICAL, **flags}
-    if stored:
-        known = (
-            stored.axial,
-            stored.radial,
-            [c.axis for c in stored.cones],
-            [c.angle for c in stored.cones],
-            stored.sigma,
-        )
-        values = {**dict(zip(_TYPICAL, known, strict=True)), **flags}
-    if arguments.cylinder_radius is not None:
-        require(
-            0.1 <= arguments.cylinder_radius <= 100, "--cylinder-radius is in µm, for example 5"
-        )
-        require(
-            "radial_diffusivity" not in flags,
-            "give --cylinder-radius or --radial-diffusivity, not both",
-        )
-        radial = apparent_radial(
-            values["axial_diffusivity"],
-            1e-3 * arguments.cylinder_radius,
-            1e-3 * settings.diffusion_time,
-        )
-        flags["radial_diffusivity"] = values["radial_diffusivity"] = radial
-    split, measured = (
-        arguments.radial_split,
-        bool(stored and stored.measured and "cone_angle" not in flags),
-    )
-    prior = Prior(
-        cones=_cones(values["axis"], values["cone_angle"]),
-        axial=values["axial_diffusivity"],
-        radial=values["radial_diffusivity"],
-        sigma=values["sigma"],
-        b_value=arguments.sigma_b or (stored.b_value if stored else None),
-        radial_split=(stored.radial_split if stored else 0.0) if split is None else split,
-        fibres=stored.fibres if stored and "axis" not in flags else None,
-        protocol=stored.protocol if stored else None,
-        fitted_b=stored.fitted_b if stored else None,
-        noise_cone=stored.noise_cone if stored and measured else 0.0,
-        measured=measured,
-        frame=stored.frame if stored else None,
-        axon_share=arguments.axon_share or (stored.axon_share if stored else None),
-        anatomy=stored.anatomy if stored else None,
-        measured_with=stored.measured_with if stored else None,
-    )
-    if stored:
-        about_scan = ("real_valued", "too_rough", "caveats")
-        prior = replace(prior, **{name: getattr(stored, name) for name in about_scan})
+    prior = stored or Prior.of(*_TYPICAL.values())
+    changes = {field: getattr(arguments, flag) for flag, field in _FIELDS.items()}
+    changes = {field: value for field, value in changes.items() if value is not None}
+    if (radius := arguments.cylinder_radius) is not None:
+        require(0.1 <= radius <= 100, "--cylinder-radius is in µm, for example 5")
+        require("radial" not in changes, "give --cylinder-radius or --radial-diffusivity, not both")
+        axial, time = changes.get("axial", prior.axial), 1e-3 * settings.diffusion_time
+        changes["radial"] = apparent_radial(axial, 1e-3 * radius, time)
+    if arguments.axis:
+        changes["fibres"] = None
+    if arguments.cone_angle or not prior.measured:
+        changes |= {"measured": False, "noise_cone": 0.0}
+    axes = arguments.axis or [cone.axis for cone in prior.cones]
+    cones = _cones(axes, arguments.cone_angle or [cone.angle for cone in prior.cones])
+    prior, warnings = replace(prior, cones=cones, **changes), []
+
     assumed = [
         f"--{name.replace('_', '-')} {' '.join(f'{value:g}' for value in np.ravel(typical))}"
         for name, typical in _TYPICAL.items()
-        if not stored and name not in flags
+        if getattr(arguments, name) is None and _FIELDS.get(name) not in changes
     ]
-    warnings = (
-        [Notice("assumed-prior", f"Assumed, as not given: {', '.join(assumed)}.")]
-        if assumed
-        else []
-    )
-    if "cone_margin" in arguments.typed and not measured:
+    if assumed and not stored:
+        warnings.append(Notice("assumed-prior", f"Assumed, as not given: {', '.join(assumed)}."))
+    if "cone_margin" in arguments.typed and not prior.measured:
         warnings.append(
             Notice("idle-flag", "--cone-margin has no effect: it is added to a measured cone only.")
         )
@@ -112,14 +79,9 @@ def _stored_tracts(paths: list[Path]) -> dict[str, Prior]:
     stems, tracts = [path.stem.removesuffix("_prior") for path in paths], {}
     for path, stem in zip(paths, stems, strict=True):
         prior = read_prior(path)
-        shared: dict[str, Any] = {
-            "protocol": prior.protocol,
-            "frame": prior.frame,
-            "anatomy": prior.anatomy,
-        }
         name = stem if stems.count(stem) == 1 else str(path.with_suffix(""))
-        for part, tract in prior.tracts.items():
-            tracts[part if len(paths) == 1 else f"{name} {part}"] = replace(tract, **shared)
+        for part in prior.tracts:
+            tracts[part if len(paths) == 1 else f"{name} {part}"] = prior.tract(part)
         tracts |= {} if prior.tracts else {name: prior}
     return tracts
 

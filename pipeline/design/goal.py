@@ -68,17 +68,6 @@ def _as_planned(prior: Prior, settings: DesignSettings) -> Prior:
     return planned
 
 
-def _as_tract_of(whole: Prior, tract: Prior) -> Prior:
-    """A tract with what it shares with the others."""
-    return replace(
-        tract,
-        protocol=whole.protocol,
-        anatomy=tract.anatomy or whole.anatomy,
-        b_value=tract.b_value or whole.b_value,
-        fitted_b=tract.fitted_b if tract.b_value else whole.fitted_b,
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Goal:
     """``prior`` is that of the main scan: its cone has lost its noise and gained its margin."""
@@ -100,10 +89,7 @@ class Goal:
         if prior.protocol is not None and not prior.protocol.weighted.any():
             raise BadData("the present protocol has no weighted volume; check its b-values")
         analysis = analysis or analysis_for(settings, prior.real_valued)
-        tracts = {
-            name: _as_planned(_as_tract_of(prior, tract), settings)
-            for name, tract in prior.tracts.items()
-        }
+        tracts = {name: _as_planned(prior.tract(name), settings) for name in prior.tracts}
         planned = replace(_as_planned(prior, settings), tracts=tracts)
         return cls(planned, settings, analysis, threads)
 

@@ -38,6 +38,7 @@ from .base import fractional_anisotropy
 
 MAX_DIFFUSIVITY = 1e-2
 MIN_AXIAL_DIFFUSIVITY = 1e-5
+_OF_THE_SCAN = ("protocol", "frame", "anatomy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,7 @@ class Prior:
     0.8
     """
 
+    # Released programs pass these in this order. ``_OF_THE_SCAN`` names those that tracts share.
     cones: tuple[Cone, ...]
     axial: float
     radial: float
@@ -177,6 +179,13 @@ class Prior:
                 name: replace(each, protocol=None, frame=None) for name, each in tracts.items()
             },
         )
+
+    def tract(self, name: str) -> "Prior":
+        """One of the tracts as a prior that stands alone, with what is known of its scan."""
+        own = self.tracts[name]
+        if own.b_value is None:
+            own = replace(own, b_value=self.b_value, fitted_b=self.fitted_b)
+        return replace(own, **{k: getattr(own, k) or getattr(self, k) for k in _OF_THE_SCAN})
 
     def _with_each_tract(self, change: Callable[["Prior"], "Prior"]) -> Self:
         return replace(self, tracts={name: change(each) for name, each in self.tracts.items()})

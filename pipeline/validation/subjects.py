@@ -48,10 +48,7 @@ def population_prior(priors: dict[str, list[Prior]]) -> Prior:
 
 
 def _of_tract(priors: dict[str, list[Prior]], name: str) -> dict[str, list[Prior]]:
-    return {
-        subject: [replace(p.tracts[name], protocol=p.protocol, anatomy=p.anatomy) for p in own]
-        for subject, own in priors.items()
-    }
+    return {subject: [prior.tract(name) for prior in own] for subject, own in priors.items()}
 
 
 def study_prior(priors: dict[str, list[Prior]]) -> Prior:
