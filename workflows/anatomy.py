@@ -4,10 +4,9 @@ from pathlib import Path
 
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from ..pipeline.anatomy.labels import tract_masks
-from ..pipeline.anatomy.measure import measure_prior, measure_tracts
-from ..pipeline.anatomy.tract import Counts, fit_maps, threshold_structure
-from ..pipeline.core.errors import naming, require
+from ..pipeline.anatomy.tract import Counts
+from ..pipeline.api.planning import measure_scan, threshold_scans
+from ..pipeline.core.errors import require
 from ..pipeline.core.records import read_record, write_record
 from .base import setting_input
 from .files import CorrectedInputs, CorrectedStep, label_files, write_mask
@@ -40,11 +39,8 @@ class ThresholdRegion(CorrectedStep):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        thresholds = settings.tract_thresholds
         runs, region = self._runs(settings)
-        with naming(runs[0].scan.name):
-            maps = fit_maps(runs, region.mask, self.inputs.num_threads)
-            structure, counts = threshold_structure(maps, thresholds)
+        structure, counts = threshold_scans(runs, region.mask, settings, self.inputs.num_threads)
         return {
             "mask_file": write_mask(
                 runs[0].scan, folder, "structure", structure, "Passed the FA and MD thresholds"
@@ -88,19 +84,11 @@ class MeasureCone(CorrectedStep):
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         settings = self._settings()
-        thresholds = settings.tract_thresholds
         runs, structure = self._runs(settings)
         require(len(runs) == 1, "MeasureCone takes one run: the preliminary scan")
         counts = read_record(path, Counts) if (path := self._path("counts_file")) else None
-        maps = fit_maps(runs, structure.mask, self.inputs.num_threads)
-        measured = measure_prior(
-            runs[0], maps, thresholds, settings.design.seed, counts, structure.source
-        )
-        if settings.region.each_label:
-            masks = tract_masks(self._path("labels_file"), runs[0].scan, settings.region.labels)
-            measured = measure_tracts(
-                runs[0], maps, masks, thresholds, measured, settings.design.seed
-            )
+        labels, threads = self._path("labels_file"), self.inputs.num_threads
+        measured = measure_scan(runs[0], structure, counts, labels, settings, threads)
         description = "The voxels that the prior came from"
         return {
             "prior_file": write_record(folder / "prior.json", measured.record),

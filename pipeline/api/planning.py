@@ -10,12 +10,13 @@ from ..anatomy.atlas import atlas_cord
 from ..anatomy.bvec_check import with_bvec_check
 from ..anatomy.label_check import misplacement
 from ..anatomy.labels import tract_masks
-from ..anatomy.measure import measure_prior, measure_tracts
+from ..anatomy.measure import MeasuredPrior, measure_prior, measure_tracts
 from ..anatomy.region import Region, locate_region
-from ..anatomy.tract import fit_maps, threshold_structure
+from ..anatomy.tract import Counts, fit_maps, threshold_structure
 from ..core.defaults import is_given, only
 from ..core.design_settings import DesignSettings
 from ..core.errors import naming
+from ..core.geometry import Array
 from ..core.parallel import Progress, one_blas_thread, side_by_side
 from ..core.settings import Settings
 from ..correction.corrected import Corrected
@@ -97,6 +98,32 @@ def register_scans(
     return _corrected(reference, others, region, mask, settings, threads)
 
 
+def threshold_scans(
+    runs: Sequence[Corrected], region: Array, settings: Settings, threads: int | None = None
+) -> tuple[Array, Counts]:
+    """The voxels of the region that pass the FA and MD thresholds, and how many each left."""
+    with naming(runs[0].scan.name):
+        return threshold_structure(fit_maps(runs, region, threads), settings.tract_thresholds)
+
+
+def measure_scan(
+    run: Corrected,
+    structure: Region,
+    counts: Counts | None,
+    labels: Path | None,
+    settings: Settings,
+    threads: int | None = None,
+) -> MeasuredPrior:
+    """The prior of these voxels; with ``each_label``, also that of each tract in ``labels``."""
+    thresholds, seed = settings.tract_thresholds, settings.design.seed
+    maps = fit_maps([run], structure.mask, threads)
+    measured = measure_prior(run, maps, thresholds, seed, counts, structure.source)
+    if not settings.region.each_label:
+        return measured
+    masks = tract_masks(labels, run.scan, settings.region.labels)
+    return measure_tracts(run, maps, masks, thresholds, measured, seed)
+
+
 def plan_for(
     prior: Prior,
     settings: Settings,
@@ -161,19 +188,11 @@ def plan_scan(
         else Settings(design=settings or DesignSettings())
     )
     only(settings.correction, "eddy_correction").require_programs()
-    thresholds, files = settings.tract_thresholds, run_files(Path(image).absolute())
+    files, mask = run_files(Path(image).absolute()), Path(mask) if mask else None
     with one_blas_thread():
-        run, region = correct_scan(files, Path(mask) if mask else None, settings, threads)
-        maps = fit_maps([run], region.mask, threads)
-        with naming(run.scan.name):
-            structure, counts = threshold_structure(maps, thresholds)
-        measured = measure_prior(
-            run, maps.within(structure), thresholds, settings.design.seed, counts
-        )
-        if settings.region.each_label:
-            masks = tract_masks(Path(mask) if mask else None, run.scan, settings.region.labels)
-            measured = measure_tracts(
-                run, maps.within(structure), masks, thresholds, measured, settings.design.seed
-            )
+        run, region = correct_scan(files, mask, settings, threads)
+        structure, counts = threshold_scans([run], region.mask, settings, threads)
+        region = replace(region, mask=structure)
+        measured = measure_scan(run, region, counts, mask, settings, threads)
     plan = plan_for(measured.record.prior(), settings, present, study, threads)
     return replace(plan, figures=plan.figures.warned(*measured.record.warnings))
