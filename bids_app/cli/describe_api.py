@@ -36,7 +36,7 @@ def _entry(name: str, value: Any) -> list[str]:
     if hasattr(value, "input_spec"):
         for title, spec in (("Input", value.input_spec), ("Output", value.output_spec)):
             traits = sorted(spec().traits(transient=None).items())
-            rows = [(key, t.desc + " (required)" * bool(t.mandatory)) for key, t in traits]
+            rows = [(key, f"{t.desc} (required)" if t.mandatory else t.desc) for key, t in traits]
             blocks.append(_table(title, rows))
     for title, body in zip(sections[::2], sections[1::2], strict=True):
         if title == "Examples":

@@ -103,5 +103,5 @@ def convert(files: list[Path], settings: ReadSettings) -> Converted:
         return Converted(
             {**tables, ".nii.gz": _anonymous_image(image)},
             {key: value for key, value in sidecar.items() if _is_kept(key, value)},
-            split * (len(images) > 1),
+            split if len(images) > 1 else "",
         )

@@ -14,7 +14,7 @@ def _pattern(word: str) -> str:
     plain = re.sub(_MARKS, "", unicodedata.normalize("NFD", word.lower())).translate(_SPELLINGS)
     letters = re.sub("([aou])e", r"\1", plain).replace("ss", "ß")
     pattern = "".join(
-        _LETTERS.get(letter, re.escape(letter)) + _MARKS + "e?" * (letter in "aou")
+        _LETTERS.get(letter, re.escape(letter)) + _MARKS + ("e?" if letter in "aou" else "")
         for letter in letters
     )
     return pattern if len(plain) > _SHORT_NAME else rf"(?<![^\W\d_]){pattern}(?![^\W\d_])"

@@ -117,7 +117,7 @@ class Series:
             return ""
         files = self.whole_files().values()
         why = "its headers give no count" if use_counts else "--ignore-counts"
-        why += ", and its file numbers have gaps" * has_number_gaps(files)
+        why += ", and its file numbers have gaps" if has_number_gaps(files) else ""
         size = (
             f"{volumes} volumes" if (volumes := grid_of(files).volumes) else f"{self.images} images"
         )

@@ -119,10 +119,8 @@ def _change_lines(gain: Gain, check: LastCheck) -> list[str]:
         limits = gain.range_by_change.get(kind) if gain.range_by_change else None
         remarks = [f"{percent_range(limits)} over the axon shares"] if limits else []
         remarks += [] if kind in check.detect else ["not looked for"]
-        lines.append(
-            f"    {change_name(kind)}: {percent(ratio)}"
-            + f" ({'; '.join(remarks)})" * bool(remarks)
-        )
+        remark = f" ({'; '.join(remarks)})" if remarks else ""
+        lines.append(f"    {change_name(kind)}: {percent(ratio)}{remark}")
     return lines
 
 

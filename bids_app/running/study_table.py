@@ -61,7 +61,7 @@ def _mixed_study(plan: Plan, results: dict[str, SubjectResults]) -> list[Notice]
     others = [subject for subject, shape in shapes.items() if shape not in (None, plan.id)]
     warning = Notice(
         "unlike-tables",
-        f"{', '.join(others[:5])}{' and others' * (len(others) > 5)} got an earlier study table, "
+        f"{', '.join(others[:5])}{' and others' if others[5:] else ''} got an earlier study table, "
         f"and their values do not compare with those of plan {plan.id}; group_plans keeps it.",
     )
     return [warning] if others else []

@@ -115,7 +115,7 @@ def _packed(scan: Scan, named: Iterable[tuple[str, Array]]) -> tuple[Array, dict
     for name, weights in named:
         voxels = np.flatnonzero(weights)
         if len(voxels):
-            sparse[name + "'" * (name in sparse)] = voxels, weights.ravel()[voxels]
+            sparse[f"{name}'" if name in sparse else name] = voxels, weights.ravel()[voxels]
             mask |= weights > 0
     order, dense = np.flatnonzero(mask), {}
     for name, (voxels, values) in sparse.items():

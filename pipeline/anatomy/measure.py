@@ -140,7 +140,7 @@ def _too_rough(run: Corrected, voxels: int) -> tuple[str, ...]:
 
 def _caveats(run: Corrected, voxels: int) -> tuple[str, ...]:
     """Why the gains are less sure than usual."""
-    reasons = [f"the prior rests on only {voxels} voxels"] * (voxels < _FEW_VOXELS)
+    reasons = [f"the prior rests on only {voxels} voxels"] if voxels < _FEW_VOXELS else []
     if run.noise.denoised and run.noise.method != GIVEN_SIGMA:
         reasons.append("the scan was denoised; plan from the raw one, or give --noise-sigma")
     return tuple(reasons)

@@ -62,7 +62,9 @@ def read_text(path: Path) -> str:
 def encoding_note(path: Path) -> str:
     """For a file whose words are shown; its numbers are the same in any code page."""
     guessed = _decoded(path)[1]
-    return f"{path.name} is not UTF-8, so its names are read as Western European." * guessed
+    return (
+        f"{path.name} is not UTF-8, so its names are read as Western European." if guessed else ""
+    )
 
 
 def split_cells(lines: list[str]) -> list[list[str]]:

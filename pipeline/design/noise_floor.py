@@ -63,6 +63,6 @@ def remedy_for(quantity: Quantity, scheme: Scheme, goal: Goal, case: Case) -> Re
 def floor_warning(quantity: Quantity, bias: float, remedy: Remedy, place: str = "") -> Notice:
     return Notice(
         "not-measurable",
-        f"{quantity.label.capitalize()} cannot be measured{f' in {place}' * bool(place)}: noise "
+        f"{quantity.label.capitalize()} cannot be measured{place and f' in {place}'}: noise "
         f"moves it by {percent(bias)}; {remedy}.",
     )

@@ -30,7 +30,7 @@ class Requirement:
 
     def __str__(self) -> str:
         link = "for" if self.measure == TIME else "of"
-        place = f" in {self.case.tract_name}" * bool(self.case.tract_name)
+        place = f" in {self.case.tract_name}" if self.case.tract_name else ""
         return f"the {self.measure} {link} {self.quantity.label}{place}"
 
     def value(self, judgement: Judgement) -> float:

@@ -66,4 +66,4 @@ class PriorTissues:
     def undergoing(self, changes: Collection[str]) -> list[Tissue]:
         """The tissues in which these changes happen: white matter first, then the tensor."""
         found: list[Tissue] = [self.white_matter] if set(changes) & set(WhiteMatter.changes) else []
-        return found + [self.tensor] * (DIFFUSIVITY in changes)
+        return [*found, self.tensor] if DIFFUSIVITY in changes else found

@@ -43,28 +43,26 @@ def _sure_gain_in_words(figures: Figures, names: Sequence[str]) -> str:
     """What a table does for these quantities: the changes that it finds sooner, and the others."""
     assert figures.improvement and figures.last_check
     gains, detect = [figures.improvement[name] for name in names], figures.last_check.detect
-    labels, bound = listed([label_of(name) for name in names]), "at most " * (len(names) > 1)
-    ratios = worst_by_change(gains)
-    if not set(ratios) & set(detect):  # an error has no change, and an older plan names none
+    labels, ratios = listed([label_of(name) for name in names]), worst_by_change(gains)
+    share = "of the scan time or less" if len(names) > 1 else "of the scan time"
+    if not set(ratios) & set(detect):  # as for an error, which has no change
         worst = percent(max(gain.scan_time_ratio for gain in gains))
-        tissue = "" if detect else ", if the tissue is a Gaussian tensor"
-        share = f"{bound}{worst} of the scan time"
-        return f"it measures {labels} as well as your protocol in {share}{tissue}."
-    ratios = {c: ratio for c, ratio in ratios.items() if c in stated_changes(detect)}
-    sooner = [
-        f"{change_name(c)} in {percent(r)}" for c, r in ratios.items() if r <= 1 - WORTHWHILE_GAIN
-    ]
-    same = [
-        change_name(c) for c, r in ratios.items() if 1 - WORTHWHILE_GAIN < r <= 1 + WORTHWHILE_GAIN
-    ]
-    later = [ratio_for(r, c) for c, r in ratios.items() if r > 1 + WORTHWHILE_GAIN]
-    parts = [
-        f"it detects {listed(sooner)} of the scan time{' or less' * (len(names) > 1)}"
-        * bool(sooner),
-        f"for {listed(same)} it is no better" * bool(same),
-        f"it needs {listed(later)}" * bool(later),
-    ]
-    return f"by {labels}, {'; '.join(filter(None, parts))}."
+        return f"it measures {labels} as well as your protocol in {worst} {share}."
+    sooner, same, later = [], [], []
+    for change in (change for change in ratios if change in stated_changes(detect)):
+        if ratios[change] <= 1 - WORTHWHILE_GAIN:
+            sooner.append(f"{change_name(change)} in {percent(ratios[change])}")
+        elif ratios[change] <= 1 + WORTHWHILE_GAIN:
+            same.append(change_name(change))
+        else:
+            later.append(ratio_for(ratios[change], change))
+    clauses = {
+        f"it detects {{}} {share}": sooner,
+        "for {} it is no better": same,
+        "it needs {}": later,
+    }
+    said = (clause.format(listed(changes)) for clause, changes in clauses.items() if changes)
+    return f"by {labels}, {'; '.join(said)}."
 
 
 def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
@@ -101,7 +99,7 @@ def _by_gain(figures: Figures, settings: DesignSettings) -> Verdict:
     name = max(named, key=lambda name: gains[name].scan_time_ratio)
     worst = gains[name]
     if worst.scan_time_ratio <= 1 - WORTHWHILE_GAIN:
-        caveat = f" {lost.capitalize()} cannot be measured at this noise level." * bool(lost)
+        caveat = f" {lost.capitalize()} cannot be measured at this noise level." if lost else ""
         return Verdict(kind=LOAD, reason=gain_in_words(figures, named) + caveat)
     aim = purpose(name, worst.change)
     share = f"{percent(worst.scan_time_ratio)} of your present scan time {aim}"
@@ -117,9 +115,8 @@ def _for_a_study(figures: Figures, settings: DesignSettings) -> Verdict:
     reason = "every subject of the study needs this table, so that their values compare."
     if named and check:
         reason += f" For this one, {gain_in_words(figures, named)}"
-        reason += f" It exceeds the limit on {listed(check.broken_guards)}." * bool(
-            check.broken_guards
-        )
+        if check.broken_guards:
+            reason += f" It exceeds the limit on {listed(check.broken_guards)}."
     return Verdict(kind=LOAD, reason=reason)
 
 

@@ -46,7 +46,7 @@ class _NoiseCurve:
 
     def __init__(self, goal: Goal, case: Case, b_limits: tuple[float, float]) -> None:
         knots = np.geomspace(0.99 * b_limits[0], 1.01 * b_limits[1], 9)
-        kept_b = goal.protocol.top_b * bool(goal.kept[goal.protocol.bvals.argmax()])
+        kept_b = goal.protocol.top_b if goal.kept[goal.protocol.bvals.argmax()] else 0
         sigmas = [sigma_at(max(float(b), kept_b), case.prior, goal.settings) for b in knots]
         self.log_sigma = np.polynomial.Polynomial.fit(np.log(knots), np.log(sigmas), 3)
         self.slope = self.log_sigma.deriv()
@@ -102,10 +102,8 @@ class Descent:
         by_directions = _SEPARATION_WEIGHT * penalty(draft.directions, separation)[1]
         by_log_b, by_log_top, figures = np.zeros(count), 0.0, np.empty(0)
         for objective in self.objectives:
-            noise, own = (
-                self.noise[objective.case],
-                weights[len(figures) :][: len(objective.is_time)],
-            )
+            noise = self.noise[objective.case]
+            own = weights[len(figures) : len(figures) + len(objective.requirements)]
             sigma, real_valued = np.exp(noise.log_sigma(log_top)), objective.case.prior.real_valued
             found = objective.estimate(NoisyTable(scheme, sigma, real_valued), own)
             figures = np.append(figures, found.figures)
@@ -141,7 +139,7 @@ class Descent:
         )
         draft, figures = self._placed(draft, _variables(draft), stage), np.zeros(len(multipliers))
         for objective in self.objectives:
-            objective.forget()
+            objective.running = None
         trail = []
         for step in range(stage.steps):
             figures, gradient = self._gradient(draft, constraints.weights(multipliers, figures))

@@ -88,7 +88,7 @@ def layout_for(goal: Goal) -> Layout:
     layout, settings = _b_values(goal, _length(goal)), goal.settings
     require(layout.volumes <= MAX_DIRECTIONS, f"--improve is limited to {MAX_DIRECTIONS} volumes")
     most = settings.directions if settings.counts_given else layout.volumes - 1
-    kept = f", besides the {goal.kept.sum()} volumes that are kept" * bool(goal.kept.any())
+    kept = f", besides the {goal.kept.sum()} volumes that are kept" if goal.kept.any() else ""
     require(
         most >= layout.fewest_directions,
         f"this design needs at least {layout.fewest_directions} directions and a b=0 volume{kept}; "

@@ -4,12 +4,14 @@ Each estimate meets other voxels and other noise. So it is noisy but unbiased, a
 fit the table to its own random numbers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.geometry import Array
+from ...core.quantities import NO_CHANGE
 from ...fitting.analysis import DifferentiableAnalysis
 from ...gradients.scheme import TableGradient
 from ...simulation.scan_time import Performance
@@ -30,10 +32,40 @@ class Estimate(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """What a scan time is made of. Each has an entry for each requirement on scan time."""
+    """The statistics of a batch's fits, or a cost's gradient by them. Rows are quantities."""
 
+    means: Array
+    noise_free: Array
     variances: Array
-    responses: Array
+    responses: Array  # a column for each step of tissue
+
+
+def _moments(batch: Batch, values: Array) -> tuple[_Moments, Callable[[_Moments], Array]]:
+    """The moments of fitted values (quantities, columns), and their pull-back to those values."""
+    finite = np.asarray(np.isfinite(values).all(axis=0))
+    sound, columns = batch.split(finite), batch.split(np.where(finite, values, 0))
+    count = max(sound.unchanged.sum(), 2)
+    exact_count = max(sound.noise_free.sum(), 1)
+    means = columns.unchanged.sum(axis=1) / count
+    deviations = (columns.unchanged - means[:, None]) * sound.unchanged
+    # A response is the mean of up minus down, over the voxels in which both fits succeed.
+    pairs = sound.changed.all(axis=1, keepdims=True)
+    signed_shares = pairs / np.maximum(pairs.sum(axis=2, keepdims=True), 1) * [[1], [-1]]
+
+    def pull_back(by: _Moments) -> Array:
+        gradient = np.empty_like(values)
+        parts = batch.split(gradient)
+        parts.unchanged[:] = (by.means[:, None] + 2 * by.variances[:, None] * deviations) / count
+        parts.noise_free[:] = by.noise_free[:, None] / exact_count
+        parts.changed[:] = by.responses[..., None, None] * signed_shares
+        return gradient
+
+    return _Moments(
+        means=means,
+        noise_free=columns.noise_free.sum(axis=1) / exact_count,
+        variances=(deviations**2).sum(axis=1) / (count - 1),
+        responses=(columns.changed * signed_shares).sum(axis=(2, 3)),
+    ), pull_back
 
 
 def _step_shares(requirement: Requirement) -> dict[str, float]:
@@ -41,7 +73,7 @@ def _step_shares(requirement: Requirement) -> dict[str, float]:
 
     Scaling both diffusivities by 10 % is half of the radial step plus the axial one.
     """
-    if requirement.quantity.is_error:
+    if requirement.change == NO_CHANGE:
         return {}
     step = requirement.quantity.step_for(requirement.change)
     return {"radial": 0.5, "axial": 1.0} if step == "both" else {step: 1.0}
@@ -58,32 +90,15 @@ class Objective:
         volumes: int,
         rng: np.random.Generator,
     ) -> None:
-        self.analysis, self.volumes, self.rng = analysis, volumes, rng
-        self.case, self.names = requirements[0].case, [q.name for q in analysis.quantities]
-        self.is_time = np.array([each.measure == TIME for each in requirements])
-        times = [each for each in requirements if each.measure == TIME]
-        others = [each for each in requirements if each.measure != TIME]
-        shares = [_step_shares(each) for each in times]
-        self.steps = list(dict.fromkeys(step for own in shares for step in own))
-        self.is_error = np.array([each.quantity.is_error for each in times])
-        self.present_times = np.array([present[r.quantity.name].scan_time(r.change) for r in times])
-        self.is_bias = np.array([each.measure == BIAS for each in others])
-        self.present_means = np.array([present[each.quantity.name].mean for each in others])
-        # Rows that pick each requirement's quantity, and its steps of tissue.
-        self.time_rows, self.mean_rows = (
-            1.0 * np.equal.outer([each.quantity.name for each in kind], self.names)
-            for kind in (times, others)
-        )
-        self.step_rows = np.array([[own.get(step, 0) for step in self.steps] for own in shares])
+        self.analysis, self.requirements, self.present = analysis, requirements, present
+        self.volumes, self.rng, self.case = volumes, rng, requirements[0].case
+        self.names = [quantity.name for quantity in analysis.quantities]
+        self.steps = list(dict.fromkeys(chain(*map(_step_shares, requirements))))
         self.frames = draw_frames(self.case.prior.cones, _POOL, rng)
         # Windows on one long row of noise serve as new noise, at a fraction of the cost.
         noise = draw_noise(1, 16 * _POOL, rng).ravel()
         self.noise_windows = np.lib.stride_tricks.sliding_window_view(noise, _VOXELS)
-        self.running: _Moments | None = None
-
-    def forget(self) -> None:
-        """Drop the running moments, before a search goes on from another table."""
-        self.running = None
+        self.running: _Moments | None = None  # set it to None before going on from another table
 
     def _draw(self) -> Batch:
         start = self.rng.integers(_POOL - _VOXELS)
@@ -91,68 +106,51 @@ class Objective:
         frames = self.frames[start : start + _VOXELS]
         return Batch(frames, self.noise_windows[windows], self.steps, _RESPONDING)
 
-    def _log_times(self, now: _Moments) -> tuple[Array, _Moments]:
-        """The log ratios of scan time, and the running moments around which they are linear.
+    def _log_time(self, asked: Requirement, now: _Moments, weight: float, by: _Moments) -> float:
+        """The log ratio of scan times. Its gradient, times ``weight``, is added to ``by``.
 
-        The logarithm of this batch's own moments would be biased, and so would its gradient.
+        The logarithm of one batch's moments would be biased, so it is taken of the running ones,
+        and this batch enters to first order.
         """
-        known = self.running or now
-        self.running = _Moments(
-            _MEMORY * known.variances + (1 - _MEMORY) * now.variances,
-            _MEMORY * known.responses + (1 - _MEMORY) * now.responses,
-        )
-        times = self.volumes * known.variances / known.responses**2
-        deviation = (now.variances / known.variances - 1) - 2 * (
-            now.responses / known.responses - 1
-        )
-        return np.log(times / self.present_times) + deviation, known
+        known, row = self.running or now, self.names.index(asked.quantity.name)
+        time = self.volumes / self.present[asked.quantity.name].scan_time(asked.change)
+        if asked.quantity.is_error:
+            by.means[row] += weight / known.means[row]
+            return float(np.log(time * known.means[row]) + now.means[row] / known.means[row] - 1)
+        shares = np.array([_step_shares(asked).get(step, 0) for step in self.steps])
+        variance, response = known.variances[row], known.responses[row] @ shares
+        by.variances[row] += weight / variance
+        by.responses[row] -= 2 * weight / response * shares
+        more_variance = now.variances[row] / variance - 1
+        more_response = now.responses[row] @ shares / response - 1
+        return float(np.log(time * variance / response**2) + more_variance - 2 * more_response)
 
-    def _figures(self, batch: Batch, values: Array, weights: Array) -> tuple[Array, Array]:
-        """Each requirement's figure, and the gradient of their weighted sum by the fitted values.
-
-        ``values`` are (quantities, columns). Failed fits are left out.
-        """
-        finite = np.asarray(np.isfinite(values).all(axis=0))
-        sound, columns = batch.split(finite), batch.split(np.where(finite, values, 0))
-        count, exact_count = max(sound.unchanged.sum(), 2), max(sound.noise_free.sum(), 1)
-        means = columns.unchanged.sum(axis=1) / count
-        deviations = (columns.unchanged - means[:, None]) * sound.unchanged
-        pairs = sound.changed.all(axis=1, keepdims=True)
-        shares = pairs / np.maximum(pairs.sum(axis=2, keepdims=True), 1) * [[1], [-1]]
-        responses = (columns.changed * shares).sum(axis=(2, 3))
-        variances = self.time_rows @ (deviations**2).sum(axis=1) / (count - 1)
-        figures = np.empty(len(weights))
-        figures[self.is_time], known = self._log_times(
-            _Moments(
-                np.where(self.is_error, self.time_rows @ means, variances),
-                (self.time_rows @ responses * self.step_rows).sum(axis=1) + self.is_error,
-            )
+    def _offset(self, asked: Requirement, now: _Moments, weight: float, by: _Moments) -> float:
+        """A relative bias or shift. Its gradient, times ``weight``, is added to ``by``."""
+        row, reference = (
+            self.names.index(asked.quantity.name),
+            self.present[asked.quantity.name].mean,
         )
-        noise_free = self.mean_rows @ columns.noise_free.sum(axis=1) / exact_count
-        references = np.where(self.is_bias, noise_free, self.present_means)
-        figures[~self.is_time] = self.mean_rows @ means / references - 1
-
-        by_variance = weights[self.is_time] / known.variances
-        by_response = -2 * weights[self.is_time] / known.responses
-        by_mean = weights[~self.is_time] / references
-        gradient = np.empty_like(values)
-        by = batch.split(gradient)
-        by.unchanged[:] = (2 * by_variance * ~self.is_error @ self.time_rows)[:, None] * deviations
-        by.unchanged[:] += (
-            by_variance * self.is_error @ self.time_rows + by_mean @ self.mean_rows
-        )[:, None]
-        by.unchanged[:] /= count
-        by.changed[:] = (self.time_rows.T * by_response @ self.step_rows)[..., None, None] * shares
-        by_reference = -by_mean * (1 + figures[~self.is_time]) * self.is_bias
-        by.noise_free[:] = (by_reference @ self.mean_rows)[:, None] / exact_count
-        return figures, gradient
+        if asked.measure == BIAS:
+            reference = now.noise_free[row]
+            by.noise_free[row] -= weight * now.means[row] / reference**2
+        by.means[row] += weight / reference
+        return float(now.means[row] / reference - 1)
 
     def estimate(self, table: NoisyTable, weights: Array) -> Estimate:
         batch = self._draw()
         signals = batch.scan(self.case.tissue, table)
         fitted = self.analysis.differentiate(signals.values, table.scheme, batch.fibres)
-        values = np.array([fitted.values[name] for name in self.names])
-        figures, by_values = self._figures(batch, values, weights)
-        through_fit = fitted.pull_back(dict(zip(self.names, by_values, strict=True)))
+        now, pull_back = _moments(batch, np.array([fitted.values[name] for name in self.names]))
+        by_moments = _Moments(*map(np.zeros_like, now))
+        figures = [
+            (self._log_time if each.measure == TIME else self._offset)(
+                each, now, weight, by_moments
+            )
+            for each, weight in zip(self.requirements, weights, strict=True)
+        ]
+        pairs = zip(self.running or now, now, strict=True)
+        self.running = _Moments(*(_MEMORY * old + (1 - _MEMORY) * new for old, new in pairs))
+        through_fit = fitted.pull_back(dict(zip(self.names, pull_back(by_moments), strict=True)))
         through_tissue, by_log_sigma = signals.pull_back(through_fit.by_logs)
-        return Estimate(figures, through_fit.by_table + through_tissue, by_log_sigma)
+        return Estimate(np.array(figures), through_fit.by_table + through_tissue, by_log_sigma)
