@@ -1,8 +1,11 @@
 """One call of the BIDS App."""
 
+import argparse
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..pipeline.core.declarations import Group, Range, check_declared, setting
 from ..pipeline.core.defaults import given_names
 from ..pipeline.core.notices import Notice
 from ..pipeline.core.settings import Settings
@@ -10,43 +13,105 @@ from ..pipeline.core.settings import Settings
 Query = dict[str, object]
 
 
+def gigabytes(text: str) -> float:
+    """A bare number is megabytes, as in fMRIPrep."""
+    size = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT]?)(I?B)?", text.upper())
+    if not size or not float(size[1]):
+        raise argparse.ArgumentTypeError("give megabytes, or a size such as 8G")
+    return float(size[1]) * {"K": 1e-6, "M": 1e-3, "": 1e-3, "G": 1.0, "T": 1e3}[size[2]]
+
+
+def derivatives_path(text: str) -> Path:
+    """fMRIPrep also takes NAME=PATH."""
+    return Path(text if Path(text).exists() else re.sub(r"^[\w-]+=", "", text))
+
+
+# fmt: off
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Labels have no ``sub-`` or ``ses-``; none means all. Paths are absolute.
-
-    ``command`` is what is logged.
-    """
+    """Labels have no ``sub-`` or ``ses-``, and paths are absolute. ``command`` is logged."""
 
     bids_dir: Path
     output_dir: Path
-    work_dir: Path
     settings: Settings
-    nprocs: int
     command: tuple[str, ...] = ()
     keep_work: bool = False
-    stage: str = "auto"
-    replan: bool = False
-    subjects: tuple[str, ...] = ()
-    sessions: tuple[str, ...] = ()
     filters: dict[str, Query] = field(default_factory=dict)
-    database_dir: Path | None = None
-    derivatives: tuple[Path, ...] = ()
-    roi_mask: Path | None = None
-    regions: Path | None = None
-    present: Path | None = None
-    study_table: Path | None = None
-    change: float = 5.0
-    repositioning: float = 0.0
-    validate_bids: bool = True
-    omp_nthreads: int | None = None
-    memory_gb: float | None = None
-    plugin_file: Path | None = None
-    write_graph: bool = False
-    stop_on_first_crash: bool = False
-    verbosity: int = 0
     notes: tuple[Notice, ...] = ()
+
+    stage: str = setting(
+        "auto", "plan a table from a preliminary scan, validate with repeated scans, or each that "
+        "the data allow", Group.SELECTION, choices=("auto", "plan", "validate"))
+    subjects: tuple[str, ...] = setting(
+        (), "with or without sub-", Group.SELECTION, usually="all", action="extend",
+        flag="--participant-label --participant_label", metavar="LABEL")
+    sessions: tuple[str, ...] = setting(
+        (), "with or without ses-", Group.SELECTION, usually="all", action="extend",
+        flag="--session-label --session_label", metavar="LABEL")
+    filter_file: Path | None = setting(
+        None, "JSON of pybids queries: dwi limits the runs, and prelim picks the preliminary one",
+        Group.SELECTION, flag="--bids-filter-file")
+    database_dir: Path | None = setting(
+        None, "a pybids index to reuse; it is created if absent", Group.SELECTION,
+        flag="--bids-database-dir", metavar="DIR")
+    validate_bids: bool = setting(
+        True, "do not run the BIDS validator", Group.SELECTION,
+        flag="--skip-bids-validation --skip_bids_validation", action="store_false")
+    replan: bool = setting(
+        False, "plan anew, even if the stored plan or study table would stay", Group.SELECTION)
+    roi_mask: Path | None = setting(
+        None, "the structure, on any grid; with no region, a cord is found automatically",
+        Group.REGION)
+    derivatives: tuple[Path, ...] = setting(
+        (), "folders with masks or label folders (Spinal Cord Toolbox), or preprocessed scans "
+        "(QSIPrep)", Group.REGION, flag="--derivatives -d", type=derivatives_path, action="extend",
+        metavar="DIR")
+    present: Path | None = setting(
+        None, "the protocol to beat", Group.IMPROVE, metavar="TABLE",
+        usually="the preliminary scan's, else 30 directions + 5 b=0")
+    study_table: Path | None = setting(
+        None, "design nothing; turn this plan's table onto the subject's axis", Group.VENDORS)
+    regions: Path | None = setting(
+        None, "report precision for the labels of a segmentation, or of a Spinal Cord Toolbox "
+        "label folder", Group.VALIDATION, usually="those of the mask", metavar="PATH")
+    change: float = setting(
+        5.0, "the change that the study must find", Group.GROUP, unit="percent",
+        within=Range(0, 100, above=True))
+    repositioning: float = setting(
+        0.0, "standard deviation that a new visit adds to a mean", Group.GROUP, unit="percent",
+        within=Range(0, 100), usually="what subjects with several sessions show, else 0")
+    nprocs: int = setting(
+        None, "cores for all processes and threads", Group.TERMINAL, within=Range(1),
+        flag="--nprocs --nthreads --n-cpus --n_cpus", usually="those that this job may use")
+    verbosity: int = setting(
+        0, "print every figure and warning; twice for Nipype's log, and three times to debug",
+        Group.TERMINAL, flag="-v --verbose", action="count", usually="the verdict alone")
+    omp_nthreads: int | None = setting(
+        None, "most threads for one step", Group.RUNNING, within=Range(1),
+        usually="the cores per subject, up to 8")
+    memory_gb: float | None = setting(
+        None, "memory for all steps that run at once, in MB or such as 8G", Group.RUNNING,
+        flag="--mem --mem-mb --mem_mb", type=gigabytes, metavar="SIZE")
+    work_dir: Path = setting(
+        None, "keeps every step's result, for later runs", Group.RUNNING, flag="-w --work-dir",
+        usually="OUTPUT_DIR/.work, removed on success", metavar="DIR")
+    plugin_file: Path | None = setting(
+        None, "YAML with a Nipype plugin and its plugin_args", Group.RUNNING,
+        flag="--use-plugin --nipype-plugin-file")
+    write_graph: bool = setting(
+        False, "write each subject's workflow graph to the work folder", Group.RUNNING)
+    stop_on_first_crash: bool = setting(
+        False, "do not go on with other steps and subjects", Group.RUNNING)
+    reports_only: bool = setting(
+        False, "only rebuild the reports from existing outputs", Group.RUNNING)
+    notrack: bool = setting(
+        False, "changes nothing: dwiplan never uses the network", Group.RUNNING)
+
+    def __post_init__(self) -> None:
+        check_declared(self)
 
     @property
     def given(self) -> frozenset[str]:
         """The names of the settings that a flag has set."""
         return given_names(self.settings)
+# fmt: on

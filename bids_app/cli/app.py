@@ -3,18 +3,18 @@
 import argparse
 from collections.abc import Sequence
 from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import read_json
 from ...pipeline.core.notices import Notice
-from ...pipeline.core.parallel import available_cores
 from ...pipeline.core.settings import ScannerSettings, ValidationSettings
 from ..environment import require_posix, require_writable, workplace
 from ..options import Options, Query
 from .app_parser import build_parser
-from .app_settings import absolute, check_named_files, field_names, settings_of
+from .app_settings import check_named_files, field_names, options_of
 from .parsing import run_command
 
 __all__ = ["main"]
@@ -40,16 +40,13 @@ def _labels(labels: list[str] | None, prefix: str) -> tuple[str, ...]:
 
 def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
     """One command line often serves every stage, so flags of another stage are only named."""
-    design = field_names(DesignSettings, Hardware, ScannerSettings) | {
-        "study_table",
-        "present",
-        "replan",
-    }
+    design = field_names(DesignSettings, Hardware, ScannerSettings)
+    design |= {"study_table", "present", "replan"}
     validation = field_names(ValidationSettings) | {"regions", "registration", "max_b"}
     idle, where = {"change", "repositioning"}, "at the participant level"
     if arguments.analysis_level == "group":
         idle, where = (validation - design) | {"study_table"}, "at the group level"
-    elif arguments.stage != "auto":
+    elif arguments.stage not in (None, "auto"):
         idle |= validation - design if arguments.stage == "plan" else design - validation
         where = f"with --stage {arguments.stage}"
     flags = [flag for name, flag in arguments.typed.items() if name in idle]
@@ -57,57 +54,34 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
-    bids_dir, output_dir = arguments.bids_dir.resolve(), arguments.output_dir.resolve()
-    work_dir = (arguments.work_dir or output_dir / ".work").resolve()
-    derivatives = tuple(path.resolve() for path in arguments.derivatives or ())
-    database_dir = absolute(arguments.bids_database_dir)
-    written = {"OUTPUT_DIR": output_dir, "-w": work_dir, "--bids-database-dir": database_dir}
-    for flag, folder in written.items():
-        for root in {bids_dir, *derivatives} - ({output_dir} - {bids_dir}):
-            parts = (
-                folder.relative_to(root).parts if folder and folder.is_relative_to(root) else ["."]
-            )
-            inside = not parts or parts[0].startswith("sub-")
-            require(
-                not inside,
-                f"{folder}: this would write among the input data; choose another {flag}",
-            )
-    require(
-        arguments.change is None or 0 < arguments.change <= 100, "--change is a percentage above 0"
-    )
-    require(
-        0 <= (arguments.repositioning or 0) <= 100, "--repositioning is a percentage, 0 or more"
-    )
-    return Options(
-        bids_dir=bids_dir,
-        output_dir=output_dir,
-        work_dir=work_dir,
-        settings=settings_of(arguments),
+    return options_of(
+        arguments,
+        bids_dir=arguments.bids_dir.resolve(),
+        output_dir=arguments.output_dir.resolve(),
+        work_dir=(arguments.work_dir or arguments.output_dir / ".work").resolve(),
         command=arguments.words,
-        keep_work=bool(arguments.work_dir or arguments.write_graph or arguments.use_plugin),
-        stage=arguments.stage,
-        replan=arguments.replan,
-        subjects=_labels(arguments.participant_label, "sub-"),
-        sessions=_labels(arguments.session_label, "ses-"),
-        filters=_filters(arguments.bids_filter_file),
-        database_dir=database_dir,
-        derivatives=derivatives,
-        roi_mask=absolute(arguments.roi_mask),
-        regions=absolute(arguments.regions),
-        present=absolute(arguments.present),
-        study_table=absolute(arguments.study_table),
-        change=arguments.change or Options.change,
-        repositioning=arguments.repositioning or 0.0,
-        validate_bids=not arguments.skip_bids_validation,
-        nprocs=arguments.nprocs or available_cores(),
-        omp_nthreads=arguments.omp_nthreads,
-        memory_gb=arguments.mem,
-        plugin_file=absolute(arguments.use_plugin),
-        write_graph=arguments.write_graph,
-        stop_on_first_crash=arguments.stop_on_first_crash,
-        verbosity=arguments.verbose,
+        keep_work=bool(arguments.work_dir or arguments.write_graph or arguments.plugin_file),
+        subjects=_labels(arguments.subjects, "sub-"),
+        sessions=_labels(arguments.sessions, "ses-"),
+        filters=_filters(arguments.filter_file),
         notes=_idle_flags(arguments),
     )
+
+
+def _require_apart_from_input(options: Options) -> None:
+    output = options.output_dir
+    written = {
+        "OUTPUT_DIR": output,
+        "-w": options.work_dir,
+        "--bids-database-dir": options.database_dir,
+    }
+    roots = {options.bids_dir, *options.derivatives} - ({output} - {options.bids_dir})
+    for (flag, folder), root in product(written.items(), roots):
+        if folder and folder.is_relative_to(root):
+            require(
+                folder != root and not folder.relative_to(root).parts[0].startswith("sub-"),
+                f"{folder}: this would write among the input data; choose another {flag}",
+            )
 
 
 def _require_inputs_kept(options: Options) -> None:
@@ -146,6 +120,7 @@ def _participants(options: Options) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     require_posix()
     options = _options(arguments)
+    _require_apart_from_input(options)
 
     from ..derivatives.folder import require_own_folder
 

@@ -4,10 +4,12 @@ import argparse
 import os
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 from ...pipeline.core.design_settings import MAX_TENSOR_B, DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import require_file
+from ...pipeline.core.parallel import available_cores
 from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.settings import (
     THRESHOLD_PRESETS,
@@ -19,6 +21,7 @@ from ...pipeline.core.settings import (
     Thresholds,
     ValidationSettings,
 )
+from ..options import Options
 from .design_flags import design_settings
 from .parsing import from_flags, given, needs
 
@@ -42,19 +45,10 @@ def _read_settings(arguments: argparse.Namespace, design: DesignSettings) -> Rea
 
 def settings_of(arguments: argparse.Namespace) -> Settings:
     design, flags = design_settings(arguments), vars(arguments)
-    chosen = field_names(DesignSettings, Hardware) - {
-        "max_b",
-        "seed",
-        "fit_with",
-        "detect",
-        "analysis",
-    }
-    needs(
-        arguments,
-        not arguments.study_table,
-        "a design of its own; leave out it or --study-table",
-        *chosen,
-    )
+    chosen = field_names(DesignSettings, Hardware)
+    chosen -= {"max_b", "seed", "fit_with", "detect", "analysis"}
+    own_design = "a design of its own; leave out it or --study-table"
+    needs(arguments, not arguments.study_table, own_design, *chosen)
     masked = arguments.roi_mask or flags.get("derivatives")
     needs(arguments, masked, "a mask with labels; give --roi-mask", "labels", "each_label")
     atlas = "a Spinal Cord Toolbox label folder; give --regions"
@@ -73,6 +67,15 @@ def settings_of(arguments: argparse.Namespace) -> Settings:
         scanner=from_flags(ScannerSettings, arguments),
         sigma=arguments.sigma,
     )
+
+
+def options_of(arguments: argparse.Namespace, **settled: Any) -> Options:
+    """The call that the flags ask for, with absolute paths. ``settled`` values replace theirs."""
+    values = given(arguments, Options)
+    values |= {name: absolute(path) for name, path in values.items() if isinstance(path, Path)}
+    values["derivatives"] = tuple(path.resolve() for path in arguments.derivatives or ())
+    values.setdefault("nprocs", available_cores())
+    return Options(**values | settled, settings=settings_of(arguments))
 
 
 def check_named_files(arguments: argparse.Namespace) -> None:

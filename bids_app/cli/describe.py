@@ -10,16 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from ...pipeline.core.version import VERSION
+from ..options import derivatives_path
 from . import app_parser, dicom, phantom, scheme_parser
 from .describe_api import api_reference
 from .parsing import count, number
 
-_NO_INPUT = ("help", "version", "command")
-_WRITTEN = (
-    "output_dir",
-    "work_dir",
-    "bids_database_dir",
-)  # need not exist, so not files to Boutiques
+_NO_INPUT = ("help", "help_all", "version", "command")
+_WRITTEN = ("output_dir", "work_dir", "bids_database_dir")  # need not exist, so not files
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:
@@ -32,7 +29,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         if action.type in (int, count, number)
         else "String"
     )
-    if action.type in (Path, app_parser.derivatives_path) and name not in _WRITTEN:
+    if action.type in (Path, derivatives_path) and name not in _WRITTEN:
         kind = "File"
     entry: dict[str, Any] = {
         "id": name,

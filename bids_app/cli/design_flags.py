@@ -1,9 +1,7 @@
-"""The design and scanner flags, which dwiplan and dwiplan-scheme share."""
+"""From the design flags, which dwiplan and dwiplan-scheme share, to settings."""
 
 import argparse
-from pathlib import Path
 
-from ...pipeline.core.declarations import Group
 from ...pipeline.core.defaults import as_default
 from ...pipeline.core.design_settings import (
     BOUND_ONLY,
@@ -12,21 +10,7 @@ from ...pipeline.core.design_settings import (
 )
 from ...pipeline.core.errors import require
 from ...pipeline.core.registries import analysis_class
-from .parsing import Parser, given, needs
-
-
-def add_improve_flags(parser: Parser) -> None:
-    parser.add_settings(Group.IMPROVE, Group.STUDY).add_argument(
-        "--present",
-        type=Path,
-        metavar="TABLE",
-        help="the protocol to beat (default: the preliminary scan's, else 30 directions + 5 b=0)",
-    )
-
-
-def add_criterion_flags(parser: Parser) -> None:
-    parser.add_settings(Group.CRITERION)
-    parser.add_settings(Group.ECHO_TIME)
+from .parsing import given, needs
 
 
 def design_settings(arguments: argparse.Namespace) -> DesignSettings:

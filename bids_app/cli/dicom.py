@@ -6,13 +6,13 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...pipeline.core.declarations import Group
 from ...pipeline.core.errors import MissingInput, UsageError, require
-from ...pipeline.core.parallel import available_cores
 from ..environment import require_posix, require_writable, workplace
 from ..options import Options
-from .app_parser import add_design, add_region_and_correction, add_verbose
-from .app_settings import absolute, check_named_files, settings_of
-from .parsing import Parser, count, needs, number, run_command
+from .app_parser import add_planning
+from .app_settings import check_named_files, options_of
+from .parsing import Parser, needs, number, run_command
 
 __all__ = ["main"]
 
@@ -59,8 +59,6 @@ def _add_export(parser: Parser) -> None:
         action="store_true",
         help="take a series as it is, although its headers promise more images",
     )
-    add("--nprocs", type=count, metavar="N", help="cores (default: those that this job may use)")
-    add_verbose(add)
 
 
 def build_parser() -> Parser:
@@ -77,12 +75,14 @@ def build_parser() -> Parser:
         "output_dir", type=Path, metavar="OUTPUT_DIR", help="gets the folders bids and plans"
     )
     parser.add_version()
-    for add in (_add_export, add_region_and_correction, add_design):
-        add(parser)
+    _add_export(parser)
+    add_planning(parser)
+    parser.add_settings(Group.TERMINAL)
     parser.feature(
-        "--watch", "--subject", "--series", "--improve", "--shells", "--fit-with", "--study-table",
-        "--scanner", "--anatomy", "--roi-mask", "-v",
-    )  # fmt: skip
+        "--watch --subject --series --improve --shells --analysis --study-table --scanner "
+        "--anatomy --roi-mask -v",
+        "\n  dwiplan-dicom /mnt/export out --watch --subject 01 --improve fa --shells 2\n",
+    )
     return parser
 
 
@@ -94,20 +94,14 @@ def _options(arguments: argparse.Namespace, output: Path) -> Options:
         min(arguments.quiet_time or 0, arguments.since or 0) >= 0,
         "--quiet-time and --since must be 0 or more",
     )
-    return Options(
+    return options_of(
+        arguments,
         bids_dir=output / "bids",
         output_dir=output / "plans",
         work_dir=output / ".work",
-        settings=settings_of(arguments),
         command=("dwiplan-dicom",),
         stage="plan",
-        derivatives=tuple(path.resolve() for path in arguments.derivatives or ()),
-        roi_mask=absolute(arguments.roi_mask),
-        present=absolute(arguments.present),
-        study_table=absolute(arguments.study_table),
         validate_bids=False,
-        nprocs=arguments.nprocs or available_cores(),
-        verbosity=arguments.verbose,
     )
 
 

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from pathlib import Path
 from types import UnionType
 from typing import Any, NoReturn, TypeVar, get_args, get_origin, get_type_hints
 
@@ -15,6 +16,7 @@ from ...pipeline.core.errors import CannotWrite, DwiplanError, UsageError, requi
 from ...pipeline.core.settings import SETTINGS_CLASSES
 from ...pipeline.core.version import VERSION
 from ..environment import collect_seldom, limit_libraries, reuse_memory
+from ..options import Options
 
 S = TypeVar("S")
 _METAVARS = {"ms": "MS", "degrees": "DEG", "percent": "PERCENT", "s/mm²": "B", "mm²/s": "D"}
@@ -30,7 +32,7 @@ def _parser_options(declaration: Declaration, hint: Any) -> dict[str, Any]:
     options: dict[str, Any] = {"help": declaration.description, "default": None}
     if declaration.choices:
         options["choices"] = declaration.choices
-    if kinds == [bool]:
+    if kinds == [bool] or declaration.parser_options.get("action") == "count":
         return options | {"action": "store_true"} | dict(declaration.parser_options)
     if get_origin(kinds[0]) is tuple:
         items = get_args(kinds[0])
@@ -38,7 +40,7 @@ def _parser_options(declaration: Declaration, hint: Any) -> dict[str, Any]:
         kinds = [items[0]]
     if not declaration.choices:
         options["type"] = b_value if len(kinds) > 1 else {float: number}.get(kinds[0], kinds[0])
-        options["metavar"] = _METAVARS.get(declaration.unit, "N")
+        options["metavar"] = "FILE" if Path in kinds else _METAVARS.get(declaration.unit, "N")
     elif "metavar" in declaration.parser_options:
         options["help"] = (
             f"{declaration.help}: {', '.join(declaration.choices)}"
@@ -47,33 +49,49 @@ def _parser_options(declaration: Declaration, hint: Any) -> dict[str, Any]:
     return options | dict(declaration.parser_options)
 
 
+class _HelpAll(argparse.Action):
+    def __call__(self, parser: Any, *_: Any) -> None:
+        sys.stdout.write(parser.format_help(everything=True))
+        parser.exit()
+
+
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later flag shares it.
         super().__init__(allow_abbrev=False, **options)
+        self._featured: list[argparse.Action] = []
+        self._examples = ""
         self._negative_number_matcher = re.compile(r"^-\.?\d")  # argparse misses -1e-3
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}; see {self.prog} --help")
 
-    def feature(self, *flags: str) -> None:
-        """Move these flags into a group of their own, before all others."""
-        group, actions = self.add_argument_group("most used"), self._option_string_actions
-        for action in (actions[flag] for flag in flags):
-            next(
-                g for g in self._action_groups if action in g._group_actions
-            )._group_actions.remove(action)
-            group._group_actions.append(action)
-        self._action_groups.insert(1, self._action_groups.pop())
+    def feature(self, flags: str, examples: str) -> None:
+        """Let --help show only these flags and examples, and --help-all everything."""
+        self.add_argument("--help-all", action=_HelpAll, nargs=0, help="show every flag")
+        self._featured = [self._option_string_actions[f] for f in [*flags.split(), "--help-all"]]
+        self._examples = f"\nexamples:{examples}"
+
+    def format_help(self, everything: bool = False) -> str:
+        if everything or not self._featured:
+            return super().format_help() + self._examples
+        short = argparse.HelpFormatter(self.prog, max_help_position=30)
+        short.add_usage(self.usage, [], [])
+        short.add_text(self.description)
+        short.start_section("most used")
+        short.add_arguments([*self._get_positional_actions(), *self._featured])
+        short.end_section()
+        return short.format_help() + self._examples
 
     def add_settings(self, group: Group, *others: Group) -> Any:
         """Add these groups' flags under the first one's heading, and return that heading."""
         heading = self.add_argument_group(group.value)
-        for kind in SETTINGS_CLASSES:
+        for kind in (Options, *SETTINGS_CLASSES):
             hints = get_type_hints(kind)
             for name, each in declarations(kind).items():
                 if each.group in (group, *others):
-                    heading.add_argument(each.flag, dest=name, **_parser_options(each, hints[name]))
+                    options = _parser_options(each, hints[name])
+                    heading.add_argument(*each.flags, dest=name, **options)
         return heading
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -90,12 +108,7 @@ class Parser(argparse.ArgumentParser):
         return arguments, rest
 
     def add_version(self) -> None:
-        self.add_argument(
-            "--version",
-            action="version",
-            version=f"dwiplan {VERSION}",
-            help="show the version and exit",
-        )
+        self.add_argument("--version", action="version", version=f"dwiplan {VERSION}")
 
 
 def number(text: str) -> float:

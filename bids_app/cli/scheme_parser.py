@@ -7,7 +7,6 @@ from typing import Any
 from ...pipeline.core.declarations import Group
 from ...pipeline.core.errors import require
 from ...pipeline.core.settings import ESTIMATORS
-from .design_flags import add_criterion_flags, add_improve_flags
 from .parsing import Parser, b_value, count, number
 
 
@@ -178,20 +177,31 @@ def _add_design_flags(design: Parser, evaluate: Parser, subset: Parser, sweep: P
     for child in (design, evaluate, subset, sweep):
         _add_prior(child)
         if child is design:
-            add_improve_flags(child)
+            child.add_settings(Group.IMPROVE, Group.STUDY)
         if child in (design, sweep):
             child.add_settings(Group.TABLE)
-        add_criterion_flags(child)
+        child.add_settings(Group.CRITERION)
+        child.add_settings(Group.ECHO_TIME)
     for child in (design, evaluate):
         _add_simulation(child)
     for child in (design, evaluate, sweep):
         _add_results(child)
     evaluate.add_settings(Group.STUDY)
+    tissue = "--prior --axis --cone-angle --axial-diffusivity --radial-diffusivity --sigma"
     design.feature(
-        "--prior", "--axis", "--cone-angle", "--axial-diffusivity", "--radial-diffusivity",
-        "--sigma",
-        "--improve", "--shells", "--fit-with", "--present", "-o", "--report",
-    )  # fmt: skip
+        f"{tissue} --improve --shells --analysis --present -o --report",
+        "\n  dwiplan-scheme design --prior sub-01_prior.json --improve fa --shells 2 -o "
+        "table.dvs\n",
+    )
+    evaluate.feature(
+        f"{tissue} --reference --analysis --detect --report",
+        "\n  dwiplan-scheme evaluate table.b --prior sub-01_prior.json --reference mine.bvec\n",
+    )
+    subset.feature(f"-k {tissue} -o", "\n  dwiplan-scheme subset master.b -k 12 -o twelve.b\n")
+    sweep.feature(
+        f"{tissue} --b-values --direction-counts --cone-angles -o --report",
+        "\n  dwiplan-scheme sweep --cone-angles 10 20 35 --b-values 800 1500 --report sweep.html\n",
+    )
 
 
 def table_after_priors(arguments: argparse.Namespace) -> None:

@@ -16,6 +16,7 @@ S = TypeVar("S")
 class Group(Enum):
     """The flags of one heading. A command takes a whole group, or none of it."""
 
+    SELECTION = "what to process"
     REGION = "region and thresholds"
     CORRECTION = "reading and correction"
     REFERENCES = "b=0 volumes"
@@ -27,6 +28,9 @@ class Group(Enum):
     VENDORS = "scanner files"
     FRAME = "the scanner's frame"
     VALIDATION = "validation"
+    GROUP = "group level"
+    RUNNING = "running"
+    TERMINAL = "cores and terminal"
 
 
 class Range(NamedTuple):
@@ -69,8 +73,13 @@ class Declaration:
     parser_options: Mapping[str, Any]
 
     @property
+    def flags(self) -> list[str]:
+        """The flag, and any other spellings of it."""
+        return self.own_flag.split() or [f"--{self.name.replace('_', '-')}"]
+
+    @property
     def flag(self) -> str:
-        return self.own_flag or f"--{self.name.replace('_', '-')}"
+        return self.flags[0]
 
     @property
     def choices(self) -> list[str] | None:
@@ -119,16 +128,8 @@ def setting(
     ``follows`` other settings has the default None, which its class replaces by ``fill_defaults``.
     ``parser_options`` go to argparse, beside those that the field's type implies.
     """
-    declared = (
-        help,
-        group,
-        flag,
-        unit,
-        within,
-        choices,
-        usually or _in_words(default),
-        parser_options,
-    )
+    in_words = usually or _in_words(default)
+    declared = help, group, flag, unit, within, choices, in_words, parser_options
     return field(default=as_default(default), metadata={"declared": declared, FOLLOWS: follows})
 
 

@@ -102,7 +102,7 @@ class Corrected:
                 Notice(
                     "lost-slices",
                     f"{name}: {percent(self.outliers.mean())} of the slices lost signal, and are "
-                    f"left out{'; cardiac gating may help' * self.noise.is_sound}.",
+                    f"left out{'; cardiac gating may help' if self.noise.is_sound else ''}.",
                 )
             )
         if self.noise.coils > RAISED_FLOOR and not self.noise.denoised:

@@ -7,9 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from dwiplan.bids_app.cli.app_parser import build_parser
 from dwiplan.bids_app.running.execution import Plugin, _yield_to_user
-from dwiplan.pipeline import DesignSettings, DwiplanError, read_table
+from dwiplan.pipeline import DesignSettings, read_table
 from dwiplan.pipeline.design.bound.cases import some_of, tissue_cases
 from dwiplan.pipeline.models.base import fractional_anisotropy
 from dwiplan.workflows import init_plan_wf
@@ -84,12 +83,9 @@ def test_siemens_files_with_long_vectors(tmp_path, keys):
     edges = [(1, 0, 1), (-1, 0, 1), (0, 1, 1), (0, 1, -1), (1, 1, 0), (-1, 1, 0)]
     vectors = "".join(f"Vector[{k}] = {edge}\n" for k, edge in enumerate(edges))
     (tmp_path / "t.dvs").write_text(f"[directions=6]\n{keys}{vectors}")
-    try:
-        table = read_table("t.dvs", b_value=1000)
-    except DwiplanError as error:
-        assert "unity" not in keys and "1.41" in str(error)
-    else:
-        assert table.bvals == pytest.approx([1000] * 6) and "assumed" in " ".join(table.notes)
+    table = read_table("t.dvs", b_value=1000)
+    assert table.bvals == pytest.approx([1000] * 6)
+    assert any("length 1.41" in note for note in table.notes) == ("unity" not in keys)
 
 
 @pytest.mark.parametrize("theirs", ["--mem=8G", "--mem-per-cpu=2G", "--time=5"])
@@ -123,6 +119,14 @@ sys.exit(app.main([{str(clean_run)!r}, "out", "participant"]))
     assert done.returncode == 64 and "WSL or Docker" in done.stderr
 
 
-def test_help_starts_with_a_dozen_flags():
-    first = build_parser().format_help().partition("most used:")[2].partition("\n\n")[0]
-    assert first.count("\n  -") == 12 and "--improve" in first
+@pytest.mark.parametrize("command", [(dwiplan,), (dwiplan_scheme, "design")])
+def test_help_is_short_and_help_all_is_whole(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
+    pages = []
+    for flag in ("--help", "--help-all"):
+        with pytest.raises(SystemExit):
+            command[0](*command[1:], flag)
+        pages.append(capsys.readouterr().out)
+    short, whole = pages
+    assert len(short.splitlines()) <= 50 and "examples:" in short and "--improve" in short
+    assert "--dead-times" in whole and "--dead-times" not in short
