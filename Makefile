@@ -55,9 +55,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy -p dwiplan
 
 generated: install
-	$(BIN)/python -m dwiplan.bids_app.cli.describe api > docs/api.md
-	$(BIN)/python -m dwiplan.bids_app.cli.describe flags > docs/flags.md
-	$(BIN)/python -m dwiplan.bids_app.cli.describe boutiques > deploy/boutiques.json
+	$(BIN)/python -m tools.describe api > docs/api.md
+	$(BIN)/python -m tools.describe flags > docs/flags.md
+	$(BIN)/python -m tools.describe boutiques > deploy/boutiques.json
 
 picture: demo
 	chromium --headless --disable-background-networking --hide-scrollbars --window-size=1280,800 \

@@ -8,9 +8,9 @@ import pytest
 
 import dwiplan.pipeline
 import dwiplan.workflows
-from dwiplan.bids_app.cli.describe import boutiques_text, flag_reference
-from dwiplan.bids_app.cli.describe_api import api_reference
 from dwiplan.pipeline.core.registries import ANALYSES
+from tools.describe import boutiques_text, flag_reference
+from tools.describe_api import api_reference
 
 from .support import BIN, ROOT
 

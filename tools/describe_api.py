@@ -50,7 +50,7 @@ def _entry(name: str, value: Any) -> list[str]:
 
 def api_reference() -> str:
     blocks = [_INTRODUCTION.strip()]
-    for package in (import_module(f"...{name}", __package__) for name in _PACKAGES):
+    for package in (import_module(f"dwiplan.{name}") for name in _PACKAGES):
         blocks.append(f"## {package.__name__}")
         for name in sorted(package.__all__, key=lambda name: name[0].isupper()):
             blocks += _entry(name, getattr(package, name))

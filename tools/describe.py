@@ -1,6 +1,6 @@
 """The Boutiques descriptor and the reference pages, generated from the code.
 
-python -m dwiplan.bids_app.cli.describe {boutiques,flags,api}
+python -m tools.describe {boutiques,flags,api}
 """
 
 import argparse
@@ -9,11 +9,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ...pipeline.core.version import VERSION
-from ..options import derivatives_path
-from . import app_parser, dicom, phantom, scheme_parser
+from dwiplan.bids_app.cli import app_parser, dicom, phantom, scheme_parser
+from dwiplan.bids_app.cli.parsing import count, number
+from dwiplan.bids_app.options import derivatives_path
+from dwiplan.pipeline.core.version import VERSION
+
 from .describe_api import api_reference
-from .parsing import count, number
 
 _NO_INPUT = ("help", "help_all", "version", "command")
 _WRITTEN = ("output_dir", "work_dir", "bids_database_dir")  # need not exist, so not files
