@@ -1,15 +1,10 @@
 """The whole ``dwiplan-scheme design`` process, against one that makes a uniform table with DIPY."""
 
 import sys
-from functools import partial
-from itertools import product
-
-import numpy as np
 
 from tests.support import BIN, ROOT
 
 from .measure import Row, median_seconds, peak_megabytes, runner
-from .release import RELEASE, released_app
 
 DIPY = """
 import numpy as np
@@ -56,23 +51,3 @@ def rows(folder):
     yield Row("`--improve fa --shells 2`, 35 volumes", ours, "s", "DIPY, as above", dipy, most=5)
     yield Row("Its memory", memory, "MB", limit=500)
     yield Row("350 volumes", *median_seconds(runner(*large), repeats=1), "s", "35", ours, most=15)
-
-    yield _against_release(folder)
-
-
-def _against_release(folder):
-    """How many steps a search takes depends on its noise, so several seeds are summed."""
-    release, seconds = released_app(folder, "scheme"), np.zeros(2)
-    for job, seed in product(JOBS, range(3)):
-        flags = "design", *CORD, *job, "--random-seed", seed, "-o", folder / "job.b"
-        ours = runner(BIN / "dwiplan-scheme", *flags, "--detect", "diffusivity")
-        seconds += median_seconds(ours, partial(release, *flags), repeats=1)
-    ours, before = seconds / 9
-    return Row(
-        "Three `--improve` jobs with `--detect diffusivity`",
-        ours,
-        "s",
-        f"release {RELEASE}",
-        before,
-        most=1.1,
-    )

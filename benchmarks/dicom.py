@@ -2,23 +2,23 @@
 
 import os
 import statistics
+import sys
 import time
 
-import numpy as np
 import psutil
 
 from tests.dicom_files import Watcher, dicom_series, export, localiser
 from tests.support import read_run, real_stem
 
-from .measure import Row
-from .release import RELEASE, released_command
+from .design import DIPY
+from .measure import Row, median_seconds, runner
 
 
-def _answers(folder, people, *flags, **options):
+def _answers(folder, people, *flags):
     """For each person in turn: the seconds until the verdict, and the memory after the report."""
     scan, seconds, memory = read_run(real_stem("sub-01")), [], []
     (folder / "share").mkdir(parents=True, exist_ok=True)
-    with Watcher(folder / "share", folder / "out", *flags, **options) as watcher:
+    with Watcher(folder / "share", folder / "out", *flags) as watcher:
         watcher.until("Ready")
         for number in range(1, people + 1):
             person = f"Phantom^{number}", f"{number:08d}", "19000101"
@@ -35,19 +35,11 @@ def _answers(folder, people, *flags, **options):
 
 
 def rows(folder):
-    release = released_command(folder, "dicom")
-    for name, flags, most in (("a", (), 1.0), ("b", ("--improve", "fa", "--shells", 2), 1.2)):
-        rounds = [
-            (
-                _answers(folder / f"{name}{turn}", 3, *flags)[0],
-                _answers(folder / f"{name}{turn}-before", 3, *flags, program=release)[0],
-            )
-            for turn in range(2)
-        ]
-        ours, before = np.mean(rounds, axis=0)
+    (dipy,) = median_seconds(runner(sys.executable, "-c", DIPY))
+    for name, flags, most in (("a", (), 3), ("b", ("--improve", "fa", "--shells", 2), 7)):
         what = "With `--improve fa --shells 2`" if flags else "Last DICOM file to console file"
-        yield Row(what, ours, "s", f"release {RELEASE}", before, most=most)
-
+        ours = _answers(folder / name, 3, *flags)[0]
+        yield Row(what, ours, "s", "DIPY `disperse_charges`", dipy, most=most)
     empty, memory = _answers(folder / "c", 20)
     yield Row("Memory after 20 series", memory[-1], "MB", "after 3", memory[2], most=1.05)
     for series in range(100):

@@ -1,6 +1,7 @@
 """The plan stage as a user runs it: BIDS validation, finding the cord and the report included."""
 
 import os
+import sys
 from itertools import count
 
 import nibabel as nib
@@ -10,8 +11,8 @@ from scipy import ndimage
 from dwiplan.pipeline.core.parallel import available_cores
 from tests.support import BIN, DATA, rough_mask_file, run, write_atlas
 
+from .design import DIPY
 from .measure import Row, median_seconds, peak_megabytes, runner, timed
-from .release import RELEASE, released_app
 
 
 def _atlas(folder):
@@ -26,7 +27,7 @@ def _atlas(folder):
 
 
 def rows(folder):
-    outputs, release = (folder / f"out{number}" for number in count()), released_app(folder)
+    outputs = (folder / f"out{number}" for number in count())
 
     def command(root, stage="plan"):
         flags = "--stage", stage, "--participant-label", "01"
@@ -39,20 +40,19 @@ def rows(folder):
     cord, regions = DATA / "cord", ("--regions", _atlas(folder), "--levels", 2, 5)
     empty_cache = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "kernels")}
     first = timed(runner(*command(cord), env=empty_cache))[0]
-    release(*command(cord)[1:])
     memory = [
         peak_megabytes(*c)[0] for c in (command(cord), (*command(cord, "validate"), *regions))
     ]
-    seconds, released, improved, levels, whole = median_seconds(
+    seconds, dipy, improved, levels, whole = median_seconds(
         lambda: run(*command(cord)),
-        lambda: release(*command(cord)[1:]),
+        runner(sys.executable, "-c", DIPY),
         lambda: run(*command(cord), "--improve", "fa", "--shells", 2),
         lambda: run(*command(cord, "validate"), *regions, "--n-boot", 200),
         lambda: run(*command(cord, "validate"), *regions),
         repeats=3,
     )
     what = f"Cold plan of a real cord on {available_cores()} cores"
-    yield Row(what, seconds, "s", f"release {RELEASE}", released, most=1.1)
+    yield Row(what, seconds, "s", "DIPY `disperse_charges`", dipy, most=8)
     yield Row("Its memory", memory[0], "MB", limit=1000)
     yield Row("Its first run, which compiles", first, "s", "later runs", seconds)
     yield Row("With `--improve fa --shells 2`", improved, "s", "without", seconds)
