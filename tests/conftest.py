@@ -6,6 +6,8 @@ os.environ.update(NO_ET="1", OPENBLAS_NUM_THREADS="1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from .pictures import draw_only_on_request, drawing
+from .sharing import FOLDER_VARIABLE
 from .support import DATA, SMALL, plan, write_phantom_run
 
 settings.register_profile(
@@ -30,6 +32,25 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "app":
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_session(tmp_path_factory, worker_id):
+    """Workers share slow results, and each keeps to one core, and so to one thread."""
+    folder = tmp_path_factory.getbasetemp()
+    if worker_id != "master":
+        folder = folder.parent
+        if hasattr(os, "sched_setaffinity"):
+            cores = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {cores[int(worker_id.removeprefix("gw")) % len(cores)]})
+    os.environ[FOLDER_VARIABLE] = str(folder)
+    draw_only_on_request()
+
+
+@pytest.fixture
+def pictures():
+    with drawing():
+        yield
 
 
 def unavailable(reason):

@@ -3,15 +3,18 @@
 Tables are rows x y z b. Diffusivities are in mm²/s, and σ is relative to S0.
 """
 
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 from dipy.core.gradients import gradient_table
+from dipy.reconst import dki, dti
 from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 from scipy import optimize
 
 from .reference import anisotropy, tangents
+from .sharing import shared
 
 NAMES = ("fa", "md", "axial", "radial", "angle")
 # Relative steps of axial and radial diffusivity, for FA, MD, axial and radial.
@@ -35,6 +38,7 @@ def fibres_in(axis, cone, count, rng):
     return height * axis + np.sqrt(1 - height**2) * (np.cos(turn) * first + np.sin(turn) * second)
 
 
+@shared
 def performance(rows, axis, cone, axial, radial, sigma, count=20_000, method="WLS", seed=1):
     """Volumes x variance / response² of each quantity, and the relative bias of the first four."""
     rng, few = np.random.default_rng(seed), count // 16
@@ -84,29 +88,89 @@ WATCHED = {
     "axial": ("axonal-injury",),
     "radial": ("axon-loss", "demyelination", "oedema"),
 }
+_TURNS = np.arange(32) * np.pi / 32
+_COSINES = np.linspace(0, 1, 101)
 KURTOSIS_WATCHED = WATCHED | {"mk": ("axon-loss",), "ak": ("axonal-injury",), "rk": ("axon-loss",)}
 
 
-def white_matter_signal(tissue, bvals, cosines):
-    """(voxels, volumes), by a plain sum over axons, tabulated against the cosine to the fibre."""
+@cache
+def _against_cosine(tissue, b):
+    """The signal at 101 cosines to the fibre, by a plain sum over axons. b is in ms/µm²."""
     share, inner, along, across, kappa, water = tissue
     tilt, turn = np.meshgrid(
         (np.arange(90) + 0.5) * np.pi / 180, (np.arange(24) + 0.5) * np.pi / 24
     )
     weights = (np.sin(tilt) * np.exp(-kappa * np.sin(tilt) ** 2)).ravel()
-    grid = np.linspace(0, 1, 101)[:, None]
+    grid = _COSINES[:, None]
     sines = np.sqrt(1 - grid**2)
     squares = (grid * np.cos(tilt).ravel() + sines * (np.sin(tilt) * np.cos(turn)).ravel()) ** 2
+    one = share * np.exp(-b * inner * squares)
+    one += (1 - share) * np.exp(-b * (across + (along - across) * squares))
+    return (1 - water) * one @ weights / weights.sum() + water * np.exp(-3 * b)
+
+
+def white_matter_signal(tissue, bvals, cosines):
+    """(voxels, volumes), from each voxel's cosines between its fibre and the gradients."""
     signals = np.empty(cosines.shape)
     for b_value in np.unique(bvals):
-        b = b_value / 1000
-        one = share * np.exp(-b * inner * squares)
-        one += (1 - share) * np.exp(-b * (across + (along - across) * squares))
-        table = (1 - water) * one @ weights / weights.sum() + water * np.exp(-3 * b)
-        signals[:, bvals == b_value] = np.interp(
-            np.abs(cosines[:, bvals == b_value]), grid[:, 0], table
-        )
+        shell, table = bvals == b_value, _against_cosine(tuple(tissue), b_value / 1000)
+        signals[:, shell] = np.interp(np.abs(cosines[:, shell]), _COSINES, table)
     return signals
+
+
+def _weighted_fit(design, signals):
+    """DIPY's WLS on its own design matrix, by normal equations: the same values, far sooner."""
+    scales = np.linalg.norm(design, axis=0)
+    design, logs = design / scales, np.log(np.maximum(1000 * signals, 1e-4))
+    weights = np.exp(2 * logs @ (design @ np.linalg.pinv(design)))
+    normal = weights @ (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    right = (weights * logs) @ design
+    size = design.shape[1]
+    return np.linalg.solve(normal.reshape(-1, size, size), right[..., None])[..., 0] / scales
+
+
+def _tensor_measures(parameters):
+    eigenvalues, vectors = np.linalg.eigh(dti.from_lower_triangular(parameters[:, :6]))
+    eigenvalues, vectors = np.maximum(eigenvalues[:, ::-1], 1e-9), vectors[..., ::-1]
+    measures = (
+        dti.fractional_anisotropy,
+        dti.mean_diffusivity,
+        dti.axial_diffusivity,
+        dti.radial_diffusivity,
+    )
+    return (
+        {name: each(eigenvalues) for name, each in zip(NAMES, measures, strict=False)},
+        eigenvalues,
+        vectors,
+    )
+
+
+def quick_kurtosis_values(rows, signals):
+    """``kurtosis_values`` for all voxels at once. test_kurtosis ties the two together."""
+    parameters = _weighted_fit(
+        dki.design_matrix(gradient_table(rows[:, 3], bvecs=rows[:, :3])), signals
+    )
+    values, eigenvalues, vectors = _tensor_measures(parameters)
+    quartic = parameters[:, 6:21]
+
+    def kurtosis_along(directions, diffusivity):
+        table = gradient_table(np.full(len(directions), 1000), bvecs=directions)
+        return 6e-6 * (dki.design_matrix(table)[:, 6:21] * quartic).sum(axis=1) / diffusivity**2
+
+    across = [
+        kurtosis_along(vectors[..., 1:] @ turn, eigenvalues[:, 1:] @ turn**2)
+        for turn in np.array([np.cos(_TURNS), np.sin(_TURNS)]).T
+    ]
+    sound = eigenvalues[:, 2] > 2e-7
+    kurtoses = {
+        "mk": (quartic[:, :3].sum(axis=1) + 2 * quartic[:, 9:12].sum(axis=1))
+        / (5 * values["md"] ** 2),
+        "ak": sound * kurtosis_along(vectors[..., 0], eigenvalues[:, 0]),
+        "rk": sound * np.mean(across, axis=0),
+    }
+    return values | {name: each.clip(-3 / 7, 10) for name, each in kurtoses.items()}, vectors[
+        ..., 0
+    ]
 
 
 def tensor_values(rows, signals):
@@ -140,6 +204,7 @@ def white_matter_like(axial, radial, share, rows):
     return np.array(tissue(optimize.least_squares(misfit, [1, 0.6], diff_step=1e-3).x))
 
 
+@shared
 def in_white_matter(rows, tissue, axis, cone, sigma, count, values=tensor_values, watched=WATCHED):
     """By quantity: the scan time for each change, the mean, and the relative noise bias."""
     rng, few = np.random.default_rng(1), count // 12

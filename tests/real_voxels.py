@@ -4,7 +4,6 @@ The voxels are the white matter of a slice with 15 shells (Hansen, Shemesh and J
 polynomial in the q-vector gives each one's signal under any table, and Rician noise is added.
 """
 
-from functools import cache
 from itertools import product
 
 import nibabel as nib
@@ -14,6 +13,7 @@ from dipy.reconst.dti import TensorModel
 from scipy.spatial.transform import Rotation
 
 from .dipy_reference import echo_time, tensor_values
+from .sharing import shared
 
 NOISE, HIGHEST_B = 6.4, 2400
 _POWERS = np.array([p for p in product(range(7), repeat=3) if sum(p) in (0, 2, 4, 6)])
@@ -25,7 +25,7 @@ def _terms(bvals, directions):
     return np.prod([powers[..., axis, _POWERS[:, axis]] for axis in range(3)], axis=0)
 
 
-@cache
+@shared
 def real_voxels(data):
     """Each voxel's polynomial for its log signal, and its fibre's axis."""
     (path,) = (data / "multishell/sub-grid/dwi").glob("*_dwi.nii*")

@@ -11,12 +11,14 @@ import pytest
 
 from dwiplan.bids_app.cli import phantom
 from dwiplan.bids_app.reading.validator import validator_command
+from tests.pictures import drawing
 from tests.support import Outputs, angle, dwiplan, dwiplan_scheme, plan, run_app
 
 QUICK = ("--n-boot", 100, "--max-voxels", 100)
 
 
 @pytest.fixture(scope="module")
+@drawing()
 def study(tmp_path_factory):
     root = tmp_path_factory.mktemp("study") / "bids"
     assert phantom.main([str(root), "--repeats", "0"]) == 0

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import BIN, ROOT, Outputs, dwiplan, run
+from tests.support import BIN, ROOT, Outputs, dwiplan, plan, run
 
 pytestmark = pytest.mark.deployment
 
@@ -98,7 +98,7 @@ def slurm(root_user, program):
         yield finished
 
 
-def test_the_job_array_and_the_group_job(slurm, data, tmp_path):
+def test_the_job_array_and_the_group_job(slurm, data, tmp_path, pictures):
     flags = "--derivatives", data / "cord/derivatives/roi", "--n-boot", 200
     script, output = ROOT / "deploy/slurm-array.sh", tmp_path / "on the cluster"
     run(script, data / "cord", output, *flags, env={**os.environ, "DWIPLAN": BIN / "dwiplan"})
@@ -115,7 +115,7 @@ def test_the_job_array_and_the_group_job(slurm, data, tmp_path):
 
 
 @pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
-def test_each_step_as_a_job(slurm, plugin, clean_run, clean_plan, tmp_path):
+def test_each_step_as_a_job(slurm, plugin, clean_run, tmp_path, pictures):
     example = (ROOT / "deploy/plugin-slurm.yml").read_text()
     (tmp_path / "plugin.yml").write_text(example.replace("plugin: SLURM", f"plugin: {plugin}"))
     flags = "--stage", "plan", "--skip-bids-validation", "--omp-nthreads", 2
@@ -138,4 +138,4 @@ def test_each_step_as_a_job(slurm, plugin, clean_run, clean_plan, tmp_path):
         if step in job["Name"]
     ]
     assert cores == ["2", "1"]
-    assert Outputs(output).contents() == clean_plan.contents()
+    assert Outputs(output).contents() == plan(clean_run, tmp_path / "local").contents()

@@ -11,7 +11,7 @@ FORMULA = '=1+1\t"&\n'
 
 
 @pytest.mark.slow
-def test_markup_and_formulas_stay_text(bids, tmp_path, browse):
+def test_markup_and_formulas_stay_text(bids, tmp_path, browse, pictures):
     (bids / "sub-01/dwi/sub-01_dwi.json").write_text(
         json.dumps({"Manufacturer": FORMULA, "SeriesDescription": MARKUP})
     )
@@ -36,7 +36,7 @@ def test_reports_only_rebuilds_the_same_page(bids, tmp_path):
     ("command", "figures"),
     [(["design"], 3), (["evaluate", "t.b"], 2), (["sweep", "--b-values", 800, 1200], 1)],
 )
-def test_reports_without_images(tmp_path, monkeypatch, browse, command, figures):
+def test_reports_without_images(tmp_path, monkeypatch, browse, command, figures, pictures):
     monkeypatch.chdir(tmp_path)
     assert dwiplan_scheme("uniform", "-o", "t.b") == 0
     assert dwiplan_scheme(*command, "--cone-angle", 15, "--report", "r.html") == 0

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -30,6 +29,7 @@ from tests.dipy_reference import (
     white_matter_like,
 )
 from tests.real_voxels import on_real_voxels, real_diffusivities
+from tests.sharing import shared
 from tests.support import ROOT
 
 CONSENSUS = np.loadtxt(ROOT / "tests/data/consensus.b")
@@ -41,7 +41,7 @@ def reference_prior():
     return Prior.of([0, 0, 1], 15, *noise_free_diffusivities(WHITE_MATTER, CONSENSUS), 0.157, 800)
 
 
-@cache
+@shared
 def designed(**choices):
     return design_table(reference_prior(), DesignSettings(**choices), present=PRESENT)
 
@@ -144,7 +144,7 @@ def test_the_stated_range_holds_other_axon_shares(share):
         assert low <= ratio <= high, (name, change)
 
 
-@cache
+@shared
 def real_prior(data, share=True):
     """The real voxels' diffusivities at b = 1000, with the axon share that a plan measures."""
     diffusivities = real_diffusivities(data, uniform_table().rows())

@@ -1,6 +1,7 @@
 """Kurtosis: our copy of DIPY's fit, and the tables designed for it, judged by DIPY itself."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -34,11 +35,13 @@ from tests.dipy_reference import (
     fibres_in,
     kurtosis_values,
     noise_free_diffusivities,
+    quick_kurtosis_values,
     white_matter_signal,
 )
 from tests.pipeline.design.test_detect import real_prior
 from tests.real_voxels import on_real_voxels
-from tests.support import ROOT
+from tests.sharing import shared
+from tests.support import ROOT, codes
 
 STANDARD = np.loadtxt(ROOT / "tests/data/kurtosis-standard.b")
 PRESENT, SCENE = Scheme.from_rows(STANDARD), ([0, 0, 1], 15, 0.05)
@@ -59,10 +62,13 @@ def noisy_voxels(sigma, count):
 
 
 @pytest.mark.parametrize("sigma", [0.01, 0.05, 0.15])
-def test_our_copy_gives_dipys_values(sigma):
+def test_our_copy_and_the_quick_reference_give_dipys_values(sigma):
     signals, fibres = noisy_voxels(sigma, 300)
-    ours = KurtosisAnalysis().fit(signals.T.astype(np.float32), PRESENT, fibres.T)
-    for name, theirs in kurtosis_values(STANDARD, signals)[0].items():
+    copy = KurtosisAnalysis().fit(signals.T.astype(np.float32), PRESENT, fibres.T)
+    quick = quick_kurtosis_values(STANDARD, signals)[0]
+    for (name, theirs), ours in product(
+        kurtosis_values(STANDARD, signals)[0].items(), (copy, quick)
+    ):
         # DIPY takes two radial eigenvalues within 2.5 % as equal.
         close = np.isclose(ours[name], theirs, rtol=2e-3, atol=0.01 * np.abs(theirs).mean())
         assert close.mean() > (0.95 if name == "rk" else 0.995), name
@@ -130,14 +136,19 @@ def test_one_shell_is_no_protocol_to_beat_and_no_table_to_judge():
         evaluate_table(uniform_table(), reference_prior(), DesignSettings(analysis="kurtosis"))
 
 
-@pytest.fixture(scope="module")
-def plan():
+@shared
+def kurtosis_plan():
     return design_table(reference_prior(), KURTOSIS, present=PRESENT)
 
 
+@pytest.fixture
+def plan():
+    return kurtosis_plan()
+
+
 @pytest.mark.slow
-def test_dipy_confirms_the_gain_and_what_cannot_be_measured(plan):
-    options = {"count": 7000, "values": kurtosis_values, "watched": KURTOSIS_WATCHED}
+def test_a_separate_fit_confirms_the_gain_and_what_cannot_be_measured(plan):
+    options = {"count": 7000, "values": quick_kurtosis_values, "watched": KURTOSIS_WATCHED}
     found = against_in_white_matter(plan.scheme.rows(), STANDARD, WHITE_MATTER, *SCENE, **options)
     gains = plan.figures.improvement
     for (name, change), ratio in found.ratios.items():
@@ -150,7 +161,7 @@ def test_dipy_confirms_the_gain_and_what_cannot_be_measured(plan):
         assert abs(found.bias[name]) <= 1.1 * found.present_bias[name] + 0.03
     assert plan.verdict.kind == "load"
     assert "kurtosis cannot be measured" in plan.verdict.reason
-    assert any("crossing fibres" in warning for warning in plan.warnings)
+    assert "one-purpose" in codes(plan.warnings)
 
 
 @pytest.mark.slow
@@ -158,7 +169,7 @@ def test_the_remedies_make_mean_kurtosis_measurable(plan):
     gain = plan.figures.improvement["mk"]
     lowered = STANDARD * [1, 1, 1, gain.measurable_up_to_b / 2000]
     for rows, sigma in ((STANDARD, 1 / gain.measurable_from_snr), (lowered, 0.05)):
-        options = {"count": 500, "values": kurtosis_values, "watched": {}}
+        options = {"count": 500, "values": quick_kurtosis_values, "watched": {}}
         found = against_in_white_matter(rows, STANDARD, WHITE_MATTER, *SCENE[:2], sigma, **options)
         assert 0.25 < found.bias["mk"] < 0.5
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline.core.errors import DwiplanError
-from dwiplan.pipeline.core.settings import PATIENT_POSITIONS
 from dwiplan.pipeline.gradients.formats import FORMATS, read_file, write_file
+from dwiplan.pipeline.gradients.formats.siemens import TO_WORLD
 from dwiplan.pipeline.gradients.frame import ScannerFrame
 from dwiplan.pipeline.gradients.matching import match_tables
 from dwiplan.pipeline.gradients.scheme import Scheme
@@ -46,7 +46,7 @@ def written(folder, name, frame, table=SHELLS):
 
 
 @pytest.mark.parametrize("name", FORMATS)
-@given(SEEDS, st.sampled_from(PATIENT_POSITIONS), st.sampled_from(["RL", "AP"]))
+@given(SEEDS, st.sampled_from(list(TO_WORLD)), st.sampled_from(["RL", "AP"]))
 def test_round_trip(name, seed, position, frequency):
     frame = ScannerFrame.of(
         affine=oblique(seed), patient_position=position, frequency_axis=frequency
