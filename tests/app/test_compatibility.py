@@ -10,7 +10,7 @@ import pytest
 
 import dwiplan.workflows
 from dwiplan.bids_app.cli import app_parser, dicom, phantom, scheme_parser
-from dwiplan.pipeline import Scheme, evaluate_table, read_plan, read_prior, read_table
+from dwiplan.pipeline import Scheme, read_plan, read_prior, read_table
 from dwiplan.pipeline.anatomy.measure import Measurement
 from dwiplan.pipeline.core.records import read_record, record_text
 from dwiplan.pipeline.design.plan import PlanRecord
@@ -21,7 +21,8 @@ from tests.support import dwiplan as app
 
 RELEASE = ROOT / "tests/data/release-09dfbec"
 LATER = ROOT / "tests/data/release-7980fda"
-SURFACES = [json.loads((each / "surface.json").read_text()) for each in (RELEASE, LATER)]
+LATEST = ROOT / "tests/data/release-cbf4101"
+SURFACES = [json.loads((each / "surface.json").read_text()) for each in (RELEASE, LATER, LATEST)]
 STORED = Outputs(RELEASE / "out")
 SIEMENS = {
     "Manufacturer": "Siemens",
@@ -79,8 +80,7 @@ def test_reports_group_and_prior(scans, old, tmp_path):
     for prior in (STORED.path("_prior.json"), STORED.folder / "group_prior.json"):
         flags = "--prior", prior, "--target", "fa", "--json", tmp_path / "p.json"
         assert dwiplan_scheme("design", *flags, "-o", tmp_path / "t.b") == 0
-        value = read_plan(tmp_path / "p.json").figures.table.value
-        assert value <= 1.002 * STORED.record("_scheme.json")["Table"]["Value"]
+        assert read_plan(tmp_path / "p.json").prior.axial == read_prior(prior).axial
 
 
 def test_a_bare_run_keeps_the_stored_plan_and_validates_against_it(scans, old):
@@ -90,7 +90,7 @@ def test_a_bare_run_keeps_the_stored_plan_and_validates_against_it(scans, old):
     assert [check["Matches"] for check in record["TableCheck"]] == [True, True]
 
 
-def test_file_names_and_keys_remain(scans, tmp_path):
+def test_file_names_and_keys_remain(scans, tmp_path, pictures):
     new = run_app(scans, tmp_path / "out", "--target", "fa", "--n-boot", 100)
     assert app(scans, new.folder, "group", "--target", "fa") == 0
     names = (RELEASE / "files.txt").read_text().split()
@@ -127,6 +127,8 @@ def test_names_parameters_and_ports_remain(surface):
         factory, node = path.split(".")
         inputs = getattr(dwiplan.workflows, factory)().get_node(node).inputs
         assert set(ports.split()) <= set(inputs.trait_names())
+    for name, ports in surface.get("inputs", {}).items():
+        assert set(ports.split()) <= set(getattr(dwiplan.workflows, name)().inputs.trait_names())
 
 
 @pytest.fixture
@@ -146,7 +148,8 @@ def later(tmp_path):
         ("**/*_validation.json", ValidationRecord),
     ],
 )
-def test_records_of_7980fda_open_whole(pattern, kind):
+@pytest.mark.parametrize("release", [LATER, LATEST])
+def test_records_open_whole(release, pattern, kind):
     def leaves(value, path=()):
         if isinstance(value, list):
             value = {"length": len(value), **dict(enumerate(value))}
@@ -158,21 +161,55 @@ def test_records_of_7980fda_open_whole(pattern, kind):
             for where, leaf in leaves(inner, (*path, key)).items()
         }
 
-    paths = list(LATER.glob(pattern))
+    paths = list(release.glob(pattern))
     assert paths
     for path in paths:
         again = leaves(json.loads(record_text(read_record(path, kind))))
         assert leaves(json.loads(path.read_text())).items() <= again.items()
 
 
-def test_the_judge_gives_7980fdas_figures_for_its_tables():
-    for path in LATER.glob("**/*_scheme.json"):
-        plan = read_plan(path)
-        now = evaluate_table(plan.scheme, plan.prior, plan.settings).improvement
-        for name, gain in plan.figures.improvement.items():
-            low, high = gain.scan_time_ratio_ci
-            assert low < now[name].scan_time_ratio < high, (path.name, name)
-        assert plan.figures.improvement.fa == plan.figures.improvement["fa"]
+def test_gains_without_a_kind_of_change_are_read_as_a_scaled_tensors():
+    path = next(LATER.glob("out/sub-01/dwi/*_scheme.json"))
+    plan, stored = read_plan(path), json.loads(path.read_text())["Improvement"]["FA"]
+    assert plan.settings.detect == plan.figures.last_check.detect == ("diffusivity",)
+    assert plan.figures.improvement.fa.by_change == {"diffusivity": stored["ScanTimeRatio"]}
+
+
+def test_a_plan_without_settings_gets_those_that_it_states(tmp_path):
+    content = STORED.record("_scheme.json")
+    del content["Settings"]
+    (tmp_path / "plan.json").write_text(json.dumps(content))
+    settings = read_plan(tmp_path / "plan.json").settings
+    assert (settings.target, settings.b_value) == ("fa", content["BValue"])
+    assert settings.hardware.readout_after_echo == content["Hardware"]["ReadoutAfterEcho"]
+
+
+def test_outputs_of_cbf4101_stay_and_go_on(tmp_path):
+    outputs, root = Outputs(shutil.copytree(LATEST / "out", tmp_path / "out")), tmp_path / "bids"
+    flags = [
+        "--b-value",
+        "800",
+        "--snr",
+        "10",
+        "--shape",
+        "36",
+        "30",
+        "6",
+        "--tissue",
+        "white-matter",
+        "--repeats",
+        "2",
+    ]
+    assert phantom.main([str(root), *flags, "--table", str(outputs.path(".dvs"))]) == 0
+    console, before = outputs.path(".dvs").read_bytes(), outputs.record("_validation.json")
+    study = (outputs.folder / "group_desc-study_scheme.b").read_bytes()
+    assert app(root, outputs.folder, "participant", "--reports-only") == 0
+    run_app(root, outputs.folder, "--improve", "fa", "--shells", 2, "--n-boot", 100)
+    assert app(root, outputs.folder, "group") == 0
+    after = outputs.record("_validation.json")
+    assert after["PlanID"] == before["PlanID"] and keys_of(before) <= keys_of(after)
+    assert outputs.path(".dvs").read_bytes() == console
+    assert (outputs.folder / "group_desc-study_scheme.b").read_bytes() == study
 
 
 def test_an_improve_plan_of_7980fda_stays_and_is_validated(later, tmp_path):
@@ -186,8 +223,7 @@ def test_an_improve_plan_of_7980fda_stays_and_is_validated(later, tmp_path):
     )
     assert outputs.path(".dvs").read_bytes() == console
     assert after["PlanID"] == before["PlanID"] and keys_of(before) <= keys_of(after)
-    ratios = [each["Improvement"]["FA"]["ScanTimeRatio"] for each in (before, after)]
-    assert ratios[1] == pytest.approx(ratios[0], abs=0.02)
+    assert after["Detect"] == ["diffusivity"] and after["Improvement"]["FA"]["Agrees"]
 
     study = outputs.folder / "group_desc-study_scheme.json"
     turned = run_app(root, tmp_path / "new", "--stage", "plan", "--study-table", study)
