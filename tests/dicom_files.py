@@ -99,15 +99,13 @@ def export(folder, files, start=0):
 class Watcher:
     """A running ``dwiplan-dicom --watch``, and all that it has printed."""
 
-    def __init__(self, folder, output, *flags, program=((BIN / "dwiplan-dicom",), None)):
-        """``program`` is the command's first words, and its environment."""
-        command = list(map(str, [*program[0], folder, output, "--watch", *flags]))
+    def __init__(self, folder, output, *flags):
+        command = list(map(str, [BIN / "dwiplan-dicom", folder, output, "--watch", *flags]))
         self.process = subprocess.Popen(
             command,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-            env=program[1],
             preexec_fn=heed_ctrl_c,
         )
         self.lines, self._queue = [], queue.Queue()

@@ -27,6 +27,7 @@ from tests.support import (
     UNIFORM,
     Outputs,
     angle,
+    codes,
     dwiplan_scheme,
     plan,
     read_run,
@@ -103,7 +104,7 @@ def test_two_reconstructions_are_one_measurement(tmp_path):
         table = UNIFORM.bvals, UNIFORM.directions
         write_run(tmp_path / "bids", f"sub-01_rec-{name}", gain * values, SMALL.affine, *table)
     record = run_app(tmp_path / "bids", tmp_path / "out", *VALIDATE).record("_validation.json")
-    assert "not repeats" in record["Warnings"][0]
+    assert record["WarningCodes"][0] == "not-repeats"
     for scheme in record["Schemes"].values():
         assert scheme["Repeats"] == 1
         assert scheme["SD"]["FA"] == pytest.approx(scheme["PredictedSD"]["FA"], rel=0.2)
@@ -139,7 +140,7 @@ def test_a_ramp_of_b_and_an_unfitted_shell(tmp_path):
 def test_no_shell_is_said_to_be_left_out_when_all_are_fitted(tmp_path):
     table = concatenate([UNIFORM, single_shell(minimum_energy(10), 500)])
     found = plan_scan(write_phantom_run(tmp_path, "sub-01", table=table).with_suffix(".nii.gz"))
-    assert not any("--max-fit-b" in warning for warning in found.warnings)
+    assert "tensor-shells" not in codes(found.warnings)
 
 
 def muscle_axes(data, folder, label, method="auto"):
@@ -171,7 +172,7 @@ def test_real_muscle(data, program, tmp_path):
 
 def test_muscle_subsets_keep_their_shells(data, tmp_path):
     flags = "--anatomy", "muscle", "-d", data / "muscle/derivatives/labels", "--roi-label", 19
-    outputs = run_app(data / "muscle", tmp_path, *flags, *VALIDATE)
+    outputs = run_app(data / "muscle", tmp_path, *flags, *VALIDATE, "--eddy-correction", "none")
     found = outputs.record("_validation.json")["Retrospective"]
     first, second = (
         sorted(row[3] for row in each["TableRAS"]) for each in found["Schemes"].values()

@@ -13,6 +13,7 @@ from nibabel.processing import resample_from_to
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from tests import reference
+from tests.pictures import drawing
 from tests.support import BRAINS, CORDS, angle, dwiplan, plan, real_stem, run_app
 
 
@@ -21,6 +22,7 @@ def prior_of(output, subject):
 
 
 @pytest.fixture(scope="module")
+@drawing()
 def cords(data, tmp_path_factory):
     output = tmp_path_factory.mktemp("cords")
     assert (
@@ -73,7 +75,8 @@ def test_repeats_within_one_run_are_validated(cords):
 def test_cord_reports_in_chromium(cords, browse):
     for subject in CORDS:
         screen = browse(cords / f"{subject}.html").first_screen
-        assert "Keep your protocol" in screen or "Load this file" in screen
+        # The bound's table for all parameters is slower for FA in DIPY's fit (docs/benchmarks.md).
+        assert "Keep your protocol" in screen
         assert "Scan time needed" in screen and "35 volumes" in screen
     assert "12 directions x 4" in screen and "can detect a change of" in screen
 

@@ -69,24 +69,19 @@ def test_only_what_depends_on_a_change_is_recomputed(bids, tmp_path):
     assert recomputed("--cone-percentile", 70) >= everything
 
 
-def test_killed_at_several_points_and_started_again(tmp_path):
+def test_killed_at_several_points_and_started_again(tmp_path, pictures):
     root, output, work = tmp_path / "bids", tmp_path / "out", tmp_path / "work"
     for seed, name in enumerate(("acq-prelim", "run-1", "run-2")):
         write_phantom_run(root, f"sub-01_{name}", seed=seed)
     flags = "--n-boot", 100, "--nprocs", 1
     expected = run_app(root, tmp_path / "whole", *flags).contents()
-    points = (
-        "work/**/plan_wf/eddy_correct/_0x*",
-        "work/**/register/_0x*",
-        "out/sub-01/dwi/*dwimap*",
-        "work/**/bootstrap/_0x*",
-    )
+    points = "work/**/eddy_correct/_0x*", "out/sub-01/dwi/*dwimap*", "out/**/*_voxels.tsv"
     for point in points:
-        if not any(tmp_path.glob(point)):
-            process = start(root, output, "-w", work, *flags)
-            wait_for(tmp_path, point, process)
-            process.kill()
-            process.wait()
+        assert not any(tmp_path.glob(point)), "an earlier kill came too late"
+        process = start(root, output, "-w", work, *flags)
+        wait_for(tmp_path, point, process)
+        process.kill()
+        process.wait()
         for name, content in Outputs(output).contents().items():
             assert name.endswith((".partial", ".unfinished")) or content == expected[name], name
     resumed = next(work.glob("**/plan_wf/eddy_correct/result_*")).stat().st_mtime_ns

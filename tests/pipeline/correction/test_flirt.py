@@ -66,7 +66,8 @@ def test_implausible_flirt_results_are_not_applied(stand_in, clean_run, tmp_path
     stand_in(np.diag([1.8, 1.8, 1, 1]))
     prior = plan(clean_run, tmp_path / "out", "--eddy-correction", "fsl").prior
     assert prior["Correction"]["LargestDisplacement"] == 0
-    assert "FLIRT transforms of 35 of 35 volumes were implausible" in prior["Warnings"][0]
+    assert prior["WarningCodes"][0] == "implausible-transform"
+    assert prior["Correction"]["RejectedTransforms"] == 35
 
 
 @needs_flirt

@@ -141,7 +141,7 @@ def test_order_signs_and_seed():
 
 def test_a_small_gain_is_called_small():
     wide, narrow = (bound_figures(minimise_bound(cone_prior(cone=c), PUBLISHED)) for c in (60, 15))
-    assert "a uniform table will do" in wide.warnings[0]
+    assert wide.warnings[0].code == "uniform-will-do"
     assert not narrow.warnings
     assert narrow.references["Uniform"].scan_time_ratio == pytest.approx(
         (9.332 / 10.68) ** 0.5, rel=5e-3

@@ -1,7 +1,5 @@
 """--improve for a scaled tensor, judged by DIPY in code that shares nothing with the optimiser."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 
@@ -19,7 +17,8 @@ from dwiplan.pipeline import (
 from dwiplan.pipeline.design.goal import Goal
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from tests.dipy_reference import NAMES, against, against_in_white_matter, white_matter_like
-from tests.support import ROOT
+from tests.sharing import shared
+from tests.support import ROOT, codes
 
 CONSENSUS = np.loadtxt(ROOT / "tests/data/consensus.b")
 PRESENT = Scheme.from_rows(CONSENSUS)
@@ -33,7 +32,7 @@ JOBS = {
 }
 
 
-@cache
+@shared
 def improved(job):
     named, shells, _ = JOBS[job]
     return design_table(
@@ -70,13 +69,13 @@ def test_the_price_is_stated():
     assert fa.grey_matter_scan_time_ratio == pytest.approx(grey[0], abs=0.08)
     assert fa.scan_time_ratio < fa.lesion_scan_time_ratio < fa.uniform_scan_time_ratio
     assert fa.scan_time_ratio_ci[0] < fa.scan_time_ratio < fa.scan_time_ratio_ci[1]
-    assert plan.verdict.kind == "load" and "--study-table" in plan.warnings[0]
+    assert plan.verdict.kind == "load" and plan.warnings[0].code == "shifted-values"
 
 
 @pytest.mark.slow
 def test_the_same_seed_gives_the_same_table_on_any_number_of_threads():
     again = design_table(
-        PRIOR, DesignSettings(improve=(), detect=SCALED), present=PRESENT, threads=1
+        PRIOR, DesignSettings(improve=(), detect=SCALED), present=PRESENT, threads=3
     )
     assert again == improved("all-one-shell")
 
@@ -85,7 +84,7 @@ def test_a_table_that_ignores_the_tissue_gets_no_credit_and_the_bound_owns_up():
     plan = design_table(PRIOR, DesignSettings(target="md", detect=SCALED), present=PRESENT)
     ratios, _ = against(plan.scheme.rows(), CONSENSUS, *CORD, count=8000)
     assert ratios[1] > 1.25 and stated(plan.figures)[1] == pytest.approx(ratios[1], rel=0.1)
-    assert plan.verdict.kind == "keep" and any("--improve" in line for line in plan.warnings)
+    assert plan.verdict.kind == "keep" and "slower" in codes(plan.warnings)
 
 
 def test_the_fsl_fit_is_ordinary_least_squares():

@@ -76,7 +76,7 @@ def test_a_broken_guard_is_named_and_decides():
     figures = evaluate_table(table, PRIOR, settings, present=PRESENT)
     assert "the scan time for MD" in figures.last_check.broken_guards
     assert "the scan time for FA" not in figures.last_check.broken_guards
-    assert "breaks the limit" in figures.warnings[0]
+    assert figures.warnings[0].code == "broken-guard"
     assert verdict_on(figures, settings, ScannerFrame.of()).kind == "keep"
 
 

@@ -11,6 +11,7 @@ from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
 from tests.dipy_reference import WHITE_MATTER, against_in_white_matter
 from tests.pipeline.design.test_kurtosis import PRESENT, SCENE, STANDARD, reference_prior
+from tests.support import codes
 
 IMPROVE = DesignSettings(improve=())
 
@@ -62,7 +63,7 @@ def test_the_high_shell_stays_and_earns_no_credit():
     found = against_in_white_matter(rows[~high], STANDARD[~high], WHITE_MATTER, *SCENE)
     worst = max(r for (_, change), r in found.ratios.items() if change in plan.settings.detect)
     assert 0.85 < plan.figures.scan_time_ratio == pytest.approx(worst, abs=0.04)
-    assert any("--analysis kurtosis" in warning for warning in plan.warnings)
+    assert "kept-shells" in codes(plan.warnings)
 
 
 @pytest.mark.slow
