@@ -54,6 +54,10 @@ REFERENCES = (
     "tensor-derived measures in diffusional kurtosis imaging. Magn Reson Med 65, 823-836.",
     "Hansen B, Lund TE, Sangill R, Jespersen SN (2013). Experimentally and computationally fast "
     "method for estimation of a mean kurtosis. Magn Reson Med 69, 1754-1760.",
+    "Skare S, Hedehus M, Moseley ME, Li TQ (2000). Condition number as a measure of noise "
+    "performance of diffusion tensor data acquisition schemes with MRI. J Magn Reson 147, 340-352.",
+    "Vos SB et al. (2017). The importance of correcting for signal drift in diffusion MRI. Magn "
+    "Reson Med 77, 285-299.",
     "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging "
     "data processing framework in Python. Front Neuroinform 5, 13.",
     "Jenkinson M, Bannister P, Brady M, Smith S (2002). Improved optimization for the robust and "
