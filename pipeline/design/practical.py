@@ -8,7 +8,8 @@ from ..gradients.scheme import ORTHONORMAL, condition_number, quadratic_terms, s
 from ..models.tensor import to_matrix
 
 MAX_CONDITION = 15.0
-B_STEP = 10.0  # consoles take round b-values
+B_STEP = 50.0  # Siemens XA rounds b to this
+LEAST_SHELL_GAP = 150.0  # FSL's eddy takes shells up to 100 apart for one
 # Aim a little inside the limits, because a penalty only nears its own.
 _SEPARATION_SLACK = 1.03
 _SMALLEST_MOMENT = 0.006
@@ -23,10 +24,13 @@ def allowed_separation(count: int, wanted: float) -> float:
     return float(min(wanted, 0.75 * densest_packing))
 
 
-def penalty(directions: Array, separation: float) -> tuple[float, Array]:
+def penalty(
+    directions: Array, separation: float, least_moment: float = _SMALLEST_MOMENT
+) -> tuple[float, Array]:
     """A penalty for close directions and a poorly conditioned tensor, with its gradient.
 
-    It is zero for a practical table, and grows smoothly.
+    It is zero for a practical table, and grows smoothly. ``least_moment`` limits the eigenvalues of
+    the tensor fit's mean normal matrix, which are 0.13 or more for even directions.
     """
     count = len(directions)
     value, gradient = 0.0, np.zeros_like(directions)
@@ -43,10 +47,11 @@ def penalty(directions: Array, separation: float) -> tuple[float, Array]:
         np.add.at(gradient, first, push[:, None] * directions[second])
     rows = quadratic_terms(directions) * ORTHONORMAL
     moments, modes = np.linalg.eigh(rows.T @ rows / count)
-    shortfall = np.maximum(1 - moments / _SMALLEST_MOMENT, 0)
+    shortfall = np.maximum(1 - moments / least_moment, 0)
     if shortfall.any():
-        value += 0.1 * float(shortfall @ shortfall)
-        by_rows = rows @ (modes * shortfall) @ modes.T * (-0.4 / (_SMALLEST_MOMENT * count))
+        weight = 0.1 * least_moment / _SMALLEST_MOMENT
+        value += weight * float(shortfall @ shortfall)
+        by_rows = rows @ (modes * shortfall) @ modes.T * (-4 * weight / (least_moment * count))
         gradient += 2 * (to_matrix(by_rows * ORTHONORMAL) @ directions[:, :, None])[:, :, 0]
     return value, gradient
 

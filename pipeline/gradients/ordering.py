@@ -9,6 +9,7 @@ _EASY, _HARD = 0.55, 0.8  # of the strongest gradient, on one axis
 _RUN_WEIGHT, _PER_PLACE = 20.0, 0.004
 _EARLY, _START_SLACK = 10, 1.3  # the first directions' condition number may grow this much
 _SWEEPS, _REACH = 4, 60
+_MOST_SHELLS = 5
 
 
 def balance_signs(directions: Array) -> Array:
@@ -55,7 +56,7 @@ def spread_references(directions: Array, bvals: float | Array, b0_volumes: int) 
 
 
 def share_load(scheme: Scheme) -> Scheme:
-    """Swap volumes, by few places, until no gradient axis works hard in consecutive ones.
+    """Swap volumes within shells until no gradient axis works hard in consecutive ones.
 
     In every patient position the magnet's axes lie along the world's, so the table must be in its
     final frame. Its start keeps its tensor, so that an interrupted scan stays usable.
@@ -64,7 +65,9 @@ def share_load(scheme: Scheme) -> Scheme:
     strain = np.clip((amplitudes - _EASY) / (_HARD - _EASY), 0, 1) * scheme.weighted[:, None]
     strain = np.vstack([np.round(strain, 2), np.zeros(3)])  # the last row stands beyond the ends
     places, order = np.flatnonzero(scheme.weighted), np.arange(len(scheme))
-    first = places[:_EARLY]
+    first, shell_of = places[:_EARLY], np.zeros(len(scheme), dtype=int)
+    for number, shell in enumerate(scheme.contrasts()):
+        shell_of[shell] = number
 
     def heat(orders: Array) -> Array:
         loads = strain[orders]
@@ -82,7 +85,8 @@ def share_load(scheme: Scheme) -> Scheme:
             beside = np.append(order, -1)[[place - 1, place + 1]]
             if not (strain[order[place]] * strain[beside]).any():
                 continue
-            partners = places[np.argsort(np.abs(places - place), kind="stable")[:_REACH]]
+            alike = places[shell_of[places] == shell_of[place]]
+            partners = alike[np.argsort(np.abs(alike - place), kind="stable")[:_REACH]]
             trials, rows = np.tile(order, (len(partners), 1)), np.arange(len(partners))
             trials[rows, place], trials[rows, partners] = order[partners], order[place]
             costs = np.round(heat(trials) + _PER_PLACE * np.abs(partners - place), 6)
@@ -99,7 +103,17 @@ def arrange(
     directions: Array, bvals: float | Array, b0_volumes: int, rotation: Array | None = None
 ) -> Scheme:
     """A table as it should be played, once ``rotation`` has turned it into the world."""
-    balanced, values = balance_signs(directions), np.broadcast_to(bvals, len(directions))
+    values = np.broadcast_to(bvals, len(directions))
+    shells = [np.flatnonzero(values == b) for b in np.unique(values)]
+    if len(shells) > _MOST_SHELLS:
+        shells = [np.arange(len(values))]
+    balanced, times = np.array(directions), np.empty(len(values))
+    for shell in shells:  # each by itself, as MRtrix3 and FSL's eddy look at them
+        balanced[shell] = balance_signs(directions[shell])
     order = interruptible_order(balanced)
+    # Shells alternate evenly, because Spinal Cord Toolbox averages successive volumes.
+    for shell in shells:
+        times[order[np.isin(order, shell)]] = (np.arange(len(shell)) + 0.5) / len(shell)
+    order = np.argsort(times, kind="stable")
     table = spread_references(balanced[order], values[order], b0_volumes)
     return share_load(table if rotation is None else table.rotated(rotation))

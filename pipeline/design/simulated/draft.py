@@ -1,15 +1,18 @@
 """A table while it is searched for, around a fibre along z, and the ways to reshape it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.geometry import Array, spiral_cap, unit
 from ...fitting.analysis import DifferentiableAnalysis
-from ...gradients.scheme import SHELL_GAP, Scheme
-from ..practical import B_STEP
+from ...gradients.scheme import Scheme
+from ..practical import B_STEP, LEAST_SHELL_GAP
 
-_FEWEST_IN_SHELL = 2
+# MRtrix3 needs three volumes in a shell, and FSL's eddy a third of the mean count.
+_FEWEST_IN_SHELL, _LEAST_SHARE = 3, 1 / 3
+_FEWEST_ODD = 11  # fewer directions along the fibre balance their signs only in pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,22 +93,39 @@ def resized(draft: Draft, count: int, rng: np.random.Generator) -> Draft:
 def gathered(draft: Draft, shells: int) -> Draft:
     """Each volume joins the nearest of a few shells (k-means in log b), and none is left empty."""
     logs, shells = np.log(draft.bvals), min(shells, len(draft.shell) // _FEWEST_IN_SHELL)
-    ranks, least = np.argsort(np.argsort(logs)), _FEWEST_IN_SHELL * np.arange(1, shells)
+    fewest = max(_FEWEST_IN_SHELL, math.ceil(_LEAST_SHARE * len(logs) / shells))
+    ranks, least = np.argsort(np.argsort(logs)), fewest * np.arange(1, shells)
     centres = np.linspace(np.percentile(logs, 10), np.percentile(logs, 90), shells)
     for _ in range(10):
         spare = np.searchsorted(np.sort(logs), (centres[1:] + centres[:-1]) / 2) - least
-        spare = np.maximum.accumulate(np.clip(spare, 0, len(logs) - _FEWEST_IN_SHELL * shells))
+        room = len(logs) - fewest * shells
+        spare = np.clip(spare, 0, room)
+        lowest = fewest + spare[0] if shells > 1 else 0
+        if lowest % 2 and lowest < _FEWEST_ODD and spare[0] < room:
+            spare[0] += 1
+        spare = np.maximum.accumulate(spare)
         shell = np.searchsorted(least + spare, ranks, side="right")
         centres = np.bincount(shell, logs) / np.bincount(shell)
     return draft.in_shells(shell, np.exp(centres))
 
 
-def rounded(draft: Draft, top_limits: tuple[float, float]) -> Draft:
-    """With b-values that a console takes. Shells too close to be told apart become one."""
+def _on_step(b_value: float, low: float, high: float) -> float:
+    """The nearest b that a console takes within these limits, if they hold one."""
+    low_step, high_step = math.ceil(low / B_STEP), math.floor(high / B_STEP)
+    if low_step > high_step:
+        return float(np.clip(b_value, low, high))
+    return B_STEP * min(max(round(b_value / B_STEP), low_step), high_step)
+
+
+def with_rounded_top(draft: Draft, top_limits: tuple[float, float]) -> Draft:
+    return replace(draft, top_b=_on_step(draft.top_b, *top_limits))
+
+
+def rounded(draft: Draft) -> Draft:
+    """With lower b-values that a console takes. One too near the next higher shell joins it."""
     values = draft.shell_values
-    merged = np.cumsum(np.append(0, np.abs(np.diff(values)) <= SHELL_GAP + B_STEP) == 0) - 1
-    sizes = np.bincount(draft.shell, minlength=len(values))
-    means = np.bincount(merged, sizes * values) / np.bincount(merged, sizes)
-    values = (B_STEP * np.round(means[merged] / B_STEP)).clip(draft.lowest_b, top_limits[1])
-    values[merged == merged[-1]] = max(values[-1], top_limits[0])
+    for shell in reversed(range(len(values) - 1)):
+        above, highest = values[shell + 1], values[shell + 1] - LEAST_SHELL_GAP
+        joins = values[shell] > above - LEAST_SHELL_GAP / 2 or highest < draft.lowest_b
+        values[shell] = above if joins else _on_step(values[shell], draft.lowest_b, highest)
     return draft.in_shells(draft.shell, values)
