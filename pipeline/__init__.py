@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api.mapping import map_scan
     from .api.planning import plan_scan
     from .api.tables import read_table, uniform_table, write_table
     from .core.design_settings import DesignSettings, Hardware
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     )
     from .design.figures import Figures
     from .design.plan import Plan, read_plan, write_plan
+    from .design.study import design_study
     from .design.tables import design_table, evaluate_table, turn_table
     from .fitting.analysis import Analysis
     from .fitting.fit import Fit, fit_signals
@@ -49,9 +51,11 @@ __all__ = [
     "Settings",
     "Thresholds",
     "ValidationSettings",
+    "design_study",
     "design_table",
     "evaluate_table",
     "fit_signals",
+    "map_scan",
     "plan_scan",
     "read_plan",
     "read_prior",
@@ -74,6 +78,8 @@ _HOMES = {
     ".design.figures": ("Figures",),
     ".design.plan": ("Plan", "read_plan", "write_plan"),
     ".design.tables": ("design_table", "evaluate_table", "turn_table"),
+    ".design.study": ("design_study",),
+    ".api.mapping": ("map_scan",),
     ".api.planning": ("plan_scan",),
     ".api.tables": ("read_table", "uniform_table", "write_table"),
 }

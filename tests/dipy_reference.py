@@ -145,6 +145,13 @@ def _tensor_measures(parameters):
     )
 
 
+def quick_tensor_values(rows, signals):
+    """``tensor_values`` for all voxels at once. test_cohort ties the two together."""
+    design = dti.design_matrix(gradient_table(rows[:, 3], bvecs=rows[:, :3]))
+    values, _, vectors = _tensor_measures(_weighted_fit(design, signals))
+    return values, vectors[..., 0]
+
+
 def quick_kurtosis_values(rows, signals):
     """``kurtosis_values`` for all voxels at once. test_kurtosis ties the two together."""
     parameters = _weighted_fit(

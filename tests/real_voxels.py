@@ -54,12 +54,17 @@ def real_voxels(data):
     return np.array(polynomials), fit.evecs[white][:, :, 0]
 
 
-def _fits(data, rows, sigma, draws, values):
-    """By quantity, (voxels, draws). The table, made for +z, is turned onto each voxel."""
+def _fits(data, rows, sigma, draws, values, scatter=0):
+    """By quantity, (voxels, draws). The table, made for +z, is turned onto each voxel.
+
+    It misses the voxel's axis by ``scatter`` degrees, as a root mean square.
+    """
     rng, signals = np.random.default_rng(0), []
     for polynomial, axis in zip(*real_voxels(data), strict=True):
         onto = Rotation.align_vectors([axis], [[0, 0, 1]])[0]
         turn = Rotation.from_rotvec(rng.uniform(0, 2 * np.pi) * axis) * onto
+        if scatter:
+            turn *= Rotation.from_rotvec([*rng.normal(0, scatter / 2**0.5, 2), 0], degrees=True)
         signals.append(np.exp(_terms(rows[:, 3], turn.apply(rows[:, :3])) @ polynomial))
     real, imaginary = sigma * rng.normal(size=(2, len(signals), draws, len(rows)))
     noisy = np.hypot(np.array(signals)[:, None] + real, imaginary).reshape(-1, len(rows))
@@ -72,13 +77,16 @@ def real_diffusivities(data, rows):
     return float(np.median(fits["axial"])), float(np.median(fits["radial"]))
 
 
-def on_real_voxels(data, rows, present, sigma, draws=150, values=tensor_values):
+def on_real_voxels(
+    data, rows, present, sigma, draws=150, values=tensor_values, own=None, scatter=0
+):
     """The ratio of scan times and the shift, by quantity.
 
-    The response is the slope of one table's mean values on the other's, across the voxels.
+    The response is the slope of one table's mean values on the other's, across the voxels. The
+    table may have a fit of its ``own``.
     """
     louder = np.exp((echo_time(rows[:, 3].max()) - echo_time(present[:, 3].max())) / 0.07)
-    ours = _fits(data, rows, sigma * louder, draws, values)
+    ours = _fits(data, rows, sigma * louder, draws, own or values, scatter)
     theirs = _fits(data, present, sigma, draws, values)
     ratios, shifts = {}, {}
     for name in ours:

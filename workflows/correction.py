@@ -17,9 +17,11 @@ from .base import Step, StepInputs, setting_input
 from .files import folder_files, write_mask
 from .progress import progress_bar
 
-_CORRECTED = (
-    "Corrected for motion and eddy currents. NaN marks dropped slices and what was out of view."
-)
+CORRECTED_SIDECAR = {
+    "Description": "Corrected for motion and eddy currents. NaN marks dropped slices and what was "
+    "out of view.",
+    "SkullStripped": False,
+}
 _REGION = "Where the thresholds were applied"
 
 
@@ -108,7 +110,7 @@ class EddyCorrect(Step):
             )
         image, record = folder / "desc-corrected_dwi.nii", folder / "correction.json"
         write_corrected(run, region.source, image, record)
-        write_json(image.with_suffix(".json"), {"Description": _CORRECTED, "SkullStripped": False})
+        write_json(image.with_suffix(".json"), CORRECTED_SIDECAR)
         return {
             "dwi_file": image,
             "bval_file": image.with_suffix(".bval"),

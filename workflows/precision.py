@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
+from scipy import ndimage
 
 from ..pipeline.anatomy.label_check import with_placement_check
 from ..pipeline.anatomy.labels import read_regions
@@ -114,8 +115,11 @@ class BootstrapFit(CorrectedStep):
                 progress,
             )
         maps = _write_maps(scan, folder, validation)
+        # An atlas' weights reach a little beyond a mask.
+        around = ndimage.binary_dilation(region.mask, np.ones((3, 3, 1)), iterations=2)
+        fitted = [run for run in runs if run.scan.name in validation.mapped_runs]
         maps += write_analysis_maps(
-            runs, region.mask, validation.settings, folder, "desc-validation_"
+            fitted, region.mask, around, validation.settings, folder, "desc-validation_"
         )
         return {
             "validation_file": write_record(folder / "validation.json", validation.record),

@@ -58,6 +58,8 @@ def init_validate_wf(
         The precision of each region's mean, and how it was found.
     voxels_file, map_files, confounds_file
         Each voxel's precision as a table and as maps, and the motion of each volume.
+    corrected_files
+        The runs on the first one's grid, each with its bval and bvec beside it.
 
     Examples
     --------
@@ -75,7 +77,7 @@ def init_validate_wf(
 
     fields = [*_RUNS, "labels", "plan_file", "regions"]
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), "inputnode")
-    outputs = [*_VOXELS, *_REGIONS, "confounds_file"]
+    outputs = [*_VOXELS, *_REGIONS, "confounds_file", "corrected_files"]
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
     register = node(RegisterRuns(settings=for_scans), "register", 12)
     threshold = node(
@@ -95,7 +97,7 @@ def init_validate_wf(
         (register, regions, aligned),
         (inputnode, regions, same_names("labels", "regions")),
         (bootstrap, regions, same_names("validation_file")),
-        (register, outputnode, same_names("confounds_file")),
+        (register, outputnode, [*same_names("confounds_file"), ("dwi_files", "corrected_files")]),
         (bootstrap, outputnode, same_names(*_VOXELS)),
         (regions, outputnode, same_names(*_REGIONS)),
     ])  # fmt: skip

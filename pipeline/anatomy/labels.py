@@ -39,6 +39,11 @@ class Regions:
     # Where the source says that the structure is, and the source's name.
     outline: tuple[Array, str] | None = None
 
+    def on_grid(self, name: str) -> Array:
+        grid = np.zeros(self.mask.shape, dtype=np.float32)
+        grid[self.mask] = self.weights[name]
+        return grid
+
 
 class _LabelName(msgspec.Struct):
     index: int

@@ -149,6 +149,14 @@ def plan_for(
     )
 
 
+def whole_settings(settings: Settings | DesignSettings | None) -> Settings:
+    """The settings of a public function, once the programs that they name have been found."""
+    if not isinstance(settings, Settings):
+        settings = Settings(design=settings or DesignSettings())
+    only(settings.correction, "eddy_correction").require_programs()
+    return settings
+
+
 def plan_scan(
     image: str | Path,
     settings: Settings | DesignSettings | None = None,
@@ -182,12 +190,7 @@ def plan_scan(
     >>> plan.scheme.describe(), bool(plan.prior.axis[2] > 0.9)
     ('30 directions at b = 1000 + 5 b=0', True)
     """
-    settings = (
-        settings
-        if isinstance(settings, Settings)
-        else Settings(design=settings or DesignSettings())
-    )
-    only(settings.correction, "eddy_correction").require_programs()
+    settings = whole_settings(settings)
     files, mask = run_files(Path(image).absolute()), Path(mask) if mask else None
     with one_blas_thread():
         run, region = correct_scan(files, mask, settings, threads)

@@ -29,6 +29,7 @@ class Group(Enum):
     FRAME = "the scanner's frame"
     VALIDATION = "validation"
     GROUP = "group level"
+    KIT = "kit"
     RUNNING = "running"
     TERMINAL = "cores and terminal"
 

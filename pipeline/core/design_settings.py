@@ -319,7 +319,7 @@ class StudySettings:
         "with --improve: from 2, the b-values are chosen too",
         Group.IMPROVE,
         within=Range(1, 4),
-        usually="the present b; for kurtosis, 3",
+        usually="1; for a kit or the aligned fit, 2; for kurtosis, 3",
         follows=True,
     )
     max_loss: float = setting(
@@ -469,6 +469,11 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
             if self.improve
             else self
         )
+
+    @property
+    def study_shells(self) -> int:
+        """The default for a study's kit: two, unless b is prescribed or the analysis needs more."""
+        return max(analysis_class(self.analysis).default_shells, 1 if self.b_value else 2)
 
     @property
     def worst_case(self) -> bool:

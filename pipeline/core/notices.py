@@ -17,12 +17,13 @@ class Severity(IntEnum):
 _CODES = {
     Severity.WRONG: """
         broken-guard bvec clipped denoised no-scanner-file off-cord too-few-volumes unclear-gain
-        unlike-scans unlike-tables wrong-table""",
+        needs-own-fit unlike-scans unlike-tables wrong-fit wrong-table""",
     Severity.ROUGH: """
         dropped-shells failed-fits few-voxels implausible-transform level-corrected lost-slices
-        moved-from-start not-measurable not-repeats outside-cone""",
+        moved-from-start not-measurable no-shared-axis not-repeats outside-cone""",
     Severity.CAUTION: """
-        assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid fewer-shells
+        assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
+        fewer-shells off-normal
         guessed-scheme left-out lone-b0 mean-tissue missed-prediction no-better-table no-region
         other other-fit raised-floor real-valued shared-noise shifted-values short-of-bound slower
         table-reading uniform-will-do unlike-aims unlike-protocols""",

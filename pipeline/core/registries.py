@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 ANALYSES = {
     "tensor": "fitting.tensor_analysis.TensorAnalysis",
     "kurtosis": "fitting.kurtosis_analysis.KurtosisAnalysis",
+    "aligned": "fitting.aligned_analysis.AlignedAnalysis",
 }
 DEFAULT_ANALYSIS = "tensor"
 

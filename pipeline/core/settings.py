@@ -21,6 +21,7 @@ from .quantities import CHANGES, usual_changes
 from .registries import ANALYSES, DEFAULT_ANALYSIS, analysis_class
 
 ANATOMIES = ("cord", "brain", "muscle")
+PRESETS = ("cervical-cord",)
 ESTIMATORS = ("ml", "nls", "lsc", "wls", "ols", "iwls")
 FIT_MODELS = ("adti", "dti")
 VENDORS = ("siemens", "ge", "philips")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .quantities import DIFFUSIVITY
-from .registries import known_quantities
+from .registries import DEFAULT_ANALYSIS, analysis_class, known_quantities
 
 _FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
 UNLABELLED = "unlabelled"
@@ -28,9 +28,9 @@ def label_of(name: str) -> str:
     return known_quantities()[name].label if name in known_quantities() else name
 
 
-def fit_name(name: str) -> str:
-    """The program behind a fit, for a sentence. A user's own analysis keeps its name."""
-    return _FIT_NAMES.get(name, name)
+def fit_name(name: str, analysis: str = DEFAULT_ANALYSIS) -> str:
+    """Who makes a fit, for a sentence. A user's own analysis keeps its name."""
+    return (analysis_class(analysis).fitted_by or _FIT_NAMES[name]) if name in _FIT_NAMES else name
 
 
 def change_name(change: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.defaults import is_given
 from ..core.geometry import Array
-from ..core.notices import Notice
+from ..core.notices import Notice, Severity
 from ..core.registries import analysis_class
 from ..core.wording import fit_name, label_of, listed, percent
 from ..fitting.analysis import DifferentiableAnalysis
@@ -35,8 +35,8 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Notice |
     hint = " --improve designs for that fit." if designs else ""
     return Notice(
         "slower",
-        f"Fitted by {fit_name(check.fit_with)}, this table needs more scan time than your "
-        f"protocol: {listed(slow)}.{hint}",
+        f"Fitted by {fit_name(check.fit_with, check.analysis)}, this table needs more scan time "
+        f"than your protocol: {listed(slow)}.{hint}",
     )
 
 
@@ -51,8 +51,7 @@ def _shifted(goal: Goal, gains: Mapping[str, Gain], is_guarded: bool) -> Notice 
     if not shifted:
         return None
     remedy = (
-        "Scan every subject of a study with the same table shape (--study-table), or set "
-        "--max-shift."
+        "Compare only scans that have this table, or set --max-shift."
         if is_guarded
         else "--improve limits the noise bias."
     )
@@ -158,5 +157,5 @@ def warnings_on(
         found += [_slower(goal, gains, check), _MEAN_TISSUE if goal.prior.tracts else None]
     found += [_shifted(goal, gains, is_guarded), _unsure(gains)]
     if is_guarded and (caution := analysis_class(goal.settings.analysis).caution):
-        found.append(Notice("one-purpose", caution))
+        found.insert(0 if caution.severity == Severity.WRONG else len(found), caution)
     return [warning for warning in found if warning]

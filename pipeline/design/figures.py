@@ -135,6 +135,10 @@ class Gain(Record, frozen=True, kw_only=True):
     measurable_from_snr: float | None = None
     measurable_up_to_b: float | None = None
     cautious_scan_time_ratio: float | None = None
+    # Of a cohort: its slowest person, and everyone tilted by 18°.
+    worst_person_scan_time_ratio: float | None = None
+    tilted_scan_time_ratio: float | None = None
+    tilt_shift: float | None = None  # the most that the value moves at a tilt of 20°
 
     @property
     def in_words(self) -> str:
@@ -190,6 +194,20 @@ class TractFigures(Record, frozen=True, kw_only=True):
     last_check: LastCheck
 
 
+class CohortRecord(Record, frozen=True, kw_only=True):
+    """Whom a study's table is for. A subject further than ``max_tilt`` from the axis gains little.
+
+    ``source`` is a preset, or says how many were scanned. Few are ``widened`` into more ``people``.
+    """
+
+    axis_ras: Vector
+    source: str
+    people: int
+    widened: bool
+    follows_slices: bool
+    max_tilt: float
+
+
 class Figures(Request, frozen=True, kw_only=True):
     """What a table gains and costs. Ratios are ours over the other's: below 1 is a gain.
 
@@ -242,6 +260,7 @@ class Figures(Request, frozen=True, kw_only=True):
     study_plan_id: str | None = None
     scan_time_ratio: float | None = None
     tracts: dict[str, TractFigures] | None = None
+    cohort: CohortRecord | None = None
 
     def warned(self, *warnings: str) -> "Figures":
         """These figures with further warnings."""

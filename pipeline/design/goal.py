@@ -15,11 +15,11 @@ from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme, tensor_volumes
 from ..gradients.uniform import minimum_energy
-from ..models.prior import Prior
+from ..models.prior import Cone, Prior
 from ..models.timing import reference_b, sigma_at, usual_b
-from ..simulation.scan_time import Performance, Sampling, Tract
+from ..simulation.scan_time import Performance, Sampling
 from ..simulation.tissue import Tissue
-from ..simulation.voxels import NoisyTable
+from ..simulation.voxels import NoisyTable, Tract
 from .judge import Judgement, judge_table
 from .kept_shells import kept_volumes
 from .tissues import PriorTissues
@@ -37,6 +37,7 @@ class Case:
     tissue: Tissue
     detected: tuple[str, ...]
     tract_name: str = ""  # empty for an only tract
+    cones: tuple[Cone, ...] = ()  # in place of the prior's
 
     @property
     def prior(self) -> Prior:
@@ -44,7 +45,8 @@ class Case:
 
     @property
     def tract(self) -> Tract:
-        return Tract(self.tissue, self.prior.cones)
+        own = tuple(person.cones[0] for person in self.prior.people)
+        return Tract(self.tissue, self.cones or own or self.prior.cones)
 
 
 def usual_protocol(prior: Prior, settings: DesignSettings) -> Scheme:
@@ -129,7 +131,7 @@ class Goal:
         """Each tissue of each tract in which the study looks for a change."""
         detect, cases = self.settings.detect, []
         for name, prior in (self.prior.tracts or {"": self.prior}).items():
-            tissues = PriorTissues.of(prior, self.settings)
+            tissues = PriorTissues(prior, self.settings)
             for tissue in tissues.undergoing(detect):
                 detected = tuple(change for change in tissue.changes if change in detect)
                 cases.append(Case(tissues, tissue, detected, name))
@@ -139,6 +141,9 @@ class Goal:
         """The compared part of a whole table, at the noise level of that table's echo time."""
         sigma = sigma_at(scheme.top_b, case.prior, self.settings)
         return NoisyTable(self.compared_part(scheme), sigma, case.prior.real_valued)
+
+    def present_table(self, case: Case) -> NoisyTable:
+        return replace(self.with_noise(self.protocol, case), is_present=True)
 
     def sampling(self, batches: int, stream: int) -> Sampling:
         """The voxels of so many usual batches, as far as the analysis can afford them."""
@@ -159,7 +164,7 @@ class Goal:
         """Judge a whole table in one case. ``present`` saves simulating the protocol again."""
         return judge_table(
             self.with_noise(scheme, case),
-            present or self.with_noise(self.protocol, case),
+            present or self.present_table(case),
             case.tract,
             self.analysis,
             sampling,

@@ -16,11 +16,10 @@ from ..simulation.scan_time import (
     Performance,
     Sampling,
     Statistics,
-    Tract,
     scan_time,
     simulate_fits,
 )
-from ..simulation.voxels import NoisyTable
+from ..simulation.voxels import NoisyTable, Tract
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +137,9 @@ def judge_table(
     ``present`` may be the protocol's performance, if that has been simulated already. A real
     ``program`` fits the first batches again, and corrects what our copy of it found.
     """
-    tables = [table, present] if isinstance(present, NoisyTable) else [table]
+    tables = (
+        [table, replace(present, is_present=True)] if isinstance(present, NoisyTable) else [table]
+    )
     found = simulate_fits(tables, tract, analysis, sampling, changes)
     if program is not None:
         few = replace(sampling, batches=max((program.voxels or 0) // sampling.batch_size, 1))

@@ -12,19 +12,25 @@ import numpy as np
 from ..core.by_quantity import ByQuantity
 from ..core.errors import BadData
 from ..core.geometry import Array
-from ..core.quantities import DIFFUSIVITY, NO_CHANGE
+from ..core.quantities import AXON_LOSS, DIFFUSIVITY, NO_CHANGE
 from ..core.wording import listed
 from ..gradients.scheme import Scheme
-from ..simulation.tissue import TensorTissue, Tissue
-from ..simulation.white_matter import WhiteMatter
+from ..simulation.tissue import Tissue
 from .bound.gain import uniform_twin
 from .cautions import dropped_b_values, warnings_on
 from .figures import Figures, Gain, LastCheck, TissueRecord, TractFigures, measurable
 from .goal import LAST_CHECK, WORTHWHILE_GAIN, Case, Goal
-from .judge import Judgement, Outcome, deciding_change, outcomes_by_change, ratios_by_change
+from .judge import (
+    Judgement,
+    Outcome,
+    deciding_change,
+    outcomes_by_change,
+    ratios_by_change,
+)
 from .kept_shells import PERFUSION_B
 from .noise_floor import remedy_for
 from .requirements import broken_guards
+from .spread import over_people, tilt_shifts
 from .tracts import worst_of_tracts
 
 
@@ -39,10 +45,8 @@ class Effort(NamedTuple):
 
 # The subject waits for a design by the bound, which is seldom a close call.
 QUICK, USUAL, FULL = Effort(10, 3, 2), Effort(16, 16, 5), Effort(56, 12, 8, True)
-_UNIFORM_BATCHES, _SIDE_BATCHES = 12, 4
+_UNIFORM_BATCHES, _SIDE_BATCHES = 12, 6
 _RANGE_SLACK = 0.03  # of the log ratio: tissues of one axon share still differ in other ways
-_GREY_MATTER, _GREY_AXON_SHARE = TensorTissue(1.6e-3, 0.55e-3), 0.3
-_LESION_AXON_LOSS = 0.15
 
 
 def _rounded(values: Iterable[float]) -> tuple[float, ...]:
@@ -104,7 +108,8 @@ class _TractCheck:
         for tissue in self.tissues.undergoing(stated):
             if tissue not in self.judgements:
                 self.judgements[tissue] = self._judged(tissue, effort.stated)
-        self.white = next((t for t in self.judgements if isinstance(t, WhiteMatter)), None)
+        self.white = next((t for t in self.judgements if AXON_LOSS in t.changes), None)
+        self.has_axons = self.main.tissue is self.white
 
     def _judged(self, tissue: Tissue, batches: int) -> Judgement:
         case = replace(self.main, tissue=tissue)
@@ -112,14 +117,10 @@ class _TractCheck:
 
     def _elsewhere(self) -> dict[str, Judgement]:
         """The table in grey matter and in a lesion, and uniform directions in the tract itself."""
-        own = self.tissues.tensor
-        lesion = replace(own, radial=min(2 * own.radial, (own.axial + own.radial) / 2))
-        tissues: dict[str, Tissue] = {"grey_matter": _GREY_MATTER, "lesion": lesion}
-        if isinstance(self.main.tissue, WhiteMatter):
-            share = max(self.main.tissue.axon_share - _LESION_AXON_LOSS, 0.15)
-            tissues["grey_matter"] = self.tissues.like(_GREY_MATTER, _GREY_AXON_SHARE)
-            tissues["lesion"] = self.tissues.like(lesion, share)
-        found = {name: self._judged(tissue, _SIDE_BATCHES) for name, tissue in tissues.items()}
+        found = {
+            "grey_matter": self._judged(self.tissues.grey_matter(self.has_axons), _SIDE_BATCHES),
+            "lesion": self._judged(self.tissues.lesion(self.has_axons), _SIDE_BATCHES),
+        }
         found["uniform"] = self.goal.judge(
             uniform_twin(self.scheme, self.tissues.prior),
             self.main,
@@ -189,7 +190,7 @@ class _TractCheck:
             outcomes = [judgement[name] for judgement in self.judgements.values()]
             if outcomes := [outcome for outcome in outcomes if outcome.changes]:
                 gains[name] = self._with_remedy(_gain(outcomes, detect), outcomes[0])
-        if isinstance(self.main.tissue, WhiteMatter):
+        if self.has_axons:
             shares, batches = self.tissues.axon_share_range, self.effort.range_ends
             ends = [self._judged(self.tissues.with_axon_share(share), batches) for share in shares]
             for name, gain in gains.items():
@@ -199,10 +200,14 @@ class _TractCheck:
         return self._with_other_tissues(gains) if self.full else gains
 
     def _with_other_tissues(self, gains: dict[str, Gain]) -> dict[str, Gain]:
-        others, detect = self._elsewhere(), self.goal.settings.detect
+        others, detect = (
+            self._elsewhere() | over_people(self.scheme, self.goal, self.main),
+            self.goal.settings.detect,
+        )
         if self.white:
             others["non_gaussian"] = self.judgements[self.white]
-        completed = {}
+        is_posed = self.tissues.prior.people or self.goal.analysis.shares_axis
+        completed, shifts = {}, tilt_shifts(self.scheme, self.goal, self.main) if is_posed else {}
         for name, gain in gains.items():
             further = {
                 f"{kind}_scan_time_ratio": round(other[name].worst_ratio(detect), 4)
@@ -213,6 +218,8 @@ class _TractCheck:
             }
             if self.white and gain.shift is not None:
                 further["non_gaussian_shift"] = round(self.judgements[self.white][name].shift, 4)
+            if shifts and gain.shift is not None:
+                further["tilt_shift"] = shifts[name]
             completed[name] = msgspec.structs.replace(gain, **further)
         return completed
 
@@ -221,7 +228,7 @@ class _TractCheck:
         goal, prior = self.goal, self.tissues.prior
         broken = (broken_guards(goal, case, found) for case, found in self.detected.items())
         tissue = self.white and TissueRecord(
-            **{name: float(f"{value:.4g}") for name, value in asdict(self.white).items()},
+            **{k: float(f"{v:.4g}") for k, v in asdict(self.tissues.typical_white_matter).items()},
             axon_share_measured=prior.axon_share is not None,
             axon_share_range=self.tissues.axon_share_range,
         )
@@ -246,7 +253,7 @@ class _TractCheck:
             scan_time_ratio=_deciding_ratio(gains, self.goal),
             improvement=ByQuantity(gains),
             prior=replace(
-                prior, fibres=None, protocol=None, frame=None, measured_with=None
+                prior, fibres=None, protocol=None, frame=None, measured_with=None, people=()
             ).record(),
             last_check=self.record(),
         )

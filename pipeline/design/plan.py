@@ -5,15 +5,18 @@ from pathlib import Path
 from typing import Self
 
 import msgspec
+import numpy as np
 
 from ..core.design_settings import DesignSettings
 from ..core.errors import BadData, DwiplanError
-from ..core.notices import Notice, as_notices
+from ..core.geometry import frame_of
+from ..core.notices import Notice, Severity, as_notices
 from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
+from ..core.registries import analysis_class
 from ..core.settings import ScannerSettings
 from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
 from ..gradients.frame import ScannerFrame
-from ..gradients.matching import closest_table
+from ..gradients.matching import closest_table, closest_turn, in_plane_turns
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior, PriorRecord
 from .figures import Figures
@@ -70,6 +73,36 @@ class Plan:
         return self.figures.study_plan_id or self.id
 
     @property
+    def is_kit(self) -> bool:
+        """Whether this one table serves every subject of a study, as it is."""
+        return self.figures.cohort is not None
+
+    def as_played(self, acquired: Scheme, frame: ScannerFrame) -> Self:
+        """A kit's plan as a scan in this frame should have played it; any other plan as it is.
+
+        A table that turns with the slices may have any signs within them.
+        """
+        own = self.frame
+        turning = (
+            own.follows_slices
+            or frame.vendor == "ge"
+            or (frame.vendor is None and "ge" in self.consoles)
+        )
+        if not (own.normal_axis and turning):
+            return self
+        onto = frame.slice_axes.T @ frame_of(own.normal_axis)
+        turns = [turn @ onto for turn in in_plane_turns(frame.slice_axes)]
+        if not (own.follows_slices or frame.vendor):
+            turns.insert(0, np.eye(3))
+        turn = closest_turn(self.scheme, turns, acquired)
+        return replace(
+            self,
+            scheme=replace(self.scheme.rotated(turn), frame=None),
+            prior=self.prior.rotated(turn),
+            figures=msgspec.structs.replace(self.figures, study_plan_id=self.shape_id),
+        )
+
+    @property
     def frame(self) -> ScannerFrame:
         return self.scheme.frame or ScannerFrame.of()
 
@@ -87,6 +120,15 @@ class Plan:
     def warnings(self) -> tuple[Notice, ...]:
         assumed = (line for console in self.consoles.values() for line in console.assumptions)
         return tuple(dict.fromkeys([*self.figures.warnings, *as_notices("assumed-frame", assumed)]))
+
+    def wrong_fit(self, analysis: str) -> Notice | None:
+        """A warning, if this table needs its own fit and gets that of another analysis."""
+        caution = analysis_class(self.settings.analysis).caution
+        if self.settings.analysis == analysis or self.holds_present:
+            return None
+        if caution and caution.severity == Severity.WRONG:
+            return Notice("wrong-fit", f"These figures are for --analysis {analysis}. {caution}")
+        return None
 
     def for_scanner(self, scanner: ScannerSettings) -> Self:
         """The same table, with the console settings for these vendors and this position."""

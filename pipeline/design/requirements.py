@@ -59,8 +59,8 @@ def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requir
         if not quantity.is_error and quantity.watched_among(case.tissue.changes):
             scale = 1 + quantity.extra_bias_share * abs(bias) / quantity.extra_bias
             found.append(Requirement(case, quantity, BIAS, quantity.bias_limit(bias), scale=scale))
-            if settings.max_shift:
-                found.append(Requirement(case, quantity, SHIFT, settings.max_shift / 100))
+            if most := settings.max_shift or goal.analysis.max_shift:
+                found.append(Requirement(case, quantity, SHIFT, most / 100))
     return found
 
 

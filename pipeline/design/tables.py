@@ -13,7 +13,7 @@ from ..core.parallel import Progress, one_blas_thread
 from ..core.quantities import usual_changes
 from ..core.records import UsedSettings, checked
 from ..core.registries import analysis_class
-from ..core.settings import ScannerSettings
+from ..core.settings import T2_PRESETS, ScannerSettings
 from ..fitting.analysis import Analysis
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme, tensor_volumes
@@ -37,13 +37,16 @@ def designer_for(settings: DesignSettings) -> type[Designer]:
 
 
 def _for_prior(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
-    """The settings, with the prior's kind of noise, and by default its anatomy's changes."""
+    """The settings, with the prior's kind of noise, and by default its anatomy's changes and T2."""
     settings = settings or DesignSettings()
     if prior.real_valued and not settings.improve and analysis_class(settings.analysis).has_bound:
         settings = replace(settings, noise="gaussian")
-    return (
-        with_defaults(settings, detect=usual_changes(prior.anatomy)) if prior.anatomy else settings
+    if prior.anatomy is None:
+        return settings
+    hardware = with_defaults(
+        settings.hardware, t2=T2_PRESETS.get(prior.anatomy, settings.hardware.t2)
     )
+    return replace(with_defaults(settings, detect=usual_changes(prior.anatomy)), hardware=hardware)
 
 
 def _plan(
@@ -70,7 +73,9 @@ def _plan(
 
 def takes_long(prior: Prior, settings: DesignSettings) -> bool:
     """Whether a design needs more than a few seconds."""
-    return analysis_class(settings.analysis).is_slow or bool(settings.improve and prior.tracts)
+    return analysis_class(settings.analysis).is_slow or bool(
+        settings.improve and (prior.tracts or prior.people)
+    )
 
 
 def design_table(

@@ -1,6 +1,6 @@
 """The simulated tissues that stand for a prior."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,62 +8,98 @@ from ..core.design_settings import DesignSettings
 from ..core.geometry import spiral_cap
 from ..core.quantities import DIFFUSIVITY
 from ..gradients.ordering import spread_references
-from ..gradients.scheme import Scheme
 from ..models.prior import Prior
-from ..models.timing import usual_b
-from ..simulation.matching import KURTOTIC_ALONG_RATIO, matched_white_matter
-from ..simulation.tissue import TensorTissue, Tissue
+from ..models.timing import sigma_at, usual_b
+from ..simulation.matching import KURTOTIC_ALONG_RATIO, USUAL_ALONG_RATIO, matched_white_matter
+from ..simulation.tissue import Cohort, TensorTissue, Tissue
 from ..simulation.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, WhiteMatter
 
 _MEASURED_SHARE_ERROR = 0.1
+_GREY_MATTER, _GREY_AXON_SHARE = TensorTissue(1.6e-3, 0.55e-3), 0.3
+_LESION_AXON_LOSS = 0.25
+
+
+def _tensor_of(prior: Prior) -> TensorTissue:
+    return TensorTissue(prior.axial, prior.radial, prior.radial_split)
 
 
 @dataclass(frozen=True, eq=False)
 class PriorTissues:
-    """``protocol`` holds the volumes under which a tensor fit gave the prior's diffusivities."""
+    """For a prior with people, each tissue is a cohort of theirs."""
 
     prior: Prior
-    protocol: Scheme
+    settings: DesignSettings
 
-    @classmethod
-    def of(cls, prior: Prior, settings: DesignSettings) -> "PriorTissues":
-        """Unless the prior names its volumes, one even shell at its b stands for them."""
-        b_value = usual_b(prior, settings)
-        return cls(prior, prior.measured_with or spread_references(spiral_cap(30), b_value, 5))
+    def _for_each(self, make: Callable[[Prior], Tissue]) -> Tissue:
+        if not self.prior.people:
+            return make(self.prior)
+        b_value, people = usual_b(self.prior, self.settings), self.prior.people
+        common, *own = (sigma_at(b_value, each, self.settings) for each in (self.prior, *people))
+        return Cohort(tuple(map(make, people)), tuple(common / sigma for sigma in own))
 
-    @cached_property
-    def tensor(self) -> TensorTissue:
-        return TensorTissue(self.prior.axial, self.prior.radial, self.prior.radial_split)
+    def _like(
+        self, tensor: TensorTissue, share: float, own: Prior, along_ratio: float = USUAL_ALONG_RATIO
+    ) -> WhiteMatter:
+        """White matter that fits to this tensor under the volumes that gave a prior.
 
-    @cached_property
-    def white_matter(self) -> WhiteMatter:
-        return self.with_axon_share(self.prior.axon_share or USUAL_AXON_SHARE)
-
-    def with_axial_kurtosis(self) -> WhiteMatter:
-        """White matter that fits the prior just as well, but has much kurtosis along the fibre."""
-        prior, share = self.prior, self.white_matter.axon_share
+        Unless the prior names them, one even shell at its b stands for them.
+        """
+        even = spread_references(spiral_cap(30), usual_b(own, self.settings), 5)
         return matched_white_matter(
-            prior.axial, prior.radial, share, self.protocol, prior.cones, KURTOTIC_ALONG_RATIO
+            tensor.axial,
+            tensor.radial,
+            share,
+            own.measured_with or even,
+            self.prior.cones,
+            along_ratio,
         )
+
+    @property
+    def axon_share(self) -> float:
+        return self.prior.axon_share or USUAL_AXON_SHARE
 
     @property
     def axon_share_range(self) -> tuple[float, float]:
         """The shares that the tissue may really have."""
         if (share := self.prior.axon_share) is None:
             return PLAUSIBLE_AXON_SHARES
-        return round(max(share - _MEASURED_SHARE_ERROR, 0.1), 2), round(
-            min(share + _MEASURED_SHARE_ERROR, 0.9), 2
-        )
+        low, high = share - _MEASURED_SHARE_ERROR, share + _MEASURED_SHARE_ERROR
+        return round(max(low, 0.1), 2), round(min(high, 0.9), 2)
 
-    def with_axon_share(self, share: float) -> WhiteMatter:
-        return self.like(self.tensor, share)
+    @cached_property
+    def tensor(self) -> Tissue:
+        return self._for_each(_tensor_of)
 
-    def like(self, tensor: TensorTissue, share: float) -> WhiteMatter:
-        """White matter that fits to this tensor under the prior's protocol."""
-        cones = self.prior.cones
-        return matched_white_matter(tensor.axial, tensor.radial, share, self.protocol, cones)
+    @cached_property
+    def white_matter(self) -> Tissue:
+        return self.with_axon_share(self.axon_share)
+
+    @property
+    def typical_white_matter(self) -> WhiteMatter:
+        """That of a cohort's mean diffusivities."""
+        return self._like(_tensor_of(self.prior), self.axon_share, self.prior)
+
+    def with_axon_share(self, share: float, along_ratio: float = USUAL_ALONG_RATIO) -> Tissue:
+        return self._for_each(lambda own: self._like(_tensor_of(own), share, own, along_ratio))
+
+    def with_axial_kurtosis(self) -> Tissue:
+        """White matter that fits the prior just as well, but has much kurtosis along the fibre."""
+        return self.with_axon_share(self.axon_share, KURTOTIC_ALONG_RATIO)
+
+    def grey_matter(self, has_axons: bool) -> Tissue:
+        if not has_axons:
+            return self._for_each(lambda _: _GREY_MATTER)
+        return self._for_each(lambda own: self._like(_GREY_MATTER, _GREY_AXON_SHARE, own))
+
+    def lesion(self, has_axons: bool) -> Tissue:
+        """The radial diffusivity doubled, with fewer axons. A cohort's people share one lesion."""
+        prior = self.prior
+        radial = min(2 * prior.radial, (prior.axial + prior.radial) / 2)
+        tensor = TensorTissue(prior.axial, radial, prior.radial_split)
+        share = max(self.axon_share - _LESION_AXON_LOSS, 0.15)
+        return self._for_each(lambda own: self._like(tensor, share, own) if has_axons else tensor)
 
     def undergoing(self, changes: Collection[str]) -> list[Tissue]:
         """The tissues in which these changes happen: white matter first, then the tensor."""
-        found: list[Tissue] = [self.white_matter] if set(changes) & set(WhiteMatter.changes) else []
+        found = [self.white_matter] if set(changes) & set(WhiteMatter.changes) else []
         return [*found, self.tensor] if DIFFUSIVITY in changes else found

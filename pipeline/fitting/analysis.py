@@ -4,13 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.errors import UsageError, require
 from ..core.geometry import Array, spiral_cap, unit
+from ..core.notices import Notice
 from ..core.quantities import Quantity
 from ..core.registries import known_quantities
 from ..gradients.scheme import Scheme, TableGradient, tensor_volumes
@@ -26,6 +27,13 @@ class SignalGradient(NamedTuple):
 
     by_logs: Array
     by_table: TableGradient
+
+
+class SlabMeans(NamedTuple):
+    """Means (slabs, volumes) over neighbouring voxels, whose signals are in units of the noise."""
+
+    squares: Array
+    logs: Array
 
 
 class Fitted(NamedTuple):
@@ -69,6 +77,10 @@ class Analysis(ABC):
     has_bound: ClassVar[bool] = True
     # The shells of the protocol to beat, if the user names none. Empty for one at the prior's b.
     usual_b_values: ClassVar[tuple[float, ...]] = ()
+    # Whether it fits along an axis that neighbouring voxels share.
+    shares_axis: ClassVar[bool] = False
+    # The most, in percent, that a designed table may move a value, unless --max-shift is given.
+    max_shift: ClassVar[float | None] = None
     is_thread_safe: ClassVar[bool] = False
     batch_size: ClassVar[int] = 2000
 
@@ -107,7 +119,8 @@ class Analysis(ABC):
     ) -> Values:
         """Each quantity's values, from magnitudes (volumes, voxels) in units of the noise level.
 
-        ``fibres`` (3, voxels) are the true axes, and ``present`` marks the measurements to use.
+        ``fibres`` (3, voxels) are the true axes, or the shared ones if it ``shares_axis``.
+        ``present`` marks the measurements to use.
         """
 
     def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
@@ -116,6 +129,14 @@ class Analysis(ABC):
 
     def can_fit(self, scheme: Scheme) -> bool:
         return True
+
+    def for_present(self) -> "Analysis":
+        """The fit that a study makes of its present protocol."""
+        return self
+
+    def pooled(self, slabs: SlabMeans, scheme: Scheme) -> tuple[Self, Array]:
+        """If it ``shares_axis``: this fit as set up for a structure, and its slabs' axes (n, 3)."""
+        raise NotImplementedError
 
     def batches_for(self, voxels: int) -> tuple[int, int]:
         """The number and size of the batches in which to simulate about this many voxels."""
@@ -167,15 +188,19 @@ class DifferentiableAnalysis(Analysis):
     real_valued: bool = False
 
     programs: ClassVar[tuple[str, ...]] = ("dipy",)
+    # Who fits it, for a sentence, if that is not the program.
+    fitted_by: ClassVar[str] = ""
     # For the methods text, as in "simulated full-tensor fits".
     in_methods: ClassVar[str]
-    # The model and the method in its maps' sidecars. Without them, it has no maps of its own.
-    map_sidecar: ClassVar[tuple[str, str] | None] = None
+    # The model and the method in its maps' sidecars.
+    map_sidecar: ClassVar[tuple[str, str]]
     # What a user must know of any table that is designed for it.
-    caution: ClassVar[str] = ""
+    caution: ClassVar[Notice | None] = None
     default_shells: ClassVar[int] = 1
     fewest_shells: ClassVar[int] = 1
     fewest_directions: ClassVar[int] = 6
+    # How oblique the directions must stay; see ``practical.penalty``.
+    least_moment: ClassVar[float] = 0.006
     # Whether a design leaves the highest b, and so the echo time, as it is.
     keeps_top_b: ClassVar[bool] = False
     is_slow: ClassVar[bool] = False

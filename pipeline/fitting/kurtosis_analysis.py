@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.geometry import Array, spiral_cap, unit
+from ..core.notices import Notice
 from ..core.quantities import (
     ANGLE,
     AXON_LOSS,
@@ -57,9 +58,10 @@ class KurtosisAnalysis(DifferentiableAnalysis):
     needs = "kurtosis needs a b=0 volume, and 15 or more directions over two b-values"
     in_methods = "kurtosis fits (Jensen et al. 2005; Tabesh et al. 2011; Hansen et al. 2013)"
     map_sidecar = "Diffusion kurtosis", "Weighted log-linear least squares, as in DIPY"
-    caution = (
+    caution = Notice(
+        "one-purpose",
         "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
-        "fibres, which needs even directions."
+        "fibres, which needs even directions.",
     )
     fits_high_b = True
     has_bound = False

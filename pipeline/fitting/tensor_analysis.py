@@ -1,6 +1,6 @@
 """The full-tensor fits that studies use: our copies with derivatives, and DIPY itself."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,9 +24,10 @@ def log_signals(signals: Array) -> Array:
 class TensorAnalysis(DifferentiableAnalysis):
     """The full tensor, as DIPY, FSL or MRtrix fit it, or by our own Rician fit."""
 
-    quantities = _QUANTITIES
-    programs = ("dipy", "fsl", "mrtrix", "ml")
+    quantities: tuple[Quantity, ...] = _QUANTITIES
+    programs: ClassVar[tuple[str, ...]] = ("dipy", "fsl", "mrtrix", "ml")
     in_methods = "full-tensor fits"
+    map_sidecar = "Diffusion tensor", "That of --fit-with; by default, as in DIPY"
     needs = "a tensor needs 6 directions and a b=0 volume"
 
     def can_fit(self, scheme: Scheme) -> bool:

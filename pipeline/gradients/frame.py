@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 
 from ..core.design_settings import B0_THRESHOLD
-from ..core.geometry import Array
-from ..core.records import Record, Rows, always_stored, as_rows
+from ..core.geometry import Array, closest_world_axes, image_axes
+from ..core.records import Record, Rows, Vector, always_stored, as_rows
 from ..core.settings import ScannerSettings
 
 
@@ -16,7 +16,8 @@ class ScannerFrame(Record, frozen=True, kw_only=True):
 
     ``grid`` is the scan's affine in world RAS, and ``slice_axis`` one of its axes. With any
     ``doubts`` about the frame, no console file is written. ``b_value`` and ``count`` are console
-    settings, for reading files that hold no b-values, or several tables.
+    settings, for reading files that hold no b-values, or several tables. A table that is for any
+    slices has their normal along its ``normal_axis``.
     """
 
     grid: Rows | None = msgspec.field(name="Affine")
@@ -29,6 +30,8 @@ class ScannerFrame(Record, frozen=True, kw_only=True):
     b_value: float | None = None
     count: int | None = None
     b0_threshold: float = always_stored(B0_THRESHOLD)
+    normal_axis: Vector | None = None
+    follows_slices: bool = False  # also on Siemens; GE's tables always do
 
     @classmethod
     def of(
@@ -59,3 +62,14 @@ class ScannerFrame(Record, frozen=True, kw_only=True):
             patient_position=settings.patient_position or self.patient_position,
             frequency_axis=settings.frequency_axis or self.frequency_axis,
         )
+
+    @property
+    def slice_axes(self) -> Array:
+        """Rows in the world: two right-handed axes within the slices, and their normal."""
+        if self.affine is None:
+            return np.eye(3)
+        world_axes, axes = closest_world_axes(self.affine), image_axes(self.affine).T
+        axes = axes * np.sign(axes[range(3), world_axes])[:, None]
+        first = min((k for k in range(3) if k != self.slice_axis), key=world_axes.__getitem__)
+        normal = axes[self.slice_axis]
+        return np.array([axes[first], np.cross(normal, axes[first]), normal])

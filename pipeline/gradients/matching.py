@@ -160,3 +160,17 @@ def closest_table(planned: Sequence[Scheme], acquired: Sequence[Scheme]) -> int 
 
     faults = [fault(table) for table in planned]
     return faults.index(min(faults)) if faults and min(faults) < _GRAVITY.index("count") else None
+
+
+def in_plane_turns(slice_axes: Array) -> list[Array]:
+    """The eight ways to mirror and swap the axes within the slices, as maps of the world."""
+    changes = (
+        np.diag([*signs, 1.0])[[*order, 2]]
+        for order, signs in product(permutations(range(2)), product((1, -1), repeat=2))
+    )
+    return [slice_axes.T @ change @ slice_axes for change in changes]
+
+
+def closest_turn(planned: Scheme, turns: Sequence[Array], acquired: Scheme) -> Array:
+    """The one of these maps under which a table was played best; of equals, the first."""
+    return turns[closest_table([planned.rotated(turn) for turn in turns], [acquired]) or 0]

@@ -109,6 +109,9 @@ class Prior:
         The scanner stores real parts, whose noise is Gaussian, and not magnitudes.
     too_rough, caveats
         Why no table should be chosen by this prior, and why its gains are less sure than usual.
+    people
+        Of a cohort: each one's own prior. A table is then judged over them all; see
+        ``design_study``.
 
     Examples
     --------
@@ -137,6 +140,7 @@ class Prior:
     real_valued: bool = False
     too_rough: tuple[str, ...] = field(default=(), repr=False)
     caveats: tuple[str, ...] = field(default=(), repr=False)
+    people: tuple["Prior", ...] = field(default=(), repr=False)
 
     @classmethod
     def of(
@@ -173,6 +177,7 @@ class Prior:
             sigma=float(np.mean([each.sigma for each in own])),
             radial_split=0.0,
             fibres=None,
+            people=(),
             protocol=next((each.protocol for each in own if each.protocol), None),
             frame=next((each.frame for each in own if each.frame), None),
             tracts={
@@ -187,8 +192,9 @@ class Prior:
             own = replace(own, b_value=self.b_value, fitted_b=self.fitted_b)
         return replace(own, **{k: getattr(own, k) or getattr(self, k) for k in _OF_THE_SCAN})
 
-    def _with_each_tract(self, change: Callable[["Prior"], "Prior"]) -> Self:
-        return replace(self, tracts={name: change(each) for name, each in self.tracts.items()})
+    def _with_each_part(self, change: Callable[["Prior"], "Prior"]) -> Self:
+        tracts = {name: change(each) for name, each in self.tracts.items()}
+        return replace(self, tracts=tracts, people=tuple(map(change, self.people)))
 
     def __post_init__(self) -> None:
         require(
@@ -240,7 +246,7 @@ class Prior:
         fibres = None if self.fibres is None else self.fibres @ rotation.T
         protocol = None if self.protocol is None else self.protocol.rotated(rotation)
         fitted = None if self.measured_with is None else self.measured_with.rotated(rotation)
-        turned = self._with_each_tract(lambda tract: tract.rotated(rotation))
+        turned = self._with_each_part(lambda part: part.rotated(rotation))
         return replace(turned, cones=cones, fibres=fibres, protocol=protocol, measured_with=fitted)
 
     def widened(self, margin: float) -> Self:
@@ -260,9 +266,9 @@ class Prior:
         prior = prior.widened(settings.cone_margin) if self.measured else prior
         sigma = float(self.sigma / np.sqrt(settings.averages))
         prior = replace(prior, sigma=sigma, measured=False, noise_cone=0.0)
+        prior = prior._with_each_part(lambda part: part.for_main_scan(settings))
         if not self.tracts:
             return prior
-        prior = prior._with_each_tract(lambda tract: tract.for_main_scan(settings))
         own = prior.tracts.values()
         measured = [tract.fibres for tract in own if tract.fibres is not None]
         fibres = np.vstack(measured) if len(measured) == len(own) else None
@@ -311,6 +317,7 @@ class Prior:
             real_valued=self.real_valued,
             too_rough=self.too_rough,
             caveats=self.caveats,
+            people=tuple(person.record() for person in self.people),
         )
         return checked(record)
 
@@ -345,6 +352,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
     real_valued: bool = False
     too_rough: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
+    people: tuple["PriorRecord", ...] = ()
 
     def prior(self) -> Prior:
         for key, rows, width in (
@@ -379,6 +387,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
             real_valued=self.real_valued,
             too_rough=self.too_rough,
             caveats=self.caveats,
+            people=tuple(person.prior() for person in self.people),
         )
 
     def cone_records(self) -> tuple[ConeRecord, ...]:

@@ -72,6 +72,7 @@ def fitted_diffusivities(tissue: Tissue, protocol: Scheme, cones: tuple[Cone, ..
     return np.array([values["axial"].mean(), values["radial"].mean()])
 
 
+@lru_cache(maxsize=128)
 def matched_white_matter(
     axial: float,
     radial: float,

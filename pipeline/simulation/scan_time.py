@@ -10,9 +10,7 @@ from ..core.missing import finite_mean
 from ..core.parallel import thread_map
 from ..core.quantities import NO_CHANGE, Quantity
 from ..fitting.analysis import Analysis
-from ..models.prior import Cone
-from .tissue import Tissue
-from .voxels import Batch, NoisyTable, draw_frames, draw_noise
+from .voxels import Batch, NoisyTable, Tract, draw_frames, draw_noise
 
 _RESPONDING_SHARE = 0.08  # of each batch
 
@@ -23,14 +21,6 @@ def scan_time(volumes: float, variance: float, response: float) -> float:
     Variance alone would reward a table whose fits are steady because they ignore the tissue.
     """
     return volumes * variance / max(abs(response), 1e-30) ** 2
-
-
-@dataclass(frozen=True, eq=False)
-class Tract:
-    """A tissue, with fibres spread evenly over these cones."""
-
-    tissue: Tissue
-    cones: tuple[Cone, ...]
 
 
 @dataclass(frozen=True)
@@ -105,8 +95,8 @@ def _statistics(
     moments = {"mean": mean, "noise-free": finite_mean(columns.noise_free)}
     if quantity.is_error:
         return {**moments, "variance": mean, NO_CHANGE: np.ones(())}
-    count = len(columns.unchanged)
-    moments["variance"] = finite_mean((columns.unchanged - mean) ** 2) * count / (count - 1)
+    count, squares = len(columns.unchanged), batch.deviations(columns.unchanged) ** 2
+    moments["variance"] = finite_mean(squares) * count / (count - batch.people)
     responses = finite_mean(columns.changed[:, 0] - columns.changed[:, 1])
     return moments | {c: responses[batch.steps.index(quantity.step_for(c))] for c in changes}
 
@@ -124,13 +114,18 @@ def simulate_fits(
     steps = steps_for((quantity, c) for quantity, own in watched.items() for c in own)
     size, longest = sampling.batch_size, max(len(table.scheme) for table in tables)
 
+    slices = tract.slices(size, analysis)
+
     def one_batch(number: int) -> list[dict[Quantity, dict[str, Array]]]:
         rng = np.random.default_rng([*sampling.seed, number])
-        frames, noise = draw_frames(tract.cones, size, rng), draw_noise(longest, size, rng)
-        batch, found = Batch(frames, noise, steps, round(_RESPONDING_SHARE * size)), []
+        frames, noise = draw_frames(tract.cones, size, rng, slices), draw_noise(longest, size, rng)
+        responding, found = round(_RESPONDING_SHARE * size), []
+        batch = Batch(frames, noise, steps, responding, tract.people, slices)
         for table in tables:
             signals = batch.scan(tract.tissue, table).values
-            values = analysis.fit(signals, table.scheme, batch.fibres)
+            own_fit = analysis.for_present() if table.is_present else analysis
+            own_fit, fibres = batch.set_up(own_fit, signals, table.scheme)
+            values = own_fit.fit(signals, table.scheme, fibres)
             found.append(
                 {q: _statistics(q, values[q.name], own, batch) for q, own in watched.items()}
             )

@@ -1,7 +1,9 @@
-"""What every simulated tissue provides, and the simplest one: a Gaussian tensor."""
+"""What every simulated tissue provides; a Gaussian tensor; and a cohort of tissues."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -77,3 +79,33 @@ class TensorTissue:
             return weighting_gradient(scheme.bvals, scheme.directions, by_rows)
 
         return Signals(np.exp(rows @ elements.T).reshape(len(scheme), len(steps), -1), pull_back)
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Several people's tissues, which take the voxels in turn.
+
+    Each one's signal is scaled by their ``loudness``, so that one noise level serves all.
+    """
+
+    people: tuple[Tissue, ...]
+    loudness: tuple[float, ...]
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        return self.people[0].changes
+
+    def signals(
+        self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
+    ) -> Signals:
+        count = len(self.people)
+        parts = [own.signals(scheme, frames[k::count], steps) for k, own in enumerate(self.people)]
+        values = np.empty((len(scheme), len(steps), len(frames)), dtype=np.float32)
+        for k, part in enumerate(parts):
+            values[..., k::count] = self.loudness[k] * part.values
+
+        def pull_back(by_logs: Array) -> TableGradient:
+            own = (part.pull_back(by_logs[..., k::count].copy()) for k, part in enumerate(parts))
+            return reduce(operator.add, own)
+
+        return Signals(values, pull_back)

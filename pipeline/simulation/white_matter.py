@@ -127,7 +127,7 @@ class WhiteMatter:
         return Signals(np.exp(coefficients @ powers), pull_back)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=128)
 def _by_volume(tissue: WhiteMatter, bvals: bytes, steps: tuple[Step, ...]) -> list[Array]:
     """``tissue.polynomials``, worked out once for each shell and kept for the next batch."""
     shells, shell_of = np.unique(np.frombuffer(bvals), return_inverse=True)

@@ -1,19 +1,24 @@
 """Was the plan played, did the fibres stay in its cone, and did anything but the table differ?"""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..core.design_settings import Hardware
 from ..core.geometry import angle_between, image_axes, mean_axis, nearest_rotation
+from ..core.missing import finite_mean
 from ..core.notices import Notice
 from ..core.wording import scan_name
-from ..gradients.matching import match_tables
+from ..correction.corrected import Corrected
+from ..design.plan import Plan
+from ..fitting.shared_axis import shared_axes
+from ..gradients.matching import closest_table, match_tables
 from ..gradients.repeats import same_table
-from ..gradients.scheme import Scheme
 from ..gradients.uniform import energy
 from ..models.prior import Cone
 from ..models.timing import best_timing
 from ..scans.acquisition import ECHO_TIME, OPTIMISED_LABEL, differences
-from .records import ConeCheck, TableCheck
+from .records import ConeCheck, KitCheck, TableCheck
 from .repeats import RepeatSet
 from .voxels import AlignedScans
 
@@ -21,10 +26,10 @@ _UNEXPLAINED_NOISE = 0.15
 _ECHO_SLACK = 0.003  # seconds
 
 
-def table_checks(repeat_set: RepeatSet, plan: Scheme) -> tuple[TableCheck, ...]:
+def table_checks(repeat_set: RepeatSet, plan: Plan) -> tuple[TableCheck, ...]:
     """Whether each run played the planned table."""
     matches = (
-        match_tables(plan, run.scan.protocol, image_axes(run.source_affine))
+        match_tables(plan.scheme, run.scan.protocol, image_axes(run.source_affine))
         for run in repeat_set.runs
     )
     return tuple(
@@ -48,7 +53,7 @@ def _unevenness(repeat_set: RepeatSet) -> float:
 
 
 def pick_optimised(
-    repeat_sets: dict[str, RepeatSet], plan: Scheme | None
+    repeat_sets: dict[str, RepeatSet], plan: Plan | None
 ) -> tuple[str | None, Notice | None]:
     """The name of the runs that played the plan, else acq-opt, and a warning if it was guessed."""
     kinds = {name: table_checks(g, plan)[0].kind for name, g in repeat_sets.items()} if plan else {}
@@ -59,6 +64,8 @@ def pick_optimised(
         return OPTIMISED_LABEL, None
     if garbled := [name for name, kind in kinds.items() if kind not in ("count", "different")]:
         return garbled[0], None
+    if plan and plan.is_kit:
+        return next(iter(repeat_sets)), None
     first, *others = (repeat_set.runs[0].acquired for repeat_set in repeat_sets.values())
     if all(same_table(first, other) for other in others):
         return None, None
@@ -87,6 +94,38 @@ def cone_check(
         percent_inside=min(inside),
         axis_offset=max(offsets),
         planned_cone_angle=cones[0].angle,
+    )
+
+
+def kit_check(
+    scans: AlignedScans, repeat_set: RepeatSet, plan: Plan, tables: Sequence[TableCheck]
+) -> KitCheck | None:
+    """The axis is that of the tract's mean signal: single voxels' are pulled toward the table's."""
+    if plan.figures.cohort is None:
+        return None
+    tilts = []
+    for run in repeat_set.runs:
+        power = finite_mean((run.scan.data[scans.structure] / run.noise.sigma) ** 2, 0)
+        axis = shared_axes(power[None], run.acquired, run.noise.real_valued)
+        tilts.append(float(angle_between(axis[0], plan.prior.axis)))
+    return KitCheck(
+        plan_id=plan.shape_id,
+        played=all(check.matches for check in tables),
+        tilt=round(max(tilts), 1),
+        max_tilt=plan.figures.cohort.max_tilt,
+    )
+
+
+def scanned_plan(plans: Sequence[Plan], runs: Sequence[Corrected]) -> Plan | None:
+    """The plan that these runs played, as they should have. A kit counts even if none did."""
+    plans = [
+        p.as_played(run.scan.protocol, run.scan.frame)
+        for p in plans
+        for run in (runs if p.is_kit else runs[:1])
+    ]
+    scanned = closest_table([plan.scheme for plan in plans], [run.scan.protocol for run in runs])
+    return (
+        next((plan for plan in plans if plan.is_kit), None) if scanned is None else plans[scanned]
     )
 
 

@@ -20,12 +20,27 @@ from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..correction.noise import noise_faults
 from ..design.plan import Plan
-from ..gradients.matching import closest_table
 from .bootstrap import bootstrap
-from .checks import cone_check, confounds, pick_optimised, table_checks
+from .checks import (
+    cone_check,
+    confounds,
+    kit_check,
+    pick_optimised,
+    scanned_plan,
+    table_checks,
+)
 from .measurable import find_unmeasurable
 from .measured_gain import measure_gain
-from .records import Comparison, ConeCheck, Number, TableCheck, Tracking, ValidationRecord, VoxelRow
+from .records import (
+    Comparison,
+    ConeCheck,
+    KitCheck,
+    Number,
+    TableCheck,
+    Tracking,
+    ValidationRecord,
+    VoxelRow,
+)
 from .repeats import find_repeats
 from .retrospective import try_subsets
 from .statistics import (
@@ -62,6 +77,13 @@ class Validation:
         """Those that were used, once the scanned plan had filled what was left open."""
         assert self.record.settings and self.record.settings.validation
         return self.record.settings.validation
+
+    @property
+    def mapped_runs(self) -> set[str]:
+        """The names of the runs that played a kit's table, if any did; else of all."""
+        played = {check.run for check in self.record.table_check if check.matches}
+        every = {correction.run for correction in self.record.corrections}
+        return played if self.record.kit and played else every
 
 
 def measure_schemes(
@@ -151,17 +173,21 @@ class _PlanChecks:
     guess: Notice | None  # a warning, if that set had to be guessed
     tables: tuple[TableCheck, ...] = ()
     cone: ConeCheck | None = None
+    kit: KitCheck | None = None
 
 
 def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _PlanChecks:
-    name, guess = pick_optimised(scans.repeat_sets, plan.scheme if plan else None)
+    name, guess = pick_optimised(scans.repeat_sets, plan)
     if not (name and plan):
         return _PlanChecks(name, guess)
     repeat_set = scans.repeat_sets[name]
     # The cone with its noise, as these fibres have theirs.
     cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
-    tables = () if guess else table_checks(repeat_set, plan.scheme)
-    return _PlanChecks(name, guess, tables, cone_check(scans, repeat_set, cones, percentile))
+    tables = () if guess else table_checks(repeat_set, plan)
+    cone = cone_check(scans, repeat_set, cones, percentile)
+    if kit := kit_check(scans, repeat_set, plan, tables):
+        cone = msgspec.structs.replace(cone, stayed_inside=kit.tilt <= kit.max_tilt)
+    return _PlanChecks(name, guess, tables, cone, kit)
 
 
 def _comparison_warnings(
@@ -185,13 +211,16 @@ def _comparison_warnings(
     ]
     warnings += left_out
     if (cone := checks.cone) and not cone.stayed_inside:
-        warnings.append(
-            Notice(
-                "outside-cone",
-                f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone "
-                f"(the axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin.",
-            )
+        text = (
+            f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone "
+            f"(the axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin."
         )
+        if kit := checks.kit:
+            text = (
+                f"The tract lay {kit.tilt:.0f}° from the table's axis. Beyond {kit.max_tilt:g}°, "
+                "the table gains little, and its values may move."
+            )
+        warnings.append(Notice("outside-cone", text))
     return [*warnings, *filter(None, [checks.guess])]
 
 
@@ -294,8 +323,7 @@ def validate_runs(
     Of the ``plans``, the one that was scanned sets what the settings leave open. If none was, runs
     labelled opt are checked against the first.
     """
-    scanned = closest_table([plan.scheme for plan in plans], [run.scan.protocol for run in runs])
-    plan = None if scanned is None else plans[scanned]
+    plan = scanned_plan(plans, runs)
     wanted = settings.validation.following(plan.settings) if plan else settings.validation
     settings = replace(settings, design=plan.settings) if plan else settings
     thresholds, wanted = settings.tract_thresholds, _for_noise(wanted, runs)
@@ -319,19 +347,21 @@ def validate_runs(
     )
     floor = find_unmeasurable(scans, wanted, settings.design)
     warnings = [*_comparison_warnings(checks, comparisons, left_out), *floor.warnings, missed]
+    warnings.insert(0, plan.wrong_fit(wanted.analysis) if plan else None)
     record = msgspec.structs.replace(
         record,
         warnings=tuple(dict.fromkeys(filter(None, [*warnings, *record.warnings]))),
         unmeasurable=floor.names,
-        plan_id=plan.id if plan else None,
+        plan_id=plan and (plan.shape_id if plan.is_kit else plan.id),
         named=plan.settings.named if plan and plan.settings.improve else record.named,
         comparison=main,
         further_comparisons=tuple(comparisons[1:]),
         improvement=gains,
         table_check=checks.tables,
         cone_check=checks.cone,
+        kit=checks.kit,
         retrospective=None
-        if faults
+        if faults or (checks.kit and wanted.retrospective is None)
         else try_subsets(scans, wanted, thresholds.cone_percentile, threads),
     )
     if faults:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from ..anatomy.course import set_up
 from ..anatomy.tract import slabs
 from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
@@ -282,7 +283,14 @@ def measure_gain(
     if not set(names) <= set(scans.repeat_sets):
         return MeasuredGains(None, None)
     fibres = scans.maps.within(scans.scored).tensor.axis
-    found = [_scatter(scans.repeat_sets[n], scans.scored, fibres, analysis, seed) for n in names]
+    ours, theirs = (scans.repeat_sets[name] for name in names)
+    own_fit, axes, course = set_up(ours.runs, scans.structure, scans.scored, analysis)
+    if course and not course.holds_in(scans.scored):
+        return MeasuredGains(None, None)
+    found = [
+        _scatter(ours, scans.scored, axes.T if course else fibres, own_fit, seed),
+        _scatter(theirs, scans.scored, fibres, analysis.for_present(), seed),
+    ]
     repeats = [len(scans.repeat_sets[name].index) for name in names]
     scanned = _judged_as_scanned(scans, names, prior, design, analysis)
     planned = _judged_as_planned(scans, names, plan, design, analysis) if plan else scanned

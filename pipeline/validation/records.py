@@ -100,6 +100,15 @@ class ConeCheck(Record, frozen=True, kw_only=True):
     planned_cone_angle: float
 
 
+class KitCheck(Record, frozen=True, kw_only=True):
+    """Whether a study's one table was played, and the degrees from its axis to the tract's."""
+
+    plan_id: str
+    played: bool
+    tilt: float
+    max_tilt: float
+
+
 class Spread(Record, frozen=True, kw_only=True):
     mean: Number
     sd: Number
@@ -151,6 +160,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     improvement: ByQuantity[MeasuredGain] | None = None
     table_check: tuple[TableCheck, ...] = ()
     cone_check: ConeCheck | None = None
+    kit: KitCheck | None = None
     retrospective: Retrospective | None = None
     detect: tuple[str, ...] = ()
     analysis: str = always_stored(DEFAULT_ANALYSIS)

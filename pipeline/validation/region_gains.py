@@ -60,6 +60,7 @@ def _prior_of(tissues: Sequence[RegionTissue], study: Prior) -> Prior:
         radial=float(np.mean([each.radial_diffusivity for each in tissues])),
         sigma=float(np.median([each.sigma for each in tissues])),
         tracts={},
+        people=(),
     )
     share = (tract.axon_share or USUAL_AXON_SHARE) * min(own.fa / tract.fa, 1)
     return replace(own, axon_share=max(share, _LEAST_AXON_SHARE))

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 from scipy import ndimage
 
+from ..anatomy.course import no_shared_axis, set_up
 from ..anatomy.labels import WHOLE, Regions
 from ..core.geometry import Array
 from ..core.notices import Notice
@@ -63,14 +64,14 @@ def _method(repeat_set: RepeatSet) -> str:
 def _all_slices(
     repeat_set: RepeatSet,
     regions: Regions,
+    fibres: Array,
     analysis: DifferentiableAnalysis,
     seed: int,
     threads: int | None,
 ) -> tuple[Array, SliceSums]:
     """The slices that hold any region, and their sums stacked along a first axis."""
     mask, weights = regions.mask, np.array(list(regions.weights.values()))
-    whole = np.zeros_like(mask)
-    whole[mask] = regions.weights[WHOLE] > 0
+    whole = regions.on_grid(WHOLE) > 0
     thermal, table, depths = (
         thermal_noise(repeat_set, whole),
         repeat_set.one_pass,
@@ -82,8 +83,9 @@ def _all_slices(
         plane, rng = mask[..., depth], np.random.default_rng([seed, depth])
         values = repeat_set.values(mask & (np.arange(mask.shape[2]) == depth))
         inside = plane[ndimage.find_objects(plane.astype(np.int8))[0]]
+        own = depths == depth
         return slice_sums(
-            values, inside, weights[:, depths == depth], table, thermal, analysis, draws, rng
+            values, inside, weights[:, own], fibres[:, own], table, thermal, analysis, draws, rng
         )
 
     slices = np.unique(depths)
@@ -147,8 +149,13 @@ def region_precision(
     seed: int = 0,
     threads: int | None = None,
 ) -> list[RegionRow]:
-    """The mean of each region, level and quantity, with its deviation in one pass."""
-    slices, sums = _all_slices(repeat_set, regions, analysis, seed, threads)
+    """The mean of each region, level and quantity, with its deviation in one pass.
+
+    A fit along a shared axis has none for a region whose fibres leave that axis.
+    """
+    whole = regions.on_grid(WHOLE) > 0
+    analysis, fibres, course = set_up(repeat_set.runs, whole, regions.mask, analysis)
+    slices, sums = _all_slices(repeat_set, regions, fibres, analysis, seed, threads)
     squares, kept = _without_misfit(sums, repeat_set.one_pass.weighted)
     thermal, shots = kept * sums.from_thermal, kept * sums.from_shots * (sums.weight > 0)[..., None]
     excess = squares - thermal
@@ -159,6 +166,8 @@ def region_precision(
 
     rows = []
     for k, region in enumerate(regions.weights):
+        if course and not course.holds_in(regions.on_grid(region)):
+            continue
         for level, chosen in regions.levels.items():
             used = chosen[slices] & (sums.weight[:, k] > 0)
             weight, slopes = sums.weight[used, k].sum(), sums.slopes[used, k]
@@ -223,6 +232,9 @@ def measure_regions(
     for name, each in repeat_sets.items():
         if name in methods or len(each.one_pass) >= fewest_volumes(each.one_pass, analysis):
             own = region_precision(name, each, regions, analysis, settings.seed, threads)
+            lacking = [r for r in regions.weights if r not in {row.region for row in own}]
+            if lacking and analysis.shares_axis:
+                warnings.append(no_shared_axis([f"the region {region}" for region in lacking[:5]]))
             rows += own if name in methods else [msgspec.structs.replace(r, **unknown) for r in own]
     return rows, RegionNotes(
         description="The weighted mean of each region, and its standard deviation in one pass "

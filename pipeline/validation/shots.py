@@ -96,6 +96,7 @@ def _sensitivity(
     clean: Array,
     present: Array,
     table: Scheme,
+    fibres: Array,
     analysis: DifferentiableAnalysis,
     draws: int,
     rng: np.random.Generator,
@@ -110,7 +111,7 @@ def _sensitivity(
     squares = real * real + imaginary * imaginary + np.float32(1e-12)
     noisy = real if real_valued else np.sqrt(squares)
     squares = np.where(real > 0, real * real, np.inf) if real_valued else squares
-    fitted = analysis.differentiate(noisy, table, np.zeros((3, voxels * draws)), used)
+    fitted = analysis.differentiate(noisy, table, np.tile(fibres, draws), used)
     # d log(magnitude) / d log(signal), which has no bound near the noise floor.
     through_noise, variances, slopes = np.clip(signals * real / squares, -10, 10), [], []
     for quantity in analysis.measures:
@@ -197,6 +198,7 @@ def slice_sums(
     values: Array,
     inside: Array,
     weights: Array,
+    fibres: Array,
     table: Scheme,
     thermal: Thermal,
     analysis: DifferentiableAnalysis,
@@ -205,12 +207,13 @@ def slice_sums(
 ) -> SliceSums:
     """Fit one slice, and sum what it adds to each region.
 
-    ``values`` (voxels, R, V) and ``weights`` (K, voxels) are those at the plane's mask ``inside``.
+    ``values`` (voxels, R, V), ``weights`` (K, voxels) and the fit's ``fibres`` are those at the
+    plane's mask ``inside``.
     """
     values = values / thermal.sigma
     (voxels, repeats, _), present = values.shape, np.isfinite(values)
     signals, used = values.reshape(voxels * repeats, -1).T, present.reshape(voxels * repeats, -1).T
-    fitted = analysis.fit(np.where(used, signals, 1), table, np.zeros((3, used.shape[1])), used)
+    fitted = analysis.fit(np.where(used, signals, 1), table, fibres.repeat(repeats, axis=1), used)
     unknowns = analysis.design_matrix(table).shape[1] - 1
     fittable = (used[table.weighted].sum(axis=0) >= unknowns) & used[~table.weighted].any(axis=0)
     fittable &= (np.nan_to_num(signals) > 0).any(axis=0)
@@ -224,7 +227,9 @@ def slice_sums(
         _noise_weights(weights, inside, thermal),
         _typical_signals(values, inside, table, analysis, thermal.real_valued),
     )
-    sensitivity = _sensitivity(clean, simulated, table, analysis, draws, rng, thermal.real_valued)
+    sensitivity = _sensitivity(
+        clean, simulated, table, fibres, analysis, draws, rng, thermal.real_valued
+    )
     return SliceSums(
         weight=weights.sum(axis=1),
         total=weights @ np.nan_to_num(maps).T,

@@ -72,7 +72,7 @@ def describe_request(prior: Prior, settings: DesignSettings) -> Request:
         known_s0=settings.known_s0,
         fa_range=settings.fa_range,
         md_range=settings.md_range,
-        prior=replace(prior, fibres=None, protocol=None, frame=None, tracts={}).record(),
+        prior=replace(prior, fibres=None, protocol=None, frame=None, tracts={}, people=()).record(),
         echo_time_cost=settings.te_cost,
         hardware=HardwareRecord(**values_of(settings.hardware)),
         improve=settings.improve,

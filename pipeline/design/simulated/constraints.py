@@ -26,6 +26,7 @@ class _Tuning(NamedTuple):
 
 _FOR_TIMES, _FOR_MEANS = _Tuning(0.025, 0.12, 1.0), _Tuning(0.005, 1.5, 4.0)
 _AIM_RATE, _SMALLEST_AIM = 0.4, 0.01
+_COHORT_SOFTNESS = 1.0  # an aim whose log ratio is lower by this much keeps 1/e of the weight
 _LARGEST_EXCESS, _LARGEST_MULTIPLIER = 0.3, 30.0  # the second in penalties
 _STEPS_AHEAD = 50  # the present excess weighs as much as if it had lasted so many steps
 _TIE_BREAK = 0.004  # a little weight on every scan time, so that none is given away for nothing
@@ -35,6 +36,8 @@ class Constraints:
     """Arrays here have an entry for each requirement. ``caution`` widens the margins."""
 
     def __init__(self, requirements: Sequence[Requirement], caution: float = 1.0) -> None:
+        # People differ in which change is the worst for them, so a cohort's gain in each counts.
+        self.softness = _COHORT_SOFTNESS if requirements[0].case.prior.people else 0.0
         self.is_aim = np.array([each.is_aim for each in requirements])
         self.is_time = np.array([each.measure == TIME for each in requirements])
         tunings = [_FOR_TIMES if is_time else _FOR_MEANS for is_time in self.is_time]
@@ -77,7 +80,8 @@ class Constraints:
     def updated(self, multipliers: Array, figures: Array) -> Array:
         """The multipliers for the next step."""
         aims = self.is_aim
-        shares = multipliers[aims] * np.exp(_AIM_RATE * np.clip(figures[aims], -3, 3))
+        shares = multipliers[aims] ** (1 - _AIM_RATE * self.softness)
+        shares *= np.exp(_AIM_RATE * np.clip(figures[aims], -3, 3))
         shares = np.maximum(shares / shares.sum(), _SMALLEST_AIM)
         largest = _LARGEST_MULTIPLIER * self.penalties
         multipliers = np.clip(self._moved(multipliers, figures), -largest, largest)
@@ -90,6 +94,15 @@ class Constraints:
         far_beyond = np.maximum(excess - 2 * self.margins, 0)
         guards = np.abs(multipliers) * excess + self.penalties * far_beyond
         return float(multipliers[aims] @ figures[aims] + guards[~aims].sum())
+
+    def score(self, figures: Array) -> float:
+        """The log scan time of a finished table, with a penalty for each guard that it nears."""
+        aims, beyond = (
+            figures[self.is_aim],
+            np.maximum(self._excess(figures) - 0.4 * self.margins, 0),
+        )
+        worst = aims.mean() if self.softness else aims.max()
+        return float(worst + (self.penalties * beyond)[~self.is_aim].sum())
 
     def tighten(self, figures: Array) -> bool:
         """Draw in each limit that these more exact figures come near; say whether any does."""

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.geometry import Array, unit
 from ...core.optimise import through_normalisation
 from ...fitting.analysis import DifferentiableAnalysis
-from ...gradients.scheme import Scheme
+from ...gradients.ordering import spread_references
 from ...models.timing import sigma_at
 from ...simulation.scan_time import Performance, simulate_fits
 from ...simulation.voxels import NoisyTable
@@ -39,6 +39,7 @@ class Stage(NamedTuple):
     rate: float
     free_b: bool = True
     pushes: int = 0
+    free_top: bool = True
 
 
 class _NoiseCurve:
@@ -72,7 +73,7 @@ class Descent:
         self.requirements: list[Requirement] = []
         self.objectives: list[Objective] = []
         for case in goal.cases:
-            table = goal.with_noise(goal.protocol, case)
+            table = goal.present_table(case)
             (present,) = simulate_fits(
                 [table], case.tract, goal.analysis, self.sampling, case.detected
             )
@@ -83,8 +84,9 @@ class Descent:
         self.noise = {case: _NoiseCurve(goal, case, b_limits) for case in goal.cases}
         self.constraints = Constraints(self.requirements, caution)
 
-    def tighten_guards(self, table: Scheme) -> bool:
-        """Judge a table at length, and draw in each guard that it nears; say whether it does."""
+    def figures_of(self, draft: Draft) -> Array:
+        """Each requirement's figure, at length and for every draft on the same voxels."""
+        table = spread_references(draft.directions, draft.bvals, self.volumes - len(draft.shell))
         table = with_kept_volumes(table, self.goal.protocol, self.goal.kept)
         judgements = {
             case: self.goal.judge(
@@ -92,14 +94,14 @@ class Descent:
             )
             for case, present in self.present.items()
         }
-        figures = [each.value(judgements[each.case]) for each in self.requirements]
-        return self.constraints.tighten(np.array(figures))
+        return np.array([each.value(judgements[each.case]) for each in self.requirements])
 
     def _gradient(self, draft: Draft, weights: Array) -> tuple[Array, Array]:
         """The figures, and the cost's gradient by the directions, lower levels and log of top b."""
         scheme, count, log_top = draft.scheme(self.volumes), len(draft.shell), np.log(draft.top_b)
         separation = allowed_separation(count, self.goal.settings.min_separation)
-        by_directions = _SEPARATION_WEIGHT * penalty(draft.directions, separation)[1]
+        _, by_directions = penalty(draft.directions, separation, self.analysis.least_moment)
+        by_directions *= _SEPARATION_WEIGHT
         by_log_b, by_log_top, figures = np.zeros(count), 0.0, np.empty(0)
         for objective in self.objectives:
             noise = self.noise[objective.case]
@@ -134,6 +136,8 @@ class Descent:
         count, constraints = len(draft.shell), self.constraints
         blocks = np.append(np.repeat(np.arange(count), 3), count + np.arange(len(draft.levels)))
         adam, rates = Adam(blocks), np.where(blocks < count, 1, _B_RATE * stage.free_b)
+        if not stage.free_top:
+            rates[-1] = 0
         multipliers = (
             constraints.first_multipliers() if draft.multipliers is None else draft.multipliers
         )

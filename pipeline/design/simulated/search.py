@@ -10,22 +10,24 @@ import numpy as np
 
 from ...core.geometry import frame_of
 from ...core.parallel import Progress
-from ...gradients.ordering import arrange, spread_references
+from ...gradients.ordering import arrange
 from ...gradients.scheme import Scheme
 from ..goal import SEARCH, Goal
 from ..kept_shells import with_kept_volumes
 from ..practical import allowed_separation, make_practical
 from ..tracts import central_axis
 from .descent import Descent, Stage
-from .draft import Draft, first_draft, fixed_draft, gathered, resized, rounded
+from .draft import Draft, first_draft, fixed_draft, gathered, resized, rounded, with_rounded_top
 from .layout import Layout, layout_for
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
+_SETTLE_TOP, _SETTLE_LOWER = Stage(70, 0.04), Stage(50, 0.03, free_top=False)
 _POLISH = Stage(130, 0.015, free_b=False, pushes=3)
 _REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
 _FIRST_TOP_FACTOR = 1.4  # of the present b, where several shells start
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
 _USUAL_STEPS, _CHECK_STEPS = 650, 250  # the last check takes about as long as so many
+_COHORT_STARTS = 3  # nobody waits in the scanner for a study's table
 _FEWEST_TO_RESIZE = 6  # a smaller shell could vanish
 
 
@@ -82,7 +84,9 @@ def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> Draft
     if layout.fixed is not None:
         return descent.run(draft, _SETTLE._replace(free_b=False))
     draft = gathered(draft, settings.shells) if settings.shells > 1 else draft
-    return rounded(descent.run(draft, _SETTLE), layout.top_limits)
+    # The lower b-values make up for the rounding of the highest.
+    draft = with_rounded_top(descent.run(draft, _SETTLE_TOP), layout.top_limits)
+    return rounded(descent.run(draft, _SETTLE_LOWER))
 
 
 def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = None) -> Scheme:
@@ -94,23 +98,29 @@ def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = 
     goal.require_fittable()
     settings, layout, frame = goal.settings, layout_for(goal), frame_of(central_axis(goal.prior))
     rng, steps = np.random.default_rng([settings.seed, SEARCH]), itertools.count(1)
+    starts = _COHORT_STARTS if goal.cases[0].prior.people else 1
 
     def count_step() -> None:
         if progress:
-            progress(min(next(steps), _USUAL_STEPS), _USUAL_STEPS + _CHECK_STEPS)
+            progress(
+                min(next(steps), starts * _USUAL_STEPS), starts * (_USUAL_STEPS + _CHECK_STEPS)
+            )
 
     descent = Descent(
         goal.rotated(frame), layout.volumes, layout.top_limits, rng, caution, count_step
     )
     if not descent.constraints.is_aim.any():
         return goal.protocol
-    draft = descent.run(_shaped(descent, layout, rng), _POLISH)
-    references = layout.volumes - len(draft.shell)
-    for _ in range(_SECOND_LOOKS):
-        if not descent.tighten_guards(spread_references(draft.directions, draft.bvals, references)):
+    drafts = [descent.run(_shaped(descent, layout, rng), _POLISH) for _ in range(starts)]
+    draft, figures = min(
+        ((each, descent.figures_of(each)) for each in drafts),
+        key=lambda pair: descent.constraints.score(pair[1]),
+    )
+    for look in range(_SECOND_LOOKS):
+        if not descent.constraints.tighten(descent.figures_of(draft) if look else figures):
             break
         draft = descent.run(draft, _REPOLISH)
-
+    references = layout.volumes - len(draft.shell)
     separation = allowed_separation(len(draft.shell), settings.min_separation)
     directions = make_practical(draft.directions, separation, rng)
     table = arrange(directions, draft.bvals.round(2), references, frame.T)

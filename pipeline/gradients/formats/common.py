@@ -10,6 +10,8 @@ from ...core.geometry import Array, unit
 from ..frame import ScannerFrame
 from ..scheme import Scheme, name_volumes
 
+FOR_ANY_SLICES = "# For fibres along the slice normal, at any tilt."
+
 
 class NoBValue(UsageError):
     """The file leaves b to the console."""

@@ -8,11 +8,12 @@ from msgspec.structs import replace
 
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, parse_numbers, read_text
-from ...core.geometry import Array, closest_world_axes, image_axes
+from ...core.geometry import Array, closest_world_axes, frame_of, image_axes
 from ..frame import ScannerFrame
 from ..scheme import Scheme
 from ..uniform import icosahedral
 from .common import (
+    FOR_ANY_SLICES,
     Rendered,
     format_b,
     from_scaled_vectors,
@@ -98,6 +99,8 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
 
 
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
+    if frame.normal_axis:  # for any slices, so as for untilted ones
+        frame = replace(frame, grid=ScannerFrame.of(np.eye(4)).grid, slice_axis=2)
     matrix, assumptions = _to_logical(frame)
     if not FEWEST_ROWS <= len(scheme) <= MOST_ROWS:
         assumptions += (
@@ -107,27 +110,31 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     if (lower > _NEAR_TOP * scheme.b_max).any():
         assumptions += ("A shell lies so near the highest that dcm2niix may report it as that.",)
     frequency, axes = frame.frequency_axis or "RL", _slice_axes(frame)
+    geometry = f"# slice axes (RAS): {number_row(axes.ravel())}"
+    tilt = np.degrees(np.arccos(min(axes[2, 2], 1.0)))
+    slices = f"Copy the planned slices exactly (axial, tilted {tilt:.1f}°)"
+    if frame.normal_axis:
+        matrix, geometry = matrix @ frame_of(frame.normal_axis), FOR_ANY_SLICES
+        slices = "Set axial slices across the fibres"
     lines = [
         "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",
         f"# PlanID: {scheme.id}",
         f"# b-value: {format_b(scheme.b_max)}",
         f"# number of directions: {len(scheme)}",
         f"# frequency direction: {frequency}",
-        f"# slice axes (RAS): {number_row(axes.ravel())}",
+        geometry,
         *(f"# {assumption}" for assumption in assumptions),
     ]
     # A six-row block before the wanted one is the smallest layout known to run.
     padding = [icosahedral(FEWEST_ROWS)] if len(scheme) > FEWEST_ROWS else []
     for block in (*padding, scaled_vectors(scheme) @ matrix.T):
         lines += [str(len(block)), *map(number_row, block)]
-    tilt = np.degrees(np.arccos(min(axes[2, 2], 1.0)))
     console = (
         f"Diffusion direction TENSOR, number of directions {len(scheme)}, b-value "
         f"{scheme.b_max:g} s/mm².",
         *shell_advice(scheme),
         "Name the file tensorNNN.dat with a free number NNN, and enter NNN in CV11.",
-        f"Copy the planned slices exactly (axial, tilted {tilt:.1f}°), with frequency "
-        f"{'/'.join(frequency)}: the table turns with them.",
+        f"{slices}, with frequency {'/'.join(frequency)}: the table turns with them.",
         "The scanner adds its own T2 (b=0) volumes first; ask for the fewest.",
     )
     return Rendered({"": "\n".join(lines) + "\n"}, console, assumptions)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.errors import UsageError
 from ...core.files import content_lines, parse_matrix, read_text
 from ...core.geometry import spiral_cap, unit
 from ..frame import ScannerFrame
@@ -26,6 +27,10 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
 
 
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
+    if frame.follows_slices:
+        raise UsageError(
+            "no Philips table is known to turn with the slices; leave out --follow-slices"
+        )
     assumptions = [
         "Patient axes were measured head-first supine; gradient overplus is assumed not to turn "
         "them."

@@ -1,4 +1,4 @@
-"""Siemens vector sets, in the magnet's frame."""
+"""Siemens vector sets: in the magnet's frame (xyz), or in the slices' own (prs)."""
 
 import re
 from pathlib import Path
@@ -7,10 +7,11 @@ import numpy as np
 
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_numbers, read_text
-from ...core.geometry import Array, unit
+from ...core.geometry import Array, frame_of, unit
 from ..frame import ScannerFrame
 from ..scheme import Scheme
 from .common import (
+    FOR_ANY_SLICES,
     Rendered,
     format_b,
     from_scaled_vectors,
@@ -32,6 +33,12 @@ TO_WORLD = {
     "FFDR": [[0, -1, 0], [1, 0, 0], [0, 0, 1]],
     "FFDL": [[0, 1, 0], [-1, 0, 0], [0, 0, 1]],
 }
+
+
+OPEN_SIGNS = (
+    "CoordinateSystem = prs is taken to turn with the slices. No scan has confirmed that, and its "
+    "signs within the slices are not known: check one tilted test scan."
+)
 
 
 def _to_world(position: str | None) -> tuple[Array, tuple[str, ...]]:
@@ -80,10 +87,11 @@ def _vectors(
     """The rows, with lengths that set b, and what had to be assumed."""
     if len(vectors) != count or sorted(vectors) != list(range(count)):
         raise BadData(f"[directions={count}] is followed by {len(vectors)} vectors numbered from 0")
-    if keys.get("coordinatesystem", "xyz") != "xyz":
-        raise BadData("only CoordinateSystem = xyz has known signs; export the set in xyz")
+    if (system := keys.get("coordinatesystem", "xyz")) not in ("xyz", "prs"):
+        raise BadData(f"CoordinateSystem = {system} is unknown; it is xyz or prs")
     rows = np.array([vectors[index] for index in range(count)]).reshape(-1, 3)
     notes = [] if "coordinatesystem" in keys else ["No CoordinateSystem is given: xyz is assumed."]
+    notes += [OPEN_SIGNS] if system == "prs" else []
     mode = keys.get("normalisation", "none")
     if mode not in ("none", "unity", "maximum"):
         raise BadData(f"Normalisation = {mode} is unknown; it is none, unity or maximum")
@@ -106,7 +114,12 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
     matrix, notes = _to_world(stated[1].upper() if stated else frame.patient_position)
     sets = _parse(text)
     vectors = pick_block([rows for rows, _ in sets], frame.count)
-    notes += next(assumed for rows, assumed in sets if rows is vectors)
+    assumed = next(assumed for rows, assumed in sets if rows is vectors)
+    if OPEN_SIGNS in assumed:
+        if FOR_ANY_SLICES not in text:  # to any other table, the signs matter
+            raise BadData("only CoordinateSystem = xyz has known signs; export the set in xyz")
+        matrix, notes = frame.slice_axes.T, ()
+    notes += assumed
     return from_scaled_vectors(
         vectors @ matrix.T, frame.b_value or stated_b_value(text), frame, notes
     )
@@ -114,15 +127,21 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
 
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     matrix, assumptions = _to_world(frame.patient_position)
-    position = frame.patient_position or "HFS"
+    position, system = frame.patient_position or "HFS", "xyz"
+    geometry = f"# patient position: {position}"
+    placing = f"Patient position {position}. Slice tilt does not matter."
+    if frame.follows_slices and frame.normal_axis:
+        matrix, assumptions, system = frame_of(frame.normal_axis).T, (OPEN_SIGNS,), "prs"
+        geometry = FOR_ANY_SLICES
+        placing = "Set the slices across the fibres: the table turns with them."
     lines = [
         "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",
         f"# PlanID: {scheme.id}",
         f"# b-value: {format_b(scheme.b_max)}",
-        f"# patient position: {position}",
+        geometry,
         *(f"# {assumption}" for assumption in assumptions),
         f"[directions={len(scheme)}]",
-        "CoordinateSystem = xyz",
+        f"CoordinateSystem = {system}",
         "Normalisation = none",
     ]
     for index, vector in enumerate(scaled_vectors(scheme) @ matrix):
@@ -131,7 +150,7 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
         f"Diffusion mode Free, number of directions {len(scheme)}, one b-value of "
         f"{scheme.b_max:g} s/mm².",
         *shell_advice(scheme),
-        f"Patient position {position}. Slice tilt does not matter.",
+        placing,
         "Some protocols add a leading b=0 volume; that does no harm.",
     )
     return Rendered({"": "\n".join(lines) + "\n"}, console, assumptions)

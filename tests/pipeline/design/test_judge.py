@@ -116,7 +116,7 @@ def assert_gradient_is_exact(settings, present, table, tolerance=0.03):
     }
     for name, slope in expected.items():
         rise = weights @ (estimate(**{name: 1}).figures - estimate(**{name: -1}).figures) / 2
-        assert slope == pytest.approx(rise, rel=tolerance), name
+        assert slope == pytest.approx(rise, rel=tolerance, abs=2e-5), name  # single precision
 
 
 @pytest.mark.parametrize("fit", TENSOR_FITS)

@@ -1,0 +1,46 @@
+"""From a scan to the maps of the study's fit."""
+
+from pathlib import Path
+
+from ..anatomy.analysis_maps import analysis_maps
+from ..core.design_settings import DesignSettings
+from ..core.errors import BadData
+from ..core.geometry import Array
+from ..core.parallel import one_blas_thread
+from ..core.registries import analysis_for
+from ..core.settings import Settings
+from ..scans.runs import run_files
+from .planning import correct_scan, whole_settings
+
+
+def map_scan(
+    image: str | Path,
+    settings: Settings | DesignSettings | None = None,
+    *,
+    mask: str | Path | None = None,
+    threads: int | None = None,
+) -> dict[str, Array]:
+    """Correct a scan, and fit its structure by the settings' analysis. Nothing is written.
+
+    Returns each quantity's map by name, on the image's own grid, with 0 outside the structure.
+
+    Parameters
+    ----------
+    image, settings, mask, threads
+        As for ``plan_scan``.
+
+    Examples
+    --------
+    >>> maps = map_scan("sub-01_dwi.nii.gz", DesignSettings(analysis="aligned"))
+    >>> sorted(maps), bool(0.7 < maps["fa"].max() <= 1)
+    (['axial', 'fa', 'md', 'radial'], True)
+    """
+    settings, files = whole_settings(settings), run_files(Path(image).absolute())
+    with one_blas_thread():
+        run, region = correct_scan(files, Path(mask) if mask else None, settings, threads)
+        analysis = analysis_for(settings.design, run.noise.real_valued)
+        maps = analysis_maps([run], region.mask, region.mask, analysis)
+    if not maps:
+        cause = "its fibres share no axis" if analysis.shares_axis else analysis.needs
+        raise BadData(f"{image}: {cause}; give another mask or analysis")
+    return {name: run.scan.storage.to_stored(values) for name, values in maps.items()}

@@ -1,0 +1,143 @@
+"""The aligned fit: S0 and two diffusivities in each voxel, along an axis that its slice shares.
+
+It is the axisymmetric model of Majumdar (2011), with the orientation pooled as by Wheeler-Kingshott
+and Cercignani (2009).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..core.geometry import GOLDEN_ANGLE, Array, from_spherical, spiral_cap, unit
+from ..core.notices import Notice
+from ..core.quantities import TENSOR_MEASURES
+from ..gradients.scheme import Scheme, TableGradient
+from .analysis import Analysis, Fitted, SignalGradient, SlabMeans
+from .shared_axis import bend_shape, shared_axes, shared_bend
+from .tensor_analysis import TensorAnalysis, log_signals
+from .tensor_metrics import Values
+
+
+class _Pass:
+    """A weighted fit of log S = p0 - b p1 - q p2, where q = b c² differs from voxel to voxel.
+
+    Arrays are (volumes, voxels), and b is a column.
+    """
+
+    def __init__(self, b: Array, q: Array, logs: Array, weights: Array) -> None:
+        self.b, self.q, self.weights = b, q, weights
+        normal = np.array([self.projected(weights * column) for column in (1, -b, -q)], dtype=float)
+        normal += (1e-9 * normal[0, 0] + 1e-20) * np.eye(3)[..., None]
+        self.inverse = np.linalg.inv(normal.T).T
+        self.parameters = self._solve(self.projected(weights * logs))
+        self.predicted = self._expanded(self.parameters)
+        self.residuals = logs - self.predicted
+
+    def projected(self, values: Array) -> Array:
+        along = np.einsum("vn,vn->n", self.q, values)
+        return np.array([values.sum(axis=0), -self.b[:, 0] @ values, -along])
+
+    def _expanded(self, parameters: Array) -> Array:
+        return np.asarray(parameters[0] - self.b * parameters[1] - self.q * parameters[2])
+
+    def _solve(self, right: Array) -> Array:
+        return np.asarray(np.einsum("ijn,jn->in", self.inverse, right), dtype=self.q.dtype)
+
+    def pull_back(self, by_parameters: Array) -> tuple[Array, Array, Array]:
+        """The gradients by the log signals, by b and by q, at fixed weights."""
+        adjoint = self._solve(by_parameters)
+        by_logs, weighted = self.weights * self._expanded(adjoint), self.weights * self.residuals
+        by_b, by_q = (by_logs * self.parameters[k] - weighted * adjoint[k] for k in (1, 2))
+        return by_logs, by_b, by_q
+
+
+@dataclass(frozen=True)
+class AlignedAnalysis(TensorAnalysis):
+    """Weighted log-linear least squares, with DIPY's weights. ``fibres`` are the shared axes."""
+
+    bend: float = 0.0  # see ``shared_bend``
+
+    quantities = TENSOR_MEASURES
+    programs = ("dipy",)
+    fitted_by = "dwiplan's aligned fit"
+    in_methods = (
+        "axisymmetric fits along each slice's fibre axis (Wheeler-Kingshott and Cercignani 2009)"
+    )
+    map_sidecar = "Axisymmetric tensor along the slice's axis", "Weighted log-linear least squares"
+    caution = Notice(
+        "needs-own-fit",
+        "This table needs dwiplan's aligned fit (--analysis aligned). Fitted as a full tensor, it "
+        "is slower than your protocol, and gives other values.",
+    )
+    shares_axis = True
+    has_bound = False
+    default_shells = 2
+    max_shift = 2.5  # so that it stays within 3 % in people who are not quite the cohort's
+    least_moment = 0.03  # the axis is found from oblique directions
+
+    def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A cap at a low b along the fibre, and a ring at the highest across it."""
+        along = round(0.45 * count)
+        ring = np.arange(count - along)
+        across = from_spherical(np.pi / 2 + 0.07 * np.cos(2.5 * ring), ring * GOLDEN_ANGLE)
+        directions = np.vstack([spiral_cap(along, 28), across])
+        levels = np.where(np.arange(count) < along, 0.5, 1)
+        return unit(directions + rng.normal(0, 0.02, (count, 3))), levels
+
+    def for_present(self) -> Analysis:
+        return TensorAnalysis(self.name, self.real_valued)
+
+    def pooled(self, slabs: SlabMeans, scheme: Scheme) -> tuple[Self, Array]:
+        axes = shared_axes(slabs.squares, scheme, self.real_valued)
+        return replace(self, bend=shared_bend(slabs.logs, scheme, axes)), axes
+
+    def real_program(self) -> None:
+        return None
+
+    def differentiate(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Fitted:
+        logs = log_signals(signals)
+        b = (1e-3 * scheme.bvals[:, None]).astype(logs.dtype)
+        cosines = (scheme.directions @ fibres).astype(logs.dtype)
+        q, used = (
+            b * cosines**2,
+            np.ones_like(logs) if present is None else present.astype(logs.dtype),
+        )
+        logs -= self.bend * bend_shape(b, cosines**2)
+        first = _Pass(b, q, logs, used)
+        second = _Pass(b, q, logs, used * np.exp(2 * np.minimum(first.predicted, 25)))
+        _, across, excess = second.parameters.astype(float)
+        axial, radial = np.maximum(across + excess, 0), np.maximum(across, 0)
+        norm = np.sqrt(axial**2 + 2 * radial**2 + 1e-30)
+        fa = np.abs(axial - radial) / norm
+
+        def pull_back(by_values: Values) -> SignalGradient:
+            by_fa, sign = by_values["fa"] / norm, np.sign(axial - radial)
+            by_axial = by_fa * (sign - fa * axial / norm)
+            by_axial += 1e-3 * (by_values["axial"] + by_values["md"] / 3)
+            by_radial = by_fa * (-sign - 2 * fa * radial / norm)
+            by_radial += 1e-3 * (by_values["radial"] + 2 * by_values["md"] / 3)
+            by_axial, by_radial = by_axial * (axial > 0), by_radial * (radial > 0)
+            by_logs, by_b, by_q = second.pull_back(
+                np.array([np.zeros_like(by_axial), by_axial + by_radial, by_axial])
+            )
+            # The first pass acts through the weights of the second.
+            by_predicted = 2 * by_logs * second.residuals
+            more_logs, more_b, more_q = first.pull_back(first.projected(by_predicted))
+            by_b += more_b - by_predicted * first.parameters[1]
+            by_q += more_q - by_predicted * first.parameters[2]
+            by_logs += more_logs
+            # The bend that was taken out is -bend b c² (1 - c²)⁴.
+            rest = 1 - cosines**2
+            by_bend = self.bend * by_logs * rest**3
+            by_table = TableGradient(
+                by_directions=(2 * b * cosines * (by_q + by_bend * (5 * rest - 4))) @ fibres.T,
+                by_log_b=(b * by_b + q * (by_q + by_bend * rest)).sum(axis=1),
+            )
+            return SignalGradient(by_logs, by_table)
+
+        md = (axial + 2 * radial) / 3
+        values = {"fa": fa, "md": 1e-3 * md, "axial": 1e-3 * axial, "radial": 1e-3 * radial}
+        return Fitted(values, pull_back)

@@ -1,0 +1,73 @@
+"""What a structure's voxels share: each slab's fibre axis, and how the signal bends with angle."""
+
+import numpy as np
+
+from ..core.geometry import Array, frame_of, unit
+from ..gradients.scheme import Scheme
+from ..models.tensor import log_design, to_matrix
+
+_ROUNDS = 3
+_FAINTEST = 0.04  # a squared signal, in units of the noise level
+_LARGEST_TURN = 0.3  # radians in one round
+_USUAL_BEND = 0.5  # µm²/ms; the standard deviation of its prior
+
+
+def _weighted_fit(design: Array, logs: Array, weights: Array) -> Array:
+    weighted = (design * weights[..., None]).mT
+    normal = weighted @ design
+    normal += (1e-9 * normal[:, :1, :1] + 1e-12) * np.eye(design.shape[-1])
+    return np.asarray(np.linalg.solve(normal, weighted @ logs[..., None])[..., 0])
+
+
+def shared_axes(power: Array, scheme: Scheme, real_valued: bool = False) -> Array:
+    """Axes (groups, 3) from mean squared signals (groups, volumes), in units of the noise level.
+
+    Noise adds 2 to a squared magnitude. Left in, that floor would pull the axis toward the table's
+    own. A tensor gives the start, and an axisymmetric fit refines it. NaN marks a missing shot.
+    """
+    squares = np.maximum(np.nan_to_num(power).astype(float) - (1 if real_valued else 2), _FAINTEST)
+    logs, weights = np.log(squares) / 2, squares * np.isfinite(power)
+    tensors = _weighted_fit(log_design(scheme)[None], logs, weights)[:, 1:]
+    axes, b = np.linalg.eigh(to_matrix(tensors))[1][..., -1], 1e-3 * scheme.bvals
+    for _ in range(_ROUNDS):
+        frames = frame_of(axes)
+        first, second, along = (frames @ scheme.directions.T).swapaxes(0, 1)
+        # log S = log S0 - b D⊥ - b (D∥ - D⊥) c², and a small turn t adds 2 c (g·t) to c².
+        columns = (
+            np.ones_like(along),
+            -b,
+            -b * along**2,
+            -2 * b * along * first,
+            -2 * b * along * second,
+        )
+        found = _weighted_fit(np.stack(np.broadcast_arrays(*columns), axis=2), logs, weights)
+        turns = np.clip(
+            found[:, 3:] / np.maximum(found[:, 2:3], 1e-3), -_LARGEST_TURN, _LARGEST_TURN
+        )
+        axes = unit(axes + (turns[:, None] @ frames[:, :2])[:, 0])
+    return np.asarray(axes)
+
+
+def bend_shape(b: Array, squared_cosines: Array) -> Array:
+    """The log signal of a bend of 1. It adds to the slope by c² only near c = 0."""
+    rest = (1 - squared_cosines) ** 2
+    return np.asarray(-b * squared_cosines * rest * rest)
+
+
+def shared_bend(logs: Array, scheme: Scheme, axes: Array) -> float:
+    """How much faster than a tensor's the log signal falls, as a gradient leaves the cross-section.
+
+    Axons and the noise floor both cause this. Unless it is taken out, a tilt raises the radial
+    diffusivity, by 2 % at 20°. ``logs`` (slabs, volumes) are mean log signals, and the result is in
+    µm²/ms. Where a table has no such gradients the data cannot show it, and it tends to zero.
+    """
+    b, squares = 1e-3 * scheme.bvals, (axes @ scheme.directions.T) ** 2
+    design = np.stack(np.broadcast_arrays(np.ones_like(squares), -b, -b * squares), axis=2)
+    weights, logs = np.nan_to_num(np.exp(2 * logs)), np.nan_to_num(logs)
+    shape, residuals = (
+        values - (design @ _weighted_fit(design, values, weights)[..., None])[..., 0]
+        for values in (bend_shape(b, squares), logs)
+    )
+    variance = (weights * residuals**2).sum() / max(np.count_nonzero(weights) - 5 * len(logs), 1)
+    information = (weights * shape**2).sum() + variance / _USUAL_BEND**2
+    return float((weights * shape * residuals).sum() / (information + 1e-30))

@@ -1,0 +1,150 @@
+"""One table for a cohort, against a check that shares no code with the design."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dwiplan.pipeline import (
+    DesignSettings,
+    DwiplanError,
+    Prior,
+    Scheme,
+    design_study,
+    evaluate_table,
+    read_plan,
+    write_plan,
+)
+from dwiplan.pipeline.design.cohort import cohort_of, preset_cohort
+from dwiplan.pipeline.gradients.frame import ScannerFrame
+from tests.cohort_reference import (
+    CONSENSUS,
+    LESION,
+    along_table,
+    along_z,
+    by_dipy,
+    by_slices,
+    over_cohort,
+)
+from tests.dipy_reference import quick_tensor_values, tensor_values
+from tests.kits import preset_kit
+from tests.real_voxels import on_real_voxels
+from tests.support import ROOT, angle, codes, turned
+
+FITS = {"tensor": by_dipy, "aligned": by_slices}
+
+
+def rows_of(kit):
+    return along_z(kit.scheme.rows(), kit.figures.cohort.axis_ras)
+
+
+def test_the_checks_quick_tensor_is_dipys():
+    signals = np.random.default_rng(0).uniform(0.2, 1, (50, len(CONSENSUS)))
+    quick, real = (fit(CONSENSUS, signals)[0] for fit in (quick_tensor_values, tensor_values))
+    assert all(quick[name] == pytest.approx(real[name], rel=1e-3, abs=1e-8) for name in real)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("analysis", "published"), [("tensor", (0.63, 0.73, 0.97)), ("aligned", (0.60, 0.63, 0.74))]
+)
+def test_the_check_gives_the_figures_of_a_separate_prototype(analysis, published):
+    found = over_cohort(np.loadtxt(ROOT / f"tests/data/cohort-{analysis}.b"), FITS[analysis]).ratios
+    assert [v for (name, _), v in found.items() if name == "fa"] == pytest.approx(
+        published, abs=0.03
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("analysis", FITS)
+def test_the_presets_kit_on_the_reference_cohort(analysis):
+    """It must match the prototype's table, within the check's error, and keep the guards too."""
+    kit, fit = preset_kit(analysis), FITS[analysis]
+    found, gains = over_cohort(rows_of(kit), fit), kit.figures.improvement
+    rival = over_cohort(np.loadtxt(ROOT / f"tests/data/cohort-{analysis}.b"), fit).ratios
+    for (name, change), ratio in found.ratios.items():
+        assert gains[name].by_change[change] == pytest.approx(ratio, abs=0.05), (name, change)
+        if change != "oedema":
+            assert ratio <= (rival[name, change] + 0.02 if name == "fa" else 1.25), (name, change)
+    assert kit.verdict.kind == "load" and not kit.figures.last_check.broken_guards
+    tilted = over_cohort(rows_of(kit), fit, (18,) * 5).ratios["fa", gains.fa.change]
+    assert gains.fa.tilted_scan_time_ratio == pytest.approx(tilted, abs=0.07)
+    assert gains.fa.worst_person_scan_time_ratio > gains.fa.scan_time_ratio
+
+
+@pytest.mark.slow
+def test_the_aligned_kit_keeps_values_and_its_gain_in_a_lesion():
+    kit = preset_kit("aligned")
+    assert max(map(abs, over_cohort(rows_of(kit), by_slices).shifts.values())) <= 0.03
+    lesion = over_cohort(rows_of(kit), by_slices, (0,), (LESION,)).ratios["fa", "demyelination"]
+    assert lesion < 0.7
+    assert kit.figures.improvement.fa.lesion_scan_time_ratio == pytest.approx(lesion, abs=0.07)
+    assert kit.warnings[0].code == "needs-own-fit"
+    assert over_cohort(rows_of(kit), by_dipy).ratios["fa", "demyelination"] > 0.95
+
+
+@pytest.mark.slow
+def test_the_aligned_kit_on_real_voxels(data):
+    rows = rows_of(preset_kit("aligned"))
+    ratios, _ = on_real_voxels(data, rows, CONSENSUS, 0.1, 100, quick_tensor_values, along_table, 5)
+    assert ratios["fa"] <= 0.58
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("analysis", FITS)
+def test_a_kits_table_suits_later_tools(analysis, tmp_path):
+    """The limits are those of FSL's eddy, MRtrix3, QSIPrep and Spinal Cord Toolbox."""
+    table = preset_kit(analysis).scheme
+    values, counts = np.unique(table.bvals[table.weighted], return_counts=True)
+    assert np.diff([0, *values]).min() > 100 and not (values % 50).any()
+    assert max(3, counts.mean() / 3) <= counts.min() and 6 <= counts.max() <= 2 * counts.mean()
+    for value in values:
+        assert np.linalg.norm(table.directions[table.bvals == value].mean(axis=0)) < 0.1
+    low = np.cumsum(table.bvals[table.weighted] == values[0])
+    assert np.abs(low - np.linspace(0, counts[0], len(low) + 1)[1:]).max() <= 1
+    again = read_plan(write_plan(preset_kit(analysis), tmp_path / "kit.json"))
+    assert again.is_kit and again.prior == preset_kit(analysis).prior
+
+
+@pytest.mark.slow
+def test_people_count_by_their_mean_variance_and_not_by_their_differences():
+    cohort = preset_cohort("cervical-cord", False)
+    rows = np.loadtxt(ROOT / "tests/data/cohort-tensor.b")
+    upright = cohort.rotated(ScannerFrame.of(turned(-6.34)).slice_axes)
+    gains = evaluate_table(Scheme.from_rows(rows), upright).improvement
+    assert gains.fa.by_change["axon-loss"] == pytest.approx(0.63, abs=0.04)  # the prototype's
+
+
+def pilot(tilt=0, slices=0):
+    prior = Prior.of(turned(tilt)[:3, 2], 10, 1.9e-3, 0.4e-3, 0.1, 800)
+    return replace(prior, frame=ScannerFrame.of(turned(slices)))
+
+
+def test_few_people_are_widened_and_many_are_not():
+    def tilts(priors):
+        cohort = cohort_of(priors, False)
+        assert cohort.radial == pytest.approx(0.4e-3, rel=0.05)
+        return np.sqrt(np.mean([angle(p.axis, cohort.axis) ** 2 for p in cohort.people]))
+
+    assert tilts([pilot()]) == pytest.approx(np.hypot(2.3, 6.5), rel=0.05)  # spine-generic's
+    assert 0 < tilts([pilot()] * 7) < tilts([pilot()] * 3) < tilts([pilot()])
+    assert tilts([pilot()] * 10) == pytest.approx(0, abs=1e-6)
+    many = np.random.default_rng(0).normal(0, 8, 200)
+    assert tilts([*map(pilot, many)]) == pytest.approx(many.std(), rel=0.1)
+
+
+def test_a_table_that_follows_the_slices_meets_only_the_tilt_from_them():
+    priors = [pilot(tilt, tilt - 3) for tilt in range(-20, 30, 5)]
+    cohort = cohort_of(priors, True)
+    assert [angle(p.axis, cohort.axis) for p in cohort.people] == pytest.approx([3] * 10, abs=0.01)
+    with pytest.raises(DwiplanError, match="across the tract"):
+        cohort_of([pilot(80)], True)
+
+
+@pytest.mark.slow
+def test_a_kit_from_two_muscles_says_that_they_are_few():
+    muscle = replace(Prior.of([0, 0.3, 1], 15, 2.0e-3, 1.3e-3, 0.05, 500), anatomy="muscle")
+    kit = design_study([muscle] * 2, DesignSettings(improve=("fa",), b_value=500))
+    assert "few-people" in codes(kit.warnings) and kit.figures.cohort.widened
+    assert (kit.settings.detect, kit.settings.hardware.t2) == (("diffusivity",), 32)
+    assert angle(kit.figures.cohort.axis_ras, muscle.axis) < 0.01
