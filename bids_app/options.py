@@ -9,6 +9,7 @@ from ..pipeline.core.declarations import Group, Range, check_declared, setting
 from ..pipeline.core.defaults import given_names
 from ..pipeline.core.notices import Notice
 from ..pipeline.core.settings import Settings
+from .derivatives.names import KIT_STEM
 
 Query = dict[str, object]
 
@@ -19,6 +20,11 @@ def gigabytes(text: str) -> float:
     if not size or not float(size[1]):
         raise argparse.ArgumentTypeError("give megabytes, or a size such as 8G")
     return float(size[1]) * {"K": 1e-6, "M": 1e-3, "": 1e-3, "G": 1.0, "T": 1e3}[size[2]]
+
+
+def table_or_kit(text: str) -> Path:
+    """A kit's folder stands for its plan."""
+    return Path(text, f"{KIT_STEM}.json") if Path(text).is_dir() else Path(text)
 
 
 def derivatives_path(text: str) -> Path:
@@ -70,10 +76,17 @@ class Options:
         None, "the protocol to beat", Group.IMPROVE, metavar="TABLE",
         usually="the preliminary scan's, else 30 directions + 5 b=0")
     study_table: Path | None = setting(
-        None, "design nothing; turn this plan's table onto the subject's axis", Group.VENDORS)
+        None, "design nothing: check and fit the scans by this kit, or turn this plan's table onto "
+        "the subject's axis", Group.VENDORS, type=table_or_kit)
     regions: Path | None = setting(
         None, "report precision for the labels of a segmentation, or of a Spinal Cord Toolbox "
         "label folder", Group.VALIDATION, usually="those of the mask", metavar="PATH")
+    fixed_table: bool = setting(
+        False, "design one table for everyone from the planned subjects, into OUTPUT_DIR/kit",
+        Group.GROUP)
+    follow_slices: bool = setting(
+        False, "make the kit's table for fibres along the slice normal, as GE's always is; no scan "
+        "has confirmed this on Siemens", Group.KIT)
     change: float = setting(
         5.0, "the change that the study must find", Group.GROUP, unit="percent",
         within=Range(0, 100, above=True))

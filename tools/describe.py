@@ -11,7 +11,7 @@ from typing import Any
 
 from dwiplan.bids_app.cli import app_parser, dicom, phantom, scheme_parser
 from dwiplan.bids_app.cli.parsing import count, number
-from dwiplan.bids_app.options import derivatives_path
+from dwiplan.bids_app.options import derivatives_path, table_or_kit
 from dwiplan.pipeline.core.version import VERSION
 
 from .describe_api import api_reference
@@ -30,7 +30,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         if action.type in (int, count, number)
         else "String"
     )
-    if action.type in (Path, derivatives_path) and name not in _WRITTEN:
+    if action.type in (Path, derivatives_path, table_or_kit) and name not in _WRITTEN:
         kind = "File"
     entry: dict[str, Any] = {
         "id": name,

@@ -15,7 +15,7 @@ from ..environment import require_posix, require_writable, workplace
 from ..options import Options, Query
 from .app_parser import build_parser
 from .app_settings import check_named_files, field_names, options_of
-from .parsing import run_command
+from .parsing import needs, run_command
 
 __all__ = ["main"]
 
@@ -54,6 +54,8 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
+    needs(arguments, arguments.analysis_level == "group", "the group level", "fixed_table")
+    needs(arguments, arguments.fixed_table, "--fixed-table", "follow_slices")
     return options_of(
         arguments,
         bids_dir=arguments.bids_dir.resolve(),

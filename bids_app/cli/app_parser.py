@@ -6,9 +6,12 @@ from ...pipeline.core.declarations import Group
 from .parsing import Parser
 
 _EXAMPLES = """
-  dwiplan bids out participant --stage plan --improve fa --shells 2   # what should I scan?
+  dwiplan bids out participant --study-table KIT                      # a kit's scans
+  dwiplan bids out participant --stage plan --improve fa --shells 2   # a table for each subject
   dwiplan bids out participant --stage validate                       # how precise is my scan?
   dwiplan bids out group --change 5                                   # how many subjects?
+
+Most studies start with one table for everyone: see dwiplan-scheme study --help.
 """
 
 
@@ -36,7 +39,7 @@ def build_parser() -> Parser:
     parser.add_settings(Group.SELECTION)
     add_planning(parser)
     parser.add_settings(Group.VALIDATION)
-    parser.add_settings(Group.GROUP)
+    parser.add_settings(Group.GROUP, Group.KIT)
     parser.add_settings(Group.RUNNING, Group.TERMINAL)
     parser.feature(
         "--participant-label --stage --improve --shells --analysis --study-table --scanner "

@@ -94,6 +94,6 @@ def check_named_files(arguments: argparse.Namespace) -> None:
             require(
                 plan_beside(arguments.study_table).suffix == ".json",
                 f"{arguments.study_table}: a table alone does not say which axis it is for; give "
-                "its plan's JSON, from the group level or dwiplan-scheme design --json",
+                "a kit, or a plan's JSON from the group level or dwiplan-scheme design --json",
             )
             read_plan(arguments.study_table)

@@ -19,15 +19,13 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
         "volumes" not in flags or not {"directions", "b0_volumes"} & set(flags),
         "--volumes is a budget that the optimiser splits; leave out --directions and --b0-volumes",
     )
-    study = DesignSettings(
-        **{name: flags[name] for name in ("analysis", "improve") if name in flags}
-    )
+    implying = {name: flags[name] for name in ("analysis", "improve", "b_value") if name in flags}
+    study = DesignSettings(**implying)
     analysis = analysis_class(study.analysis)
-    if (
-        not analysis.has_bound
-        and "improve" in arguments
-        and not set(BOUND_ONLY) & set(arguments.typed)
-    ):
+    if vars(arguments).get("fixed_table"):
+        flags.setdefault("improve", as_default(("fa",)))
+        flags.setdefault("shells", study.study_shells)
+    elif "improve" in arguments and not (analysis.has_bound or arguments.typed.keys() & BOUND_ONLY):
         flags.setdefault("improve", as_default(()))
     improving = flags.get("improve") is not None
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))

@@ -1,6 +1,5 @@
 """What each subcommand of ``dwiplan-scheme`` does."""
 
-import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
@@ -13,36 +12,37 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ...pipeline.api.tables import load_table
-from ...pipeline.core.design_settings import B0_THRESHOLD, DesignSettings, Hardware
-from ...pipeline.core.errors import BadData, naming, require
-from ...pipeline.core.files import read_json, tsv_text, write_atomic
-from ...pipeline.core.geometry import Array, frame_of, image_axes
+from ...pipeline.api.tables import read_table
+from ...pipeline.core.design_settings import DesignSettings, Hardware
+from ...pipeline.core.errors import naming, require
+from ...pipeline.core.files import tsv_text, write_atomic
+from ...pipeline.core.geometry import Array, frame_of
 from ...pipeline.core.notices import as_notices
 from ...pipeline.core.parallel import Progress
 from ...pipeline.core.records import fields_of, write_record
-from ...pipeline.core.wording import listed, percent
+from ...pipeline.core.settings import ScannerSettings
+from ...pipeline.core.wording import percent
 from ...pipeline.design.bound.evaluate import Evaluation
 from ...pipeline.design.bound.gain import describe_request
 from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
 from ...pipeline.design.bound.sweep import Sweep, sweep_point
 from ...pipeline.design.figures import Figures
-from ...pipeline.design.plan import Plan, plan_beside, read_plan
+from ...pipeline.design.plan import Plan
+from ...pipeline.design.study import design_study
 from ...pipeline.design.tables import design_table, evaluate_table, takes_long
 from ...pipeline.gradients.formats import render
-from ...pipeline.gradients.formats.common import NoBValue, Rendered
-from ...pipeline.gradients.matching import match_tables
+from ...pipeline.gradients.formats.common import Rendered
 from ...pipeline.gradients.ordering import arrange
 from ...pipeline.gradients.scheme import Scheme, smallest_separation
 from ...pipeline.gradients.subsets import joint_design
 from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_energy
-from ...pipeline.models.prior import Cone, Prior
-from ...pipeline.scans.runs import is_nifti, run_files
+from ...pipeline.models.prior import Cone, Prior, read_prior
 from ..reports import summary
 from .design_flags import design_settings
-from .parsing import needs
+from .parsing import from_flags, needs
 from .prior_flags import has_prior, prior_from_flags
-from .table_files import frame_for, load_inputs, output_format, require_kept, save_table
+from .table_files import frame_for, load_inputs, output_format, plan_of, require_kept, save_table
+from .verifying import verify as verify
 
 _USUAL_B_VALUES = [500.0, 1000.0, 1500.0, 2000.0, 2500.0]
 _MOST_DESIGNS = 500
@@ -169,6 +169,36 @@ def design(arguments: Namespace) -> int:
     )
 
 
+def study(arguments: Namespace) -> int:
+    from ...workflows.progress import progress_bar
+    from ..reports.terminal import kit_lines
+    from ..running.kit import require_kit_folder, write_kit
+
+    require(
+        bool(arguments.preset) != bool(arguments.prior),
+        "a kit needs one cohort: give --preset cervical-cord, or --prior with your pilots' priors",
+    )
+    settings, priors = design_settings(arguments), [read_prior(p) for p in arguments.prior or ()]
+    if arguments.trust_frame:
+        priors = [
+            replace(p, frame=p.frame and msgspec.structs.replace(p.frame, doubts=()))
+            for p in priors
+        ]
+    require_kit_folder(arguments.output)
+    with progress_bar("designing", sys.stderr, log_seconds=2) as progress:
+        plan = design_study(
+            arguments.preset or priors,
+            settings,
+            follow_slices=bool(arguments.follow_slices),
+            present=read_table(arguments.present) if arguments.present else None,
+            scanner=from_flags(ScannerSettings, arguments),
+            progress=progress,
+        )
+    write_kit(plan, arguments.output)
+    print("\n".join(kit_lines(plan, arguments.output)))
+    return 0
+
+
 def evaluate(arguments: Namespace) -> int:
     scheme, reference = load_inputs(arguments, arguments.table, arguments.reference)
     assert scheme
@@ -181,6 +211,8 @@ def evaluate(arguments: Namespace) -> int:
         figures = evaluate_table(
             scheme, prior, settings, reference=reference, simulate=simulate, estimator=estimator
         )
+    if (plan := plan_of(arguments.table)) and (wrong := plan.wrong_fit(settings.analysis)):
+        warnings.insert(0, wrong)
     return _present(arguments, figures.warned(*warnings), None, [str(arguments.table)], [])
 
 
@@ -361,59 +393,3 @@ def sweep(arguments: Namespace) -> int:
         warnings,
     )
     return 0
-
-
-def _as_planned_from(table: Path, image: Path, b0_threshold: float | None) -> Scheme | None:
-    """A scan's table, read as the plan's own scan was. None if no such scan is known.
-
-    If that scan needed --fix-bvec or --b0-threshold, so does any other from its scanner.
-    """
-    from ...pipeline.scans.reader import read_protocol
-
-    plan = plan_beside(table)
-    if not (is_nifti(image) and plan.suffix == ".json" and "TableRAS" in read_json(plan)):
-        return None
-    used = read_plan(plan).figures.settings
-    if not (used and used.read):
-        return None
-    inherited = [f"--fix-bvec {used.read.fix_bvec}"] if used.read.fix_bvec else []
-    if b0_threshold is None:
-        b0_threshold = used.read.b0_threshold
-        if b0_threshold != B0_THRESHOLD:
-            inherited.append(f"--b0-threshold {b0_threshold:g}")
-    read = replace(used.read, b0_threshold=b0_threshold, max_b=math.inf)
-    scheme = read_protocol(run_files(image.absolute()), read)[0]
-    notes = [f"Read with {listed(inherited)}, as the plan's scan was."] if inherited else []
-    return replace(scheme, notes=(*scheme.notes, *notes))
-
-
-def verify(arguments: Namespace) -> int:
-    frame = frame_for(
-        arguments, arguments.acquired, arguments.acquired if is_nifti(arguments.acquired) else None
-    )
-    as_planned = _as_planned_from(arguments.table, arguments.acquired, arguments.b0_threshold)
-    acquired = as_planned or load_table(arguments.acquired, frame)
-    own = frame_for(arguments, arguments.table)
-    # A vendor's file means what it did on the scanner; a planned bvec belongs to its own image.
-    plan_frame = frame if own.affine is None or arguments.image else own
-    try:
-        planned = load_table(arguments.table, plan_frame, arguments.input_format)
-    except NoBValue:
-        planned = load_table(
-            arguments.table,
-            msgspec.structs.replace(plan_frame, b_value=acquired.b_max),
-            arguments.input_format,
-        )
-        planned = replace(
-            planned,
-            notes=(
-                *planned.notes,
-                f"The file holds no b-value, so the acquired {acquired.b_max:g} is taken as "
-                "right; --table-b checks it.",
-            ),
-        )
-    match = match_tables(
-        planned, acquired, None if frame.affine is None else image_axes(frame.affine)
-    )
-    _tell(arguments, [match.message], [*planned.notes, *acquired.notes])
-    return 0 if match.ok else BadData.exit_code

@@ -6,7 +6,8 @@ from typing import Any
 
 from ...pipeline.core.declarations import Group
 from ...pipeline.core.errors import require
-from ...pipeline.core.settings import ESTIMATORS
+from ...pipeline.core.settings import ESTIMATORS, PRESETS
+from ..options import table_or_kit
 from .parsing import Parser, b_value, count, number
 
 
@@ -165,6 +166,44 @@ def _add_uniform(parser: Parser) -> None:
     _add_files(parser, reads=False, writes=True)
 
 
+def _add_sweep(parser: Parser) -> None:
+    add = parser.add_argument
+    add(
+        "--b-values",
+        type=b_value,
+        nargs="+",
+        metavar="B",
+        help="default, if nothing is swept: 500 to 2500 in steps of 500",
+    )
+    add("--direction-counts", type=int, nargs="+", metavar="N", help="values of --directions")
+    add("--cone-angles", type=number, nargs="+", metavar="DEG", help="values of --cone-angle")
+    add("-o", "--output", type=Path, metavar="FILE", help="write the rows as TSV")
+
+
+def _add_study(parser: Parser) -> None:
+    add = parser.add_settings(Group.KIT).add_argument
+    add("--preset", choices=PRESETS, help="a cohort that needs no data")
+    add(
+        "--prior",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="in its place: the _prior.json of each pilot subject or earlier scan",
+    )
+    add("-o", "--output", type=Path, metavar="KIT", required=True, help="the folder to write")
+    parser.add_settings(Group.IMPROVE, Group.STUDY)
+    for group in (Group.TABLE, Group.CRITERION, Group.ECHO_TIME):
+        parser.add_settings(group)
+    parser.add_settings(Group.VENDORS, Group.FRAME)
+    parser.set_defaults(fixed_table=True)
+    parser.feature(
+        "--preset --prior --analysis --scanner --improve --detect --present --follow-slices -o",
+        "\n  dwiplan-scheme study --preset cervical-cord --analysis aligned --scanner siemens -o "
+        "KIT\n  dwiplan-scheme study --prior out/sub-*/dwi/*_prior.json --scanner ge -o KIT\n",
+    )
+
+
 def _add_table_b_alias(*commands: Parser) -> None:
     for command in commands:
         command.add_argument(
@@ -222,15 +261,21 @@ def build_parser() -> Parser:
     def command(name: str, summary: str, *tables: str) -> Parser:
         usage = " ".join(["dwiplan-scheme", name, *tables, "[flags]"])
         child = commands.add_parser(
-            name, help=summary, description=summary.capitalize() + ".", usage=usage
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", usage=usage
         )
         if tables:
             table = child.add_argument(
-                "table", type=Path, metavar=tables[0], help="a gradient file of any known format"
+                "table",
+                type=table_or_kit,
+                metavar=tables[0],
+                help="a gradient file of any known format",
             )
             table.required = name not in ("evaluate", "subset")  # see table_after_priors
         return child
 
+    _add_study(
+        command("study", "make one table for a whole study; by default, --improve fa --shells 2")
+    )
     design = command("design", "find the best table for a prior")
     _add_files(design, reads=True, writes=True)
     evaluate = command("evaluate", "predict the precision of any table", "TABLE")
@@ -265,20 +310,7 @@ def build_parser() -> Parser:
         help="the slices that the output is for, if not those of --image",
     )
     sweep = command("sweep", "design over several b-values, direction counts and cones")
-    sweep.add_argument(
-        "--b-values",
-        type=b_value,
-        nargs="+",
-        metavar="B",
-        help="default, if nothing is swept: 500 to 2500 in steps of 500",
-    )
-    sweep.add_argument(
-        "--direction-counts", type=int, nargs="+", metavar="N", help="values of --directions"
-    )
-    sweep.add_argument(
-        "--cone-angles", type=number, nargs="+", metavar="DEG", help="values of --cone-angle"
-    )
-    sweep.add_argument("-o", "--output", type=Path, metavar="FILE", help="write the rows as TSV")
+    _add_sweep(sweep)
     verify = command(
         "verify",
         "check that the scanner played a table; exit code 65 if not",

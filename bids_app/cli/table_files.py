@@ -10,8 +10,9 @@ import msgspec
 from ...pipeline.api import tables
 from ...pipeline.core.design_settings import B0_THRESHOLD
 from ...pipeline.core.errors import require
+from ...pipeline.core.files import read_json
 from ...pipeline.core.settings import ScannerSettings
-from ...pipeline.design.plan import plan_beside
+from ...pipeline.design.plan import Plan, plan_beside, read_plan
 from ...pipeline.gradients.formats import FORMATS, format_by_name, render, table_files
 from ...pipeline.gradients.formats.common import Rendered
 from ...pipeline.gradients.frame import ScannerFrame
@@ -112,3 +113,9 @@ def save_table(
     rendered = render(scheme, frame, name or "mrtrix")
     sys.stdout.write("".join(rendered.texts.values()))
     return replace(rendered, texts={})
+
+
+def plan_of(table: Path) -> Plan | None:
+    """The plan that a table file belongs to."""
+    path = plan_beside(table)
+    return read_plan(path) if path.suffix == ".json" and "TableRAS" in read_json(path) else None

@@ -54,6 +54,9 @@ class GroupRow(msgspec.Struct, frozen=True, kw_only=True):
     fitted_time_vs_present: float | None = None
     validated_plan_id: str | None = None
     validated_aim: str | None = None
+    table_played: str | None = None
+    tilt: float | None = None
+    too_far_off: str | None = None
 
 
 class Ratios(Record, frozen=True, kw_only=True):
@@ -116,6 +119,9 @@ def _with_validation(row: GroupRow, result: ValidationResult) -> GroupRow:
         validated_plan_id=record.plan_id,
         validated_aim=f"target {record.target} ({record.model}, hypervolume)",
     )
+    if kit := record.kit:
+        played, too_far = ("yes" if x else "no" for x in (kit.played, kit.tilt > kit.max_tilt))
+        row = msgspec.structs.replace(row, table_played=played, tilt=kit.tilt, too_far_off=too_far)
     if comparison is None or comparison.differences:
         return row
     return msgspec.structs.replace(

@@ -6,7 +6,7 @@ from ...pipeline.anatomy.tract import Maps
 from ...pipeline.scans.scan import Scan
 from ...workflows.files import write_map
 
-_MODELS = {"tensor": "Diffusion tensor", "adti": "Axisymmetric diffusion tensor"}
+MAPPED_MODELS = {"tensor": "Diffusion tensor", "adti": "Axisymmetric diffusion tensor"}
 _PARAMETERS = {
     "fa": ("fa", "Fractional anisotropy", None),
     "md": ("md", "Mean diffusivity", "mm^2/s"),
@@ -20,7 +20,9 @@ _VECTORS = {"EncodingAxis": 3, "Reference": "xyz", "Type": "unit3vector"}
 
 def write_maps(scan: Scan, maps: Maps, folder: Path, real_valued: bool = False) -> list[Path]:
     written = []
-    for (model, title), fit in zip(_MODELS.items(), (maps.tensor, maps.axisymmetric), strict=True):
+    for (model, title), fit in zip(
+        MAPPED_MODELS.items(), (maps.tensor, maps.axisymmetric), strict=True
+    ):
         method = "Nonlinear least squares" if real_valued else "Rician maximum likelihood"
         about = {"Description": title, "Parameters": {"FitMethod": method}}
         for label, (attribute, description, units) in _PARAMETERS.items():

@@ -8,6 +8,7 @@ PRIOR, TRACT_MASK = "prior.json", "desc-tract_mask.nii.gz"
 VALIDATION, REGIONS = "validation.json", "desc-regions_precision.tsv"
 EARLIER_PLANS, UNFINISHED = "plans", ".unfinished"
 STATUS = "status.json"
+KIT, KIT_STEM, KIT_PAGE = "kit", "study_scheme", "study.html"
 STUDY_STEM = "group_desc-study_scheme"
 
 

@@ -11,14 +11,14 @@ from ...pipeline.core.records import Program, Stored, fields_of
 from ...pipeline.core.version import VERSION
 from ...pipeline.scans.runs import DESCRIPTION, beside, is_nifti
 from ..reports.methods import citation_markdown
-from .names import EARLIER_PLANS
+from .names import EARLIER_PLANS, KIT
 
 S = TypeVar("S", bound=Stored)
 BIDS_VERSION = "1.10.0"
 GENERATED_BY = (Program(name="dwiplan", version=VERSION),)
 # What BIDS has no names for yet; dwimap follows the draft BEP016.
 _IGNORED = (
-    "*.html", "logs", "log", "figures", "group*", "*_dwimap.*", "*_prior.json", "*_scheme*",
+    "*.html", "logs", "log", "figures", "group*", KIT, "*_dwimap.*", "*_prior.json", "*_scheme*",
     "*_validation.json", "*_timeseries.*", "*_tractography.*", "*_hypervolume.*", "*_ratio.*",
     "*_desc-corrected_dwi.bv*", "*_precision.*", "*_voxels.*", EARLIER_PLANS,
 )  # fmt: skip

@@ -12,6 +12,7 @@ from ...pipeline.scans.reader import Unusable
 from ..derivatives.results import read_results
 from ..environment import say, scratch_folder
 from ..options import Options
+from ..reading.reuse import kit_of
 from ..reading.runs import PRELIMINARY_LABEL
 from ..reports.answers import subject_warnings
 from ..reports.terminal import detail_lines, plan_lines, warning_lines
@@ -19,11 +20,12 @@ from ..running.participant import run_participants
 from .conversion import Converted, convert
 from .dataset import SubjectRuns
 from .headers import Exam
-from .played import PlayedTable, check_played, owner_of
+from .played import PlayedTable, check_kit, check_played, owner_of
 from .register import Register
 from .series import Series
 
 _RECENT_SUBJECTS = 5
+_QUICK_SAMPLES = 200  # the subject waits, and no figure of a region depends on them
 
 
 def is_chosen(series: Series, wanted: str) -> bool:
@@ -202,7 +204,10 @@ class SeriesHandler:
         self, subject: str, runs: SubjectRuns, key: str, series: Series, expected: bool
     ) -> None:
         table, others = PlayedTable(runs.runs[key].image, self.options), self._others(subject)
-        played = check_played(table, self.options.output_dir, subject, others, expected)
+        if kit := kit_of(self.options):
+            played = check_kit(table, kit)
+        else:
+            played = check_played(table, self.options.output_dir, subject, others, expected)
         said = [
             f"sub-{subject}: {series.name}.",
             played.message,
@@ -214,6 +219,35 @@ class SeriesHandler:
         self.complain(message, BadData.exit_code) if played.wrong else say(message)
         if played.planned:
             runs.relabel(key, OPTIMISED_LABEL)
+
+    def _measure(self, subject: str, runs: SubjectRuns, usable: dict[str, Series]) -> None:
+        """With a kit, nothing is planned: each series is checked, and then all are fitted."""
+        for key, series in usable.items():
+            self._check(subject, runs, key, series, expected=True)
+        settings = self.options.settings
+        settings = replace(settings, validation=replace(settings.validation, n_boot=_QUICK_SAMPLES))
+        code = run_participants(replace(self.options, subjects=(subject,), settings=settings))
+        self.code = self.code or code
+
+    def _plan_and_check(
+        self,
+        subject: str,
+        runs: SubjectRuns,
+        usable: dict[str, Series],
+        caution: str | None,
+        watching: bool,
+    ) -> None:
+        new = False
+        for key in self._candidates(subject, runs, usable, watching) if usable else ():
+            image = runs.relabel(key, PRELIMINARY_LABEL).image
+            new = self._plan(subject, usable.pop(key), image, caution)
+            if self._is_planned(subject):
+                break
+        for key, series in usable.items():
+            if runs.runs[key] == runs.preliminary:
+                say(f"sub-{subject}: {series.name} is still the preliminary scan.")
+            else:
+                self._check(subject, runs, key, series, expected=not new)
 
     def handle(
         self, arrived: list[Series], caution: str | None, awaited: bool, watching: bool
@@ -229,17 +263,10 @@ class SeriesHandler:
             subject, runs = stored
             keys = {self._key(series, runs.runs): series for series in arrived}
             usable = {key: series for key, series in keys.items() if key in runs.runs}
-            new = False
-            for key in self._candidates(subject, runs, usable, watching) if usable else ():
-                image = runs.relabel(key, PRELIMINARY_LABEL).image
-                new = self._plan(subject, usable.pop(key), image, caution)
-                if self._is_planned(subject):
-                    break
-            for key, series in usable.items():
-                if runs.runs[key] == runs.preliminary:
-                    say(f"sub-{subject}: {series.name} is still the preliminary scan.")
-                else:
-                    self._check(subject, runs, key, series, expected=not new)
+            if kit_of(self.options):
+                self._measure(subject, runs, usable)
+            else:
+                self._plan_and_check(subject, runs, usable, caution, watching)
         except DwiplanError as error:
             names = "" if len(arrived) > 1 and not watching else "; ".join(s.name for s in arrived)
             self.complain(f"{names}: {error}".removeprefix(": "), error.exit_code)

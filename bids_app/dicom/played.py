@@ -42,8 +42,8 @@ class PlayedTable:
     def __init__(self, image: Path, options: Options) -> None:
         self._files, self._options = run_files(image), options
         self._readings: dict[ReadSettings, Scheme] = {}
-        affine = read_frame(self._files, options.settings.read).affine
-        self.axes = None if affine is None else image_axes(affine)
+        self.frame = read_frame(self._files, options.settings.read)
+        self.axes = None if self.frame.affine is None else image_axes(self.frame.affine)
 
     def read_for(self, plan: Plan | None) -> Scheme:
         settings = inherited_settings(plan, self._options).read
@@ -59,6 +59,20 @@ def owner_of(scan: PlayedTable, plans_dir: Path, subjects: list[str]) -> str | N
             if match_tables(plan.scheme, scan.read_for(plan)).ok:
                 return subject
     return None
+
+
+def check_kit(scan: PlayedTable, kit: Plan) -> Played:
+    """Compare a scan's table with a study's one table."""
+    table = scan.read_for(kit)
+    match = match_tables(kit.as_played(table, scan.frame).scheme, table, scan.axes)
+    if match.ok:
+        return Played(
+            f"The scanner played the study's plan {kit.id}. {match.message}", planned=True
+        )
+    message = f"The scanner did NOT play the study's plan {kit.id}. {match.message}"
+    if match.kind in ("count", "different"):
+        return Played(f"{message} If it was meant to, load the file and repeat the scan.")
+    return Played(f"{message} Correct that, and repeat the scan.", planned=True, wrong=True)
 
 
 def check_played(

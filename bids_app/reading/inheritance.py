@@ -4,11 +4,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...pipeline.core.defaults import overridden
+from ...pipeline.core.defaults import overridden, with_defaults
 from ...pipeline.core.errors import DwiplanError, require
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import UsedSettings
-from ...pipeline.core.settings import RegionSettings, Settings, Thresholds
+from ...pipeline.core.settings import THRESHOLD_PRESETS, RegionSettings, Settings, Thresholds
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.gradients.scheme import Scheme
 from ..derivatives.names import PLAN, STUDY_STEM
@@ -28,6 +28,10 @@ def _thresholds(used: UsedSettings, anatomy: str, options: Options) -> Threshold
 def inherited_settings(plan: Plan | None, options: Options) -> Settings:
     """A validation takes the plan's anatomy, thresholds and way of reading, unless flags differ."""
     own, used = options.settings, plan.figures.settings if plan else None
+    if plan and plan.is_kit and plan.prior.anatomy and "anatomy" not in options.given:
+        thresholds = overridden(THRESHOLD_PRESETS[plan.prior.anatomy], own.tract_thresholds)
+        region = with_defaults(own.region, anatomy=plan.prior.anatomy)
+        return replace(own, region=region, thresholds=thresholds)
     if not (used and used.region and used.read):
         return own
     anatomy = own.region.anatomy if "anatomy" in options.given else used.region.anatomy

@@ -8,6 +8,7 @@ from pathlib import Path
 from ...pipeline.core.errors import BadData, DwiplanError, NothingMatched, UsageError, naming
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.settings import Settings
+from ...pipeline.design.plan import plan_beside
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
@@ -19,7 +20,7 @@ from ..options import Options
 from .dataset import Dataset
 from .inheritance import Planning, inherited_settings, planning_for
 from .masks import pick_label_folder, pick_mask
-from .reuse import stays
+from .reuse import kit_of, stays
 from .runs import PRELIMINARY_LABEL, Run, gather_runs, overlap
 
 _REALIGNED = (
@@ -33,7 +34,7 @@ _SAME_PLACE = 0.4  # of the field of view
 class Visit:
     """One session's work. ``kept`` is a stored plan that stays, in place of a ``prelim`` to plan.
 
-    ``settings``, ``repeats_mask`` and ``regions`` are the validation's.
+    ``settings``, ``repeats_mask``, ``regions`` and the plan of a ``kit`` are the validation's.
     """
 
     session: str | None
@@ -46,6 +47,7 @@ class Visit:
     repeats: list[Run] = field(default_factory=list)
     repeats_mask: Path | None = None
     regions: Path | None = None
+    kit: Path | None = None
 
 
 @dataclass
@@ -100,7 +102,7 @@ class _Session:
         )
         self.found = gather_runs(images, source, options.settings)
         self.current = next((plan for plan in stored.plans if plan.session == self.name), None)
-        self.marked = self._marked()
+        self.marked, self.kit = self._marked(), kit_of(options)
         job.read += images
 
     def _marked(self) -> list[Path]:
@@ -238,14 +240,17 @@ def _add_planning(
 def _add_validation(visit: Visit, session: _Session, derivatives: list[Dataset]) -> None:
     """Name the runs to validate, with their settings, mask and regions."""
     job, options = session.job, session.options
-    asked = options.stage == "validate" or visit.preprocessed
+    asked = options.stage == "validate" or visit.preprocessed or bool(session.kit)
     asked |= bool({"retrospective", "levels", "combine"} & options.given or options.regions)
     if not (repeats := session.repeats(asked)):
         return
     plans = session.stored.all_plans()
     scanned = closest_table([plan.scheme for plan in plans], [run.protocol for run in repeats])
     current = session.current.plan if session.current and not visit.prelim else None
-    visit.settings = inherited_settings(current if scanned is None else plans[scanned], options)
+    visit.settings = inherited_settings(
+        session.kit or (current if scanned is None else plans[scanned]), options
+    )
+    visit.kit = plan_beside(options.study_table) if session.kit and options.study_table else None
     if visit.planning and scanned is None:
         visit.settings = visit.planning.settings
     visit.repeats_mask = _mask(job, repeats[0], derivatives, visit.settings, options)
@@ -258,7 +263,7 @@ def _add_validation(visit: Visit, session: _Session, derivatives: list[Dataset])
 
 
 def _visit(session: _Session, elsewhere: bool, derivatives: list[Dataset]) -> Visit:
-    job, stage = session.job, session.options.stage
+    job, stage = session.job, "validate" if session.kit else session.options.stage
     visit = Visit(session.name, session.preprocessed, session.options.settings)
     if stage != "validate":
         _add_planning(visit, session, elsewhere, derivatives)

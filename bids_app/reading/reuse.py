@@ -25,6 +25,12 @@ DESIGN_FIELDS = {
 } - _SHARED
 
 
+def kit_of(options: Options) -> Plan | None:
+    """The kit that --study-table names, if it names one."""
+    plan = read_plan(options.study_table) if options.study_table else None
+    return plan if plan and plan.is_kit else None
+
+
 def mask_digest(mask: Path | None) -> str | None:
     return file_digest(*(atlas_files(mask) if mask.is_dir() else [mask])) if mask else None
 

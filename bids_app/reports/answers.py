@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
+from ...pipeline.core.by_quantity import ByQuantity
 from ...pipeline.core.notices import Notice, gravest_first
 from ...pipeline.core.quantities import (
     ANGLE,
@@ -19,12 +20,19 @@ from ...pipeline.core.wording import (
     purpose,
     ratio_for,
     scan_name,
+    sentence,
 )
-from ...pipeline.design.figures import Figures, Gain, LastCheck
+from ...pipeline.design.figures import Figures, Gain, LastCheck, measurable
 from ...pipeline.design.plan import Plan
 from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
 
+SPREAD = {
+    "worst_person_scan_time_ratio": "in the slowest person",
+    "lesion_scan_time_ratio": "in a lesion",
+    "grey_matter_scan_time_ratio": "in grey matter",
+    "tilted_scan_time_ratio": "at a tilt of 18°",
+}
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 
 
@@ -57,8 +65,19 @@ def gain_line(figures: Figures) -> str | None:
     by_tract = f" By tract: {listed(tracts)}." if tracts else ""
     return (
         f"Scan time needed{worst}, against your protocol and fitted by "
-        f"{fit_name(check.fit_with)}: {_ratios_in_words(gains)}.{by_tract}"
+        f"{fit_name(check.fit_with, check.analysis)}: {_ratios_in_words(gains)}.{by_tract}"
     )
+
+
+def spread_line(plan: Plan) -> str | None:
+    """How a cohort's table fares beyond its mean, in the slowest quantity that it is meant for."""
+    gains = plan.figures.improvement or ByQuantity({})
+    if not (named := measurable(plan.settings.named, gains)):
+        return None
+    name = max(named, key=lambda name: gains[name].scan_time_ratio)
+    ratios = ((getattr(gains[name], key), words) for key, words in SPREAD.items())
+    said = [f"{percent(ratio)} {words}" for ratio, words in ratios if ratio]
+    return f"That is over all people. {sentence(f'{label_of(name)} needs {listed(said)}')}"
 
 
 def shown_changes(gains: Mapping[str, Gain | MeasuredGain], detect: Collection[str]) -> list[str]:
@@ -87,7 +106,8 @@ def measured_line(validation: ValidationResult) -> str | None:
     if not (record.improvement and record.comparison) or record.comparison.differences:
         return None
     return (
-        f"Scan time needed, as measured with the fit of {fit_name(record.fit_with or 'dipy')}: "
+        "Scan time needed, as measured and fitted by "
+        f"{fit_name(record.fit_with or 'dipy', record.analysis)}: "
         f"{_ratios_in_words(record.improvement)}."
     )
 
@@ -188,6 +208,11 @@ def validation_answer(validation: ValidationResult) -> tuple[str, str]:
 def plan_named(validation: ValidationResult, results: SubjectResults) -> str:
     """Which plan a validation belongs to."""
     record = validation.record
+    if kit := record.kit:
+        return (
+            f"The study's table, plan {kit.plan_id}, was {'' if kit.played else 'NOT '}played. The "
+            f"tract lay {kit.tilt:.0f}° from its axis; up to {kit.max_tilt:g}° will do."
+        )
     if record.plan_id is None:
         return (
             "This result does not say which plan was scanned."

@@ -1,14 +1,19 @@
 """The group's results in words."""
 
+from itertools import compress
+
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
+from ...pipeline.core.notices import Notice
+from ...pipeline.core.wording import listed
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.verdict import LOAD
 from ...pipeline.models.prior import PriorRecord
 from ...pipeline.validation.power import POWER, PowerRow
-from ..derivatives.group_records import GroupRecord
-from ..derivatives.names import STUDY_STEM
+from ..derivatives.group_records import GroupRecord, GroupRow
+from ..derivatives.names import KIT, STUDY_STEM
 from ..options import Options
 from .summary import interval, prior_line
+from .terminal import kit_lines
 
 _TITLES = {
     "hypervolume_ratio": "Measured hypervolume ratio",
@@ -52,7 +57,9 @@ def group_verdict(
         lines.append(
             "For the number of subjects needed, run the participant level with --stage validate."
         )
-    if study and study.verdict.kind == LOAD:
+    if study and study.is_kit:
+        lines += kit_lines(study, options.output_dir / KIT)
+    elif study and study.verdict.kind == LOAD:
         lines.append(
             f"Use the study table (--study-table OUTPUT_DIR/{STUDY_STEM}.json): "
             f"{study.verdict.reason}"
@@ -62,6 +69,32 @@ def group_verdict(
     if study and unchanged:
         lines.append(f"The study table, plan {study.id}, is unchanged; --replan designs it anew.")
     return lines
+
+
+def _name(row: GroupRow) -> str:
+    return "_".join(filter(None, [row.participant_id, row.session_id]))
+
+
+def kit_warnings(rows: list[GroupRow]) -> list[Notice]:
+    """Who did not get the study's one table, and who lay too far from its axis."""
+    wrong = [_name(row) for row in rows if row.table_played == "no"]
+    far = [f"{_name(row)} ({row.tilt:.0f}°)" for row in rows if row.too_far_off == "yes"]
+    kits = {row.validated_plan_id or "" for row in rows if row.table_played}
+    found = [
+        Notice("wrong-table", f"The study's table was not played for {listed(wrong)}."),
+        Notice("outside-cone", f"Too far from the table's axis: {listed(far)}."),
+        Notice(
+            "unlike-tables", f"Values of different kits do not compare: {listed(sorted(kits))}."
+        ),
+    ]
+    return list(compress(found, [wrong, far, len(kits) > 1]))
+
+
+def kit_summary(rows: list[GroupRow]) -> list[str]:
+    if not (checked := [row for row in rows if row.table_played]):
+        return []
+    good = sum(row.table_played == "yes" and row.too_far_off == "no" for row in checked)
+    return [f"{good} of {len(checked)} sessions played the study's table near enough to its axis."]
 
 
 def group_lines(record: GroupRecord, prior: PriorRecord | None) -> list[str]:

@@ -3,9 +3,11 @@
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.core.quantities import WHITE_MATTER_CHANGES
 from ...pipeline.core.registries import analysis_class
+from ...pipeline.core.settings import PRESETS
 from ...pipeline.core.version import VERSION
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed
 from ...pipeline.design.figures import Figures
+from ...pipeline.design.plan import Plan
 from ..derivatives.results import ValidationResult
 from .summary import target_name
 
@@ -58,6 +60,10 @@ REFERENCES = (
     "performance of diffusion tensor data acquisition schemes with MRI. J Magn Reson 147, 340-352.",
     "Vos SB et al. (2017). The importance of correcting for signal drift in diffusion MRI. Magn "
     "Reson Med 77, 285-299.",
+    "Wheeler-Kingshott CAM, Cercignani M (2009). About axial and radial diffusivities. Magn Reson "
+    "Med 61, 1255-1260.",
+    "Cohen-Adad J et al. (2021). Open-access quantitative MRI data of the spinal cord and "
+    "reproducibility across participants, sites and manufacturers. Sci Data 8, 219.",
     "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging "
     "data processing framework in Python. Front Neuroinform 5, 13.",
     "Jenkinson M, Bannister P, Brady M, Smith S (2002). Improved optimization for the robust and "
@@ -138,8 +144,9 @@ def design_text(design: Figures) -> str:
             f"{table} minimises the scan time needed to detect {changes} by "
             f"{listed([label_of(name) for name in design.improve])}, in simulated "
             f"{analysis_class(check.analysis).in_methods} as "
-            f"{fit_name(check.fit_with)} makes them, by stochastic descent (Kingma and Ba 2015). "
-            f"Its gain was found from {check.voxels} further simulated voxels.{program}{ending}"
+            f"{fit_name(check.fit_with, check.analysis)} makes them, by stochastic descent (Kingma "
+            f"and Ba 2015). Its gain was found from {check.voxels} further simulated "
+            f"voxels.{program}{ending}"
         )
     verb = "minimises" if design.certificate else "was judged by"
     return (
@@ -148,6 +155,28 @@ def design_text(design: Figures) -> str:
         f"{_MODELS.get(design.model, design.model)} under {design.noise.capitalize()} noise with "
         f"S0 {'known' if design.known_s0 else 'estimated'} (Majumdar 2011; see also Peng and "
         f"Arfanakis, and Yanasak et al. 2008).{ending}"
+    )
+
+
+def study_text(plan: Plan) -> str:
+    """A paragraph for the methods of a paper whose study used this kit."""
+    cohort, design = plan.figures.cohort, plan.figures
+    assert cohort and design.last_check
+    axis = ", ".join(f"{value:z.2f}" for value in cohort.axis_ras)
+    placed = (
+        "turned with the slices"
+        if cohort.follows_slices
+        else f"was made for the axis ({axis}) in RAS"
+    )
+    source = (
+        "cervical cords like those of Cohen-Adad et al. (2021)"
+        if cohort.source in PRESETS
+        else cohort.source
+    )
+    return (
+        f"All subjects were scanned with one gradient table, designed with dwiplan {VERSION} (plan "
+        f"{plan.id}) for {cohort.people} simulated people, after {source}. It {placed}, and "
+        f"replaced {design.last_check.present}. {design_text(design)}"
     )
 
 
@@ -165,9 +194,9 @@ def validation_text(validation: ValidationResult) -> str:
     if notes and notes.methods:
         text += (
             " Regional means are weighted averages of "
-            f"{analysis_class(notes.analysis).in_methods} as {fit_name(notes.fit_with)} makes "
-            "them; their precision was found by resampling "
-            f"{' and '.join(dict.fromkeys(notes.methods.values()))}."
+            f"{analysis_class(notes.analysis).in_methods} as "
+            f"{fit_name(notes.fit_with, notes.analysis)} makes them; their precision was found by "
+            f"resampling {' and '.join(dict.fromkeys(notes.methods.values()))}."
         )
     return text
 

@@ -68,8 +68,8 @@ def number(value: float | None, digits: int = 3) -> str:
     )
 
 
-def change(share: float | None) -> str:
-    return "" if share is None else f"{100 * share:+z.0f} %"
+def change(share: float | None, digits: int = 0) -> str:
+    return "" if share is None else f"{100 * share:+z.{digits}f} %"
 
 
 def interval(limits: Interval | None) -> str:
@@ -131,8 +131,8 @@ def fitted_lines(figures: Figures) -> list[str]:
         return []
     rival = "the usual protocol, assumed" if check.present_assumed else "your protocol"
     lines = [
-        f"Scan time to detect the same change, fitted by {fit_name(check.fit_with)}, against "
-        f"{rival} ({check.present}):"
+        "Scan time to detect the same change, fitted by "
+        f"{fit_name(check.fit_with, check.analysis)}, against {rival} ({check.present}):"
     ]
     for name, gain in gains.items():
         if gain.measurable is False:

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...pipeline.core.notices import Notice, gravest_first
+from ...pipeline.design.plan import Plan
 from ...pipeline.design.verdict import DO_NOT_USE, LOAD
+from ...pipeline.gradients.formats.vendors import ENDINGS
+from ..derivatives.names import KIT_PAGE, KIT_STEM
 from ..derivatives.results import PlanResult, SubjectResults
 from . import answers, summary
 
@@ -69,3 +72,18 @@ def detail_lines(results: SubjectResults) -> list[str]:
         own = summary.validation_lines(validation.record)
         lines += [f"{validation.prefix}: validation", *(f"  {line}" for line in own)]
     return [*lines, *warning_lines(answers.subject_warnings(results), 1)]
+
+
+def kit_lines(plan: Plan, folder: Path) -> list[str]:
+    """What the terminal says of a kit."""
+    files = (str(folder / f"{KIT_STEM}{ENDINGS[vendor]}") for vendor in plan.consoles)
+    return [
+        f"Plan {plan.id}. {plan.verdict}",
+        *filter(None, [answers.gain_line(plan.figures), answers.spread_line(plan)]),
+        f"{'Load' if plan.verdict.kind == LOAD else 'Table'}: {', '.join(files)}",
+        answers.console_line(plan),
+        *warning_lines(
+            [w for w in plan.warnings if plan.frame.follows_slices or w.code != "assumed-frame"], 1
+        ),
+        f"To print: {folder / KIT_PAGE}",
+    ]

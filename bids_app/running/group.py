@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...pipeline.core.errors import DwiplanError, NothingMatched
+from ...pipeline.core.errors import DwiplanError, NothingMatched, require
 from ...pipeline.core.files import tsv_text, update_file
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import fields_of, write_record
@@ -18,11 +18,11 @@ from ..derivatives.results import SubjectResults, read_results
 from ..environment import say, scratch_folder
 from ..options import Options
 from ..reading.dataset import select_subjects
-from ..reports.group_summary import group_lines, group_verdict
+from ..reports.group_summary import group_lines, group_verdict, kit_summary, kit_warnings
 from ..reports.pages import render_page
 from ..reports.terminal import warning_lines
 from .study_power import power_rows
-from .study_table import study_table
+from .study_table import fixed_table, study_table
 
 _SAME_B = 0.03
 
@@ -107,17 +107,28 @@ def run_group(options: Options) -> int:
     """Summarise the subjects. One whose last run failed is listed, but is in no statistic."""
     output, (rows, done, code) = options.output_dir, _read_subjects(options)
     priors, doubts = _trusted_priors(done)
-    warnings = [*options.notes, *filter(None, [_b_value_warning(done)]), *doubts]
+    warnings = [
+        *kit_warnings(rows),
+        *options.notes,
+        *filter(None, [_b_value_warning(done)]),
+        *doubts,
+    ]
     prior, study, unchanged = None, None, False
+    require(
+        priors or not options.fixed_table,
+        "--fixed-table needs planned subjects; plan some, or see dwiplan-scheme study --preset",
+    )
     if priors:
         prior = GroupPrior(**fields_of(population_prior(priors).record()), subjects=len(priors))
         write_record(output / "group_prior.json", prior)
-        study, unchanged, mixed = study_table(priors, done, options)
+        make = fixed_table if options.fixed_table else study_table
+        study, unchanged, mixed = make(priors, done, options)
         warnings = [*mixed, *warnings]
     power, record = power_rows(done, study, options), group_record(rows, study, warnings)
     _write_tables(output, rows, power)
     write_record(output / "group.json", record)
     verdict, details = group_verdict(power, study, unchanged, options), group_lines(record, prior)
+    verdict += kit_summary(rows)
     with scratch_folder(output):
         from ..reports.validation_figures import draw_group
 

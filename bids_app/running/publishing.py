@@ -1,5 +1,6 @@
 """Interfaces that take the workflows' results into the output folder, and write the report."""
 
+import shutil
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -13,9 +14,10 @@ from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.anatomy.region import read_mask
 from ...pipeline.anatomy.tract import Maps, fit_maps
 from ...pipeline.api.planning import read_run
-from ...pipeline.core.files import read_tsv, update_file
+from ...pipeline.core.files import read_tsv, update_file, write_json
 from ...pipeline.core.parallel import side_by_side
 from ...pipeline.core.records import Stored, read_record, write_record
+from ...pipeline.core.registries import analysis_class
 from ...pipeline.correction.storage import read_corrected
 from ...pipeline.design.plan import read_plan
 from ...pipeline.scans.runs import RunFiles
@@ -23,8 +25,9 @@ from ...pipeline.scans.tissue import foreground
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
 from ...workflows.analysis_maps import write_analysis_maps
 from ...workflows.base import Step, StepInputs
+from ...workflows.correction import CORRECTED_SIDECAR
 from ..derivatives import names
-from ..derivatives.maps import write_maps
+from ..derivatives.maps import MAPPED_MODELS, write_maps
 from ..derivatives.plans import publish_plan, retire_orphans
 from ..derivatives.publish import publish_figures, publish_files, with_provenance
 from ..derivatives.results import plan_paths, read_results
@@ -124,9 +127,8 @@ class PublishScan(_Publisher):
             maps = fit_maps([run], tissue, inputs.num_threads)
             tables = [image.with_suffix(ending) for ending in (".bval", ".bvec")]
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
-            files += write_analysis_maps(
-                [run], tissue, read_plan(inputs.plan_file).settings, folder
-            )
+            if (design := read_plan(inputs.plan_file).settings).analysis not in MAPPED_MODELS:
+                files += write_analysis_maps([run], region, tissue, design, folder)
             self._copy([*files, *write_maps(run.scan, maps, folder, run.noise.real_valued)])
             return maps
 
@@ -154,6 +156,7 @@ class _StoredPlansOutputs(TraitedSpec):  # type: ignore[misc]
 
 
 class _StoredPlansInputs(_SubjectInputs):
+    kit_file = File(exists=True, desc="a kit's plan, which then stands alone")
     session = traits.Either(traits.Str, None, usedefault=True, desc="the session's label")
 
 
@@ -164,6 +167,8 @@ class StoredPlans(Step):
     output_spec = _StoredPlansOutputs
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+        if kit := self._paths("kit_file"):
+            return {"plan_files": kit}
         results = read_results(self.inputs.output_dir, self.inputs.subject, strict=False)
         current = sorted(results.plans, key=lambda plan: plan.session != self.inputs.session)
         return {"plan_files": [*(plan.path for plan in current), *results.earlier]}
@@ -178,10 +183,24 @@ class _PublishValidationInputs(_VisitInputs):
     precision_file = File(exists=True, desc="the precision of the regions")
     map_files = InputMultiObject(File(exists=True), desc="maps of the hypervolume")
     tractograms = InputMultiObject(File(exists=True), desc="the fibres of each pass")
+    corrected_files = InputMultiObject(File(exists=True), desc="the runs, corrected and aligned")
+    run_prefixes = traits.List(traits.Str, desc="the start of each run's name")
+    kit_file = File(exists=True, desc="the plan of the kit that the runs were checked against")
 
 
 class PublishValidation(_Publisher):
     input_spec = _PublishValidationInputs
+
+    def _publish_runs(self, folder: Path) -> None:
+        """Where the maps are a study's results, it needs the images behind them too."""
+        runs = zip(self._paths("corrected_files"), self.inputs.run_prefixes, strict=True)
+        for image, prefix in runs:
+            files = [folder / f"desc-corrected_dwi{end}" for end in (".nii", ".bval", ".bvec")]
+            for file in files:
+                shutil.copyfile(image.with_suffix(file.suffix), file)
+            write_json(files[0].with_suffix(".json"), CORRECTED_SIDECAR)
+            prefix = prefix.replace("_desc-preproc", "")
+            publish_files(files, self._folder, prefix, self.inputs.provenance)
 
     def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
         from ..reports.validation_figures import draw_validation
@@ -203,6 +222,10 @@ class PublishValidation(_Publisher):
             *self._folder.glob("*_precision.*"),
         } - written:
             stale.unlink(missing_ok=True)
+        if kit := self._path("kit_file"):
+            update_file(self._named(names.SCANNED_PLAN), kit.read_bytes())
+        if record.kit or analysis_class(record.analysis).shares_axis:
+            self._publish_runs(folder)
         path = write_record(
             self._named(names.VALIDATION), with_provenance(record, self.inputs.provenance)
         )

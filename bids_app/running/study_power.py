@@ -42,7 +42,9 @@ def _turned_tissues(results: SubjectResults, study: Plan) -> Iterator[tuple[str,
     for validation in results.validations:
         tissues = _stored_tissues(validation, study)
         own = next((p.plan.prior for p in results.plans if p.session == validation.session), None)
-        if own and set(study.prior.tracts) <= set(own.tracts):
+        if study.is_kit and not study.frame.follows_slices:
+            turn = np.eye(3)
+        elif own and set(study.prior.tracts) <= set(own.tracts):
             turn = rotation_onto(study.prior, own)
         elif WHOLE in tissues:
             turn = shortest_rotation(study.prior.axis, np.array(tissues[WHOLE].axis_ras))

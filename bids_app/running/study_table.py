@@ -4,21 +4,23 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ...pipeline.api.tables import read_table
-from ...pipeline.core.defaults import only
+from ...pipeline.core.defaults import only, overridden
 from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import update_file
 from ...pipeline.core.notices import Notice
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
+from ...pipeline.design.study import design_study
 from ...pipeline.design.tables import design_table
 from ...pipeline.models.prior import Prior
 from ...pipeline.validation.subjects import study_prior
-from ...workflows.progress import design_progress
-from ..derivatives.names import STUDY_STEM
+from ...workflows.progress import design_progress, progress_bar
+from ..derivatives.names import KIT, STUDY_STEM
 from ..derivatives.results import SubjectResults
 from ..options import Options
 from ..reading.reuse import DESIGN_FIELDS, asks_for_another, inherited_design
+from .kit import stored_kit, write_kit
 
 
 class StudyTable(NamedTuple):
@@ -92,3 +94,42 @@ def study_table(
         )
     _write(plan, stored, options)
     return StudyTable(plan, False, _mixed_study(plan, results))
+
+
+def _asks_for_another_kit(stored: Plan, options: Options) -> bool:
+    if options.follow_slices and not stored.frame.follows_slices:
+        return True
+    is_asked = options.given - {"shells"} or options.present  # --fixed-table itself sets the shells
+    return bool(is_asked) and asks_for_another(stored, options, strict=True)
+
+
+def fixed_table(
+    priors: dict[str, list[Prior]], results: dict[str, SubjectResults], options: Options
+) -> StudyTable:
+    """The stored kit, unless a flag asks for another. Each subject's first session counts."""
+    folder, asked, scanner = (
+        options.output_dir / KIT,
+        options.settings.design,
+        options.settings.scanner,
+    )
+    stored = None if options.replan else stored_kit(folder)
+    if stored and not _asks_for_another_kit(stored, options):
+        if not set(scanner.vendors) <= set(stored.consoles):
+            stored = stored.for_scanner(
+                replace(scanner, vendors=(*stored.consoles, *scanner.vendors))
+            )
+            write_kit(stored, folder)
+        return StudyTable(stored, True, [])
+    hardware = results[next(iter(priors))].plans[0].plan.settings.hardware
+    with progress_bar("designing", log_seconds=3) as progress:
+        plan = design_study(
+            [own[0] for own in priors.values()],
+            replace(asked, hardware=overridden(hardware, asked.hardware)),
+            follow_slices=options.follow_slices,
+            present=read_table(options.present) if options.present else None,
+            scanner=scanner,
+            threads=options.nprocs,
+            progress=progress,
+        )
+    write_kit(plan, folder)
+    return StudyTable(plan, False, [])

@@ -37,7 +37,7 @@ _TABLE = ("plan_file", "prior_file", "tract_mask")
 _SCAN = ("corrected_file", "correction_file", "confounds_file", "region_mask", "structure_mask")
 _VALIDATION = (
     "validation_file", "voxel_mask", "voxels_file", "confounds_file", "notes_file",
-    "precision_file", "map_files", "tractograms",
+    "precision_file", "map_files", "tractograms", "corrected_files",
 )  # fmt: skip
 
 
@@ -177,6 +177,7 @@ class _Builder:
         _set_paths(validate.inputs.inputnode, mask_file=visit.repeats_mask, regions=visit.regions)
         if not visit.preprocessed:  # realigned directions say nothing of what the scanner played
             step = StoredPlans(**self.place, session=visit.session)
+            _set_paths(step.inputs, kit_file=visit.kit)
             plans = Nodes(1, 0)(step, self._name(visit, "stored_plans"), 0, always=True)
             self._wait(plans, self.tables)
             self.workflow.connect(plans, "plan_files", validate, "inputnode.plan_file")
@@ -185,7 +186,9 @@ class _Builder:
             session=visit.session,
             prefix=visit_prefix(self.job.subject, visit.session),
             provenance=_provenance(runs, settings, validation=settings.validation),
+            run_prefixes=[stem_of(run.image).removesuffix("_dwi") for run in runs],
         )
+        _set_paths(publisher.inputs, kit_file=visit.kit)
         publish = Nodes(1, size)(publisher, self._name(visit, "publish_validation"), 1, always=True)
         self.workflow.connect([(validate, publish, _from_outputs(*_VALIDATION))])
         self.results.append(publish)
