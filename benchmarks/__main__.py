@@ -15,6 +15,7 @@ from . import (
     faults,
     fitting,
     improve,
+    kit,
     kurtosis,
     planning,
     real_noise,
@@ -28,6 +29,7 @@ from .measure import ROW_HEADER
 WITH_TARGETS = {
     "design": design.rows,
     "kurtosis-design": kurtosis.rows,
+    "kit-design": kit.rows,
     "fit": fitting.fit_rows,
     "bootstrap": fitting.bootstrap_rows,
     "plan": planning.rows,
@@ -41,6 +43,7 @@ COMPARISONS = {
     "dicom-exports": dicom_exports.figures,
     "checks": checks.figures,
     "bound": bound.figures,
+    "kit": kit.figures,
     "improve": improve.figures,
     "kurtosis": kurtosis.figures,
     "real-noise": real_noise.figures,

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dwiplan.pipeline import DesignSettings, RegionSettings, Settings
+from dwiplan.pipeline.anatomy.course import set_up
 from dwiplan.pipeline.anatomy.measure import measure_prior
 from dwiplan.pipeline.anatomy.tract import fit_maps, slabs, threshold_structure
 from dwiplan.pipeline.api.planning import correct_scan
@@ -18,6 +19,7 @@ from dwiplan.pipeline.design.bound.subset import uniform_volumes
 from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal
 from dwiplan.pipeline.design.judge import judge_table
 from dwiplan.pipeline.design.requirements import TIME, requirements_of
+from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import DipyTensor
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.voxels import NoisyTable
@@ -75,7 +77,7 @@ def _chosen(goal, scheme, start):
     return best
 
 
-def _variances(group, scored, volumes):
+def _variances(group, scored, volumes, analysis=None, axes=None):
     """Each voxel's, by quantity: over its real passes, or over sign flips of its residuals."""
     scheme, rng = group.one_pass[volumes], np.random.default_rng(1)
     if len(group.index) > 1:
@@ -91,10 +93,39 @@ def _variances(group, scored, volumes):
             both, rng.integers(2, size=(len(both), DRAWS, both.shape[2])), 1
         )
     signals = values[..., volumes].reshape(-1, len(volumes)).T
-    fitted = DipyTensor().fit(signals, scheme, np.zeros((3, signals.shape[1])))
+    axes = np.zeros((3, len(values))) if axes is None else axes
+    fitted = (analysis or DipyTensor()).fit(signals, scheme, axes.repeat(values.shape[1], axis=1))
     return {
         name: fitted[name].reshape(values.shape[:2]).var(axis=1, ddof=1) for name in TENSOR_NAMES
     }
+
+
+def _cells(judgement, ours, theirs, groups):
+    for k in TENSOR_NAMES:
+        change = max(judgement[k].changes, key=judgement[k].ratio)
+        ratio = judgement[k].ratio(change, ours[k].mean() / theirs[k].mean())
+        _, low, high = mean_interval(
+            ours[k] / ours[k].mean() - theirs[k] / theirs[k].mean(), groups
+        )
+        yield f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} ({judgement[k].ratio(change):.2f})"
+
+
+def _aligned(goal, group, scored, uniform, groups):
+    """As many volumes as the uniform subset has: a third nearest along, and the rest across."""
+    scheme, goal = group.one_pass, replace(goal, analysis=AlignedAnalysis())
+    weighted, count = np.flatnonzero(scheme.weighted), scheme.weighted[uniform].sum()
+    by_angle = weighted[np.argsort(angle(scheme.directions[weighted], goal.prior.axis))]
+    chosen = np.sort(
+        [
+            *uniform[~scheme.weighted[uniform]],
+            *by_angle[: count // 3],
+            *by_angle[count // 3 - count :],
+        ]
+    )
+    judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
+    analysis, axes, _ = set_up(group.runs, scored, scored, goal.analysis)
+    ours = _variances(group, scored, chosen, analysis, axes)
+    return _cells(judgement, ours, _variances(group, scored, uniform), groups)
 
 
 def _rows(name):
@@ -111,18 +142,17 @@ def _rows(name):
         )
         chosen = _chosen(goal, scheme, uniform)
         judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
-        ours, cells = _variances(group, scored, chosen), []
-        for k in TENSOR_NAMES:
-            change = max(judgement[k].changes, key=judgement[k].ratio)
-            ratio = judgement[k].ratio(change, ours[k].mean() / theirs[k].mean())
-            _, low, high = mean_interval(
-                ours[k] / ours[k].mean() - theirs[k] / theirs[k].mean(), groups
-            )
-            cells.append(
-                f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} ({judgement[k].ratio(change):.2f})"
-            )
+        cells = _cells(judgement, _variances(group, scored, chosen), theirs, groups)
         rows.append(
             (f"{name}, {len(chosen)} of {len(scheme)}", "FA" if named else "all four", *cells)
+        )
+    if name == "sub-01":
+        rows.append(
+            (
+                f"{name}, aligned",
+                "along and across",
+                *_aligned(goal, group, scored, uniform, groups),
+            )
         )
     return rows
 
