@@ -20,11 +20,12 @@ $(VENV)/installed-dev: requirements-dev.txt $(VENV)/installed
 	touch $@
 
 demo: install
-	rm -rf demo/bids demo/out
-	$(BIN)/dwiplan-phantom demo/bids --repeats 0 --b-value 800 --snr 10 --tissue white-matter
-	$(BIN)/dwiplan demo/bids demo/out participant --stage plan --improve fa --shells 2
-	$(BIN)/dwiplan-phantom demo/bids --repeats 4 --table demo/out/sub-01/dwi/*_scheme.dvs
-	$(BIN)/dwiplan demo/bids demo/out participant --stage validate --n-boot 1000
+	rm -rf demo/bids demo/out demo/kit
+	$(BIN)/dwiplan-scheme study --preset cervical-cord --analysis aligned --scanner siemens -o demo/kit
+	$(BIN)/dwiplan-phantom demo/bids --subjects 2 --repeats 2 --b-value 800 --snr 10 \
+		--tissue white-matter --table demo/kit/study_scheme.dvs
+	$(BIN)/dwiplan demo/bids demo/out participant --study-table demo/kit --n-boot 200
+	$(BIN)/dwiplan demo/bids demo/out group
 
 check: lint
 	$(BIN)/pytest -q -n 2 -m 'not slow and not deployment'
@@ -61,7 +62,7 @@ generated: install
 
 picture: demo
 	chromium --headless --disable-background-networking --hide-scrollbars --window-size=1280,800 \
-		$(if $(filter 0,$(shell id -u)),--no-sandbox) --screenshot=docs/report.png demo/out/sub-01.html
+		$(if $(filter 0,$(shell id -u)),--no-sandbox) --screenshot=docs/report.png demo/kit/study.html
 
 papers: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.papers docs/papers.md
