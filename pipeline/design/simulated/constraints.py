@@ -29,6 +29,8 @@ _AIM_RATE, _SMALLEST_AIM = 0.4, 0.01
 _COHORT_SOFTNESS = 1.0  # an aim whose log ratio is lower by this much keeps 1/e of the weight
 _LARGEST_EXCESS, _LARGEST_MULTIPLIER = 0.3, 30.0  # the second in penalties
 _STEPS_AHEAD = 50  # the present excess weighs as much as if it had lasted so many steps
+_NEAR, _STEEPNESS = 0.4, 5.0  # of a margin; in penalties
+_EVENNESS = 0.15  # the weight of the mean aim, beside the worst
 _TIE_BREAK = 0.004  # a little weight on every scan time, so that none is given away for nothing
 
 
@@ -96,17 +98,16 @@ class Constraints:
         return float(multipliers[aims] @ figures[aims] + guards[~aims].sum())
 
     def score(self, figures: Array) -> float:
-        """The log scan time of a finished table, with a penalty for each guard that it nears."""
-        aims, beyond = (
-            figures[self.is_aim],
-            np.maximum(self._excess(figures) - 0.4 * self.margins, 0),
-        )
-        worst = aims.mean() if self.softness else aims.max()
-        return float(worst + (self.penalties * beyond)[~self.is_aim].sum())
+        """The log scan time of a finished table, with a steep penalty for nearing a guard."""
+        aims = figures[self.is_aim]
+        evenness = 1 if self.softness else _EVENNESS
+        beyond = np.maximum(self._excess(figures) - _NEAR * self.margins, 0)
+        penalty = _STEEPNESS * (self.penalties * beyond)[~self.is_aim].sum()
+        return float(evenness * aims.mean() + (1 - evenness) * aims.max() + penalty)
 
     def tighten(self, figures: Array) -> bool:
         """Draw in each limit that these more exact figures come near; say whether any does."""
         excess = np.where(self.is_aim, -np.inf, self._excess(figures))
-        near = excess > 0.4 * self.margins
+        near = excess > _NEAR * self.margins
         self.limits = self.limits - np.where(near, np.minimum(excess, self.margins), 0)
         return bool(near.any())

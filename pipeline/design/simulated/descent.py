@@ -9,7 +9,6 @@ import numpy as np
 from ...core.geometry import Array, unit
 from ...core.optimise import through_normalisation
 from ...fitting.analysis import DifferentiableAnalysis
-from ...gradients.ordering import spread_references
 from ...models.timing import sigma_at
 from ...simulation.scan_time import Performance, simulate_fits
 from ...simulation.voxels import NoisyTable
@@ -32,7 +31,8 @@ class Stage(NamedTuple):
     """A run of steps. ``rate`` is the first step in radians; the last is a third of it.
 
     ``pushes`` move crowded directions apart after each step, so that the guards are met by a table
-    which keeps its least separation, as the final one must.
+    which keeps its least separation, as the final one must. A stage that ``holds_means`` leaves the
+    multipliers of biases and shifts as they are.
     """
 
     steps: int
@@ -40,6 +40,7 @@ class Stage(NamedTuple):
     free_b: bool = True
     pushes: int = 0
     free_top: bool = True
+    holds_means: bool = False
 
 
 class _NoiseCurve:
@@ -84,14 +85,12 @@ class Descent:
         self.noise = {case: _NoiseCurve(goal, case, b_limits) for case in goal.cases}
         self.constraints = Constraints(self.requirements, caution)
 
-    def figures_of(self, draft: Draft) -> Array:
+    def figures_of(self, draft: Draft, batches: int = _CHECK_BATCHES) -> Array:
         """Each requirement's figure, at length and for every draft on the same voxels."""
-        table = spread_references(draft.directions, draft.bvals, self.volumes - len(draft.shell))
-        table = with_kept_volumes(table, self.goal.protocol, self.goal.kept)
+        table = with_kept_volumes(draft.scheme(self.volumes), self.goal.protocol, self.goal.kept)
+        sampling = self.goal.sampling(batches, SEARCH)
         judgements = {
-            case: self.goal.judge(
-                table, case, self.sampling, present=present, changes=case.detected
-            )
+            case: self.goal.judge(table, case, sampling, present=present, changes=case.detected)
             for case, present in self.present.items()
         }
         return np.array([each.value(judgements[each.case]) for each in self.requirements])
@@ -144,10 +143,13 @@ class Descent:
         draft, figures = self._placed(draft, _variables(draft), stage), np.zeros(len(multipliers))
         for objective in self.objectives:
             objective.running = None
-        trail = []
+        trail, held = [], ~constraints.is_time & stage.holds_means
         for step in range(stage.steps):
-            figures, gradient = self._gradient(draft, constraints.weights(multipliers, figures))
-            multipliers = constraints.updated(multipliers, figures)
+            weights = np.where(
+                held, multipliers / constraints.scales, constraints.weights(multipliers, figures)
+            )
+            figures, gradient = self._gradient(draft, weights)
+            multipliers = np.where(held, multipliers, constraints.updated(multipliers, figures))
             move = stage.rate * 3 ** (-step / stage.steps) * rates * adam.step(gradient)
             draft = self._placed(draft, _variables(draft) + move, stage)
             self.count_step()

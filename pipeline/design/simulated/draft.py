@@ -12,6 +12,7 @@ from ..practical import B_STEP, LEAST_SHELL_GAP
 
 # MRtrix3 needs three volumes in a shell, and FSL's eddy a third of the mean count.
 _FEWEST_IN_SHELL, _LEAST_SHARE = 3, 1 / 3
+_ALONG = math.cos(math.radians(45))
 _FEWEST_ODD = 11  # fewer directions along the fibre balance their signs only in pairs
 
 
@@ -107,6 +108,19 @@ def gathered(draft: Draft, shells: int) -> Draft:
         shell = np.searchsorted(least + spare, ranks, side="right")
         centres = np.bincount(shell, logs) / np.bincount(shell)
     return draft.in_shells(shell, np.exp(centres))
+
+def lowered_along_fibre(draft: Draft) -> Draft | None:
+    """A draft of two shells, with the volumes nearest the fibre all in the lower. None if they are.
+
+    A volume at a high b along the fibre holds only noise, so no gradient leads it out of there.
+    """
+    cosines = np.abs(draft.directions[:, 2])
+    count = max((cosines > _ALONG).sum(), (draft.shell == 0).sum())
+    count += count % 2 if count < _FEWEST_ODD else 0
+    shell = (np.argsort(np.argsort(-cosines)) >= count).astype(int)
+    is_new = len(draft.levels) == 2 and (shell != draft.shell).any()
+    return replace(draft, shell=shell) if is_new and count <= 0.6 * len(shell) else None
+
 
 
 def _on_step(b_value: float, low: float, high: float) -> float:

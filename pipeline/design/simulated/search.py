@@ -18,12 +18,12 @@ from ..practical import allowed_separation, make_practical
 from ..tracts import central_axis
 from .descent import Descent, Stage
 from .draft import Draft, first_draft, fixed_draft, gathered, resized, rounded, with_rounded_top
+from .finish import finished, within_guards
 from .layout import Layout, layout_for
+from .draft import lowered_along_fibre
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _SETTLE_TOP, _SETTLE_LOWER = Stage(70, 0.04), Stage(50, 0.03, free_top=False)
-_POLISH = Stage(130, 0.015, free_b=False, pushes=3)
-_REPOLISH, _SECOND_LOOKS = _POLISH._replace(steps=90), 2
 _FIRST_TOP_FACTOR = 1.4  # of the present b, where several shells start
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
 _USUAL_STEPS, _CHECK_STEPS = 650, 250  # the last check takes about as long as so many
@@ -64,8 +64,8 @@ def _best_split(descent: Descent, first: Draft, layout: Layout, rng: np.random.G
     return resized(drafts[middle], volumes - best, rng)
 
 
-def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> Draft:
-    """A draft with its final counts and b-values."""
+def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> list[Draft]:
+    """Drafts with their final counts and rounded b-values."""
     settings, present = descent.goal.settings, descent.goal.present
     references = max(round(_FIRST_B0_SHARE * layout.volumes), 1)
     resizable = not settings.counts_given
@@ -82,11 +82,13 @@ def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> Draft
     draft = descent.run(draft, _EXPLORE._replace(free_b=layout.fixed is None))
     draft = _best_split(descent, draft, layout, rng) if resizable else draft
     if layout.fixed is not None:
-        return descent.run(draft, _SETTLE._replace(free_b=False))
-    draft = gathered(draft, settings.shells) if settings.shells > 1 else draft
+        return [descent.run(draft, _SETTLE._replace(free_b=False))]
+    shapes = [gathered(draft, settings.shells) if settings.shells > 1 else draft]
+    if settings.shells == 2 and not descent.analysis.fits_high_b:
+        shapes += filter(None, [lowered_along_fibre(shapes[0])])
     # The lower b-values make up for the rounding of the highest.
-    draft = with_rounded_top(descent.run(draft, _SETTLE_TOP), layout.top_limits)
-    return rounded(descent.run(draft, _SETTLE_LOWER))
+    shapes = [with_rounded_top(descent.run(own, _SETTLE_TOP), layout.top_limits) for own in shapes]
+    return [rounded(descent.run(own, _SETTLE_LOWER)) for own in shapes]
 
 
 def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = None) -> Scheme:
@@ -111,15 +113,9 @@ def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = 
     )
     if not descent.constraints.is_aim.any():
         return goal.protocol
-    drafts = [descent.run(_shaped(descent, layout, rng), _POLISH) for _ in range(starts)]
-    draft, figures = min(
-        ((each, descent.figures_of(each)) for each in drafts),
-        key=lambda pair: descent.constraints.score(pair[1]),
-    )
-    for look in range(_SECOND_LOOKS):
-        if not descent.constraints.tighten(descent.figures_of(draft) if look else figures):
-            break
-        draft = descent.run(draft, _REPOLISH)
+    shapes = [own for _ in range(starts) for own in _shaped(descent, layout, rng)]
+    ends = [finished(descent, own, layout) for own in shapes]
+    draft = within_guards(descent, min(ends, key=lambda end: end.score))
     references = layout.volumes - len(draft.shell)
     separation = allowed_separation(len(draft.shell), settings.min_separation)
     directions = make_practical(draft.directions, separation, rng)
