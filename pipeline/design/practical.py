@@ -4,11 +4,16 @@ import numpy as np
 
 from ..core.geometry import Array, unit
 from ..core.optimise import descend_on_sphere
-from ..gradients.scheme import ORTHONORMAL, condition_number, quadratic_terms, smallest_separation
+from ..gradients.scheme import (
+    B_STEP,
+    ORTHONORMAL,
+    condition_number,
+    quadratic_terms,
+    smallest_separation,
+)
 from ..models.tensor import to_matrix
 
 MAX_CONDITION = 15.0
-B_STEP = 50.0  # Siemens XA rounds b to this
 LEAST_SHELL_GAP = 150.0  # FSL's eddy takes shells up to 100 apart for one
 # Aim a little inside the limits, because a penalty only nears its own.
 _SEPARATION_SLACK = 1.03
@@ -84,3 +89,19 @@ def make_practical(directions: Array, separation: float, rng: np.random.Generato
         nudged = directions + rng.normal(0, 1e-3, directions.shape)  # off any symmetric saddle
         directions = descend_on_sphere(lambda d: penalty(d, separation), nudged, 300)
     return directions
+
+
+def console_b_values(bvals: Array) -> Array:
+    """The nearest b-values that a console takes. One too near a higher shell joins it."""
+    rounded = np.maximum(B_STEP * np.round(bvals / B_STEP), 2 * B_STEP)
+    above = np.inf
+    for b_value in np.unique(rounded)[::-1]:
+        if above - b_value < LEAST_SHELL_GAP:
+            rounded[rounded == b_value] = above
+        else:
+            above = b_value
+    return np.asarray(rounded)
+
+
+def console_b(b_value: float) -> float:
+    return float(console_b_values(np.array([b_value]))[0])

@@ -1,13 +1,13 @@
 """Did the scanner play this table? Sign, order, rounding and extra b=0 volumes do not matter."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations, product
 
 import numpy as np
 
 from ..core.geometry import Array, angle_between, nearest_rotation, rotation_angle, unit
-from .scheme import Scheme
+from .scheme import B_STEP, Scheme
 
 TOLERANCE = 2.0  # degrees; scanners report directions with imaging gradients included
 B_TOLERANCE = 0.03
@@ -101,8 +101,26 @@ def _explanations(
         )
 
 
+def _as_xa_rounds(planned: Scheme) -> Iterator[Scheme]:
+    """Siemens XA rounds the b that is typed, and each that it reports. A tie may go either way."""
+    for nudge, is_scaled in product((1e-6, -1e-6), (False, True)):
+        typed = B_STEP * round(planned.b_max / B_STEP + nudge)
+        played = planned.bvals * (typed / planned.b_max if is_scaled else 1)
+        yield replace(planned, bvals=B_STEP * np.abs(np.round(played / B_STEP + nudge)))
+
+
 def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = None) -> Match:
     """Compare in world axes. ``image_axes`` lets faults of the bvec's own frame be named."""
+    matches = [_match(planned, acquired, image_axes)]
+    is_rounded = not (acquired.bvals[acquired.weighted] % B_STEP).any()
+    if not matches[0].ok and is_rounded and (planned.bvals[planned.weighted] % B_STEP).any():
+        matches += [
+            _match(each, acquired, image_axes) for each in dict.fromkeys(_as_xa_rounds(planned))
+        ]
+    return min(matches, key=lambda match: _GRAVITY.index(match.kind))
+
+
+def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match:
     if not (planned.weighted.any() and acquired.weighted.any()):
         return Match("count", "One of the two tables has no weighted volume.")
     plan, played = planned[planned.weighted], acquired[acquired.weighted]

@@ -14,6 +14,7 @@ from ..core.geometry import Array, unit
 from .frame import ScannerFrame
 
 LENGTH_TOLERANCE = 0.05
+B_STEP = 50.0  # Siemens XA rounds b to this, as typed and as reported
 SHELL_GAP = 80.0
 _SHELL_WIDTH = 0.15  # of b; without a limit, a slow ramp would chain into one shell
 _JITTER = 0.05  # of b: a shell's scatter, unlike a ramp's

@@ -10,10 +10,10 @@ from ...core.design_settings import DesignSettings
 from ...core.errors import require
 from ...core.geometry import Z_AXIS, frame_of, spiral_cap
 from ...gradients.ordering import arrange
-from ...gradients.scheme import Scheme
+from ...gradients.scheme import B_STEP, Scheme
 from ...gradients.uniform import minimum_energy
 from ...models.prior import Cone, Prior
-from ..practical import B_STEP, allowed_separation, make_practical
+from ..practical import allowed_separation, make_practical
 from .annealing import optimise_by_annealing
 from .certificate import lower_bound
 from .evaluate import Evaluation

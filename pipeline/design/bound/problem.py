@@ -9,6 +9,7 @@ from ...core.design_settings import DesignSettings
 from ...core.geometry import Array
 from ...models.prior import Prior
 from ...models.timing import sigma_at, usual_b
+from ..practical import console_b
 from .cases import tissue_cases
 from .objective import Measurements, Objective
 
@@ -53,7 +54,7 @@ class Problem:
         """The fixed b-value, or where the search for one starts."""
         if isinstance(self.settings.b_value, int | float):
             return float(self.settings.b_value)
-        known = usual_b(self.prior, self.settings)
+        known = console_b(usual_b(self.prior, self.settings))
         return float(np.clip(known, *self.settings.b_range)) if self.free_b else known
 
     def measurements(self, candidate: Candidate) -> Measurements:

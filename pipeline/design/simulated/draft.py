@@ -7,8 +7,8 @@ import numpy as np
 
 from ...core.geometry import Array, spiral_cap, unit
 from ...fitting.analysis import DifferentiableAnalysis
-from ...gradients.scheme import Scheme
-from ..practical import B_STEP, LEAST_SHELL_GAP
+from ...gradients.scheme import B_STEP, Scheme
+from ..practical import LEAST_SHELL_GAP
 
 # MRtrix3 needs three volumes in a shell, and FSL's eddy a third of the mean count.
 _FEWEST_IN_SHELL, _LEAST_SHARE = 3, 1 / 3
@@ -109,6 +109,7 @@ def gathered(draft: Draft, shells: int) -> Draft:
         centres = np.bincount(shell, logs) / np.bincount(shell)
     return draft.in_shells(shell, np.exp(centres))
 
+
 def lowered_along_fibre(draft: Draft) -> Draft | None:
     """A draft of two shells, with the volumes nearest the fibre all in the lower. None if they are.
 
@@ -120,7 +121,6 @@ def lowered_along_fibre(draft: Draft) -> Draft | None:
     shell = (np.argsort(np.argsort(-cosines)) >= count).astype(int)
     is_new = len(draft.levels) == 2 and (shell != draft.shell).any()
     return replace(draft, shell=shell) if is_new and count <= 0.6 * len(shell) else None
-
 
 
 def _on_step(b_value: float, low: float, high: float) -> float:

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.geometry import Array
-from ..practical import B_STEP, LEAST_SHELL_GAP
+from ...gradients.scheme import B_STEP
+from ..practical import LEAST_SHELL_GAP
 from .descent import Descent, Stage
 from .draft import Draft
 from .layout import Layout

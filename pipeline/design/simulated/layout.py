@@ -11,6 +11,7 @@ from ...core.geometry import Array
 from ...core.registries import analysis_class
 from ..goal import Goal
 from ..kept_shells import PERFUSION_B
+from ..practical import console_b, console_b_values
 
 _ABOVE_PERFUSION = PERFUSION_B + 100
 _LEAST_SPAN = 2.5  # the highest b over the lowest allowed, to leave room for three shells
@@ -50,7 +51,7 @@ def _free_range(goal: Goal) -> tuple[float, float]:
 def _top_limits(goal: Goal, given_b: float | None) -> tuple[float, float]:
     """The range of the highest b, for an analysis that keeps the present one unless told not to."""
     settings, (low, high) = goal.settings, _free_range(goal)
-    top = given_b or goal.present.top_b
+    top = given_b or console_b(goal.present.top_b)
     freed = settings.b_value == "auto" or settings.b_range[1] != DesignSettings.b_range[1]
     limits = (
         (min(max(top / 2, _LEAST_SPAN * low), high), high) if freed and not given_b else (top, top)
@@ -77,10 +78,10 @@ def _b_values(goal: Goal, volumes: int) -> Layout:
     if settings.shells > 1 or settings.b_value == "auto":
         low, high = _free_range(goal)
         return Layout(volumes, fewest, low, (low, high))
-    if given_b or len(present.shells()) == 1:
-        b_value = given_b or present.main_b
+    fixed = console_b_values(np.repeat(present.shell_values(), list(map(len, present.shells()))))
+    if given_b or fixed[0] == fixed[-1]:
+        b_value = given_b or float(fixed[0])
         return Layout(volumes, fewest, b_value, (b_value, b_value))
-    fixed = np.sort(present.bvals[present.weighted])
     return Layout(volumes, fewest, fixed[0], (fixed[-1], fixed[-1]), fixed)
 
 

@@ -17,10 +17,18 @@ from ..kept_shells import with_kept_volumes
 from ..practical import allowed_separation, make_practical
 from ..tracts import central_axis
 from .descent import Descent, Stage
-from .draft import Draft, first_draft, fixed_draft, gathered, resized, rounded, with_rounded_top
+from .draft import (
+    Draft,
+    first_draft,
+    fixed_draft,
+    gathered,
+    lowered_along_fibre,
+    resized,
+    rounded,
+    with_rounded_top,
+)
 from .finish import finished, within_guards
 from .layout import Layout, layout_for
-from .draft import lowered_along_fibre
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _SETTLE_TOP, _SETTLE_LOWER = Stage(70, 0.04), Stage(50, 0.03, free_top=False)

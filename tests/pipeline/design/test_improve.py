@@ -15,6 +15,7 @@ from dwiplan.pipeline import (
     uniform_table,
 )
 from dwiplan.pipeline.design.goal import Goal
+from dwiplan.pipeline.design.practical import console_b_values
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from tests.dipy_reference import NAMES, against, against_in_white_matter, white_matter_like
 from tests.sharing import shared
@@ -137,3 +138,15 @@ def test_the_cone_loses_its_noise_before_it_gets_its_margin():
 def test_contradictions(choices, words):
     with pytest.raises(DwiplanError, match=words):
         DesignSettings(**choices)
+
+
+@pytest.mark.parametrize("improve", [None, ("fa",)])
+def test_designed_b_values_are_those_that_a_console_takes(improve):
+    jittered = Scheme(PRESENT.bvals * (815 + 5 * (np.arange(35) % 3)) / 800, PRESENT.directions)
+    prior = Prior.of(*CORD, b_value=820)
+    plan = design_table(prior, DesignSettings(improve=improve, directions=30), present=jittered)
+    assert set(plan.scheme.bvals) == {0, 800}
+
+
+def test_shells_that_fsl_would_take_for_one_are_joined():
+    assert console_b_values(np.array([290.0, 905, 1010, 1990])).tolist() == [300, 1000, 1000, 2000]

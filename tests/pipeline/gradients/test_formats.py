@@ -278,3 +278,12 @@ def test_verify_sees_that_ge_slices_were_not_copied(tmp_path, capsys):
         nib.save(nib.Nifti1Image(np.ones((2, 2, 2, 35), np.int16), affine), tmp_path / "dwi.nii")
         assert dwiplan_scheme("verify", table, tmp_path / "dwi.nii") == code
     assert "rotated by 9.0°" in capsys.readouterr().out
+
+
+@given(st.lists(st.integers(60, 3000), min_size=1, max_size=3), st.booleans())
+def test_a_table_that_xa_has_rounded_is_the_planned_one(shells, scales):
+    """XA rounds the typed b and each reported b to 50. The lower shells may follow the first."""
+    planned = Scheme(np.append(np.resize([*shells, 3020], 30), 0), [*minimum_energy(30), [0] * 3])
+    played = 50 * np.floor(planned.bvals * (3000 / 3020 if scales else 1) / 50 + 0.5)
+    assert match_tables(planned, Scheme(played, planned.directions)).ok
+    assert not match_tables(planned, Scheme(played + 200 * (played > 0), planned.directions)).ok
