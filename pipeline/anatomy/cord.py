@@ -50,20 +50,34 @@ class _Column:
         return self.anisotropy < MIN_ANISOTROPY or self.diffusivity < MIN_DIFFUSIVITY
 
 
-def _signal_maps(scan: Scan) -> tuple[Array, Array, Array]:
-    """The mean weighted image, and the five images of its variation with direction.
+def _variation(scan: Scan, volumes: Array) -> tuple[Array, Array]:
+    """Five images of how these volumes vary with direction, as if all had the main b.
 
-    Last comes the share of each that this table shows, beside a uniform one.
+    Second comes the share of each that their directions show, beside uniform ones.
     """
-    shell = scan.scheme.main_shell
-    terms = quadratic_terms(scan.scheme.directions[shell]) * ORTHONORMAL
+    scheme, reference = scan.scheme, np.maximum(scan.mean(~scan.scheme.weighted), 1e-15)
+    terms = quadratic_terms(scheme.directions[volumes]) * ORTHONORMAL
     basis, reach, _ = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)
-    shown = reach[:5] / np.sqrt(2 / 15 * len(shell))
-    variation = np.zeros((5, *scan.shape), dtype=np.float32)
-    mean = scan.mean(shell)
-    for volume, row in zip(shell, basis[:, :5] / np.sqrt(len(shell)), strict=True):
-        variation += row[:, None, None, None] * np.nan_to_num(scan.data[..., volume] - mean)
-    return mean, variation, np.clip(shown, _LEAST_SHOWN, 1).astype(np.float32)
+    shown = reach[:5] / np.sqrt(2 / 15 * len(volumes))
+    variation, mean = np.zeros((5, *scan.shape), dtype=np.float32), scan.mean(scheme.main_shell)
+    for volume, row in zip(volumes, basis[:, :5] / np.sqrt(len(volumes)), strict=True):
+        image = scan.data[..., volume]
+        if volume not in scheme.main_shell:
+            left = np.clip(image / reference, 0, 1) ** (scheme.main_b / scheme.bvals[volume])
+            image = reference * left
+        variation += row[:, None, None, None] * np.nan_to_num(image - mean)
+    return variation, np.clip(shown, _LEAST_SHOWN, 1).astype(np.float32)
+
+
+def _variations(scan: Scan) -> Iterator[Array]:
+    """Ways to see the anisotropy, which a tailored table's main shell may hide."""
+    variation, shown = _variation(scan, scan.scheme.main_shell)
+    is_hidden = shown.min() < 0.7
+    if is_hidden and len(scan.scheme.contrasts()) > 1:
+        yield _variation(scan, np.flatnonzero(scan.scheme.weighted))[0]
+    yield variation
+    if is_hidden:  # this raises artefacts too
+        yield variation / shown[:, None, None, None]
 
 
 def _fill_blank(mean: Array) -> Array:
@@ -173,18 +187,16 @@ def _search(columns: Iterator[_Column]) -> Array | str:
 
 def find_cord(scan: Scan, allowed: Array | None = None) -> Array:
     """The cord's mask, within ``allowed``. Refuses when unsure."""
-    mean, variation, shown = _signal_maps(scan)
+    mean = scan.mean(scan.scheme.main_shell)
     reference = scan.mean(~scan.scheme.weighted)
     adc = np.log(np.maximum(reference, 1e-15) / np.maximum(mean, 1e-15)) / scan.scheme.main_b
     allowed = np.ones(scan.shape, dtype=bool) if allowed is None else allowed
     # Slices mostly cross the cord; in sagittal or coronal ones it runs along the head-foot axis.
     upright = int(np.argmax(np.abs(scan.affine[2, :3]) / scan.sizes))
     doubts = []
-    # A tailored table may hide the cord's anisotropy. Undoing that raises artefacts too.
-    scales = [np.ones_like(shown), *([1 / shown] if shown.min() < 0.7 else [])]
-    for axis, scale in product(dict.fromkeys([upright, 2]), scales):
+    for axis, variation in product(dict.fromkeys([upright, 2]), _variations(scan)):
         order = [other for other in range(3) if other != axis] + [axis]
-        turned = variation.transpose(0, *(1 + a for a in order)) * scale[:, None, None, None]
+        turned = variation.transpose(0, *(1 + a for a in order))
         image, apparent, within = (each.transpose(order) for each in (mean, adc, allowed))
         found = _search(_columns(image, turned, apparent, scan.sizes[order], within))
         if not isinstance(found, str):

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dwiplan.pipeline import DesignSettings, DwiplanError, Thresholds, design_table
+from dwiplan.pipeline import DesignSettings, DwiplanError, Scheme, Thresholds, design_table
 from dwiplan.pipeline.anatomy.cord import find_cord
 from dwiplan.pipeline.anatomy.tract import fit_maps, select_tract, threshold_structure
-from dwiplan.pipeline.core.geometry import transform_points
+from dwiplan.pipeline.core.geometry import transform_points, unit
 from dwiplan.pipeline.simulation.phantom import Phantom
 from tests.shot_noise import as_run
-from tests.support import SMALL, UNIFORM, angle, as_scan, read_run, real_cord, real_stem
+from tests.support import ROOT, SMALL, UNIFORM, angle, as_scan, read_run, real_cord, real_stem
 from tests.tissues import STILL, cone_prior, scanned
 
 SIGMA = {"sub-01": 270, "sub-02": 60}
@@ -122,3 +122,14 @@ def test_a_table_that_hides_the_anisotropy(target):
         values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=True)
         found = find_cord(as_scan(values, phantom.affine, table))
         assert found.sum() == pytest.approx(phantom.cord_mask().sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["cohort-aligned", "cohort-tensor"])
+@pytest.mark.parametrize("flatten", [1, 0.1])
+def test_a_cord_is_found_though_the_main_shell_lies_across_it(name, flatten):
+    rows = np.loadtxt(ROOT / f"tests/data/{name}.b")
+    rows[rows[:, 3] == rows[:, 3].max(), 2] *= flatten
+    table, neck = Scheme(rows[:, 3], unit(rows[:, :3])), replace(SMALL, tilt=0, bend=5)
+    scan = as_scan(neck.scan(table, np.random.default_rng(0))[0], neck.affine, table)
+    found, truth = find_cord(scan), scan.storage.to_working(neck.cord_mask())
+    assert (found & truth).sum() > 0.75 * (found | truth).sum()
