@@ -14,6 +14,7 @@ from ..pipeline.core.defaults import with_defaults
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
+from ..pipeline.core.registries import analysis_class
 from ..pipeline.design.plan import read_plan
 from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, validate_runs
@@ -115,8 +116,10 @@ class BootstrapFit(CorrectedStep):
                 progress,
             )
         maps = _write_maps(scan, folder, validation)
-        # An atlas' weights reach a little beyond a mask.
-        around = ndimage.binary_dilation(region.mask, np.ones((3, 3, 1)), iterations=2)
+        around = region.mask
+        if not analysis_class(validation.settings.analysis).is_slow:
+            # An atlas' weights reach a little beyond a mask.
+            around = ndimage.binary_dilation(around, np.ones((3, 3, 1)), iterations=2)
         fitted = [run for run in runs if run.scan.name in validation.mapped_runs]
         maps += write_analysis_maps(
             fitted, region.mask, around, validation.settings, folder, "desc-validation_"

@@ -96,7 +96,9 @@ def test_pybids_queries_the_outputs(study):
     layout = BIDSLayout(study[1].folder, validate=False, is_derivative=True)
     (mask,) = layout.get(subject="01", desc="tract", suffix="mask", extension=".nii.gz")
     assert mask.get_metadata()["Sources"] == ["bids:raw:sub-01/dwi/sub-01_acq-prelim_dwi.nii.gz"]
-    assert len(layout.get(suffix="dwimap", extension=".nii.gz")) == 12
+    assert len(layout.get(suffix="dwimap", extension=".nii.gz")) == 2 * 6 + 4, (
+        "the plan's two models, and validation's"
+    )
 
 
 def test_the_population_prior_can_be_designed_for(study, tmp_path):
