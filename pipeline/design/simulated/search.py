@@ -35,7 +35,7 @@ _SETTLE_TOP, _SETTLE_LOWER = Stage(70, 0.04), Stage(50, 0.03, free_top=False)
 _FIRST_TOP_FACTOR = 1.4  # of the present b, where several shells start
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
 _USUAL_STEPS, _CHECK_STEPS = 650, 250  # the last check takes about as long as so many
-_COHORT_STARTS = 3  # nobody waits in the scanner for a study's table
+_COHORT_STARTS = 4  # nobody waits in the scanner for a study's table
 _FEWEST_TO_RESIZE = 6  # a smaller shell could vanish
 
 
