@@ -26,6 +26,7 @@ from ...pipeline.design.bound.evaluate import Evaluation
 from ...pipeline.design.bound.gain import describe_request
 from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
 from ...pipeline.design.bound.sweep import Sweep, sweep_point
+from ...pipeline.design.costs import echo_advice
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.study import design_study
@@ -165,7 +166,11 @@ def design(arguments: Namespace) -> int:
     scheme = replace(found.scheme, frame=frame if known else None)
     plan = replace(found, scheme=scheme, figures=found.figures.warned(*notes))
     return _present(
-        arguments, plan.figures, plan, [*saved.texts, *saved.console], _saved_lines(saved)
+        arguments,
+        plan.figures,
+        plan,
+        [*saved.texts, *saved.console],
+        [*_saved_lines(saved), f"Console: {echo_advice(plan.figures)}"],
     )
 
 
@@ -371,7 +376,8 @@ def sweep(arguments: Namespace) -> int:
             arguments.json, Sweep(**fields_of(request), sweep=tuple(rows), warnings=tuple(warnings))
         )
     lines = [
-        f"{summary.gain_heading(request)}, against a uniform table.",
+        f"{summary.gain_heading(request)}, against a uniform table. No preliminary scan is "
+        "counted.",
         summary.hardware_line(request),
     ]
     swept, label = (

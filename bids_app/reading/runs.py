@@ -65,7 +65,7 @@ class Run:
     @cached_property
     def digest(self) -> str:
         """Of everything in the scan that a plan depends on."""
-        return file_digest(*self.files.paths(), also=encode(self.files.sidecar))
+        return file_digest(*self.files.paths(), also=encode(self.files.sidecar.for_digest))
 
 
 def overlap(storage: Storage, affine: Array, shape: tuple[int, ...]) -> float:

@@ -22,6 +22,7 @@ from ...pipeline.core.wording import (
     scan_name,
     sentence,
 )
+from ...pipeline.design.costs import echo_advice, what_is_counted
 from ...pipeline.design.figures import Figures, Gain, LastCheck, measurable
 from ...pipeline.design.plan import Plan
 from ...pipeline.validation.records import MeasuredGain, RegionRow
@@ -33,6 +34,7 @@ SPREAD = {
     "grey_matter_scan_time_ratio": "in grey matter",
     "tilted_scan_time_ratio": "at a tilt of 18°",
 }
+MEASURED_COSTS = "TE and TR count as scanned; no preliminary scan is counted."
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 
 
@@ -65,7 +67,8 @@ def gain_line(figures: Figures) -> str | None:
     by_tract = f" By tract: {listed(tracts)}." if tracts else ""
     return (
         f"Scan time needed{worst}, against your protocol and fitted by "
-        f"{fit_name(check.fit_with, check.analysis)}: {_ratios_in_words(gains)}.{by_tract}"
+        f"{fit_name(check.fit_with, check.analysis)}: {_ratios_in_words(gains)}.{by_tract} "
+        f"{what_is_counted(figures)}"
     )
 
 
@@ -108,7 +111,7 @@ def measured_line(validation: ValidationResult) -> str | None:
     return (
         "Scan time needed, as measured and fitted by "
         f"{fit_name(record.fit_with or 'dipy', record.analysis)}: "
-        f"{_ratios_in_words(record.improvement)}."
+        f"{_ratios_in_words(record.improvement)}. {MEASURED_COSTS}"
     )
 
 
@@ -116,12 +119,10 @@ def console_line(plan: Plan) -> str:
     """What to enter, whatever the vendor."""
     table = plan.scheme
     how = "the highest b-value only" if len(table.shells()) > 1 else "one b-value"
+    rest = f"{echo_advice(plan.figures)} The file holds {table.describe()}."
     if list(plan.consoles) == ["philips"]:
-        return f"Console: directional resolution From File. The file holds {table.describe()}."
-    return (
-        f"Console: {len(table)} volumes, {how}, {table.b_max:g} s/mm². The file holds "
-        f"{table.describe()}."
-    )
+        return f"Console: directional resolution From File. {rest}"
+    return f"Console: {len(table)} volumes, {how}, {table.b_max:g} s/mm². {rest}"
 
 
 def whole_rows(validation: ValidationResult) -> list[RegionRow]:
@@ -195,7 +196,7 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
         headline = "The new table helped" if high < 1 else "The new table did worse"
     return headline, (
         f"{scan_name(comparison.optimized)} needs {percent(ratio)} of the time of "
-        f"{scan_name(comparison.reference)}{what}{predicted}."
+        f"{scan_name(comparison.reference)}{what}{predicted}, without any preliminary scan."
     )
 
 

@@ -52,7 +52,10 @@ def group_verdict(
                 if little
                 else ""
             )
-            lines.append(f"With the study table: {fa.paired_better_table}{groups}.{why}")
+            lines.append(
+                "With the study table, at equal scan time and without any preliminary scan: "
+                f"{fa.paired_better_table}{groups}.{why}"
+            )
     if not power:
         lines.append(
             "For the number of subjects needed, run the participant level with --stage validate."
@@ -105,4 +108,5 @@ def group_lines(record: GroupRecord, prior: PriorRecord | None) -> list[str]:
         for key, title in _TITLES.items()
         if (ratio := getattr(ratios, key))
     ]
+    lines += ["These count the echo time, and not the preliminary scans."] if lines else []
     return lines + ([f"Population prior (group_prior.json): {prior_line(prior)}."] if prior else [])

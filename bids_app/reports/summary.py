@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 from ...pipeline.core.records import Interval
 from ...pipeline.core.registries import known_quantities
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed, percent
+from ...pipeline.design.costs import what_is_counted
 from ...pipeline.design.figures import Figures, Gain, LastCheck, Reference, Request, TissueRecord
+from ...pipeline.models.echo import MODEL
 from ...pipeline.models.prior import PriorRecord
 
 if TYPE_CHECKING:  # dwiplan-scheme would wait for Numba and nibabel
@@ -121,6 +123,10 @@ def _change_lines(gain: Gain, check: LastCheck) -> list[str]:
         remarks += [] if kind in check.detect else ["not looked for"]
         remark = f" ({'; '.join(remarks)})" if remarks else ""
         lines.append(f"    {change_name(kind)}: {percent(ratio)}{remark}")
+    if same := gain.same_echo_time_scan_time_ratio:
+        lines.append(f"    at worst with TE unchanged: {percent(same)}")
+    if gain.by_change and (net := gain.net_scan_time_ratio):
+        lines.append(f"    at worst with the preliminary scan: {percent(net)}")
     return lines
 
 
@@ -143,12 +149,14 @@ def fitted_lines(figures: Figures) -> list[str]:
         if gain.non_gaussian_shift not in (None, gain.shift):
             line += f", or {change(gain.non_gaussian_shift)} in white matter"
         lines += [line, *_change_lines(gain, check)]
+    lines.append(what_is_counted(figures))
     for name, tract in (figures.tracts or {}).items():
         ratios = [f"{label_of(key)} {gain.in_words}" for key, gain in tract.improvement.items()]
         lines.append(f"In {name} ({prior_line(tract.prior)}): {listed(ratios)}.")
     if white := check.white_matter:
         lines.append(f"White matter: {white_matter_line(white)}.")
     elsewhere = {
+        "In a real cord's mixed voxels": "mixed_tissue_scan_time_ratio",
         "In grey matter": "grey_matter_scan_time_ratio",
         "In a lesion (radial doubled)": "lesion_scan_time_ratio",
         "Uniform directions with these b-values and counts": "uniform_scan_time_ratio",
@@ -164,7 +172,7 @@ def fitted_lines(figures: Figures) -> list[str]:
 def bound_lines(figures: Figures) -> list[str]:
     """The gain by the Cramér-Rao bound, and what tailoring costs against the last reference."""
     lines = [
-        f"{gain_heading(figures)}, by the bound:",
+        f"{gain_heading(figures)}, by the bound, without TR or any preliminary scan:",
         *(
             f"  {percent(r.scan_time_ratio)} of the {reference_name(name, r)}"
             for name, r in figures.references.items()
@@ -188,17 +196,23 @@ def bound_lines(figures: Figures) -> list[str]:
 
 
 def hardware_line(request: Request) -> str:
+    """Where the echo times come from."""
     if not request.echo_time_cost:
         return "The echo time that b costs is not counted."
-    line = (
-        f"The echo time that b costs is counted, assuming {request.hardware.gradient_strength:g} "
-        f"mT/m and a T2 of {request.hardware.t2:g} ms"
-    )
+    costs, hardware = request.costs if isinstance(request, Figures) else None, request.hardware
+    source = f"assuming {hardware.gradient_strength:g} mT/m"
+    if hardware.echo_times:
+        source = "from --echo-times"
+    elif request.prior.scan and request.prior.scan.echo_time:
+        source = f"from the scan's own {request.prior.scan.echo_time:g} ms"
+    line = f"The echo time that b costs is counted, {source} and a T2 of {hardware.t2:g} ms"
     if isinstance(request, Figures) and (timing := request.timing):
-        line += (
-            f": δ {timing.duration:.1f}, Δ {timing.separation:.1f}, read-out before the echo "
-            f"{timing.readout:.1f} and TE {timing.echo_time:.1f} ms"
+        pulses = (
+            f"δ {timing.duration:.1f}, Δ {timing.separation:.1f}, read-out before the echo "
+            f"{timing.readout:.1f} and "
         )
+        is_modelled = costs is None or (costs.echo_time_source == MODEL and not costs.bipolar)
+        line += f": {pulses if is_modelled else ''}TE {timing.echo_time:.1f} ms"
     return line + "."
 
 

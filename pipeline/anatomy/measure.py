@@ -27,6 +27,7 @@ MOST_FIBRES = 150
 _RESAMPLES = 300
 _FEW_VOXELS, _TOO_FEW_VOXELS = 50, 12
 _FEWEST_VOLUMES = 11  # four more than a tensor has parameters
+_USEFUL_VOLUMES = 14  # with fewer, the FA threshold selects on noise, which flatters a table
 
 
 class ThresholdRecord(Record, frozen=True, kw_only=True):
@@ -141,6 +142,8 @@ def _too_rough(run: Corrected, voxels: int) -> tuple[str, ...]:
 def _caveats(run: Corrected, voxels: int) -> tuple[str, ...]:
     """Why the gains are less sure than usual."""
     reasons = [f"the prior rests on only {voxels} voxels"] if voxels < _FEW_VOXELS else []
+    if len(run.scan.scheme) < _USEFUL_VOLUMES:
+        reasons.append(f"a scan of under {_USEFUL_VOLUMES} volumes can overstate the gain")
     if run.noise.denoised and run.noise.method != GIVEN_SIGMA:
         reasons.append("the scan was denoised; plan from the raw one, or give --noise-sigma")
     return tuple(reasons)
@@ -180,6 +183,7 @@ def measure_prior(
             real_valued=run.noise.real_valued,
             too_rough=_too_rough(run, int(selection.tract.sum())),
             caveats=_caveats(run, int(selection.tract.sum())),
+            scan=scan.facts,
         )
     except UsageError as error:
         raise BadData(

@@ -50,6 +50,12 @@ def require_modelled(analysis: str, fit_with: str) -> None:
     )
 
 
+def b_and_echo_time(text: str) -> tuple[float, float]:
+    """From one value of --echo-times, such as "800=62"."""
+    b_value, echo_time = text.split("=")
+    return float(b_value), float(echo_time)
+
+
 def improvable() -> list[str]:
     """The names of the quantities that --improve takes."""
     return [name for name, quantity in known_quantities().items() if not quantity.is_error]
@@ -104,10 +110,36 @@ class Hardware:
         33.8, "its length", Group.ECHO_TIME, unit="ms", within=Range(0, 500, above=True)
     )
     defaults: Defaults = ()
+    echo_times: tuple[tuple[float, float], ...] = setting(
+        (),
+        "the shortest echo times in ms that your console shows for two or more b-values, such as "
+        "800=62 1400=71; they replace the timing model",
+        Group.ECHO_TIME,
+        type=b_and_echo_time,
+        metavar="B=MS",
+    )
+    gating: str | None = setting(
+        None,
+        "an ungated scan grows longer with its echo time; a gated one waits for the heart anyway",
+        Group.ECHO_TIME,
+        choices=("gated", "ungated"),
+        usually="from the sidecar; failing that, gated unless brain or muscle",
+    )
+
+    def _check_echo_times(self) -> None:
+        assign(self, "echo_times", tuple(sorted((float(b), float(t)) for b, t in self.echo_times)))
+        b_values, times = [b for b, _ in self.echo_times], [time for _, time in self.echo_times]
+        require(
+            len(set(b_values)) == len(b_values) != 1 and all(map(_B_VALUES.holds, b_values)),
+            "--echo-times needs two or more different b-values in s/mm², such as 800=62 1400=71",
+        )
+        require(all(5 <= time <= 500 for time in times), "--echo-times are in ms, from 5 to 500")
+        require(times == sorted(times), "--echo-times cannot fall as b rises; read them again")
 
     def __post_init__(self) -> None:
         fill_defaults(self, t2=70.0)
         check_declared(self)
+        self._check_echo_times()
         require(len(self.dead_times) == 4, "--dead-times takes four times")
         require(
             len(self.readout_range) == 2 and self.readout_range[0] <= self.readout_range[1],
@@ -261,7 +293,10 @@ class PriorSettings:
         metavar=_LOW_HIGH,
     )
     averages: float = setting(
-        1.0, "of the main scan, over those of the preliminary one", Group.CRITERION, within=POSITIVE
+        1.0,
+        "averages or passes of the main scan, over those of the preliminary one",
+        Group.CRITERION,
+        within=POSITIVE,
     )
 
 

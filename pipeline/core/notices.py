@@ -20,7 +20,8 @@ _CODES = {
         needs-own-fit unlike-scans unlike-tables wrong-fit wrong-table""",
     Severity.ROUGH: """
         dropped-shells failed-fits few-voxels implausible-transform level-corrected lost-slices
-        moved-from-start not-measurable no-shared-axis not-repeats outside-cone""",
+        moved-from-start not-measurable no-shared-axis not-repeats outside-cone
+        unplanned-echo-time""",
     Severity.CAUTION: """
         assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
         fewer-shells off-normal

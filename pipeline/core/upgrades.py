@@ -91,6 +91,8 @@ def upgrade(content: Content) -> Content:
             _add_given_prior(content)
         if content.get("Improvement"):
             _add_changes(content)
+        if "VoxelCount" in content and content.get("Protocol"):  # a prior that was measured
+            content.setdefault("Scan", {"Volumes": len(content["Protocol"])})
         if "AxisRAS" in content and used.get("region"):
             content.setdefault("Anatomy", used["region"]["anatomy"])
     return content

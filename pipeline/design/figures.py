@@ -21,6 +21,8 @@ class HardwareRecord(Record, frozen=True, kw_only=True):
     dead_times: Vector
     readout_range: Vector
     readout_after_echo: float
+    echo_times: Rows = ()
+    gating: str | None = None
 
 
 class Request(Stored, frozen=True, kw_only=True):
@@ -139,6 +141,11 @@ class Gain(Record, frozen=True, kw_only=True):
     worst_person_scan_time_ratio: float | None = None
     tilted_scan_time_ratio: float | None = None
     tilt_shift: float | None = None  # the most that the value moves at a tilt of 20°
+    mixed_tissue_scan_time_ratio: float | None = None  # of a scanned cord, whose voxels differ
+    net_scan_time_ratio: float | None = None  # with the preliminary scan counted
+    # If a higher b costs the least or the most echo time that it may; and if TE stays as it is.
+    scan_time_ratio_over_scanners: Interval | None = None
+    same_echo_time_scan_time_ratio: float | None = None
 
     @property
     def in_words(self) -> str:
@@ -208,6 +215,32 @@ class CohortRecord(Record, frozen=True, kw_only=True):
     max_tilt: float
 
 
+class Costs(Record, frozen=True, kw_only=True):
+    """What the gains count besides the volumes. Times are in ms.
+
+    Echo times come from the "console", the "sidecar" or the "model", and have a range unless their
+    cause is known. ``pace`` is the time of one volume over the present protocol's. The preliminary
+    scan is set against ``passes`` of the table, and pays from ``passes_to_pay``.
+    """
+
+    present_b: float
+    echo_time_source: str
+    present_echo_time: float
+    echo_time: float
+    extra_echo_time_range: Vector
+    bipolar: bool
+    gated: bool
+    gating_assumed: bool
+    pace: float
+    preliminary_volumes: int | None
+    passes: float
+    passes_to_pay: int | None
+
+    @property
+    def extra_echo_time(self) -> float:
+        return self.echo_time - self.present_echo_time
+
+
 class Figures(Request, frozen=True, kw_only=True):
     """What a table gains and costs. Ratios are ours over the other's: below 1 is a gain.
 
@@ -224,6 +257,8 @@ class Figures(Request, frozen=True, kw_only=True):
     table, references
         The Cramér-Rao figures of the table and of its rivals, in mm²/s and degrees. They hold for
         an ideal fit of one voxel, and decide nothing.
+    costs
+        The echo time, repetition time and preliminary scan that the gains count.
     certificate
         For a designed bound: how far it lies above the lowest possible.
 
@@ -261,6 +296,7 @@ class Figures(Request, frozen=True, kw_only=True):
     scan_time_ratio: float | None = None
     tracts: dict[str, TractFigures] | None = None
     cohort: CohortRecord | None = None
+    costs: Costs | None = None
 
     def warned(self, *warnings: str) -> "Figures":
         """These figures with further warnings."""

@@ -15,8 +15,9 @@ from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme, tensor_volumes
 from ..gradients.uniform import minimum_energy
+from ..models.echo import pace_at, sigma_at
 from ..models.prior import Cone, Prior
-from ..models.timing import reference_b, sigma_at, usual_b
+from ..models.timing import reference_b, usual_b
 from ..simulation.scan_time import Performance, Sampling
 from ..simulation.tissue import Tissue
 from ..simulation.voxels import NoisyTable, Tract
@@ -138,9 +139,10 @@ class Goal:
         return tuple(cases)
 
     def with_noise(self, scheme: Scheme, case: Case) -> NoisyTable:
-        """The compared part of a whole table, at the noise level of that table's echo time."""
+        """The compared part of a whole table, with the noise and pace of its echo time."""
         sigma = sigma_at(scheme.top_b, case.prior, self.settings)
-        return NoisyTable(self.compared_part(scheme), sigma, case.prior.real_valued)
+        pace = pace_at(scheme.top_b, case.prior, self.settings)
+        return NoisyTable(self.compared_part(scheme), sigma, case.prior.real_valued, pace=pace)
 
     def present_table(self, case: Case) -> NoisyTable:
         return replace(self.with_noise(self.protocol, case), is_present=True)

@@ -18,6 +18,7 @@ from ..gradients.scheme import Scheme
 from ..simulation.tissue import Tissue
 from .bound.gain import uniform_twin
 from .cautions import dropped_b_values, warnings_on
+from .costs import costs_of, with_other_echo_times, with_preliminary_scan
 from .figures import Figures, Gain, LastCheck, TissueRecord, TractFigures, measurable
 from .goal import LAST_CHECK, WORTHWHILE_GAIN, Case, Goal
 from .judge import (
@@ -121,6 +122,11 @@ class _TractCheck:
             "grey_matter": self._judged(self.tissues.grey_matter(self.has_axons), _SIDE_BATCHES),
             "lesion": self._judged(self.tissues.lesion(self.has_axons), _SIDE_BATCHES),
         }
+        prior = self.tissues.prior
+        if prior.anatomy == "cord" and prior.scan and not prior.people:
+            found["mixed_tissue"] = self._judged(
+                self.tissues.mixed(self.has_axons), _UNIFORM_BATCHES
+            )
         found["uniform"] = self.goal.judge(
             uniform_twin(self.scheme, self.tissues.prior),
             self.main,
@@ -197,6 +203,8 @@ class _TractCheck:
                 own = self.detected[self.main][name]
                 gains[name] = self._with_range(gain, own, [end[name] for end in ends])
         gains |= self._with_cautious_ratios(gains)
+        gains = with_other_echo_times(gains, self.scheme, self.goal, self.main)
+        gains = with_preliminary_scan(gains, self.scheme, self.goal)
         return self._with_other_tissues(gains) if self.full else gains
 
     def _with_other_tissues(self, gains: dict[str, Gain]) -> dict[str, Gain]:
@@ -280,6 +288,7 @@ def with_last_check(figures: Figures, scheme: Scheme, goal: Goal, effort: Effort
         scan_time_ratio=_deciding_ratio(gains, goal),
         improvement=ByQuantity(gains),
         last_check=record,
+        costs=costs_of(scheme, goal, _deciding_ratio(gains, goal)),
         tracts=tracts if goal.prior.tracts else None,
     )
     return figures.warned(*warnings_on(scheme, goal, tracts, gains, record, effort.is_guarded))

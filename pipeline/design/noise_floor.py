@@ -10,7 +10,7 @@ from ..core.notices import Notice
 from ..core.quantities import Quantity
 from ..core.wording import percent
 from ..gradients.scheme import Scheme
-from ..models.timing import sigma_at
+from ..models.echo import sigma_at
 from ..simulation.scan_time import simulate_fits
 from ..simulation.voxels import NoisyTable
 from .goal import LAST_CHECK, Case, Goal

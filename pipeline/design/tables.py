@@ -17,8 +17,8 @@ from ..core.settings import T2_PRESETS, ScannerSettings
 from ..fitting.analysis import Analysis
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme, tensor_volumes
+from ..models.echo import echo_model
 from ..models.prior import Prior
-from ..models.timing import best_timing
 from .bound.designer import BoundDesigner
 from .bound.evaluate import Evaluation
 from .bound.gain import assess, uniform_twin
@@ -62,7 +62,7 @@ def _plan(
         settings=UsedSettings(design=settings),
         seed=settings.seed,
         free_b=settings.b_value == "auto" or settings.shells > 1,
-        timing=best_timing(scheme.b_max, settings.hardware),
+        timing=echo_model(prior, settings).timing(scheme.top_b),
         cone_margin=settings.cone_margin,
         averages=settings.averages,
     )

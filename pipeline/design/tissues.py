@@ -8,8 +8,9 @@ from ..core.design_settings import DesignSettings
 from ..core.geometry import spiral_cap
 from ..core.quantities import DIFFUSIVITY
 from ..gradients.ordering import spread_references
+from ..models.echo import sigma_at
 from ..models.prior import Prior
-from ..models.timing import sigma_at, usual_b
+from ..models.timing import usual_b
 from ..simulation.matching import KURTOTIC_ALONG_RATIO, USUAL_ALONG_RATIO, matched_white_matter
 from ..simulation.tissue import Cohort, TensorTissue, Tissue
 from ..simulation.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, WhiteMatter
@@ -17,6 +18,8 @@ from ..simulation.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, W
 _MEASURED_SHARE_ERROR = 0.1
 _GREY_MATTER, _GREY_AXON_SHARE = TensorTissue(1.6e-3, 0.55e-3), 0.3
 _LESION_AXON_LOSS = 0.25
+# The radial diffusivity and the noise in thirds of two real cords' voxels, over their priors'.
+_REAL_VOXELS = ((0.85, 1.0), (1.14, 1.05), (1.5, 1.1))
 
 
 def _tensor_of(prior: Prior) -> TensorTissue:
@@ -98,6 +101,14 @@ class PriorTissues:
         tensor = TensorTissue(prior.axial, radial, prior.radial_split)
         share = max(self.axon_share - _LESION_AXON_LOSS, 0.15)
         return self._for_each(lambda own: self._like(tensor, share, own) if has_axons else tensor)
+
+    def mixed(self, has_axons: bool) -> Tissue:
+        """Voxels that differ as a real cord's do. Its prior is that of the purest among them."""
+        prior = self.prior
+        radials = (min(factor * prior.radial, 0.9 * prior.axial) for factor, _ in _REAL_VOXELS)
+        tensors = [TensorTissue(prior.axial, radial) for radial in radials]
+        own = (self._like(each, self.axon_share, prior) if has_axons else each for each in tensors)
+        return Cohort(tuple(own), tuple(1 / noise for _, noise in _REAL_VOXELS))
 
     def undergoing(self, changes: Collection[str]) -> list[Tissue]:
         """The tissues in which these changes happen: white matter first, then the tensor."""

@@ -7,6 +7,7 @@ from ..core.quantities import CHANGES, stated_changes
 from ..core.records import Record
 from ..core.wording import change_name, label_of, listed, percent, purpose, ratio_for
 from ..gradients.frame import ScannerFrame
+from .costs import gain_conditions
 from .figures import Figures, Gain, measurable
 from .goal import WORTHWHILE_GAIN
 
@@ -100,6 +101,7 @@ def _by_gain(figures: Figures, settings: DesignSettings) -> Verdict:
     worst = gains[name]
     if worst.scan_time_ratio <= 1 - WORTHWHILE_GAIN:
         caveat = f" {lost.capitalize()} cannot be measured at this noise level." if lost else ""
+        caveat += gain_conditions(figures)
         return Verdict(kind=LOAD, reason=gain_in_words(figures, named) + caveat)
     aim = purpose(name, worst.change)
     share = f"{percent(worst.scan_time_ratio)} of your present scan time {aim}"
@@ -115,6 +117,7 @@ def _for_a_study(figures: Figures, settings: DesignSettings) -> Verdict:
     reason = "every subject of the study needs this table, so that their values compare."
     if named and check:
         reason += f" For this one, {gain_in_words(figures, named)}"
+        reason += gain_conditions(figures)
         if check.broken_guards:
             reason += f" It exceeds the limit on {listed(check.broken_guards)}."
     return Verdict(kind=LOAD, reason=reason)

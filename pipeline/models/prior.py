@@ -38,7 +38,7 @@ from .base import fractional_anisotropy
 
 MAX_DIFFUSIVITY = 1e-2
 MIN_AXIAL_DIFFUSIVITY = 1e-5
-_OF_THE_SCAN = ("protocol", "frame", "anatomy")
+_OF_THE_SCAN = ("protocol", "frame", "anatomy", "scan")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,22 @@ class Cone:
             "(90 already covers every direction)",
         )
         object.__setattr__(self, "axis", unit(axis))
+
+
+class ScanFacts(Record, frozen=True, kw_only=True):
+    """What a table's costs depend on, of the scan that gave a prior. Times are in ms.
+
+    ``volumes`` is None if no subject needs such a scan. ``echo_time`` belongs to ``b_value``, and
+    ``shots`` are the excitations in one repetition. ``gated`` is whether the sidecar shows gating.
+    """
+
+    volumes: int | None = None
+    b_value: float | None = None
+    echo_time: float | None = None
+    repetition_time: float | None = None
+    shots: int | None = None
+    bipolar: bool = False
+    gated: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,6 +128,8 @@ class Prior:
     people
         Of a cohort: each one's own prior. A table is then judged over them all; see
         ``design_study``.
+    scan
+        The length and timing of the preliminary scan, if there was one.
 
     Examples
     --------
@@ -141,6 +159,7 @@ class Prior:
     too_rough: tuple[str, ...] = field(default=(), repr=False)
     caveats: tuple[str, ...] = field(default=(), repr=False)
     people: tuple["Prior", ...] = field(default=(), repr=False)
+    scan: ScanFacts | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -318,6 +337,7 @@ class Prior:
             too_rough=self.too_rough,
             caveats=self.caveats,
             people=tuple(person.record() for person in self.people),
+            scan=self.scan,
         )
         return checked(record)
 
@@ -353,6 +373,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
     too_rough: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
     people: tuple["PriorRecord", ...] = ()
+    scan: ScanFacts | None = None
 
     def prior(self) -> Prior:
         for key, rows, width in (
@@ -388,6 +409,7 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
             too_rough=self.too_rough,
             caveats=self.caveats,
             people=tuple(person.prior() for person in self.people),
+            scan=self.scan,
         )
 
     def cone_records(self) -> tuple[ConeRecord, ...]:

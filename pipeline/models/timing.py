@@ -66,11 +66,3 @@ def reference_b(prior: Prior, settings: DesignSettings) -> float:
 def usual_b(prior: Prior, settings: DesignSettings) -> float:
     """The b-value that the user fits today."""
     return prior.fitted_b or reference_b(prior, settings)
-
-
-def sigma_at(b_value: float, prior: Prior, settings: DesignSettings) -> float:
-    """Noise relative to S0 in a scan whose highest b-value is this one."""
-    if not settings.te_cost:
-        return prior.sigma
-    known = best_timing(reference_b(prior, settings), settings.hardware)
-    return prior.sigma * known.signal / best_timing(b_value, settings.hardware).signal

@@ -1,5 +1,6 @@
 """A diffusion run in memory."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from ..core.notices import Notice
 from ..core.records import Record
 from ..gradients.frame import ScannerFrame
 from ..gradients.scheme import Scheme
+from ..models.prior import ScanFacts
 from .images import Storage
 from .sidecar import Sidecar
 
@@ -70,6 +72,24 @@ class Scan:
     @property
     def sizes(self) -> Array:
         return voxel_sizes(self.affine)
+
+    @property
+    def facts(self) -> ScanFacts:
+        """Its length and timing. A time that no diffusion scan has counts as unknown."""
+        sidecar = self.sidecar
+        echo_time = round(1e3 * (sidecar.echo_time or 0), 3)
+        repetition_time = round(1e3 * (sidecar.repetition_time or 0), 3)
+        shots = math.ceil(self.shape[2] / max(sidecar.multiband_acceleration_factor or 1, 1))
+        return ScanFacts(
+            volumes=len(self.protocol),
+            b_value=self.protocol.top_b,
+            echo_time=echo_time if 10 <= echo_time <= 300 else None,
+            repetition_time=repetition_time if 100 <= repetition_time <= 60_000 else None,
+            shots=shots,
+            bipolar=sidecar.is_bipolar,
+            # Only a scan that takes a few slices in each heartbeat states so short a TR.
+            gated=sidecar.names_gating or 0 < repetition_time < shots * echo_time,
+        )
 
     def phase_axis(self) -> int:
         """In working order. Unless stated, the in-plane axis nearest anterior-posterior."""

@@ -1,6 +1,7 @@
 """The facts of a sidecar that we use."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Self
@@ -38,6 +39,8 @@ class Sidecar(Record, frozen=True, kw_only=True):
     dicom_axes: tuple[float, ...] | None = msgspec.field(
         default=None, name="ImageOrientationPatientDICOM"
     )
+    scan_options: str | tuple[str, ...] | None = None
+    diffusion_scheme: str | None = None
 
     @classmethod
     def of(cls, metadata: Mapping[str, object]) -> Self:
@@ -50,6 +53,22 @@ class Sidecar(Record, frozen=True, kw_only=True):
                 if not isinstance(value, float) or math.isfinite(value):
                     values[field.name] = value
         return cls(**values)
+
+    @property
+    def names_gating(self) -> bool:
+        """By DICOM's terms for cardiac and pulse gating, Siemens' for triggering, or GE's."""
+        options = self.scan_options or ()
+        words = re.split(r"[\\\s,]+", options) if isinstance(options, str) else options
+        return bool({"CG", "PPG", "CT", "CG_GEMS"} & {word.upper() for word in words})
+
+    @property
+    def is_bipolar(self) -> bool:
+        return (self.diffusion_scheme or "").lower().startswith("bipolar")
+
+    @property
+    def for_digest(self) -> Self:
+        """Without the facts that released digests lack, so that a stored plan stays."""
+        return msgspec.structs.replace(self, scan_options=None, diffusion_scheme=None)
 
     @property
     def phase_axis(self) -> int | None:

@@ -40,7 +40,7 @@ class Statistics:
     For an error, ``variances`` is its mean square and the response is 1.
     """
 
-    volumes: int
+    volumes: float  # each counted at its pace
     means: Array
     noise_free: Array
     variances: Array
@@ -138,7 +138,7 @@ def simulate_fits(
             return np.array([batch[table][quantity][key] for batch in batches])
 
         return Statistics(
-            volumes=len(tables[table].scheme),
+            volumes=len(tables[table].scheme) * tables[table].pace,
             means=over_batches("mean"),
             noise_free=over_batches("noise-free"),
             variances=over_batches("variance"),

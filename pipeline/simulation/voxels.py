@@ -29,13 +29,14 @@ class NoisyTable:
     """A table with its noise level, relative to S0, at its own echo time.
 
     Its images hold magnitudes, unless they are ``real_valued``. The protocol that ``is_present``
-    is fitted as the study fits it today.
+    is fitted as the study fits it today. ``pace`` is the relative time that one volume takes.
     """
 
     scheme: Scheme
     sigma: float
     real_valued: bool = False
     is_present: bool = False
+    pace: float = 1.0
 
 
 def _spread(axes: Array, angles: Array, rng: np.random.Generator) -> Array:

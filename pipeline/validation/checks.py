@@ -15,8 +15,8 @@ from ..fitting.shared_axis import shared_axes
 from ..gradients.matching import closest_table, match_tables
 from ..gradients.repeats import same_table
 from ..gradients.uniform import energy
+from ..models.echo import MODEL, echo_model_of
 from ..models.prior import Cone
-from ..models.timing import best_timing
 from ..scans.acquisition import ECHO_TIME, OPTIMISED_LABEL, differences
 from .records import ConeCheck, KitCheck, TableCheck
 from .repeats import RepeatSet
@@ -129,6 +129,34 @@ def scanned_plan(plans: Sequence[Plan], runs: Sequence[Corrected]) -> Plan | Non
     )
 
 
+def echo_time_check(plan: Plan, ours: RepeatSet, theirs: RepeatSet | None) -> Notice | None:
+    """A warning, if a run's echo time is not the one that the plan's gain counts on.
+
+    A plan that knows only how much it changes is checked against the other scheme's.
+    """
+    costs = plan.figures.costs
+    if costs is None or not plan.settings.te_cost:
+        return None
+    today: float | None = costs.present_echo_time
+    if costs.echo_time_source == MODEL:
+        is_present = theirs and abs(theirs.runs[0].scan.protocol.top_b / costs.present_b - 1) < 0.03
+        today = theirs.runs[0].scan.facts.echo_time if theirs and is_present else None
+    if today is None:
+        return None
+    low, high = (today + extra for extra in costs.extra_echo_time_range)
+    slack = 1.0 + 0.15 * abs(costs.extra_echo_time)  # ms
+    for scan in (run.scan for run in ours.runs):
+        if (found := scan.facts.echo_time) and not low - slack <= found <= high + slack:
+            effect = "less" if found > high else "more"
+            return Notice(
+                "unplanned-echo-time",
+                f"{scan.name} has an echo time of {found:.0f} ms, but the plan counts on about "
+                f"{today + costs.extra_echo_time:.0f}, so the table gains {effect} than it states. "
+                "Use the shortest TE, and give the console's with --echo-times.",
+            )
+    return None
+
+
 def confounds(
     ours: RepeatSet, theirs: RepeatSet, noise_ratio: float, hardware: Hardware
 ) -> tuple[tuple[str, ...], float]:
@@ -140,9 +168,12 @@ def confounds(
     """
     first, second = ours.runs[0], theirs.runs[0]
     found = differences(first.acquisition, second.acquisition)
-    own, other = (best_timing(run.scan.protocol.top_b, hardware) for run in (first, second))
+    own_b, model = (
+        first.scan.protocol.top_b,
+        echo_model_of(second.scan.facts, hardware, second.scan.protocol.top_b),
+    )
     echoes = first.scan.sidecar.echo_time, second.scan.sidecar.echo_time
-    needed, expected = 1e-3 * (own.echo_time - other.echo_time), other.signal / own.signal
+    needed, expected = 1e-3 * model.extra_time(own_b), model.noise_factor(own_b)
     if echoes[0] and echoes[1] and abs(needed) > 1e-4:
         # Real scanners may be slower than our model, but never save time by a higher b.
         low, high = sorted([0, 2 * needed])

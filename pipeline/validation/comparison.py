@@ -24,6 +24,7 @@ from .bootstrap import bootstrap
 from .checks import (
     cone_check,
     confounds,
+    echo_time_check,
     kit_check,
     pick_optimised,
     scanned_plan,
@@ -174,6 +175,7 @@ class _PlanChecks:
     tables: tuple[TableCheck, ...] = ()
     cone: ConeCheck | None = None
     kit: KitCheck | None = None
+    echo_time: Notice | None = None
 
 
 def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _PlanChecks:
@@ -187,7 +189,10 @@ def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _P
     cone = cone_check(scans, repeat_set, cones, percentile)
     if kit := kit_check(scans, repeat_set, plan, tables):
         cone = msgspec.structs.replace(cone, stayed_inside=kit.tilt <= kit.max_tilt)
-    return _PlanChecks(name, guess, tables, cone, kit)
+    other = next((each for each in scans.repeat_sets.values() if each is not repeat_set), None)
+    played = any(check.matches for check in tables)
+    echo_time = echo_time_check(plan, repeat_set, other) if played else None
+    return _PlanChecks(name, guess, tables, cone, kit, echo_time)
 
 
 def _comparison_warnings(
@@ -221,7 +226,7 @@ def _comparison_warnings(
                 "the table gains little, and its values may move."
             )
         warnings.append(Notice("outside-cone", text))
-    return [*warnings, *filter(None, [checks.guess])]
+    return [*warnings, *filter(None, [checks.echo_time, checks.guess])]
 
 
 def _precision_record(

@@ -32,8 +32,8 @@ from ..design.judge import (
 from ..design.plan import Plan
 from ..fitting.analysis import Analysis
 from ..gradients.scheme import concatenate
+from ..models.echo import pace_at, sigma_at
 from ..models.prior import Cone, Prior
-from ..models.timing import sigma_at
 from ..simulation.voxels import NoisyTable
 from ..simulation.white_matter import USUAL_AXON_SHARE
 from .records import Comparison, MeasuredGain
@@ -163,6 +163,9 @@ def _judged_as_scanned(
         NoisyTable(scans.repeat_sets[n].one_pass, scale * scans.sigma(n), prior.real_valued)
         for n in names
     )
+    own, other = (scans.repeat_sets[name].runs[0].scan.facts for name in names)
+    if own.repetition_time and other.repetition_time and not (own.gated or other.gated):
+        ours = replace(ours, pace=own.repetition_time / other.repetition_time)
     return _judged(Goal(prior, design, analysis), lambda _: (ours, theirs))
 
 
@@ -184,6 +187,7 @@ def _judged_as_planned(
             scans.repeat_sets[name].acquired,
             sigma_at(top_b, case.prior, settings),
             case.prior.real_valued,
+            pace=pace_at(top_b, case.prior, settings),
         )
 
     return _judged(goal, lambda case: (played(names[0], case), played(names[1], case)))

@@ -73,6 +73,7 @@ def study_prior(priors: dict[str, list[Prior]]) -> Prior:
         fitted_b=alike[0].fitted_b,
         protocol=alike[0].protocol,
         measured_with=alike[0].measured_with,
+        scan=alike[0].scan,
         fibres=None,
     )
 

@@ -12,8 +12,8 @@ from ...core.optimise import climb
 from ...gradients.scheme import Scheme, condition_number, smallest_separation
 from ...gradients.uniform import energy
 from ...models.base import Tissues
+from ...models.echo import sigma_at
 from ...models.prior import Cone, Prior
-from ...models.timing import sigma_at
 from ..figures import AgainstTilt, TableFigures, Trial
 from .cases import (
     MEAN_REFINEMENT,

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...core.design_settings import DesignSettings
 from ...core.geometry import Array
+from ...models.echo import sigma_at
 from ...models.prior import Prior
-from ...models.timing import sigma_at, usual_b
+from ...models.timing import usual_b
 from ..practical import console_b
 from .cases import tissue_cases
 from .objective import Measurements, Objective

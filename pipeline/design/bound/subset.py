@@ -6,8 +6,8 @@ from ...core.design_settings import DesignSettings
 from ...core.geometry import Array
 from ...gradients.scheme import Scheme, quadratic_terms
 from ...gradients.subsets import exchange, random_subset, require_subset_size, uniform_subset
+from ...models.echo import sigma_at
 from ...models.prior import Prior
-from ...models.timing import sigma_at
 from ..practical import MAX_CONDITION
 from .objective import Measurements, invert, moment, soften
 from .problem import Problem

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,13 @@ import numpy as np
 from ...core.geometry import Array, unit
 from ...core.optimise import through_normalisation
 from ...fitting.analysis import DifferentiableAnalysis
-from ...models.timing import sigma_at
+from ...models.echo import pace_at, sigma_at
 from ...simulation.scan_time import Performance, simulate_fits
 from ...simulation.voxels import NoisyTable
 from ..goal import SEARCH, Case, Goal
 from ..kept_shells import with_kept_volumes
 from ..practical import allowed_separation, penalty, pushed_apart
-from ..requirements import Requirement, requirements_of
+from ..requirements import TIME, Requirement, requirements_of
 from .adam import Adam
 from .constraints import Constraints
 from .draft import Draft
@@ -43,8 +44,8 @@ class Stage(NamedTuple):
     holds_means: bool = False
 
 
-class _NoiseCurve:
-    """log σ as a smooth function of the log of the highest b, which sets the echo time."""
+class _EchoCosts:
+    """log σ and log pace as functions of the log of the highest b, which sets the echo time."""
 
     def __init__(self, goal: Goal, case: Case, b_limits: tuple[float, float]) -> None:
         knots = np.geomspace(0.99 * b_limits[0], 1.01 * b_limits[1], 9)
@@ -52,6 +53,12 @@ class _NoiseCurve:
         sigmas = [sigma_at(max(float(b), kept_b), case.prior, goal.settings) for b in knots]
         self.log_sigma = np.polynomial.Polynomial.fit(np.log(knots), np.log(sigmas), 3)
         self.slope = self.log_sigma.deriv()
+        # The pace has a corner at today's b, which no polynomial follows.
+        fine = np.geomspace(knots[0], knots[-1], 60)
+        paces = [pace_at(max(float(b), kept_b), case.prior, goal.settings) for b in fine]
+        self.log_pace = partial(np.interp, xp=np.log(fine), fp=np.log(paces))
+        slopes = np.gradient(np.log(paces), np.log(fine))
+        self.pace_slope = partial(np.interp, xp=np.log(fine), fp=slopes)
 
 
 class Descent:
@@ -82,7 +89,7 @@ class Descent:
             self.present[case] = present
             self.requirements += own
             self.objectives.append(Objective(goal.analysis, own, present, volumes, rng))
-        self.noise = {case: _NoiseCurve(goal, case, b_limits) for case in goal.cases}
+        self.noise = {case: _EchoCosts(goal, case, b_limits) for case in goal.cases}
         self.constraints = Constraints(self.requirements, caution)
 
     def figures_of(self, draft: Draft, batches: int = _CHECK_BATCHES) -> Array:
@@ -106,7 +113,10 @@ class Descent:
             noise = self.noise[objective.case]
             own = weights[len(figures) : len(figures) + len(objective.requirements)]
             sigma, real_valued = np.exp(noise.log_sigma(log_top)), objective.case.prior.real_valued
-            found = objective.estimate(NoisyTable(scheme, sigma, real_valued), own)
+            table = NoisyTable(scheme, sigma, real_valued, pace=np.exp(noise.log_pace(log_top)))
+            found = objective.estimate(table, own)
+            is_time = [each.measure == TIME for each in objective.requirements]
+            by_log_top += own[is_time].sum() * noise.pace_slope(log_top)
             figures = np.append(figures, found.figures)
             by_directions += found.by_table.by_directions[:count]
             by_log_b += found.by_table.by_log_b[:count]

@@ -108,8 +108,10 @@ class Objective:
         now, pull_back = simulate_moments(self._draw(), self.tract, table, self.analysis)
         by_moments, figures = Moments(*map(np.zeros_like, now)), []
         for asked, weight in zip(self.requirements, weights, strict=True):
-            measure = self._log_time if asked.measure == TIME else self._offset
-            figures.append(measure(asked, now, weight, by_moments))
+            if asked.measure == TIME:
+                figures.append(self._log_time(asked, now, weight, by_moments) + np.log(table.pace))
+            else:
+                figures.append(self._offset(asked, now, weight, by_moments))
         pairs = zip(self.running or now, now, strict=True)
         self.running = Moments(*(_MEMORY * old + (1 - _MEMORY) * new for old, new in pairs))
         return Estimate(np.array(figures), *pull_back(by_moments))

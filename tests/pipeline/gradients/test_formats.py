@@ -17,6 +17,7 @@ from dwiplan.pipeline.gradients.formats.siemens import TO_WORLD
 from dwiplan.pipeline.gradients.frame import ScannerFrame
 from dwiplan.pipeline.gradients.matching import match_tables
 from dwiplan.pipeline.gradients.scheme import Scheme
+from dwiplan.pipeline.gradients.uniform import minimum_energy
 from tests.support import UNIFORM, angle, dwiplan_scheme, real_stem, save_image, single_shell
 
 SHELLS = Scheme(UNIFORM.bvals * np.where(np.arange(35) % 3, 1, 2.5), UNIFORM.directions)
