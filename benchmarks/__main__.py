@@ -18,9 +18,11 @@ from . import (
     kit,
     kurtosis,
     planning,
+    preliminary,
     real_noise,
     regions,
     registration,
+    search,
     studies,
 )
 from .markdown import table
@@ -47,6 +49,8 @@ COMPARISONS = {
     "improve": improve.figures,
     "kurtosis": kurtosis.figures,
     "real-noise": real_noise.figures,
+    "search": search.figures,
+    "preliminary": preliminary.figures,
     "regions": regions.figures,
 }
 

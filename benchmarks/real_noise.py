@@ -5,8 +5,10 @@ Alternate slices give the prior. The others are scored, by DIPY.
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
+from scipy import ndimage
 
 from dwiplan.pipeline import DesignSettings, RegionSettings, Settings
 from dwiplan.pipeline.anatomy.course import set_up
@@ -20,7 +22,8 @@ from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal
 from dwiplan.pipeline.design.judge import judge_table
 from dwiplan.pipeline.design.requirements import TIME, requirements_of
 from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
-from dwiplan.pipeline.fitting.tensor_analysis import DipyTensor
+from dwiplan.pipeline.fitting.tensor_analysis import DipyTensor, TensorAnalysis
+from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.voxels import NoisyTable
 from dwiplan.pipeline.validation.repeats import find_repeats
@@ -36,6 +39,7 @@ SCANS = {
     "sub-oblique_acq-ortho": ("brain", 12, 1),
 }
 SWAPS, DRAWS = 500, 100
+LADDER_SCANS, SHOT_NOISE = 4, 0.05
 
 
 def _study(name, anatomy):
@@ -50,12 +54,13 @@ def _study(name, anatomy):
     prior = measure_prior(run, maps.within(structure & learning), thresholds).record.prior()
     scored = structure & ~learning & maps.volume(maps.tensor.fa > thresholds.tract_fa)
     (group,) = find_repeats([run], region.mask)[0].values()
-    return prior, group, scored
+    return prior, group, scored, structure & ~learning, thresholds.tract_fa
 
 
-def _judged(goal, table, rival, batches, stream):
+def _judged(goal, table, rival, batches, stream, mixed=False):
     (case,), pair = goal.cases, (NoisyTable(each, goal.prior.sigma) for each in (table, rival))
     sampling = goal.sampling(batches, stream)
+    case = replace(case, tissue=case.tissues.mixed(False)) if mixed else case
     return judge_table(*pair, case.tract, goal.analysis, sampling, changes=case.detected)
 
 
@@ -110,7 +115,70 @@ def _cells(judgement, ours, theirs, groups):
         yield f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} ({judgement[k].ratio(change):.2f})"
 
 
-def _aligned(goal, group, scored, uniform, groups):
+def _clean_signals(run, region):
+    """The real tissue without noise: tensors, fitted to the lightly smoothed squared signal."""
+    data, sigma = run.scan.data.astype(float), run.noise.sigma
+    power, seen = (
+        ndimage.gaussian_filter(each * region[..., None], (0.7, 0.7, 0, 0))
+        for each in (np.nan_to_num(data) ** 2, 1.0 * np.isfinite(data))
+    )
+    power = np.where(seen > 0.05, power / (seen + 1e-9) - 2 * sigma**2, np.nan)[region]
+    smooth = np.sqrt(np.maximum(power, 0.05 * sigma**2))
+    clean = np.zeros(data.shape)
+    clean[region] = TensorAnalysis().fit_signal(smooth, run.scan.scheme)(run.scan.scheme)
+    return np.nan_to_num(clean)
+
+
+def _ladder(group, scored, selection, subsets, goal):
+    """FA's ratio, as one feature of the real scan after another is added to the simulation."""
+    (run,), (candidates, least_fa), rng = group.runs, selection, np.random.default_rng(2)
+    tables, analysis = [group.one_pass[each] for each in subsets], goal.analysis
+    outcome, mixed = (_judged(goal, *tables, 30, LAST_CHECK, x)["fa"] for x in (False, True))
+    clean, change = _clean_signals(run, candidates), max(outcome.changes, key=outcome.ratio)
+
+    def scanned(shot_noise=0.0):
+        gains = 1 + rng.normal(0, shot_noise, clean.shape[2:])
+        data = add_rician_noise(clean * gains, run.noise.sigma, rng).astype(np.float32)
+        return replace(group, runs=[replace(run, scan=replace(run.scan, data=data))])
+
+    def ratio(scan, voxels):
+        fit, axes, _ = set_up(scan.runs, voxels, voxels, analysis)
+        own = (fit, axes) if analysis.shares_axis else ()
+        ours, theirs = (
+            _variances(scan, voxels, subsets[0], *own),
+            _variances(scan, voxels, subsets[1]),
+        )
+        return outcome.ratio(change, ours["fa"].mean() / theirs["fa"].mean())
+
+    def selected(scan):
+        maps = fit_maps(scan.runs, candidates, 1)
+        return maps.volume(maps.tensor.fa > least_fa)
+
+    passes = np.hstack(
+        [scanned().runs[0].scan.data[scored][:, group.index[0]][:, None] for _ in range(24)]
+    )
+    steps = [[ratio(_Passes(group, passes), scored)]]
+    scans = [scanned() for _ in range(LADDER_SCANS)]
+    steps += [
+        [ratio(scan, scored) for scan in scans],
+        [ratio(scan, selected(scan)) for scan in scans],
+    ]
+    steps.append([ratio(scan := scanned(SHOT_NOISE), selected(scan)) for _ in scans])
+    steps.append([ratio(group, scored)])
+    spreads = (f" ± {np.std(each, ddof=1):.2f}" if len(each) > 1 else "" for each in steps)
+    cells = (f"{np.mean(each):.2f}{spread}" for each, spread in zip(steps, spreads, strict=True))
+    return f"{outcome.ratio(change):.2f}", f"{mixed.ratio(change):.2f}", *cells
+
+
+class _Passes:
+    """Stands in for a set of repeats, with many simulated passes."""
+
+    def __init__(self, group, values):
+        self.runs, self.one_pass, self.index = group.runs, group.one_pass, range(values.shape[1])
+        self.values = lambda _: values
+
+
+def _aligned(goal, group, scored, uniform, groups, selection):
     """As many volumes as the uniform subset has: a third nearest along, and the rest across."""
     scheme, goal = group.one_pass, replace(goal, analysis=AlignedAnalysis())
     weighted, count = np.flatnonzero(scheme.weighted), scheme.weighted[uniform].sum()
@@ -125,12 +193,15 @@ def _aligned(goal, group, scored, uniform, groups):
     judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
     analysis, axes, _ = set_up(group.runs, scored, scored, goal.analysis)
     ours = _variances(group, scored, chosen, analysis, axes)
-    return _cells(judgement, ours, _variances(group, scored, uniform), groups)
+    cells = _cells(judgement, ours, _variances(group, scored, uniform), groups)
+    return cells, _ladder(
+        group, scored, selection, (chosen, uniform), goal.analysis, judgement["fa"]
+    )
 
 
 def _rows(name):
     anatomy, directions, references = SCANS[name]
-    prior, group, scored = _study(name, anatomy)
+    prior, group, scored, *selection = _study(name, anatomy)
     scheme, groups, rows = group.one_pass, slabs(scored, group.runs[0].scan.affine), []
     spare = np.flatnonzero(~scheme.weighted)[references:]
     uniform = np.setdiff1d(uniform_volumes(scheme, directions), spare)
@@ -146,18 +217,27 @@ def _rows(name):
         rows.append(
             (f"{name}, {len(chosen)} of {len(scheme)}", "FA" if named else "all four", *cells)
         )
+    steps = _ladder(group, scored, selection, (chosen, uniform), goal)
+    ladders = [(name, *steps)]
     if name == "sub-01":
-        rows.append(
-            (
-                f"{name}, aligned",
-                "along and across",
-                *_aligned(goal, group, scored, uniform, groups),
-            )
-        )
-    return rows
+        cells, steps = _aligned(goal, group, scored, uniform, groups, selection)
+        rows.append((f"{name}, aligned", "along and across", *cells))
+        ladders.append((f"{name}, aligned", *steps))
+    return rows, ladders
 
 
 def figures(_):
     with ProcessPoolExecutor(available_cores()) as pool:
-        rows = [row for found in pool.map(_rows, SCANS) for row in found]
-    return table(["Scan and volumes", "Chosen for", "FA", "MD", "Axial", "Radial"], rows)
+        rows, ladders = (list(chain(*each)) for each in zip(*pool.map(_rows, SCANS), strict=True))
+    steps = (
+        "Predicted",
+        "Mixed voxels",
+        "Own tissue",
+        "Measured from one scan",
+        "Voxels chosen on noise",
+        "Shot noise",
+    )
+    return "\n\n".join([
+        table(["Scan and volumes", "Chosen for", "FA", "MD", "Axial", "Radial"], rows),
+        table(["FA", *steps, "Real"], ladders),
+    ])  # fmt: skip

@@ -1,5 +1,7 @@
 """--improve for a scaled tensor, judged by DIPY in code that shares nothing with the optimiser."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -16,6 +18,7 @@ from dwiplan.pipeline import (
 )
 from dwiplan.pipeline.design.goal import Goal
 from dwiplan.pipeline.design.practical import console_b_values
+from dwiplan.pipeline.design.simulated.search import improve_table
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from tests.dipy_reference import NAMES, against, against_in_white_matter, white_matter_like
 from tests.sharing import shared
@@ -150,3 +153,13 @@ def test_designed_b_values_are_those_that_a_console_takes(improve):
 
 def test_shells_that_fsl_would_take_for_one_are_joined():
     assert console_b_values(np.array([290.0, 905, 1010, 1990])).tolist() == [300, 1000, 1000, 2000]
+
+
+@pytest.mark.parametrize("cone", [24, 25])
+def test_the_search_does_not_stall_at_a_guard(cone):
+    """Neighbouring cones and seeds need 0.62 to 0.64 for axon loss; a stalled search needs 0.86."""
+    prior = replace(Prior.of([0, 0, 1], cone, 1.88e-3, 0.35e-3, 0.157, 800), protocol=PRESENT)
+    rows = improve_table(Goal.of(prior, DesignSettings(improve=("fa",), shells=2))).rows()
+    tissue = white_matter_like(1.88e-3, 0.35e-3, 0.55, CONSENSUS)
+    found = against_in_white_matter(rows, CONSENSUS, tissue, [0, 0, 1], cone, 0.157, count=12_000)
+    assert found.ratios["fa", "axon-loss"] < 0.7
