@@ -1,6 +1,8 @@
 """One signal level throughout a run: find a change of gain or a drift, and take it out.
 
 A scanner may rescale each series of a joined run, and its signal drifts (Vos et al. 2017).
+A level is changed only on evidence that tissue, the order of volumes, a wrong b-value and a second
+echo time cannot explain. Where one of the last two may be the cause, the scan is put in doubt.
 """
 
 from dataclasses import replace
@@ -13,6 +15,7 @@ from scipy import ndimage
 from ..core.geometry import Array
 from ..core.notices import Notice
 from ..gradients.scheme import Scheme
+from ..models.kurtosis import TENSOR_PARAMETERS, kurtosis_design
 from ..models.tensor import log_design
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
@@ -23,6 +26,8 @@ _SURE = 6.0  # standard errors
 _FINEST = 0.004  # no model of a volume's level is better than this
 _AGREEING_SLICES = 0.8
 _FEWEST_TO_MODEL, _FEWEST_IN_STRETCH, _MOST_CHANGES = 14, 3, 3
+_MIXED = 0.25  # the least share of a change in time that no function of direction can mimic
+_UNEVEN_GAIN = 0.08  # of the log signal, between the brightest voxels and the usual ones
 _MOST_PIXELS = 4000  # of each slice
 
 
@@ -166,6 +171,105 @@ def _placed(change: Change, background: Array | None, scheme: Scheme) -> Array |
     return np.asarray(size * (volumes >= last)) if begins_a_series else None
 
 
+def _flexible_terms(scheme: Scheme) -> Array:
+    """Polynomials of fourth order in each shell's directions, which follow real tissue too."""
+    quartic = kurtosis_design(replace(scheme, bvals=1000.0 * scheme.weighted))[
+        :, TENSOR_PARAMETERS:
+    ]
+    inside = (np.isin(np.arange(len(scheme)), shell)[:, None] for shell in scheme.contrasts())
+    return np.hstack([_expected_terms(scheme), *(own * quartic for own in inside)])
+
+
+def _shown(logs: Array, levels: Array, terms: Array) -> tuple[float, float]:
+    """The share of a change that levels show beside these terms, and the share that they could."""
+    own = logs - terms @ np.linalg.lstsq(terms, logs, 1e-6)[0]
+    whole = ((logs - logs.mean()) ** 2).sum() + 1e-30
+    return float(own @ levels / (own @ own + 1e-9 * whole)), float(own @ own / whole)
+
+
+def _shown_at_b0(change: Change, tissue: Array, scheme: Scheme) -> float | None:
+    """The share of a change that the b=0 volumes show; None if they lie on one side of it."""
+    logs = change.logs[~scheme.weighted]
+    if np.ptp(logs) < 0.5 * np.ptp(change.logs):
+        return None
+    levels = np.median(tissue, axis=0)[~scheme.weighted]
+    return _shown(logs, levels, np.ones((len(logs), 1)))[0]
+
+
+def _beyond_directions(change: Change, tissue: Array, scheme: Scheme) -> bool:
+    """Whether the weighted volumes show a change that their order cannot explain."""
+    used = scheme.weighted
+    levels, terms = np.median(tissue, axis=0)[used], _flexible_terms(scheme)[used]
+    shown, visible = _shown(change.logs[used], levels, terms)
+    return visible > _MIXED and shown > 0.6
+
+
+def _is_uneven(scan: Scan, later: Array) -> bool:
+    """Whether the b=0 volumes differ by other factors in fluid than in tissue, as no gain does."""
+    references = ~scan.scheme.weighted
+    if not ((references & later).any() and (references & ~later).any()):
+        return False
+    tissue = foreground(scan)
+    before, after = (scan.mean(references & side)[tissue] for side in (~later, later))
+    # Chosen by the weighted images too, because fluid loses far more of its signal there.
+    fluid = (before + after) / np.maximum(scan.mean(scan.scheme.weighted)[tissue], 1e-30)
+    low, middle, high = np.percentile(fluid, [10, 60, 97])
+    ratios = [
+        np.log(after[own].sum() / before[own].sum())
+        for own in (fluid >= high, (fluid >= low) & (fluid <= middle))
+    ]
+    return bool(abs(ratios[0] - ratios[1]) > max(_UNEVEN_GAIN, 0.45 * abs(ratios[1])))
+
+
+class _Finding(NamedTuple):
+    """Each volume's log gain, to take out; or a doubt; or neither, if the tissue may explain it."""
+
+    logs: Array | None = None
+    doubt: str | None = None
+
+
+def _examined(change: Change, tissue: Array, background: Array | None, scan: Scan) -> _Finding:
+    scheme, size = scan.scheme, f"{100 * np.expm1(change.logs[-1]):+.0f} %"
+    at_b0 = _shown_at_b0(change, tissue, scheme)
+    if not len(change.places):
+        is_drift = _beyond_directions(change, tissue, scheme) if at_b0 is None else at_b0 > 0.5
+        return _Finding(change.logs if is_drift else None)
+    later = change.logs != 0
+    place = f"at volume {scan.volumes[later.argmax()]}"
+    in_noise = background is not None and (
+        _shown(change.logs, background.mean(axis=0), _expected_terms(scheme))[0] > 0.7
+    )
+    if not in_noise and (at_b0 or 0) < 0.5:
+        doubt = (
+            f"the weighted signal of {scan.name} changes by {size} {place}, and nothing shows that "
+            "its gain does; check its bval file, and whether two series were joined"
+        )
+        return _Finding(doubt=doubt if _beyond_directions(change, tissue, scheme) else None)
+    if not in_noise and _is_uneven(scan, later):
+        return _Finding(
+            doubt=f"the b=0 signal of {scan.name} changes within the run, but less in fluid, as "
+            "with a second echo time; give volumes of one echo time only"
+        )
+    if (logs := _placed(change, background, scheme)) is None:
+        return _Finding(
+            doubt=f"the gain of {scan.name} changes by {size} between its b=0 volumes, and it is "
+            "unclear which of them fit the weighted ones; leave out those of the other series"
+        )
+    return _Finding(logs)
+
+
+def _listed_echo_times(scan: Scan) -> str | None:
+    """A doubt, if the sidecar gives the volumes unlike echo times."""
+    listed = scan.sidecar.echo_times or ()
+    times = [listed[volume] for volume in scan.volumes if volume < len(listed)]
+    if not times or max(times) < 1.015 * min(times):
+        return None
+    return (
+        f"{scan.name} has more than one echo time ({min(times):g} to {max(times):g} s), which "
+        "would pass for diffusion; give volumes of one echo time only"
+    )
+
+
 def _in_words(change: Change, logs: Array, scan: Scan) -> str:
     size = f"{100 * np.expm1(logs[-1] - logs[0]):+.0f} %"
     if not len(change.places):
@@ -176,18 +280,19 @@ def _in_words(change: Change, logs: Array, scan: Scan) -> str:
 def at_one_level(scan: Scan) -> Scan:
     """The scan with each change of level taken out and noted, or with a doubt if it cannot be."""
     whole = scan.all_shells
-    by_slice, total, notes, doubt = _slice_levels(whole), np.zeros(len(whole.scheme)), [], None
+    by_slice, total, notes, doubt = (
+        _slice_levels(whole),
+        np.zeros(len(whole.scheme)),
+        [],
+        _listed_echo_times(whole),
+    )
     darkest = _background_levels(whole)
-    for _ in range(_MOST_CHANGES):
+    for _ in range(0 if doubt else _MOST_CHANGES):
         background = None if darkest is None else darkest - total
         if (change := _next_change(by_slice - total, background, whole.scheme)) is None:
             break
-        if (logs := _placed(change, background, whole.scheme)) is None:
-            doubt = (
-                f"the gain of {scan.name} changes by {100 * np.expm1(change.logs[-1]):+.0f} % "
-                "between its b=0 volumes, and it is unclear which of them fit the weighted ones; "
-                "leave out those of the other series"
-            )
+        logs, doubt = _examined(change, by_slice - total, background, whole)
+        if logs is None:
             break
         total += logs
         notes.append(

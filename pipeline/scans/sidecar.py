@@ -41,11 +41,12 @@ class Sidecar(Record, frozen=True, kw_only=True):
     )
     scan_options: str | tuple[str, ...] | None = None
     diffusion_scheme: str | None = None
+    echo_times: tuple[float, ...] | None = None  # if EchoTime lists each volume's
 
     @classmethod
     def of(cls, metadata: Mapping[str, object]) -> Self:
         """Converters differ, so a value of the wrong type counts as absent."""
-        values = {}
+        values, metadata = {}, {**metadata, "EchoTimes": metadata.get("EchoTime")}
         for field in msgspec.structs.fields(cls):
             with suppress(KeyError, msgspec.ValidationError):
                 value = metadata[field.encode_name]
@@ -68,7 +69,9 @@ class Sidecar(Record, frozen=True, kw_only=True):
     @property
     def for_digest(self) -> Self:
         """Without the facts that released digests lack, so that a stored plan stays."""
-        return msgspec.structs.replace(self, scan_options=None, diffusion_scheme=None)
+        return msgspec.structs.replace(
+            self, scan_options=None, diffusion_scheme=None, echo_times=None
+        )
 
     @property
     def phase_axis(self) -> int | None:
