@@ -36,11 +36,12 @@ def with_data(scan, data):
 
 
 def moved(scan, path):
+    """Shifted by a phase ramp, as in a scanner. Interpolation would blur fluid into the cord."""
     shifts = path(np.linspace(0, 1, len(scan.scheme))[:, None]) / scan.sizes[:2]
-    volumes = [
-        ndimage.shift(scan.data[..., v], (*shift, 0), order=5, mode="nearest")
-        for v, shift in enumerate(shifts)
-    ]
+    padded, volumes = np.pad(scan.data, ((8, 8), (8, 8), (0, 0), (0, 0)), "symmetric"), []
+    for volume, shift in enumerate(shifts):
+        spectrum = ndimage.fourier_shift(np.fft.fft2(padded[..., volume], axes=(0, 1)), (*shift, 0))
+        volumes.append(np.fft.ifft2(spectrum, axes=(0, 1)).real[8:-8, 8:-8])
     return with_data(scan, np.abs(np.stack(volumes, axis=3)))
 
 
@@ -74,6 +75,33 @@ def by_regression(scan):
     return with_data(
         scan, (values - centred @ precision / np.diag(precision)).reshape(scan.data.shape)
     )
+
+
+def by_patch2self(scan):
+    """As DIPY does it: a regression without an intercept, among the b=0 volumes and the others."""
+    values = scan.data.reshape(-1, len(scan.scheme)).astype(float)
+    for own in (scan.scheme.weighted, ~scan.scheme.weighted):
+        precision = np.linalg.inv(values[:, own].T @ values[:, own])
+        values[:, own] -= values[:, own] @ precision / np.diag(precision)
+    return with_data(scan, np.abs(values).reshape(scan.data.shape))
+
+
+def two_shell_brain():
+    """Its b = 2000 shell, with seven b=0 volumes, begins at volume 36."""
+    return read_run(DATA / "multishell/sub-twoshell/dwi/sub-twoshell_dwi", max_b=3000)
+
+
+def with_later_echo(brain):
+    """Its second series 20 ms later, at the same noise level. T2 is 70 ms, or 1 s in fluid."""
+    data, is_b0 = brain.data.copy(), ~brain.scheme.weighted[36:]
+    left = np.maximum(data[..., 6:36].mean(axis=3), 1) / np.maximum(data[..., :6].mean(axis=3), 1)
+    fluid = np.clip((0.45 - left) / 0.4, 0, 1)[..., None] * is_b0
+    decay = (1 - fluid) * np.exp(-20 / 70) + fluid * np.exp(-20 / 1000)
+    real, imaginary = np.random.default_rng(0).normal(0, 12.7, (2, *decay.shape)) * np.sqrt(
+        1 - decay**2
+    )
+    data[..., 36:] = np.hypot(decay * data[..., 36:] + real, imaginary)
+    return with_data(brain, data)
 
 
 def written(scan, root, name="sub-01", **sidecar):

@@ -9,6 +9,7 @@ from .warps import Warp
 
 _ITERATIONS = 10
 _COARSE_POINTS = 12_000
+_TIE_BREAK = 0.003  # of the match, for each step
 _SETTLED = 0.01  # voxels
 
 
@@ -47,6 +48,9 @@ def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Arra
     )
     if not match.max() > 0:
         return warp.shifted(np.zeros(3))
+    # Along a uniform tract, every shift matches equally well.
+    lengths = np.linalg.norm(np.moveaxis(np.indices(match.shape), 0, -1) - steps, axis=-1)
+    match *= 1 - _TIE_BREAK * lengths
     best = np.array(np.unravel_index(match.argmax(), match.shape))
     return warp.shifted((best - steps) * stride)
 

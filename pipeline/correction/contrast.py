@@ -106,5 +106,9 @@ def link_tissue(
         warp, moving, target, coarse_shift(warp, moving, target, reach), variances
     )
     used = warp.weights > 0
-    match = np.corrcoef(sample_linear(moving, warp.moved(found))[used], target[used])[0, 1]
-    return found if match >= _WEAKEST_MATCH else np.zeros_like(found)
+    match, in_place = (
+        np.corrcoef(sample_linear(moving, points)[used], target[used])[0, 1]
+        for points in (warp.moved(found), warp.points)
+    )
+    # Without fluid the detail is alike, not opposite, and the images already lie on each other.
+    return found if match >= max(_WEAKEST_MATCH, -in_place) else np.zeros_like(found)

@@ -18,7 +18,13 @@ from .warps import Warp, affine_warp, slicewise_warp
 ROUNDS = 5
 _TAIL = 4.0  # degrees of freedom of the prior: most volumes move little, a few jump
 _RIDGE = 0.3
-_LINK_BIAS = 0.25  # voxels
+# In voxels. Unlike contrasts put a still cord's b=0 volumes about this far from the others.
+_LINK_BIAS = {"cord": 0.35, "brain": 0.25, "muscle": 0.25}
+# What a still subject seems to move, in voxels: the main shell's volumes on average and at most,
+# and those of other contrasts.
+_STILL_MEAN, _STILL_AT_MOST, _STILL_CONTRAST = 0.2, 0.5, 0.85
+_STILL_STRAIN = 0.17  # what the contrast of directions mimics in a cord
+_STILL_SHIFT = {True: 0.12, False: 0.05}  # of each slice; or of a whole, which more voxels tell
 
 
 def build_warp(scan: Scan, region: Array, anatomy: str, slicewise: bool) -> Warp:
@@ -111,7 +117,7 @@ def _offset_to_neighbours(scan: Scan, parameters: Array) -> Array:
     return np.asarray(np.median(beside - parameters[~weighted], axis=0))
 
 
-def _trusted_link(warp: Warp, link: Array, main: Array, learnt: Array) -> Array:
+def _trusted_link(warp: Warp, link: Array, main: Array, learnt: Array, bias: float) -> Array:
     """Unlike contrasts bias the link a little, so a small one counts only if the subject jitters.
 
     ``main`` holds the parameters of the main shell.
@@ -119,7 +125,32 @@ def _trusted_link(warp: Warp, link: Array, main: Array, learnt: Array) -> Array:
     squares = 1.1 * np.median(np.diff(main, axis=0) ** 2, axis=0)  # as a variance
     jitter = np.minimum(learnt, _kind_variances(warp, squares[None]))
     seen, size = warp.typical_move(np.sqrt(jitter)) ** 2, max(warp.typical_move(link), 1e-9)
-    return link * max(seen / (seen + _LINK_BIAS**2), 1 - (2 * _LINK_BIAS / size) ** 4)
+    return link * max(seen / (seen + bias**2), 1 - (2 * bias / size) ** 4)
+
+
+def _is_still(warp: Warp, parameters: Array, main: Array) -> bool:
+    """Whether noise and the contrast of directions can explain all the movement that was found.
+
+    Undoing such movement would only add scatter.
+    """
+    moves = np.array([warp.typical_move(row) for row in parameters])
+    axes = 2 if warp.slicewise else 3
+    shifts = np.einsum(
+        "gtk,vk->vgt", warp.mixing[warp.weights.any(axis=1), :axes], parameters[main]
+    )
+    return bool(
+        np.linalg.norm(shifts / warp.sizes[:axes], axis=2).mean() < _STILL_SHIFT[warp.slicewise]
+        and moves[main].mean() < _STILL_MEAN
+        and moves[main].max() < _STILL_AT_MOST
+        and moves.max() < (_STILL_CONTRAST if warp.slicewise else _STILL_AT_MOST)
+    )
+
+
+def _without_faint_strain(warp: Warp, parameters: Array, main: Array) -> Array:
+    """A cord's shifts alone, if its turns and strains are no more than a still one's."""
+    is_shift = warp.mixing[:, :2].any(axis=(0, 1))
+    strain = np.mean([warp.typical_move(row * ~is_shift) for row in parameters[main]])
+    return parameters * is_shift if warp.slicewise and strain < _STILL_STRAIN else parameters
 
 
 def estimate_motion(
@@ -173,7 +204,12 @@ def estimate_motion(
         link = link_cord(warp, b0, template, region, allowed, reach)
     else:
         link = link_tissue(warp, b0, template, allowed, reach, -1 if anatomy == "brain" else 1)
-    parameters[references] += _trusted_link(warp, link, parameters[main], learnt)
+    parameters[references] += _trusted_link(
+        warp, link, parameters[main], learnt, _LINK_BIAS[anatomy]
+    )
+    if _is_still(warp, parameters, main):
+        parameters[:] = 0
+    parameters = _without_faint_strain(warp, parameters, main)
     motion = reject_implausible(warp.motion(parameters, eddy=True), scan.affine, region, limits)
     return centred(motion, scan.scheme.weighted)
 
@@ -213,6 +249,8 @@ def align_run(
             parameters = coarse_shift(warp, image, target, 0.6 * limits.shift)
         parameters, _ = align_alike(warp, image, target, parameters, variances)
     assert parameters is not None
+    if warp.typical_move(parameters) < _STILL_SHIFT[warp.slicewise]:
+        parameters = np.zeros_like(parameters)
     return reject_implausible(
         warp.motion(parameters[None], eddy=False), warp.affine, region, limits
     )
