@@ -12,6 +12,8 @@ _DENOISING_TYPES = {"DRB", "DRG", "DRS", "DENOISED", "DL", "AICE"}
 _SIDES = (10, 20, 40)  # of a patch, in voxels; interpolated images need larger ones
 _VOLUMES, _PATCHES, _FREQUENCIES = (9, 20), (8, 250), (40, 96)  # the fewest, and the most
 _FAINTEST = 0.07  # of the energy at low frequencies; below it, a frequency was not acquired
+# The same over all components. Raw brains reach 2.1, and Patch2Self gives about 7.
+_REGRESSED_UNEVENNESS = 3.5
 _NEGATIVE_SHARE = 0.005
 _FEWEST_AT_CEILING = 4
 
@@ -47,16 +49,16 @@ def _fine_detail(patches: Array) -> Array | None:
     return np.asarray(spectra[:, fine] / np.sqrt(usual[fine])[:, None])
 
 
-def _unevenness(detail: Array) -> float:
-    """How unequal the weaker components over the volumes are, in the most even patches."""
+def _unevenness(detail: Array, share: float) -> float:
+    """How unequal the weakest ``share`` of the components is, in the most even patches."""
     detail = detail / np.sqrt((detail**2).mean(axis=1, keepdims=True) + 1e-30)
     detail = detail - detail.mean(axis=2, keepdims=True)
-    weak = np.linalg.eigvalsh(detail.mT @ detail)[:, 1 : 1 + int(0.6 * detail.shape[2])]
+    weak = np.linalg.eigvalsh(detail.mT @ detail)[:, 1 : 1 + int(share * detail.shape[2])]
     weak = np.maximum(weak, 1e-12)
     return float(np.quantile(np.log(weak.mean(axis=1)) - np.log(weak).mean(axis=1), 0.15))
 
 
-def noise_unevenness(scan: Scan) -> float | None:
+def noise_unevenness(scan: Scan, share: float = 0.6) -> float | None:
     """About 1 if the volumes' noise is independent; None if the scan is too small to tell.
 
     Independent noise fills all components over the volumes alike. A denoiser keeps a few.
@@ -67,7 +69,7 @@ def noise_unevenness(scan: Scan) -> float | None:
             break
         if (detail := _fine_detail(patches)) is not None:
             pure = np.random.default_rng(0).normal(size=(_PATCHES[1], *detail.shape[1:]))
-            return _unevenness(detail) / _unevenness(pure)
+            return _unevenness(detail, share) / _unevenness(pure, share)
     return None
 
 
@@ -80,7 +82,8 @@ def sign_of_denoising(scan: Scan) -> str | None:
     """In words, what shows that a scan was denoised."""
     if scan.sidecar.deep_learning or _image_types(scan) & _DENOISING_TYPES:
         return "its sidecar says so"
-    uneven = (noise_unevenness(scan) or 1) > DENOISED_UNEVENNESS
+    limits = {0.6: DENOISED_UNEVENNESS, 1.0: _REGRESSED_UNEVENNESS}
+    uneven = any((noise_unevenness(scan, share) or 1) > most for share, most in limits.items())
     return "its volumes share their noise" if uneven else None
 
 
