@@ -15,6 +15,8 @@ from ..scans.scan import Scan
 
 SMALLEST_CHANGE = 0.15  # of the slice's expected signal
 THRESHOLD, BRIGHT_THRESHOLD = 3.0, 5.0  # standard deviations
+# Chance alone gives a few shots that pass. One must lie this far out, or this many must pass.
+_BEYOND_CHANCE, _MORE_THAN_CHANCE = 4.8, 0.015
 _FEWEST_VOXELS, _FEWEST_KEPT = 30, 10
 _NEIGHBOURS = 5  # slices on either side
 _ROUNDS = 12
@@ -52,7 +54,7 @@ def _terms(scheme: Scheme) -> Array:
     """The tensor's, and with several shells one for a mixture's slower decay at high b."""
     design = log_design(scheme)
     bend = (scheme.bvals / scheme.b_max) ** 2
-    bends = len(scheme.shells()) > (1 if scheme.top_b > MAX_TENSOR_B else 2)
+    bends = len(scheme.shells()) > (2 if scheme.up_to(MAX_TENSOR_B).all() else 1)
     return np.column_stack([design, bend]) if bends else design
 
 
@@ -126,7 +128,9 @@ def find_outliers(scan: Scan, region: Array) -> Array:
     for row in excess:
         row[references[np.argsort(row[references])[: (len(references) + 1) // 2]]] = 0
         row[np.argsort(row)[: max(_FEWEST_KEPT, len(scheme) // 3)]] = 0
-    flags[slices] = excess > 1
+    is_sure = (excess > 1) & (np.abs(expected - logs) > _BEYOND_CHANCE * spread)
+    if is_sure.any() or (excess > 1).sum() > 2 + _MORE_THAN_CHANCE * seen.sum():
+        flags[slices] = excess > 1
     corrupt = flags[slices].sum(axis=0) > max(0.8 * len(slices), 2)
     flags[:, corrupt] = True
     return flags

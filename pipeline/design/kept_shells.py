@@ -16,10 +16,10 @@ def kept_volumes(protocol: Scheme, analysis: Analysis, max_b: float) -> Array:
     if analysis.fits_low_b:
         return np.asarray(high)
     lowest = protocol.bvals.min() + _REFERENCE_JITTER
-    low = (protocol.bvals > lowest) & (protocol.bvals <= PERFUSION_B)
+    low = (protocol.bvals > lowest) & protocol.up_to(PERFUSION_B)
     rest = ~(high | low)
     # One shell at the limit is an ordinary one, such as a designed table may have.
-    shows_perfusion = (low & protocol.weighted & (protocol.bvals < PERFUSION_B)).any()
+    shows_perfusion = (low & protocol.weighted & protocol.up_to(0.9 * PERFUSION_B - 10)).any()
     if shows_perfusion and (rest & protocol.weighted).any() and analysis.can_fit(protocol[rest]):
         return np.asarray(high | low)
     return np.asarray(high)

@@ -18,6 +18,7 @@ B_STEP = 50.0  # Siemens XA rounds b to this, as typed and as reported
 SHELL_GAP = 80.0
 _SHELL_WIDTH = 0.15  # of b; without a limit, a slow ramp would chain into one shell
 _JITTER = 0.05  # of b: a shell's scatter, unlike a ramp's
+_REPORTED_JITTER = 30.0  # s/mm², the span that scanners report for one nominal b
 _FEWEST_ALIKE = 6
 _MOST_NAMED_SHELLS = 5
 SAME_DIRECTION = 1.0  # degrees
@@ -145,6 +146,15 @@ class Scheme:
     def shell_values(self) -> list[float]:
         return [float(round(median(self.bvals[shell]))) for shell in self.shells()]
 
+    def up_to(self, limit: float) -> Array:
+        """Mark the volumes up to this b. A shell that only jitters is never cut."""
+        marks = self.bvals <= limit
+        for shell in self.shells():
+            values = self.bvals[shell]
+            if np.ptp(values) < max(_JITTER * values.max(), _REPORTED_JITTER):
+                marks[shell] = np.median(values) <= 1.01 * limit + _REPORTED_JITTER / 3
+        return np.asarray(marks)
+
     def contrasts(self) -> list[Array]:
         """Shells, with those too small to stand alone joined to their neighbours."""
         groups: list[Array] = []
@@ -254,10 +264,8 @@ def fits_tensor(directions: Array) -> bool:
 
 def tensor_volumes(protocol: Scheme, max_b: float) -> Array:
     """Marks the volumes up to ``max_b``, and higher shells only as far as a tensor needs them."""
-    # A shell that jitters around the limit is kept whole.
-    used = protocol.bvals <= max_b
-    for shell, b_value in zip(protocol.shells(), protocol.shell_values(), strict=True):
-        jitter = b_value <= max_b and np.ptp(protocol.bvals[shell]) < _JITTER * b_value
-        if jitter or not fits_tensor(protocol.directions[used & protocol.weighted]):
+    used = protocol.up_to(max_b)
+    for shell in protocol.shells():
+        if not fits_tensor(protocol.directions[used & protocol.weighted]):
             used[shell] = True
-    return np.asarray(used)
+    return used

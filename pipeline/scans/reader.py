@@ -167,7 +167,7 @@ def _shell_notes(protocol: Scheme, scheme: Scheme, max_b: float) -> list[Notice]
                 f"{scheme.name_b_values()} (--max-fit-b).",
             )
         )
-    if scheme.top_b > max_b:
+    if not scheme.up_to(max_b).all():
         notes.append(
             Notice(
                 "table-reading",
