@@ -16,12 +16,12 @@ class Severity(IntEnum):
 
 _CODES = {
     Severity.WRONG: """
-        broken-guard bvec clipped denoised no-scanner-file off-cord too-few-volumes unclear-gain
-        needs-own-fit unlike-scans unlike-tables wrong-fit wrong-table""",
+        broken-guard bvec clipped denoised implausible-value needs-own-fit no-scanner-file off-cord
+        too-few-volumes unclear-gain unlike-scans unlike-tables wrong-fit wrong-table""",
     Severity.ROUGH: """
-        dropped-shells failed-fits few-voxels implausible-transform level-corrected lost-slices
-        moved-from-start not-measurable no-shared-axis not-repeats outside-cone
-        unplanned-echo-time""",
+        blended-labels dropped-shells failed-fits few-voxels implausible-transform level-corrected
+        lost-slices moved-from-start not-measurable no-shared-axis not-repeats outside-cone
+        unplanned-echo-time void-slices""",
     Severity.CAUTION: """
         assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
         fewer-shells off-normal

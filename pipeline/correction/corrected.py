@@ -7,7 +7,7 @@ import numpy as np
 from ..core.geometry import Array, transform_points
 from ..core.notices import Notice
 from ..core.records import Record, Vector
-from ..core.wording import percent, sentence
+from ..core.wording import listed, percent, sentence
 from ..gradients.scheme import Scheme, name_volumes
 from ..scans.acquisition import Acquisition
 from ..scans.scan import Scan
@@ -25,6 +25,7 @@ from .noise import (
 from .outliers import find_outliers
 
 _MANY_OUTLIERS = 0.05
+_VOID_SNR, _VOID_SHARE = 3.5, 0.5  # at b=0: a void lies below both; the share is of the usual slice
 
 
 class Correction(Record, frozen=True, kw_only=True):
@@ -142,6 +143,30 @@ def _resampled(
     return moved, outliers
 
 
+def void_slices(scan: Scan, region: Array, noise: Noise) -> Array:
+    """Mark the slices whose region holds little but noise, as beside metal, while others do not."""
+    reference, counts = scan.mean(~scan.scheme.weighted), region.sum(axis=(0, 1))
+    seen = (region & (reference > 0)).sum(axis=(0, 1))
+    powers = (reference**2 * region).sum(axis=(0, 1)) / np.maximum(seen, 1)
+    if not (shown := (seen > 0) & (seen >= counts / 2)).any():
+        return np.asarray(shown)
+    snr = np.sqrt(np.maximum(powers / noise.sigma**2 - 1.6 * (not noise.real_valued), 0))
+    return np.asarray(shown & (snr < min(_VOID_SNR, _VOID_SHARE * np.percentile(snr[shown], 75))))
+
+
+def _without_voids(scan: Scan, voids: Array) -> Scan:
+    if not voids.any():
+        return scan
+    scan.data[:, :, voids] = np.nan
+    stored = np.flatnonzero(voids[:: int(scan.storage.orientation[scan.storage.slice_axis, 1])])
+    note = Notice(
+        "void-slices",
+        f"{scan.name}: slice{'s' if len(stored) > 1 else ''} {listed(list(map(str, stored)))} "
+        "(from 0) hold little but noise in the region, as beside metal, and are left out.",
+    )
+    return replace(scan, notes=(*scan.notes, note))
+
+
 def correct(
     scan: Scan,
     motion: Motion,
@@ -163,7 +188,10 @@ def correct(
         noise = given_noise(scan, sigma)
     noise = with_faults(noise, scan, _in_scan(region, reference, scan))
 
+    voids = void_slices(moved, region, noise)
+
     def run_of(moved: Scan, outliers: Array, motion: Motion) -> Corrected:
+        moved, outliers = _without_voids(moved, voids), outliers & ~voids[:, None]
         confounds = confounds_of(moved, motion, region, outliers)
         return Corrected(
             moved, motion.method, motion.rotations, noise, outliers, confounds, scan.storage.affine
