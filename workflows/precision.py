@@ -191,7 +191,9 @@ class MeasureRegions(CorrectedStep):
         )
         regions = with_placement_check(regions, runs[0].scan, settings.region.anatomy)
         repeat_sets = find_repeats(runs, region.mask, self._given("labels"))[0]
-        rows, notes = measure_regions(repeat_sets, regions, wanted, self.inputs.num_threads)
+        rows, notes = measure_regions(
+            repeat_sets, regions, wanted, self.inputs.num_threads, settings.region.anatomy
+        )
         table = folder / "desc-regions_precision.tsv"
         outputs: dict[str, Path | list[Path]] = {
             "notes_file": write_record(table.with_suffix(".json"), notes)

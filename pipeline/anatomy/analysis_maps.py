@@ -19,14 +19,15 @@ def analysis_maps(
 ) -> dict[str, Array]:
     """Each quantity's map within a mask, from all runs together.
 
-    There are none if the runs lack the shells for the fit, or the structure an axis that it needs.
+    There are none if the runs lack the shells for the fit or one signal level, or the structure an
+    axis that it needs.
     """
     scans = [(run.all_shells if analysis.fits_high_b else run).scan for run in runs]
     scheme, (gains, sigma) = (
         concatenate([scan.scheme for scan in scans]),
         common_level(runs, structure),
     )
-    if not analysis.can_fit(scheme):
+    if not analysis.can_fit(scheme) or any(run.noise.level_doubt for run in runs):
         return {}
     analysis, fibres, course = set_up(runs, structure, mask, analysis)
     if course and not course.holds_in(structure):

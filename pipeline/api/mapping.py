@@ -42,5 +42,5 @@ def map_scan(
         maps = analysis_maps([run], region.mask, region.mask, analysis)
     if not maps:
         cause = "its fibres share no axis" if analysis.shares_axis else analysis.needs
-        raise BadData(f"{image}: {cause}; give another mask or analysis")
+        raise BadData(run.noise.level_doubt or f"{image}: {cause}; give another mask or analysis")
     return {name: run.scan.storage.to_stored(values) for name, values in maps.items()}

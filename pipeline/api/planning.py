@@ -11,6 +11,7 @@ from ..anatomy.bvec_check import with_bvec_check
 from ..anatomy.label_check import misplacement
 from ..anatomy.labels import tract_masks
 from ..anatomy.measure import MeasuredPrior, measure_prior, measure_tracts
+from ..anatomy.plausible import implausible
 from ..anatomy.region import Region, locate_region
 from ..anatomy.tract import Counts, fit_maps, threshold_structure
 from ..core.defaults import is_given, only
@@ -118,6 +119,13 @@ def measure_scan(
     thresholds, seed = settings.tract_thresholds, settings.design.seed
     maps = fit_maps([run], structure.mask, threads)
     measured = measure_prior(run, maps, thresholds, seed, counts, structure.source)
+    prior = measured.record.prior()
+    values = {"axial": prior.axial, "md": float(prior.eigenvalues.mean())}
+    if warning := implausible(values, settings.region.anatomy, run.scan.name):
+        warnings = (warning, *measured.record.warnings)
+        measured = replace(
+            measured, record=msgspec.structs.replace(measured.record, warnings=warnings)
+        )
     if not settings.region.each_label:
         return measured
     masks = tract_masks(labels, run.scan, settings.region.labels)

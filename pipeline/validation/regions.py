@@ -11,7 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..anatomy.course import no_shared_axis, set_up
-from ..anatomy.labels import WHOLE, Regions
+from ..anatomy.labels import ALL_LEVELS, WHOLE, Regions
+from ..anatomy.plausible import implausible
 from ..core.geometry import Array
 from ..core.notices import Notice
 from ..core.parallel import thread_map
@@ -21,6 +22,7 @@ from ..core.wording import scan_name, sentence
 from ..correction.noise import noise_faults
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
+from .misplacement import position_errors
 from .records import RegionNotes, RegionRow
 from .region_gains import region_tissues
 from .repeats import RepeatSet, fittable_sets
@@ -79,13 +81,24 @@ def _all_slices(
     )
     draws = int(np.clip(_SIMULATED_VOXELS // mask.sum(), *_DRAWS))
 
+    edges = position_errors(repeat_set, mask)
+
     def one(depth: int) -> SliceSums:
         plane, rng = mask[..., depth], np.random.default_rng([seed, depth])
         values = repeat_set.values(mask & (np.arange(mask.shape[2]) == depth))
         inside = plane[ndimage.find_objects(plane.astype(np.int8))[0]]
         own = depths == depth
         return slice_sums(
-            values, inside, weights[:, own], fibres[:, own], table, thermal, analysis, draws, rng
+            values,
+            inside,
+            weights[:, own],
+            fibres[:, own],
+            table,
+            thermal,
+            analysis,
+            draws,
+            rng,
+            edges[:, own],
         )
 
     slices = np.unique(depths)
@@ -179,7 +192,8 @@ def region_precision(
             from_shots += coupling * (slopes.sum(axis=0) ** 2 - (slopes**2).sum(axis=0)).sum(axis=1)
             from_thermal = sums.thermal[used, k].sum(axis=0)
             means = sums.total[used, k].sum(axis=0) / weight
-            deviations = np.sqrt(from_thermal + np.maximum(from_shots, 0)) / weight
+            from_position = (sums.by_position[used, k].sum(axis=0) ** 2).sum(axis=1)
+            deviations = np.sqrt(from_thermal + np.maximum(from_shots, 0) + from_position) / weight
             if repeat_set.denoised and len(repeat_set.index) > 1:
                 deviations, from_thermal = (
                     _between_passes(sums.by_pass[used, k]) / weight,
@@ -207,10 +221,12 @@ def measure_regions(
     regions: Regions,
     settings: ValidationSettings,
     threads: int | None,
+    anatomy: str = "cord",
 ) -> tuple[list[RegionRow], RegionNotes]:
     """The table of regions for every set of repeats, and the notes for its sidecar.
 
-    Where the noise cannot be trusted, the means stand without their precision.
+    Where the noise cannot be trusted, the means stand without their precision. Where the signal
+    level cannot, there are none.
     """
     first = next(iter(repeat_sets.values()))
     analysis = analysis_for(settings, first.real_valued)
@@ -230,8 +246,12 @@ def measure_regions(
     ]
     rows, unknown = [], dict.fromkeys(("sd", "sd_thermal", "detectable_change"))
     for name, each in repeat_sets.items():
+        if any(run.noise.level_doubt for run in each.runs):
+            continue
         if name in methods or len(each.one_pass) >= fewest_volumes(each.one_pass, analysis):
             own = region_precision(name, each, regions, analysis, settings.seed, threads)
+            means = {r.quantity: r.mean for r in own if (r.region, r.level) == (WHOLE, ALL_LEVELS)}
+            warnings += filter(None, [implausible(means, anatomy, each.runs[0].scan.name)])
             lacking = [r for r in regions.weights if r not in {row.region for row in own}]
             if lacking and analysis.shares_axis:
                 warnings.append(no_shared_axis([f"the region {region}" for region in lacking[:5]]))

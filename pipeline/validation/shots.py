@@ -55,6 +55,7 @@ class SliceSums:
     by_pass: Array  # (K, Q, R): that sum in each pass
     thermal: Array  # (K, Q): its variance from thermal noise
     slopes: Array  # (K, Q, V): that sum's change with each shot's gain
+    by_position: Array  # (K, Q, 4): its change with each of the ``position_errors``
     gains: Array  # (K, R, V)
     from_thermal: Array  # (K, V)
     from_shots: Array  # (K, V)
@@ -204,6 +205,7 @@ def slice_sums(
     analysis: DifferentiableAnalysis,
     draws: int,
     rng: np.random.Generator,
+    position_errors: Array,
 ) -> SliceSums:
     """Fit one slice, and sum what it adds to each region.
 
@@ -230,7 +232,9 @@ def slice_sums(
     sensitivity = _sensitivity(
         clean, simulated, table, fibres, analysis, draws, rng, thermal.real_valued
     )
+    by_references = sensitivity.slopes[:, ~table.weighted].sum(axis=1)
     return SliceSums(
+        by_position=np.einsum("kn,qn,en->kqe", weights, by_references, position_errors),
         weight=weights.sum(axis=1),
         total=weights @ np.nan_to_num(maps).T,
         by_pass=np.tensordot(weights, _filled(passes.reshape(-1, voxels, repeats), maps), (1, 1)),
