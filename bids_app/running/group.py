@@ -1,15 +1,16 @@
 """The group level: a table of subjects, their priors, a study's table and the subjects it needs."""
 
 import sys
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from ...pipeline.core.errors import DwiplanError, NothingMatched, require
 from ...pipeline.core.files import tsv_text, update_file
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import fields_of, write_record
+from ...pipeline.gradients.identity import ProtocolIdentity, name_protocols
 from ...pipeline.models.prior import Prior
 from ...pipeline.validation.power import PowerRow
 from ...pipeline.validation.subjects import population_prior
@@ -21,34 +22,38 @@ from ..reading.dataset import select_subjects
 from ..reports.group_summary import group_lines, group_verdict, kit_summary, kit_warnings
 from ..reports.pages import render_page
 from ..reports.terminal import warning_lines
-from .study_power import power_rows
+from .study_power import power_rows, protocols_of
 from .study_table import fixed_table, study_table
 
-_SAME_B = 0.03
+
+def _who_has_which(pairs: Iterable[tuple[str, str]]) -> str:
+    """From pairs of a subject or session and its protocol's name."""
+    kinds = defaultdict(list)
+    for who, name in pairs:
+        kinds[name].append(who)
+    return "; ".join(
+        f"{name} for {', '.join(own[:3])}" + (f" and {len(own) - 3} more" if own[3:] else "")
+        for name, own in kinds.items()
+        if name
+    )
 
 
-def _b_value_warning(results: dict[str, SubjectResults]) -> Notice | None:
-    """Real tissue is not Gaussian, so another b gives another value."""
-    kinds: dict[tuple[float, ...], list[str]] = {}
-    for subject, own in results.items():
-        for result in own.plans:
-            values = tuple(result.plan.scheme.shell_values())
-            alike = (
-                k for k in kinds if len(k) == len(values) and np.allclose(k, values, rtol=_SAME_B)
-            )
-            kinds.setdefault(next(alike, values), []).append(f"sub-{subject}")
-    if len(kinds) < 2:
-        return None
-    listed = "; ".join(
-        f"b = {', '.join(f'{b:g}' for b in values)} for {', '.join(subjects[:3])}"
-        + (f" and {len(subjects) - 3} more" if len(subjects) > 3 else "")
-        for values, subjects in kinds.items()
-    )
-    return Notice(
-        "unlike-tables",
-        f"The subjects' plans have different b-values ({listed}), so their values do not compare. "
-        "Give all one table with --study-table.",
-    )
+def _protocol_warnings(results: dict[str, SubjectResults]) -> Iterator[Notice]:
+    """Real tissue is not Gaussian, so another b or echo time gives another value."""
+    plans = [(f"sub-{s}", each.plan.scheme) for s, own in results.items() for each in own.plans]
+    names = name_protocols([ProtocolIdentity(shells=tuple(t.shell_values())) for _, t in plans])
+    if planned := _who_has_which(zip((who for who, _ in plans), names, strict=True)):
+        yield Notice(
+            "unlike-tables",
+            f"The subjects' plans have different b-values ({planned}), so their values do not "
+            "compare. Give all one table with --study-table.",
+        )
+    if scanned := _who_has_which((key[0], name) for key, name in protocols_of(results).items()):
+        yield Notice(
+            "unlike-scans",
+            f"The protocol differs between sessions ({scanned}), so their values do not compare, "
+            "and are counted apart.",
+        )
 
 
 class _Subjects(NamedTuple):
@@ -110,7 +115,7 @@ def run_group(options: Options) -> int:
     warnings = [
         *kit_warnings(rows),
         *options.notes,
-        *filter(None, [_b_value_warning(done)]),
+        *_protocol_warnings(done),
         *doubts,
     ]
     prior, study, unchanged = None, None, False

@@ -11,6 +11,7 @@ from ...pipeline.core.geometry import shortest_rotation
 from ...pipeline.core.parallel import one_blas_thread, thread_map
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.tracts import rotation_onto
+from ...pipeline.gradients.identity import ProtocolIdentity, name_protocols
 from ...pipeline.validation.power import PowerRow, power_row
 from ...pipeline.validation.records import RegionRow, RegionTissue
 from ...pipeline.validation.region_gains import gains_in
@@ -66,12 +67,29 @@ def _region_gains(
     return dict(zip(tissues, gains, strict=True))
 
 
+def protocols_of(results: dict[str, SubjectResults]) -> dict[tuple[str, str], str]:
+    """By validation and scheme, what sets its protocol apart from others of that scheme's name."""
+    by_name: dict[str, dict[str, ProtocolIdentity]] = defaultdict(dict)
+    for validation in (each for own in results.values() for each in own.validations):
+        for name, scheme in validation.record.schemes.items():
+            by_name[name][validation.prefix] = scheme.protocol
+    return {
+        (prefix, name): words
+        for name, own in by_name.items()
+        for prefix, words in zip(own, name_protocols(list(own.values())), strict=True)
+        if words
+    }
+
+
 def power_rows(
     results: dict[str, SubjectResults], study: Plan | None, options: Options
 ) -> list[PowerRow]:
-    """Rows without a precision, and quantities that are mostly noise floor, get no count."""
+    """Rows without a precision, and quantities that are mostly noise floor, get no count.
+
+    Scans of unlike protocols are never pooled.
+    """
     found: dict[tuple[str, ...], dict[str, list[tuple[RegionRow, int]]]] = defaultdict(dict)
-    tailored = set()
+    tailored, protocols = set(), protocols_of(results)
     for subject, own in results.items():
         for validation in own.validations:
             record, notes = validation.record, validation.region_notes
@@ -79,8 +97,13 @@ def power_rows(
             for row in validation.regions:
                 if notes and row.sd and row.quantity not in record.unmeasurable.get(row.scheme, ()):
                     key = row.scheme, row.region, row.level, row.quantity
-                    found[key].setdefault(subject, []).append(
-                        (row, notes.passes.get(row.scheme, 1))
+                    words = protocols.get((validation.prefix, row.scheme), "")
+                    named = f"{row.scheme} ({words})" if words else row.scheme
+                    found[*key, words].setdefault(subject, []).append(
+                        (
+                            msgspec.structs.replace(row, scheme=named),
+                            notes.passes.get(row.scheme, 1),
+                        )
                     )
     gains = _region_gains(results, study, options.nprocs) if study and found else {}
     return [
@@ -90,5 +113,5 @@ def power_rows(
             options.repositioning / 100,
             None if scheme in tailored else gains.get(region, {}).get(quantity),
         )
-        for (scheme, region, _, quantity), subjects in found.items()
+        for (scheme, region, _, quantity, _), subjects in found.items()
     ]

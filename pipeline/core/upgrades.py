@@ -80,6 +80,13 @@ def _add_changes(content: Content) -> None:
         design |= {"detect": [DIFFUSIVITY], "defaults": [["detect", [DIFFUSIVITY]]]}
 
 
+def _add_identities(validation: Content) -> None:
+    """Only a description of each table was stored, such as "30 directions at b = 800 + 5 b=0"."""
+    for scheme in validation["Schemes"].values():
+        shells = re.findall(r"at b = ([\d.]+) \+", scheme["Description"])
+        scheme.setdefault("Protocol", {"Shells": list(map(float, shells))})
+
+
 def upgrade(content: Content) -> Content:
     """A JSON file's content as today's release would have written it. No key is lost."""
     _add_warning_codes(content)
@@ -91,6 +98,8 @@ def upgrade(content: Content) -> Content:
             _add_given_prior(content)
         if content.get("Improvement"):
             _add_changes(content)
+        if "Schemes" in content:
+            _add_identities(content)
         if "VoxelCount" in content and content.get("Protocol"):  # a prior that was measured
             content.setdefault("Scan", {"Volumes": len(content["Protocol"])})
         if "AxisRAS" in content and used.get("region"):

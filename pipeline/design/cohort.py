@@ -1,6 +1,5 @@
 """The people that one table must serve: a preset, or some who were scanned."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import NormalDist
@@ -20,7 +19,7 @@ from ..core.geometry import (
 from ..core.settings import PRESETS
 from ..gradients.ordering import spread_references
 from ..gradients.uniform import minimum_energy
-from ..models.prior import Cone, Prior
+from ..models.prior import Cone, Prior, of_commonest_protocol
 
 ENOUGH_PEOPLE, _MOST_PEOPLE = 10, 12
 # Axial and radial diffusivity, and σ at b = 800: four real cords, and the mean of spine-generic's
@@ -148,10 +147,7 @@ def cohort_of(priors: Sequence[Prior], follow_slices: bool) -> Prior:
         require(not follow_slices, "a table for several tracts cannot turn with the slices")
         tracts = {name: cohort_of([p.tract(name) for p in priors], False) for name in first.tracts}
         return Prior.of_tracts(tracts)
-    protocols = Counter(each.protocol.describe() for each in priors if each.protocol).most_common(1)
-    like = next(
-        (p for p in priors if p.protocol and p.protocol.describe() == protocols[0][0]), first
-    )
+    like = of_commonest_protocol(priors)[0]
     people = [replace(each, cones=each.cones[:1], tracts={}).without_noise() for each in priors]
     axis = mean_axis(np.array([each.axis for each in people]))
     if follow_slices:

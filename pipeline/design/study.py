@@ -14,8 +14,10 @@ from ..core.notices import Notice
 from ..core.parallel import Progress
 from ..core.records import checked
 from ..core.settings import VENDORS, ScannerSettings
+from ..core.wording import listed
 from ..gradients.formats.vendors import consoles_for
 from ..gradients.frame import ScannerFrame
+from ..gradients.identity import name_protocols
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior
 from .cohort import ENOUGH_PEOPLE, cohort_of, preset_cohort
@@ -51,8 +53,8 @@ def _cautions(priors: Sequence[Prior], vendors: Sequence[str]) -> list[Notice]:
                 f"noise and tilt was widened, by that of cords. From {ENOUGH_PEOPLE}, it is not.",
             )
         )
-    if len({each.protocol.describe() for each in priors if each.protocol}) > 1:
-        text = "The priors name different protocols; the commonest is taken as yours."
+    if names := listed(sorted(set(name_protocols([each.identity for each in priors])))):
+        text = f"The priors have different protocols ({names}); the commonest is taken as yours."
         found.append(Notice("unlike-protocols", text))
     placed = [(p.axis, p.frame.slice_axes[2]) for p in priors if p.frame and p.frame.grid]
     offset = np.median([angle_between(*pair) for pair in placed]) if placed else 0

@@ -1,7 +1,7 @@
 """What is known of the tissue before the scan, and its file."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -33,6 +33,7 @@ from ..core.records import (
     write_record,
 )
 from ..gradients.frame import ScannerFrame
+from ..gradients.identity import ProtocolIdentity, sort_by_protocol
 from ..gradients.scheme import Scheme
 from .base import fractional_anisotropy
 
@@ -260,6 +261,13 @@ class Prior:
     def fa(self) -> float:
         return float(fractional_anisotropy(self.eigenvalues))
 
+    @property
+    def identity(self) -> ProtocolIdentity:
+        """That of the protocol to beat."""
+        return ProtocolIdentity.of(
+            self.protocol, self.frame, self.scan.echo_time if self.scan else None
+        )
+
     def rotated(self, rotation: Array) -> Self:
         cones = tuple(Cone(rotation @ cone.axis, cone.angle) for cone in self.cones)
         fibres = None if self.fibres is None else self.fibres @ rotation.T
@@ -340,6 +348,13 @@ class Prior:
             scan=self.scan,
         )
         return checked(record)
+
+
+def of_commonest_protocol(priors: Sequence[Prior]) -> list[Prior]:
+    """Those of these priors that share the commonest protocol; all, if none names one."""
+    known = [prior for prior in priors if prior.protocol]
+    groups = sort_by_protocol([prior.identity for prior in known])
+    return [known[index] for index in groups[0]] if known else list(priors)
 
 
 class ConeRecord(Record, frozen=True, kw_only=True):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.geometry import Array, closest_world_axes, voxel_sizes
 from ..core.wording import UNLABELLED
+from ..gradients.formats.vendors import vendor_of
 from ..gradients.repeats import same_table
 from ..gradients.scheme import Scheme
 from .runs import entities_of
@@ -91,6 +92,9 @@ def differences(first: Acquisition, second: Acquisition) -> dict[str, str]:
         if axis != other_axis or sense * other_sense < 0:
             ways = " and ".join(map(_phase_words, (first.phase, second.phase)))
             found["phase"] = f"PhaseEncodingDirection ({ways})"
+    makers = [vendor_of(run.sidecar.manufacturer) for run in (first, second)]
+    if all(makers) and makers[0] != makers[1]:
+        found["maker"] = f"the maker ({makers[0]} and {makers[1]})"
     if not np.allclose(first.sizes, second.sizes, rtol=0.02):
         sizes = (" x ".join(f"{size:.3g}" for size in run.sizes) for run in (first, second))
         found["voxels"] = f"the voxel size ({' and '.join(sizes)} mm)"

@@ -245,6 +245,7 @@ def _precision_record(
             name: msgspec.structs.replace(
                 scheme.record(voxels),
                 runs=tuple(run.scan.name for run in scans.repeat_sets[name].runs),
+                protocol=scans.repeat_sets[name].identity,
             )
             for name, scheme in schemes.items()
         },
@@ -297,9 +298,9 @@ def _for_noise(settings: ValidationSettings, runs: Sequence[Corrected]) -> Valid
     return replace(settings, n_boot=_SAMPLES_FOR_MEANS) if _faults(runs) else settings
 
 
-def _withheld(record: ValidationRecord, reason: str) -> ValidationRecord:
+def _withheld(record: ValidationRecord, reason: Notice) -> ValidationRecord:
     """The record without any figure that rests on the noise model."""
-    schemes = {}
+    schemes, in_doubt = {}, reason.code == "unclear-gain"
     for name, scheme in record.schemes.items():
         unknown = ByQuantity[Number](dict.fromkeys(scheme.sd))
         schemes[name] = msgspec.structs.replace(
@@ -309,6 +310,7 @@ def _withheld(record: ValidationRecord, reason: str) -> ValidationRecord:
             effective_snr=None,
             sd=unknown,
             predicted_sd=unknown,
+            mean=ByQuantity({}) if in_doubt else scheme.mean,
         )
     return msgspec.structs.replace(record, schemes=schemes, withheld=reason)
 

@@ -7,6 +7,7 @@ from ..core.notices import Notice
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
 from ..core.registries import DEFAULT_ANALYSIS
 from ..correction.corrected import Correction
+from ..gradients.identity import ProtocolIdentity
 from ..models.prior import PriorRecord
 
 Number = float | None  # a statistic of too few values is null
@@ -30,6 +31,7 @@ class SchemePrecision(Record, frozen=True, kw_only=True):
     failed_fit_percent: float
     failed_voxels: int
     runs: tuple[str, ...] | None = None
+    protocol: ProtocolIdentity = msgspec.field(default_factory=ProtocolIdentity)
     table_ras: Rows | None = None
 
 

@@ -13,6 +13,7 @@ from ..correction.corrected import Corrected
 from ..correction.noise import fit_residuals, interior
 from ..fitting.analysis import DifferentiableAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
+from ..gradients.identity import ProtocolIdentity
 from ..gradients.repeats import repeat_index, same_table
 from ..gradients.scheme import Scheme, concatenate
 from ..scans.acquisition import differences, group_runs
@@ -78,6 +79,13 @@ class RepeatSet:
     def acquired(self) -> Scheme:
         """One pass as the scanner played it, before its directions turned with the tissue."""
         return concatenate([run.acquired for run in self.runs])[self.index[0]]
+
+    @property
+    def identity(self) -> ProtocolIdentity:
+        """With the counts of one pass, and every shell of the protocol."""
+        scan = self.runs[0].scan
+        table = scan.protocol[repeat_index([scan.protocol])[0]]
+        return ProtocolIdentity.of(table, scan.frame, scan.facts.echo_time)
 
     def run_of(self, repeat: int) -> int:
         ends = np.cumsum([len(run.scan.scheme) for run in self.runs])
@@ -209,6 +217,16 @@ def find_repeats(
     return repeat_sets, list(dict.fromkeys(notes))
 
 
+def _how_to_join(runs: Sequence[Corrected], analysis: DifferentiableAnalysis) -> str:
+    """What to do with runs of which none can be fitted alone."""
+    if not analysis.can_fit(concatenate([run.scan.scheme for run in runs])):
+        return "use --analysis tensor"
+    unlike = (differences(runs[0].acquisition, run.acquisition) for run in runs[1:])
+    if found := next(filter(None, unlike), None):
+        return f"together they would do, but they differ in {'; '.join(found.values())}"
+    return "if they are parts of one protocol, give their sidecars the same MultipartID"
+
+
 def fittable_sets(
     repeat_sets: dict[str, RepeatSet], analysis: DifferentiableAnalysis
 ) -> tuple[dict[str, RepeatSet], list[Notice]]:
@@ -220,7 +238,8 @@ def fittable_sets(
         if not analysis.can_fit(each.one_pass)
     }
     if len(unfit) == len(found):
-        raise BadData(f"{listed(list(unfit.values()))}: {analysis.needs}; use --analysis tensor")
+        remedy = _how_to_join([each.runs[0] for each in found.values()], analysis)
+        raise BadData(f"{listed(list(unfit.values()))}: {analysis.needs}; {remedy}")
     notes = [
         Notice("left-out", f"{run} is left out of the study's fit: {analysis.needs}.")
         for run in unfit.values()

@@ -9,7 +9,7 @@ from scipy import special
 from ..anatomy.measure import MOST_FIBRES
 from ..core.geometry import angle_between, mean_axis
 from ..core.records import Interval, Record
-from ..models.prior import Cone, Prior
+from ..models.prior import Cone, Prior, of_commonest_protocol
 from .statistics import mean_interval
 
 COVERED_SUBJECTS = 90  # percent
@@ -63,8 +63,7 @@ def study_prior(priors: dict[str, list[Prior]]) -> Prior:
     population, each = population_prior(priors), [p for own in priors.values() for p in own]
     widths = [max(p.without_noise().cone_angle for p in own) for own in priors.values()]
     cone = float(np.percentile(widths, COVERED_SUBJECTS, method="higher"))
-    usual = Counter(p.protocol.describe() for p in each if p.protocol).most_common(1)
-    alike = [p for p in each if p.protocol and p.protocol.describe() == usual[0][0]] or each
+    alike = of_commonest_protocol(each)
     return replace(
         population,
         cones=(Cone(population.axis, cone),),
