@@ -141,6 +141,8 @@ class Gain(Record, frozen=True, kw_only=True):
     worst_person_scan_time_ratio: float | None = None
     tilted_scan_time_ratio: float | None = None
     tilt_shift: float | None = None  # the most that the value moves at a tilt of 20°
+    other_definition: str | None = None  # of this quantity, in wide use
+    other_definition_scan_time_ratio: float | None = None
     mixed_tissue_scan_time_ratio: float | None = None  # of a scanned cord, whose voxels differ
     net_scan_time_ratio: float | None = None  # with the preliminary scan counted
     # If a higher b costs the least or the most echo time that it may; and if TE stays as it is.
@@ -154,6 +156,8 @@ class Gain(Record, frozen=True, kw_only=True):
             return "not measurable"
         cautious = self.cautious_scan_time_ratio
         upper = f" (or up to {percent(cautious)})" if cautious else ""
+        if other := self.other_definition_scan_time_ratio:
+            upper += f" ({percent(other)} by {self.other_definition})"
         return ratio_for(self.scan_time_ratio, self.change) + upper
 
 

@@ -189,6 +189,24 @@ class _TractCheck:
                 found[name] = msgspec.structs.replace(gains[name], cautious_scan_time_ratio=ratio)
         return found
 
+    def _by_other_definitions(self, gains: dict[str, Gain]) -> dict[str, Gain]:
+        if (other := self.goal.analysis.other_definitions()) is None:
+            return {}
+        names = measurable((quantity.name for quantity in other.quantities), gains)
+        goal, sampling = replace(self.goal, analysis=other), self.goal.sampling(8, LAST_CHECK)
+        found = goal.judge(self.scheme, self.main, sampling) if names else {}
+        return {
+            name: msgspec.structs.replace(
+                gains[name],
+                other_definition=other.name,
+                other_definition_scan_time_ratio=round(
+                    found[name].worst_ratio(goal.settings.detect), 4
+                ),
+            )
+            for name in names
+            if found[name].changes
+        }
+
     def gains(self) -> dict[str, Gain]:
         """Each quantity's gain. One that no simulated change moves has none."""
         detect, gains = self.goal.settings.detect, {}
@@ -203,6 +221,7 @@ class _TractCheck:
                 own = self.detected[self.main][name]
                 gains[name] = self._with_range(gain, own, [end[name] for end in ends])
         gains |= self._with_cautious_ratios(gains)
+        gains |= self._by_other_definitions(gains)
         gains = with_other_echo_times(gains, self.scheme, self.goal, self.main)
         gains = with_preliminary_scan(gains, self.scheme, self.goal)
         return self._with_other_tissues(gains) if self.full else gains

@@ -9,6 +9,7 @@ from .goal import Case, Goal
 from .judge import Judgement
 
 TIME, BIAS, SHIFT = "scan time", "noise bias", "shift"
+SPREAD_ALLOWANCE = 0.15  # of the log ratio: a variance alone gains less than a scan time
 _BIAS_SLACK = 0.002  # the simulation's own error
 
 
@@ -27,6 +28,7 @@ class Requirement:
     change: str = NO_CHANGE
     is_aim: bool = False
     scale: float = 1.0
+    ignores_response: bool = False  # a scan time from the variance alone
 
     def __str__(self) -> str:
         link = "for" if self.measure == TIME else "of"
@@ -35,6 +37,8 @@ class Requirement:
 
     def value(self, judgement: Judgement) -> float:
         outcome = judgement[self.quantity.name]
+        if self.ignores_response:
+            return math.log(outcome.ours.spread / outcome.present.spread) - SPREAD_ALLOWANCE
         if self.measure == TIME:
             return math.log(outcome.ratio(self.change))
         return outcome.ours.bias if self.measure == BIAS else outcome.shift
@@ -43,8 +47,10 @@ class Requirement:
         """Whether a guard is exceeded by more than the simulation's error."""
         if self.measure != TIME:
             return abs(self.value(judgement)) > self.limit + self.scale * _BIAS_SLACK
+        if self.is_aim:
+            return False
         error = judgement[self.quantity.name].log_error(self.change)
-        return not self.is_aim and self.value(judgement) - 2 * error > self.limit
+        return self.value(judgement) - 2 * error > self.limit
 
 
 def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requirement]:
@@ -61,6 +67,14 @@ def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requir
             found.append(Requirement(case, quantity, BIAS, quantity.bias_limit(bias), scale=scale))
             if most := settings.max_shift or goal.analysis.max_shift:
                 found.append(Requirement(case, quantity, SHIFT, most / 100))
+    # Near the noise floor, simulated kurtosis responds more strongly than real tissue's, or cannot
+    # be judged. So a table for several quantities must also lower its variance.
+    if any(each.is_aim and not each.quantity.is_unsure for each in found):
+        found += [
+            Requirement(case, quantity, TIME, 0.0, is_aim=True, ignores_response=True)
+            for quantity in goal.analysis.measures
+            if quantity.is_unsure and quantity.name in settings.named
+        ]
     return found
 
 

@@ -146,6 +146,10 @@ class Analysis(ABC):
         """The program that this analysis copies, if it can be run here to check the copy."""
         return None
 
+    def other_definitions(self) -> "Analysis | None":
+        """A fit that defines some of these quantities otherwise, whose gain is stated too."""
+        return None
+
 
 @dataclass(frozen=True)
 class _FunctionAnalysis(Analysis):

@@ -29,7 +29,7 @@ from .tensor_analysis import DipyTensor, log_signals
 from .tensor_metrics import TensorMetrics, Values
 
 _KURTOSES = (
-    Quantity("mk", (AXON_LOSS,), "mean kurtosis", key="MeanKurtosis"),
+    Quantity("mk", (AXON_LOSS,), "mean kurtosis (mkt)", key="MeanKurtosis"),
     Quantity("ak", (AXONAL_INJURY,), "axial kurtosis", key="AxialKurtosis"),
     Quantity("rk", (AXON_LOSS,), "radial kurtosis", key="RadialKurtosis"),
 )
@@ -57,7 +57,10 @@ class KurtosisAnalysis(DifferentiableAnalysis):
     quantities = _QUANTITIES
     needs = "kurtosis needs a b=0 volume, and 15 or more directions over two b-values"
     in_methods = "kurtosis fits (Jensen et al. 2005; Tabesh et al. 2011; Hansen et al. 2013)"
-    map_sidecar = "Diffusion kurtosis", "Weighted log-linear least squares, as in DIPY"
+    map_sidecar = (
+        "Diffusion kurtosis",
+        "Weighted log-linear least squares, as in DIPY; mean kurtosis is its mkt(), not its mk()",
+    )
     caution = Notice(
         "one-purpose",
         "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
@@ -131,6 +134,26 @@ class KurtosisAnalysis(DifferentiableAnalysis):
 
     def real_program(self) -> Analysis | None:
         return DipyKurtosis()
+
+    def other_definitions(self) -> Analysis | None:
+        return _DirectionalMean()
+
+
+class _DirectionalMean(Analysis):
+    """What most of DIPY's users call mean kurtosis."""
+
+    name = "DIPY's mk()"
+    quantities = _KURTOSES[:1]
+    is_thread_safe = True
+
+    def fit(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Values:
+        design = kurtosis_design(scheme)
+        whitening = _whitening(design)
+        solution = fit_logs(design @ whitening, log_signals(signals), "dipy", present)
+        _, elements, quartic = np.split(whitening @ solution.parameters, [1, TENSOR_PARAMETERS])
+        return {"mk": KurtosisMetrics(elements, quartic).directional_mean()}
 
 
 class DipyKurtosis(DipyTensor):

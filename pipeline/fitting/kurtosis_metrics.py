@@ -1,7 +1,7 @@
 """Mean, axial and radial kurtosis as DIPY reports them, with their derivatives.
 
-Mean kurtosis is that of the tensor (Hansen et al. 2013). Axial and radial kurtosis are those of
-Tabesh et al. (2011); the radial one is the mean over the directions across the fibre.
+Mean kurtosis is DIPY's ``mkt()``, that of the tensor (Hansen et al. 2013). Axial and radial
+kurtosis are those of Tabesh et al. (2011); the radial one is the mean across the fibre.
 """
 
 import numpy as np
@@ -61,6 +61,18 @@ class KurtosisMetrics:
 
     def values(self) -> Values:
         return {name: each.clip(_LOWEST, _HIGHEST) for name, each in self.unclipped.items()}
+
+    def directional_mean(self) -> Array:
+        """DIPY's ``mk()``: the mean over all directions n of X(n) / D(n)².
+
+        With 1/D² = ∫ t exp(-t D) dt and a Gaussian n, that is one integral over t.
+        """
+        logs = np.linspace(-9, 12, 43)
+        times = np.exp(logs)[:, None, None]
+        inverse = 1 / (1 + 2 * times * np.where(self.sound, self.raw, 1))
+        weights = (logs[1] - logs[0]) * times[:, 0] ** 2 * np.sqrt(inverse.prod(axis=1))
+        mean = 3 * np.einsum("tn,tin,tjn,ijn->n", weights, inverse, inverse, self.x[:3, :3])
+        return np.asarray((self.sound * mean).clip(_LOWEST, _HIGHEST))
 
     def _by_eigenvalues(self, by_mean: Array, by_axial: Array, by_radial: Array) -> Array:
         x, a, c, mixed = self.x, self.a, self.c, self.mixed * self.x[_22, _33]

@@ -64,6 +64,11 @@ class Statistics:
         """How far noise moves the mean, relative to the fit of noise-free signals."""
         return float(self.means.mean() / self.noise_free.mean() - 1)
 
+    @property
+    def spread(self) -> float:
+        """Volumes x variance: the scan time, if the response were 1."""
+        return self.volumes * float(self.variances.mean())
+
     def response(self, change: str) -> float:
         return float(self.responses[change].mean())
 

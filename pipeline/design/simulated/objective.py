@@ -16,7 +16,7 @@ from ...fitting.analysis import DifferentiableAnalysis
 from ...gradients.scheme import TableGradient
 from ...simulation.scan_time import Performance
 from ...simulation.voxels import Batch, NoisyTable, draw_frames, draw_noise
-from ..requirements import BIAS, TIME, Requirement
+from ..requirements import BIAS, SPREAD_ALLOWANCE, TIME, Requirement
 from .moments import Moments, simulate_moments
 
 _VOXELS, _RESPONDING = 640, 64  # of each estimate
@@ -80,6 +80,11 @@ class Objective:
         and this batch enters to first order.
         """
         known, row = self.running or now, self.names.index(asked.quantity.name)
+        if asked.ignores_response:
+            by.variances[row] += weight / known.variances[row]
+            ratio = self.volumes * known.variances[row] / self.present[asked.quantity.name].spread
+            more_variance = now.variances[row] / known.variances[row] - 1
+            return float(np.log(ratio) + more_variance - SPREAD_ALLOWANCE)
         time = self.volumes / self.present[asked.quantity.name].scan_time(asked.change)
         if asked.quantity.is_error:
             by.means[row] += weight / known.means[row]

@@ -200,7 +200,7 @@ def test_on_real_voxels(data):
     gains = evaluate_table(table, prior, DesignSettings(analysis="kurtosis")).improvement
     ratios, shifts = on_real_voxels(data, table.rows(), STANDARD, 0.05, 200, by_our_copy)
     for name, ratio in ratios.items():
-        assert ratio <= (1.05 if name.endswith("k") else 0.8), name
+        assert ratio <= (1.0 if name.endswith("k") else 0.8), name
         assert name.endswith("k") or abs(shifts[name]) <= 0.03, name
     for name in ("mk", "rk"):
         assert -0.12 <= gains[name].cautious_scan_time_ratio - ratios[name] <= 0.2, name
@@ -231,3 +231,19 @@ def test_the_quantity_that_stands_in_the_way_is_named(plan):
     best = structs.replace(plan.figures, improvement=ByQuantity(gains))
     note = no_better_table(best, Goal.of(reference_prior(), KURTOSIS))
     assert "radial kurtosis 102 %" in note and note.endswith("--improve fa md axial radial.")
+
+
+def test_mean_kurtosis_is_also_known_as_dipys_mk():
+    signals, fibres = noisy_voxels(0.03, 100)
+    ours = KurtosisAnalysis().other_definitions().fit(signals.T, PRESENT, fibres.T)["mk"]
+    theirs = DiffusionKurtosisModel(gradient_table(STANDARD[:, 3], bvecs=STANDARD[:, :3])).fit(
+        signals
+    )
+    assert np.isclose(ours, theirs.mk(), rtol=0.02).mean() > 0.95
+
+
+def test_the_gain_is_stated_for_both_mean_kurtoses():
+    prior, shorter = replace(reference_prior(), sigma=0.02), PRESENT[np.arange(65) % 4 != 3]
+    settings = DesignSettings(analysis="kurtosis")
+    gain = evaluate_table(shorter, prior, settings, present=PRESENT).improvement["mk"]
+    assert gain.other_definition_scan_time_ratio != gain.scan_time_ratio and "mk()" in gain.in_words
