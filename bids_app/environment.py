@@ -9,7 +9,7 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..pipeline.core import errors
@@ -110,6 +110,18 @@ def scratch_folder(work_dir: Path) -> Iterator[Path]:
         for name in ("MPLCONFIGDIR", "XDG_CACHE_HOME", "TMPDIR"):
             if name not in before:
                 os.environ.pop(name, None)
+
+
+@contextmanager
+def shipped_kernels() -> Iterator[None]:
+    """For a command without a work folder: use an image's kernels, from a temporary copy."""
+    with ExitStack() as stack:
+        if os.environ.get("DWIPLAN_KERNELS") and "NUMBA_CACHE_DIR" not in os.environ:
+            with suppress(OSError):  # nowhere to write
+                folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dwiplan-")))
+                place_kernels(folder, folder / "copy")
+                stack.callback(os.environ.pop, "NUMBA_CACHE_DIR", None)
+        yield
 
 
 def _tidy(work_dir: Path) -> None:

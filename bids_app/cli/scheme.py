@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 
+from ..environment import shipped_kernels
 from .parsing import run_command
 from .scheme_parser import build_parser, table_after_priors
 
@@ -15,7 +16,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
     table_after_priors(arguments)
     check_outputs(arguments)
-    return int(getattr(scheme_commands, arguments.command)(arguments))
+    with shipped_kernels():
+        return int(getattr(scheme_commands, arguments.command)(arguments))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

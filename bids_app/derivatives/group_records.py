@@ -2,7 +2,9 @@
 
 import msgspec
 
+from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
 from ...pipeline.core.notices import Notice
+from ...pipeline.core.quantities import TENSOR_NAMES
 from ...pipeline.core.records import Record, Stored
 from ...pipeline.design.figures import measurable
 from ...pipeline.design.plan import Plan
@@ -57,6 +59,12 @@ class GroupRow(msgspec.Struct, frozen=True, kw_only=True):
     table_played: str | None = None
     tilt: float | None = None
     too_far_off: str | None = None
+    # The whole structure's means in the study's fit, and FA's standard deviation in one pass.
+    mean_fa: float | None = None
+    mean_md: float | None = None
+    mean_axial: float | None = None
+    mean_radial: float | None = None
+    sd_fa: float | None = None
 
 
 class Ratios(Record, frozen=True, kw_only=True):
@@ -119,6 +127,14 @@ def _with_validation(row: GroupRow, result: ValidationResult) -> GroupRow:
         validated_plan_id=record.plan_id,
         validated_aim=f"target {record.target} ({record.model}, hypervolume)",
     )
+    scheme = comparison.optimized if comparison else next(iter(record.schemes), None)
+    whole = {
+        r.quantity: r
+        for r in result.regions
+        if (r.scheme, r.region, r.level) == (scheme, WHOLE, ALL_LEVELS)
+    }
+    means = {f"mean_{name}": whole[name].mean for name in TENSOR_NAMES if name in whole}
+    row = msgspec.structs.replace(row, **means, sd_fa=whole["fa"].sd if "fa" in whole else None)
     if kit := record.kit:
         played, too_far = ("yes" if x else "no" for x in (kit.played, kit.tilt > kit.max_tilt))
         row = msgspec.structs.replace(row, table_played=played, tilt=kit.tilt, too_far_off=too_far)

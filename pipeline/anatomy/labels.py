@@ -12,6 +12,7 @@ from ..core.errors import BadData, UsageError, require
 from ..core.files import encoding_note, read_tsv
 from ..core.geometry import Array
 from ..core.notices import Notice, as_notices
+from ..core.wording import listed
 from ..scans.runs import dataset_root, inherited
 from ..scans.scan import Scan
 from .atlas import (
@@ -22,7 +23,7 @@ from .atlas import (
     cord_from,
     vertebral_levels,
 )
-from .region import onto_scan, read_volume
+from .region import blended_labels, holds_blended_labels, onto_scan, read_volume
 
 WHOLE, ALL_LEVELS = "whole", "all"
 _MOST_LABELS = 300
@@ -83,6 +84,8 @@ def _segmented_regions(
     """A plain or a soft mask has no labels, and is the whole structure already."""
     (image, values), table = read_volume(path), label_table(path)
     present = np.unique(values[values > 0])
+    if holds_blended_labels(values):
+        raise BadData(blended_labels(path))
     whole = np.allclose(present, np.rint(present), atol=1e-3) and len(present) <= _MOST_LABELS
     if not whole or (len(present) < 2 and table is None):
         require(not groups, f"{path}: it holds no labels; leave out --combine-labels")
@@ -107,10 +110,12 @@ def tract_masks(source: Path | None, scan: Scan, labels: tuple[int, ...]) -> dic
         return {name: each > each.max() / 2 for name, each in weights}
     found = dict(_segmented_regions(source, scan, labels))
     require(found, f"{source}: it holds no labels; give a segmentation, or leave out --each-label")
+    absent = sorted(set(labels) - set(np.unique(np.rint(read_volume(source)[1])).tolist()))
     require(
-        len(found) >= len(set(labels)),
-        f"{source}: it lacks one of the labels, or two share a name; change --roi-label",
+        not absent,
+        f"{source}: it has no label {listed(list(map(str, absent)))}; change --roi-label",
     )
+    require(len(found) >= len(set(labels)), f"{source}: two labels share a name; rename one")
     return found
 
 
@@ -155,6 +160,9 @@ def read_regions(
         texts = note, encoding_note(names) if names.exists() else ""
         notes = as_notices("label-reading", filter(None, texts))
         return Regions(mask, weights, levels | vertebral, notes, (outline, source.name))
+    if not (labels or groups) and holds_blended_labels(read_volume(source)[1]):
+        blended = Notice("blended-labels", f"{blended_labels(source)}. Only the whole is stated.")
+        return Regions(*_packed(scan, [(WHOLE, whole)]), levels, (blended,))
     named, table = _segmented_regions(source, scan, labels, groups), label_table(source)
     mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
     outline = np.zeros_like(mask)

@@ -52,13 +52,33 @@ def onto_scan(values: Array, image: Any, scan: Scan, nearest: bool = False) -> A
     )
 
 
+def holds_blended_labels(values: Array) -> bool:
+    """Whether values pile up at several whole numbers, with others between them."""
+    inside = values[values > 1e-3]
+    is_whole = np.abs(inside - np.rint(inside)) < 1e-3
+    counts = np.unique(np.rint(inside[is_whole]), return_counts=True)[1]
+    return bool(not is_whole.all() and (counts > 0.02 * len(inside)).sum() > 1)
+
+
+def blended_labels(path: Path) -> str:
+    return (
+        f"{path}: its labels were interpolated linearly, so they blend at their borders; resample "
+        "them by nearest neighbour"
+    )
+
+
 def read_mask(path: Path, scan: Scan, labels: tuple[int, ...] = ()) -> Region:
     (image, values), notes = read_volume(path), []
     present = np.unique(values[values > 0])
     if not len(present):
         raise BadData(f"{path}: the mask is empty; draw the region again, or leave the mask out")
     whole = np.allclose(present, np.rint(present), atol=1e-3)
-    if labels:
+    if holds_blended_labels(values):
+        if labels:
+            raise BadData(blended_labels(path))
+        inside = values >= 0.5
+        notes.append(Notice("blended-labels", f"{blended_labels(path)}. All from 0.5 up is used."))
+    elif labels:
         inside = np.isin(np.rint(values), labels)
         if not inside.any():
             listed = ", ".join(f"{label:g}" for label in present[:12])

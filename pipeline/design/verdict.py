@@ -22,9 +22,12 @@ _HEADLINES = {
 class Verdict(Record, frozen=True, kw_only=True):
     kind: str
     reason: str
+    first_step: str | None = None  # what must be done before there is a file to load
 
     @property
     def headline(self) -> str:
+        if self.first_step:
+            return f"First {self.first_step}, then load the file"
         return _HEADLINES[self.kind]
 
     def __str__(self) -> str:
@@ -134,4 +137,10 @@ def verdict_on(figures: Figures, settings: DesignSettings, frame: ScannerFrame) 
     verdict = (_for_a_study if figures.study_plan_id else _by_gain)(figures, settings)
     caveats = [*too_rough, *(reason for prior in tracts for reason in prior.caveats)]
     rough = f" These figures are rough: {caveats[0]}." if caveats else ""
-    return Verdict(kind=verdict.kind, reason=verdict.reason + rough)
+    lacks_file = verdict.kind == LOAD and any(w.code == "no-scanner-file" for w in figures.warnings)
+    step = (
+        "run again with --scanner" if frame.vendor is None else "see why no console file is written"
+    )
+    return Verdict(
+        kind=verdict.kind, reason=verdict.reason + rough, first_step=step if lacks_file else None
+    )

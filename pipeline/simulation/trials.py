@@ -13,6 +13,8 @@ from ..models.base import Tissues
 from ..models.noise import add_rician_noise
 from ..models.tensor import FullTensor
 
+MOST_TRIALS = 1_000_000
+
 
 def simulate(
     scheme: Scheme,
@@ -34,6 +36,7 @@ def simulate(
     features in ``columns``.
     """
     require(trials >= 10, "a simulation needs at least 10 trials")
+    require(trials <= MOST_TRIALS, f"--simulate is limited to {MOST_TRIALS:,} trials")
     rng, rows = np.random.default_rng(seed), []
     clean = np.exp(FullTensor(tissues).respond(scheme.bvals, scheme.directions).log_signal)
     for signal, frame, eigenvalues in zip(clean, tissues.frames, tissues.eigenvalues, strict=True):

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...core.errors import BadData, UsageError, naming
-from ...core.files import content_lines, read_text, write_atomic
+from ...core.files import content_lines, parse_matrix, read_text, write_atomic
 from ...core.settings import VENDORS
 from ..frame import ScannerFrame
 from ..scheme import Scheme
 from . import camino, fsl, ge, mrtrix, philips, siemens
-from .common import Rendered
+from .common import Rendered, require_b_last
 
 __all__: list[str] = []
 
@@ -58,6 +58,7 @@ def _format_by_content(path: Path) -> str:
     if name == "philips" and not titled and "dti_vectors_input" not in path.name.lower():
         if lines and all(len(re.split(r"[\s,;]+", line)) == 3 for line in lines):
             return "mrtrix"
+        require_b_last(parse_matrix(content_lines(read_text(path))))
         raise UsageError(
             f"{path}: untitled rows could be Philips (LPS) or MRtrix (RAS); "
             "say which with --input-format"

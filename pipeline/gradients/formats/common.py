@@ -34,6 +34,12 @@ def format_b(b_value: float) -> str:
     return f"{b_value:.10g}"
 
 
+def require_b_last(rows: Array) -> None:
+    """Refuse rows of b x y z. Their frame is unknown, so they are not read."""
+    if rows.shape[1] == 4 and np.abs(rows[:, 1:]).max() <= 1.05 and rows[:, 0].max() > 10:
+        raise BadData("b stands in the first column; move it to the last, as rows of x y z b")
+
+
 def table_without_images(
     bvals: Array, directions: Array, frame: ScannerFrame, notes: tuple[str, ...] = ()
 ) -> Scheme:

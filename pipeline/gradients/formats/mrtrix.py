@@ -8,7 +8,7 @@ from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, read_text
 from ..frame import ScannerFrame
 from ..scheme import Scheme
-from .common import NoBValue, Rendered, format_b, number_row, table_without_images
+from .common import NoBValue, Rendered, format_b, number_row, require_b_last, table_without_images
 
 
 def read(path: Path, frame: ScannerFrame) -> Scheme:
@@ -20,6 +20,7 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
         rows = np.column_stack([rows, frame.b_value * rows.any(axis=1)])
     if rows.shape[1] != 4:
         raise BadData(f"rows have {rows.shape[1]} numbers; an MRtrix table has x y z b")
+    require_b_last(rows)
     return table_without_images(rows[:, 3], rows[:, :3], frame)
 
 

@@ -11,7 +11,7 @@ from ...core.files import content_lines, parse_matrix, read_text
 from ...core.geometry import spiral_cap, unit
 from ..frame import ScannerFrame
 from ..scheme import Scheme
-from .common import Rendered, format_b, number_row, table_without_images
+from .common import Rendered, format_b, number_row, require_b_last, table_without_images
 
 LPS = np.array([-1.0, -1.0, 1.0])
 
@@ -21,6 +21,7 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
     if lines and not re.match(r"[-+.\d]", lines[0][1]):
         lines = lines[1:]
     rows = parse_matrix(lines, columns=4)
+    require_b_last(rows)
     # The scanner normalises each row and keeps its b. At b = 0 a direction is only a placeholder.
     directions = unit(rows[:, :3]) * LPS * (rows[:, 3:] > 0)
     return table_without_images(rows[:, 3], directions, frame)
