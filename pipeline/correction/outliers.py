@@ -16,7 +16,7 @@ from ..scans.scan import Scan
 SMALLEST_CHANGE = 0.15  # of the slice's expected signal
 THRESHOLD, BRIGHT_THRESHOLD = 3.0, 5.0  # standard deviations
 # Chance alone gives a few shots that pass. One must lie this far out, or this many must pass.
-_BEYOND_CHANCE, _MORE_THAN_CHANCE = 4.8, 0.015
+_BEYOND_CHANCE, _MORE_THAN_CHANCE = 5.4, 0.02
 _FEWEST_VOXELS, _FEWEST_KEPT = 30, 10
 _NEIGHBOURS = 5  # slices on either side
 _ROUNDS = 12

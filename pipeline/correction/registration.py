@@ -1,6 +1,7 @@
 """Motion and eddy currents within a run, and movement between runs."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.errors import BadData
 from ..core.geometry import Array
@@ -18,6 +19,7 @@ from .warps import Warp, affine_warp, slicewise_warp
 ROUNDS = 5
 _TAIL = 4.0  # degrees of freedom of the prior: most volumes move little, a few jump
 _RIDGE = 0.3
+_DEPTH_SEEN = 0.3  # a correlation between two halves of the volumes
 # In voxels. Unlike contrasts put a still cord's b=0 volumes about this far from the others.
 _LINK_BIAS = {"cord": 0.35, "brain": 0.25, "muscle": 0.25}
 # What a still subject seems to move, in voxels: the main shell's volumes on average and at most,
@@ -27,15 +29,25 @@ _STILL_STRAIN = 0.17  # what the contrast of directions mimics in a cord
 _STILL_SHIFT = {True: 0.12, False: 0.05}  # of each slice; or of a whole, which more voxels tell
 
 
+def _shows_depth(scan: Scan, region: Array) -> bool:
+    """Whether the slices differ by more than noise, so that movement through them can be seen."""
+    shell, near = scan.scheme.main_shell, ndimage.binary_dilation(region, iterations=2)[..., 1:]
+    if scan.shape[2] < 3 or len(shell) < 2:
+        return False
+    first, second = (
+        np.diff(ndimage.gaussian_filter(scan.mean(shell[k::2]), (1, 1, 0)))[near] for k in (0, 1)
+    )
+    return bool(first @ second > _DEPTH_SEEN * np.linalg.norm(first) * np.linalg.norm(second))
+
+
 def build_warp(scan: Scan, region: Array, anatomy: str, slicewise: bool) -> Warp:
     """A cord is followed by itself; a head or limb moves as a whole."""
     phase = scan.phase_axis()
     if slicewise:
         return slicewise_warp(scan.affine, region, phase)
     known = scan.sidecar.phase_axis is not None
-    return affine_warp(
-        scan.affine, region if anatomy == "cord" else foreground(scan) | region, phase, known
-    )
+    moving = region if anatomy == "cord" else foreground(scan) | region
+    return affine_warp(scan.affine, moving, phase, known, _shows_depth(scan, moving))
 
 
 def _prediction_weights(directions: Array, directional: bool) -> Array:

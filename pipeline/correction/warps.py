@@ -16,7 +16,6 @@ from .motion import Motion, tissue_rotation
 _CORD_MARGIN = 4.0  # mm around the region
 _CORD_BLUR = 0.9  # mm
 _MOST_POINTS = 80_000
-_FEWEST_SLICES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +211,9 @@ def slicewise_warp(affine: Array, region: Array, phase: int) -> Warp:
     )
 
 
-def affine_warp(affine: Array, region: Array, phase: int, phase_known: bool) -> Warp:
+def affine_warp(
+    affine: Array, region: Array, phase: int, phase_known: bool, shows_depth: bool
+) -> Warp:
     """Three shifts, three rotations, and three eddy terms along the phase axis.
 
     The other three terms of an affine have no physical cause, unless the phase axis is a guess.
@@ -238,9 +239,9 @@ def affine_warp(affine: Array, region: Array, phase: int, phase_known: bool) -> 
     generators += [_term((a, a, 1)), _term((b, b, 1)), _term((a, b, 1), (b, a, 1))]
     spreads = np.array([3.0] * 3 + [0.03] * 3 + [0.02] * 3 + [0.005] * 3)
     count = 9 if phase_known else 12
-    # One or two slices show no movement through them, and any such move would lose one.
+    # Slices that are few, or all alike, show no movement through them, and a move would lose one.
     in_plane = [not (each[2].any() or each[:, 2].any()) for each in generators[:count]]
-    mixing = np.diag(np.logical_or(in_plane, region.shape[2] >= _FEWEST_SLICES).astype(float))
+    mixing = np.diag(np.logical_or(in_plane, shows_depth).astype(float))
     return Warp(
         affine,
         region.shape,

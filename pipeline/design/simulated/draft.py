@@ -99,7 +99,8 @@ def gathered(draft: Draft, shells: int) -> Draft:
     centres = np.linspace(np.percentile(logs, 10), np.percentile(logs, 90), shells)
     if shells > 2 and len(lower := logs[logs < logs.max() - 0.2]):
         # Many volumes sit at the highest b. A shell that started too near would split them.
-        centres = np.append(np.linspace(*np.percentile(lower, [15, 85]), shells - 1), logs.max())
+        low, high = np.percentile(lower, [15, 85])
+        centres = np.append(np.linspace(low, high, shells - 1), logs.max())
     for _ in range(10):
         spare = np.searchsorted(np.sort(logs), (centres[1:] + centres[:-1]) / 2) - least
         room = len(logs) - fewest * shells
