@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .fitting.fit import Fit, fit_signals
     from .gradients.scheme import Scheme
     from .models.prior import Cone, Prior, read_prior, write_prior
+    from .models.signal_model import SignalModel
 
 __all__ = [
     "Analysis",
@@ -49,6 +50,7 @@ __all__ = [
     "ScannerSettings",
     "Scheme",
     "Settings",
+    "SignalModel",
     "Thresholds",
     "ValidationSettings",
     "design_study",
@@ -75,6 +77,7 @@ _HOMES = {
     ".fitting.fit": ("Fit", "fit_signals"),
     ".gradients.scheme": ("Scheme",),
     ".models.prior": ("Cone", "Prior", "read_prior", "write_prior"),
+    ".models.signal_model": ("SignalModel",),
     ".design.figures": ("Figures",),
     ".design.plan": ("Plan", "read_plan", "write_plan"),
     ".design.tables": ("design_table", "evaluate_table", "turn_table"),

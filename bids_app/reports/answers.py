@@ -22,7 +22,7 @@ from ...pipeline.core.wording import (
     scan_name,
     sentence,
 )
-from ...pipeline.design.costs import echo_advice, what_is_counted
+from ...pipeline.design.costs import echo_advice, is_against_usual, what_is_counted
 from ...pipeline.design.figures import Figures, Gain, LastCheck, measurable
 from ...pipeline.design.plan import Plan
 from ...pipeline.validation.records import MeasuredGain, RegionRow
@@ -64,9 +64,10 @@ def gain_line(figures: Figures) -> str | None:
         return None
     tracts = [f"{name} {percent(t.scan_time_ratio)}" for name, t in (figures.tracts or {}).items()]
     worst = " at worst" if len(check.detect) > 1 or tracts else ""
+    rival = "the usual protocol" if is_against_usual(figures) else "your protocol"
     by_tract = f" By tract: {listed(tracts)}." if tracts else ""
     return (
-        f"Scan time needed{worst}, against your protocol and fitted by "
+        f"Scan time needed{worst}, against {rival} and fitted by "
         f"{fit_name(check.fit_with, check.analysis)}: {_ratios_in_words(gains)}.{by_tract} "
         f"{what_is_counted(figures)}"
     )

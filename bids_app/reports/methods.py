@@ -56,6 +56,9 @@ REFERENCES = (
     "tensor-derived measures in diffusional kurtosis imaging. Magn Reson Med 65, 823-836.",
     "Hansen B, Lund TE, Sangill R, Jespersen SN (2013). Experimentally and computationally fast "
     "method for estimation of a mean kurtosis. Magn Reson Med 69, 1754-1760.",
+    "Hoy AR, Koay CG, Kecskemeti SR, Alexander AL (2014). Optimization of a free water elimination "
+    "two-compartment model for diffusion tensor imaging. NeuroImage 103, 323-333.",
+    "Hansen N (2016). The CMA evolution strategy: a tutorial. arXiv:1604.00772.",
     "Skare S, Hedehus M, Moseley ME, Li TQ (2000). Condition number as a measure of noise "
     "performance of diffusion tensor data acquisition schemes with MRI. J Magn Reson 147, 340-352.",
     "Vos SB et al. (2017). The importance of correcting for signal drift in diffusion MRI. Magn "
@@ -135,6 +138,9 @@ def design_text(design: Figures) -> str:
             else ""
         )
         changes = listed([change_name(change) for change in check.detect])
+        search = "an evolution strategy (Hansen 2016)"
+        if analysis_class(check.analysis).guides_search:
+            search = "stochastic descent (Kingma and Ba 2015)"
         if set(check.detect) & set(WHITE_MATTER_CHANGES):
             program += (
                 " White matter followed the standard model (Novikov et al. 2019), and its changes "
@@ -144,9 +150,8 @@ def design_text(design: Figures) -> str:
             f"{table} minimises the scan time needed to detect {changes} by "
             f"{listed([label_of(name) for name in design.improve])}, in simulated "
             f"{analysis_class(check.analysis).in_methods} as "
-            f"{fit_name(check.fit_with, check.analysis)} makes them, by stochastic descent (Kingma "
-            f"and Ba 2015). Its gain was found from {check.voxels} further simulated "
-            f"voxels.{program}{ending}"
+            f"{fit_name(check.fit_with, check.analysis)} makes them, by {search}. Its gain was "
+            f"found from {check.voxels} further simulated voxels.{program}{ending}"
         )
     verb = "minimises" if design.certificate else "was judged by"
     return (

@@ -140,10 +140,11 @@ def declarations(kind: Any) -> dict[str, Declaration]:
     return {each.name: Declaration(each.name, *each.metadata["declared"]) for each in own}
 
 
-def check_declared(settings: object) -> None:
+def check_declared(settings: object, but: Collection[str] = ()) -> None:
     """Refuse any value that its declaration does not allow."""
     for name, declaration in declarations(settings).items():
-        declaration.check(getattr(settings, name))
+        if name not in but:
+            declaration.check(getattr(settings, name))
 
 
 def documented(kind: type[S]) -> type[S]:

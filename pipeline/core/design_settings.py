@@ -406,6 +406,7 @@ class StudySettings:
     def _fill_for_analysis(self) -> None:
         """Settle the analysis, which the quantities may imply, and the defaults that follow it."""
         named = {self.improve} if isinstance(self.improve, str) else set(self.improve or ())
+        named &= set(known_quantities())
         if not is_given(self, "analysis"):
             candidates = (self.analysis or DEFAULT_ANALYSIS, *ANALYSES)
             fitting = (each for each in candidates if named <= set(measures_of(each)))
@@ -415,6 +416,8 @@ class StudySettings:
         require(not lacking, f"--analysis {self.analysis} has no {lacking}; leave that flag out")
 
         analysis, designing = analysis_class(self.analysis), self.improve is not None
+        if not is_given(self, "detect") and not set(analysis.also_detects) <= set(self.detect):
+            reopen(self, detect=(*self.detect, *analysis.also_detects))
         fewest = analysis.fewest_shells if designing else 1
         # One shell means the present b-values, whether that was said or not.
         usual = analysis.default_shells if designing else 1
@@ -432,7 +435,7 @@ class StudySettings:
             return
         named = [self.improve] if isinstance(self.improve, str) else list(self.improve)
         chosen = tuple(name for name in self.reported if name in named or not named)
-        assign(self, "improve", chosen)
+        assign(self, "improve", (*chosen, *(n for n in named if n not in known_quantities())))
         # Bare, --improve means all the quantities that these changes move.
         for quantity in (known_quantities()[name] for name in chosen if chosen != self.reported):
             require(
@@ -465,7 +468,7 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
 
     def __post_init__(self) -> None:
         fill_defaults(self, directions=30, b0_volumes=5, detect=usual_changes(None), te_cost=True)
-        check_declared(self)
+        check_declared(self, but=["improve"])  # a user's fit has quantities of its own
         self._fill_for_analysis()
         self._check_study()
         self._check_table(fewest_b0=0 if self.known_s0 else 1)
@@ -491,10 +494,9 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
         several = {"orientation": ("angle",), "diffusivities": ("axial", "radial")}
         single = (self.target,) if self.target in TENSOR_NAMES else self.reported
         names = self.improve or several.get(self.target, single)
-        return (
-            tuple(name for name in names if known_quantities()[name].watched_among(self.detect))
-            or names
-        )
+        known = known_quantities()
+        moved = (n for n in names if n not in known or known[n].watched_among(self.detect))
+        return tuple(moved) or names
 
     @property
     def for_bound(self) -> "DesignSettings":

@@ -26,8 +26,10 @@ _CODES = {
         assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
         fewer-shells off-normal
         guessed-scheme left-out lone-b0 mean-tissue missed-prediction no-better-table no-region
-        other other-fit raised-floor real-valued shared-noise shifted-values short-of-bound slower
-        table-reading uniform-will-do unlike-aims unlike-protocols""",
+        other other-fit
+        raised-floor real-valued shared-noise shifted-values short-of-bound slower
+        stopped-early table-reading unrounded-b usual-protocol
+        uniform-will-do unlike-aims unlike-protocols""",
     Severity.REMARK: """
         assumed-prior bids-validator idle-flag joined kept-shells label-reading no-repeat
         one-purpose skipped tensor-shells""",

@@ -26,8 +26,8 @@ class Quantity:
         Its key in a fit's results, and in a plan's ``improvement``.
     changes
         The changes in tissue that it is watched for: any of "axon-loss", "demyelination",
-        "axonal-injury", "oedema" and "diffusivity". Name only those that move it: where the
-        response is near zero, a ratio of scan times is noise.
+        "axonal-injury", "oedema" and "diffusivity", or those of your own tissue. Name only those
+        that move it: where the response is near zero, a ratio of scan times is noise.
     label, unit
         For messages and reports. The label defaults to the name.
     scaled
@@ -48,6 +48,9 @@ class Quantity:
     is_unsure
         Its gain depends on details of the tissue that no prior tells, so a plan also states a
         cautious one.
+    bias_in_deviations
+        A further bias of this many of one voxel's standard deviations is allowed in any case. That
+        suits a small fraction, whose relative bias is large.
 
     Examples
     --------
@@ -68,11 +71,10 @@ class Quantity:
     max_bias: float = math.inf
     key: str = ""
     is_unsure: bool = False
+    bias_in_deviations: float = 0.0
 
     def __post_init__(self) -> None:
         changes = (self.changes,) if isinstance(self.changes, str) else tuple(self.changes)
-        for change in changes:
-            require_choice("change", change, CHANGES)
         require(
             changes or self.is_error,
             f"the quantity {self.name!r} is watched for no change; choose from "
@@ -92,9 +94,10 @@ class Quantity:
         """The name of the step that a simulated tissue takes for this change."""
         return self.scaled if change == DIFFUSIVITY else change
 
-    def bias_limit(self, present_bias: float) -> float:
+    def bias_limit(self, present_bias: float, relative_deviation: float = 0.0) -> float:
         """The largest relative noise bias, in size, that a new table may have."""
-        limit = (1 + self.extra_bias_share) * abs(present_bias) + self.extra_bias
+        limit = (1 + self.extra_bias_share) * abs(present_bias)
+        limit += max(self.extra_bias, self.bias_in_deviations * relative_deviation)
         return min(limit, self.max_bias) if self.is_measurable(present_bias) else limit
 
     def is_measurable(self, bias: float) -> bool:

@@ -18,6 +18,7 @@ ANALYSES = {
     "tensor": "fitting.tensor_analysis.TensorAnalysis",
     "kurtosis": "fitting.kurtosis_analysis.KurtosisAnalysis",
     "aligned": "fitting.aligned_analysis.AlignedAnalysis",
+    "free-water": "fitting.free_water_analysis.FreeWaterAnalysis",
 }
 DEFAULT_ANALYSIS = "tensor"
 

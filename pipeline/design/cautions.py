@@ -9,13 +9,13 @@ from ..core.geometry import Array
 from ..core.notices import Notice, Severity
 from ..core.registries import analysis_class
 from ..core.wording import fit_name, label_of, listed, percent
-from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
 from .figures import Figures, Gain, LastCheck, TractFigures, measurable
 from .goal import WORTHWHILE_GAIN, Goal
 from .noise_floor import Remedy, floor_warning
 
 LARGE_SHIFT = 0.05
+_MANY_FAILURES = 0.005
 _MEAN_TISSUE = Notice(
     "mean-tissue",
     "The bound takes each tract's cone, but their mean tissue and noise. --improve designs for "
@@ -31,7 +31,7 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Notice |
     ]
     if not slow:
         return None
-    designs = isinstance(goal.analysis, DifferentiableAnalysis)
+    designs = not goal.analysis.is_users
     hint = " --improve designs for that fit." if designs else ""
     return Notice(
         "slower",
@@ -85,7 +85,9 @@ def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
             f"This table lacks your volumes at b = {check.kept}, and part of any gain may come "
             f"from that. --improve keeps them.{hint}",
         )
-    if not goal.analysis.fits_high_b and len(scheme.shells()) < len(goal.present.shells()):
+    if not (goal.analysis.fits_high_b or goal.analysis.is_users) and len(scheme.shells()) < len(
+        goal.present.shells()
+    ):
         return Notice(
             "fewer-shells",
             "This table has fewer b-values than your protocol. It serves the tensor alone: keep "
@@ -120,8 +122,32 @@ def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[Notice
         )
         for name, tract in tracts.items()
         for quantity in goal.analysis.measures
-        if (gain := tract.improvement.get(quantity.name)) and gain.measurable is False
+        if (gain := tract.improvement.get(quantity.name))
+        and gain.measurable is False
+        and not gain.has_outliers
     ]
+
+
+def _unsteady_fits(gains: Mapping[str, Gain]) -> list[Notice]:
+    """Quantities that a few outliers carry, and fits that fail."""
+    found = [
+        Notice(
+            "not-measurable",
+            f"No figure is given for {label_of(name)}: a few outliers carry its variance. Limit "
+            "the values that the fit may return.",
+        )
+        for name, gain in gains.items()
+        if gain.has_outliers
+    ]
+    shares = [(g.failed_share or 0, g.present_failed_share or 0) for g in gains.values()]
+    ours, present = max(shares, key=max, default=(0, 0))
+    if max(ours, present) >= _MANY_FAILURES:
+        text = (
+            f"The fit fails in {100 * ours:.1f} % of the voxels with this table, and in "
+            f"{100 * present:.1f} % with yours. Failing more often counts against a table."
+        )
+        found.append(Notice("failed-fits", text))
+    return found
 
 
 def no_better_table(best: Figures, goal: Goal) -> Notice:
@@ -150,12 +176,16 @@ def warnings_on(
     is_guarded: bool,
 ) -> list[Notice]:
     """What a user must know before scanning with this table."""
-    found = [*_unmeasurable(goal, tracts), _shells(scheme, goal, check)]
+    found = [*_unmeasurable(goal, tracts), *_unsteady_fits(gains), _shells(scheme, goal, check)]
     if broken := listed(check.broken_guards):
         found.insert(0, Notice("broken-guard", f"This table breaks the limit on {broken}."))
     if not is_guarded:
         found += [_slower(goal, gains, check), _MEAN_TISSUE if goal.prior.tracts else None]
     found += [_shifted(goal, gains, is_guarded), _unsure(gains)]
-    if is_guarded and (caution := analysis_class(goal.settings.analysis).caution):
+    if (
+        is_guarded
+        and not goal.analysis.is_users
+        and (caution := analysis_class(goal.settings.analysis).caution)
+    ):
         found.insert(0 if caution.severity == Severity.WRONG else len(found), caution)
     return [warning for warning in found if warning]

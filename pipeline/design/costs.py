@@ -131,10 +131,17 @@ def _span(low: float, high: float) -> str:
     return " to ".join(dict.fromkeys(f"{value:.0f}" for value in sorted([low, high])))
 
 
+def is_against_usual(figures: Figures) -> bool:
+    """Whether a usual protocol stands in for the user's, which the analysis cannot fit."""
+    return any(getattr(warning, "code", "") == "usual-protocol" for warning in figures.warnings)
+
+
 def echo_advice(figures: Figures) -> str:
     """What the operator must do with TE, and with TR."""
     costs = figures.costs
     present_b = costs.present_b if costs else figures.prior.b_value
+    if is_against_usual(figures):
+        return "Set TE to its shortest."
     if present_b and abs(figures.b_value / present_b - 1) < 0.015:
         return "Keep TE."
     if costs is None:
@@ -160,7 +167,7 @@ def what_is_counted(figures: Figures) -> str:
         return f"The echo time is counted. {scan}"
     sequence = " of this bipolar sequence" if costs.bipolar else ""
     if abs(costs.extra_echo_time) < _NOTICEABLE:
-        return f"TE and TR{sequence} stay. {scan}"
+        return f"TE and TR{sequence} are those of that protocol. {scan}"
     source = "as read from the console" if costs.echo_time_source == CONSOLE else "as modelled"
     if gain and (ends := gain.scan_time_ratio_over_scanners):
         low, high = (100 * (end or 0) for end in ends)

@@ -24,11 +24,12 @@ class Designed(NamedTuple):
 
 @dataclass(frozen=True)
 class Designer(ABC):
-    """``simulate`` and ``estimator`` are those of ``design_table``."""
+    """``simulate``, ``estimator`` and ``seconds`` are those of ``design_table``."""
 
     simulate: int = 0
     estimator: str = "ml"
     progress: Progress | None = None
+    seconds: float | None = None
 
     # Of the last check, for any table that is judged under this designer's settings.
     effort: ClassVar[Effort]
@@ -39,6 +40,9 @@ class Designer(ABC):
 
     def judged(self, scheme: Scheme, goal: Goal) -> Figures:
         """A table's figures by the bound and in the study's own fit."""
+        return self.judged_with(self.effort, scheme, goal)
+
+    def judged_with(self, effort: Effort, scheme: Scheme, goal: Goal) -> Figures:
         twin = uniform_twin(scheme, goal.prior)
         figures = assess_against_present(scheme, twin, goal.prior, goal.settings)
-        return with_last_check(figures, scheme, goal, self.effort)
+        return with_last_check(figures, scheme, goal, effort)

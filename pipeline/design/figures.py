@@ -141,6 +141,9 @@ class Gain(Record, frozen=True, kw_only=True):
     worst_person_scan_time_ratio: float | None = None
     tilted_scan_time_ratio: float | None = None
     tilt_shift: float | None = None  # the most that the value moves at a tilt of 20°
+    failed_share: float | None = None  # of this table's fits, and of the present protocol's
+    present_failed_share: float | None = None
+    has_outliers: bool = False  # they carry the variance, so it is not ``measurable``
     other_definition: str | None = None  # of this quantity, in wide use
     other_definition_scan_time_ratio: float | None = None
     mixed_tissue_scan_time_ratio: float | None = None  # of a scanned cord, whose voxels differ

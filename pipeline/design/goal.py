@@ -9,6 +9,7 @@ import numpy as np
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
+from ..core.parallel import Progress
 from ..core.registries import analysis_class, analysis_for
 from ..fitting.analysis import Analysis
 from ..fitting.tensor_analysis import TensorAnalysis
@@ -79,6 +80,8 @@ class Goal:
     settings: DesignSettings
     analysis: Analysis
     threads: int | None = 1
+    forks: bool = False  # whether a user's fit may run in several processes
+    progress: Progress | None = None  # of each judgement's batches
 
     @classmethod
     def of(
@@ -95,6 +98,13 @@ class Goal:
         tracts = {name: _as_planned(prior.tract(name), settings) for name in prior.tracts}
         planned = replace(_as_planned(prior, settings), tracts=tracts)
         return cls(planned, settings, analysis, threads)
+
+    @property
+    def detect(self) -> tuple[str, ...]:
+        """The changes that the study looks for. In the user's tissue, all that are watched."""
+        if self.analysis.tissue is None:
+            return self.settings.detect
+        return tuple(dict.fromkeys(c for each in self.analysis.measures for c in each.changes))
 
     def rotated(self, rotation: Array) -> "Goal":
         return replace(self, prior=replace(self.prior, protocol=self.protocol).rotated(rotation))
@@ -130,9 +140,9 @@ class Goal:
     @cached_property
     def cases(self) -> tuple[Case, ...]:
         """Each tissue of each tract in which the study looks for a change."""
-        detect, cases = self.settings.detect, []
+        detect, cases = self.detect, []
         for name, prior in (self.prior.tracts or {"": self.prior}).items():
-            tissues = PriorTissues(prior, self.settings)
+            tissues = PriorTissues(prior, self.settings, self.analysis)
             for tissue in tissues.undergoing(detect):
                 detected = tuple(change for change in tissue.changes if change in detect)
                 cases.append(Case(tissues, tissue, detected, name))
@@ -150,8 +160,10 @@ class Goal:
     def sampling(self, batches: int, stream: int) -> Sampling:
         """The voxels of so many usual batches, as far as the analysis can afford them."""
         count, size = self.analysis.batches_for(batches * Sampling.batch_size)
-        threads = self.threads if self.analysis.is_thread_safe else 1
-        return Sampling(count, (self.settings.seed, stream), threads, size)
+        threads = self.threads if self.analysis.is_thread_safe or self.forks else 1
+        return Sampling(
+            count, (self.settings.seed, stream), threads, size, self.forks, self.progress
+        )
 
     def judge(
         self,

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.errors import require
 from ..core.geometry import Array
-from ..core.quantities import CHANGES, NO_CHANGE, Quantity, usual_changes
+from ..core.quantities import CHANGES, Quantity, usual_changes
 from ..fitting.analysis import Analysis
 from ..simulation.scan_time import (
     Performance,
@@ -20,6 +21,9 @@ from ..simulation.scan_time import (
     simulate_fits,
 )
 from ..simulation.voxels import NoisyTable, Tract
+
+_FAILURE_IN_VARIANCES = 16.0  # a failed fit counts as four standard deviations off
+_OUTLIER_SHARE = 0.15  # of the summed squares; one of 200 Gaussian voxels has about 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +42,24 @@ class Outcome:
     def ratio(self, change: str, variance_ratio: float | None = None) -> float:
         """Our scan time over the present one. A measured variance may replace the simulated."""
         if variance_ratio is None:
-            return self.ours.scan_time(change) / self.present.scan_time(change)
+            return (
+                self.failure_factor * self.ours.scan_time(change) / self.present.scan_time(change)
+            )
         volumes = self.ours.volumes / self.present.volumes
         return scan_time(volumes, variance_ratio, self.response_ratio(change))
+
+    @property
+    def failure_factor(self) -> float:
+        """The worst voxels may be those that fail, so failing more often must earn nothing."""
+        ours, present = (
+            1 + _FAILURE_IN_VARIANCES * each.failed for each in (self.ours, self.present)
+        )
+        return max(ours / present, 1.0)
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether a few voxels carry the variance, so that each draw gives another ratio."""
+        return max(self.ours.largest_share, self.present.largest_share) > _OUTLIER_SHARE
 
     def worst_ratio(self, detect: Collection[str]) -> float:
         return self.ratio(deciding_change([self], detect))
@@ -63,9 +82,10 @@ class Outcome:
 
     @property
     def is_measurable(self) -> bool:
-        """Whether both tables measure the tissue, and not mostly their noise floor."""
-        return self.quantity.is_error or all(
-            self.quantity.is_measurable(each.bias) for each in (self.ours, self.present)
+        """Whether both tables measure the tissue, and not mostly their noise floor or outliers."""
+        return self.quantity.is_error or (
+            not self.has_outliers
+            and all(self.quantity.is_measurable(each.bias) for each in (self.ours, self.present))
         )
 
     @property
@@ -77,7 +97,7 @@ class Outcome:
 def outcomes_by_change(outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
     """From one quantity's outcomes in several tissues, the first that holds each change."""
     found = {change: outcome for outcome in reversed(outcomes) for change in outcome.changes}
-    return {change: found[change] for change in (*CHANGES, NO_CHANGE) if change in found}
+    return {change: found[change] for change in (*CHANGES, *found) if change in found}
 
 
 def ratios_by_change(
@@ -113,13 +133,28 @@ def _corrected(copy: Statistics, real: Statistics) -> Statistics:
     def scaled(ours: Array, theirs: Array) -> Array:
         return np.asarray(ours * theirs.mean() / ours[: len(theirs)].mean())
 
-    return Statistics(
-        volumes=copy.volumes,
+    return replace(
+        copy,
         means=scaled(copy.means, real.means),
         noise_free=scaled(copy.noise_free, real.noise_free),
         variances=scaled(copy.variances, real.variances),
         responses={c: scaled(each, real.responses[c]) for c, each in copy.responses.items()},
     )
+
+
+def require_response(fits: Performance, analysis: Analysis) -> None:
+    """Refuse a fit that says nothing of the tissue."""
+    for name, own in fits.items():
+        require(
+            np.isfinite(own.variances).all() and own.failed < 0.9,
+            f"{analysis.name} fails for {100 * own.failed:.0f} % of the voxels: its {name!r} is "
+            "NaN; check that it suits magnitudes with a noise level of 1",
+        )
+        require(
+            own.variances.any() and all(each.any() for each in own.responses.values()),
+            f"{analysis.name} gives a {name!r} that is constant, or that a watched change does not "
+            "move; check the fit, and the changes named for it",
+        )
 
 
 def judge_table(
@@ -149,4 +184,7 @@ def judge_table(
             for copy, real in zip(found, checks, strict=True)
         ]
     theirs = found[1] if isinstance(present, NoisyTable) else present
+    if analysis.is_users:
+        require_response(theirs, analysis)
+        require_response(found[0], analysis)
     return {q.name: Outcome(q, found[0][q.name], theirs[q.name]) for q in analysis.quantities}

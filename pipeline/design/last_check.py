@@ -46,6 +46,7 @@ class Effort(NamedTuple):
 
 # The subject waits for a design by the bound, which is seldom a close call.
 QUICK, USUAL, FULL = Effort(10, 3, 2), Effort(16, 16, 5), Effort(56, 12, 8, True)
+BRIEF = Effort(56, 0, 0, True)  # for a fit that may be slow: only what the study looks for
 _UNIFORM_BATCHES, _SIDE_BATCHES = 12, 6
 _RANGE_SLACK = 0.03  # of the log ratio: tissues of one axon share still differ in other ways
 
@@ -64,15 +65,22 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     """One quantity's gain, from its outcome in each tissue. The first tissue gives the shift."""
     ratios = {c: round(ratio, 4) for c, ratio in ratios_by_change(outcomes).items()}
     change, first = deciding_change(outcomes, detect), outcomes[0]
+    deciding = outcomes_by_change(outcomes)[change]
+    failed = _rounded([deciding.ours.failed, deciding.present.failed])
     gain = Gain(
         scan_time_ratio=ratios[change],
-        scan_time_ratio_ci=_rounded(outcomes_by_change(outcomes)[change].interval(change)),
+        scan_time_ratio_ci=_rounded(deciding.interval(change)),
+        failed_share=failed[0] if any(failed) else None,
+        present_failed_share=failed[1] if any(failed) else None,
     )
     if first.quantity.is_error:
         return gain
     shift, bias, present_bias = _rounded([first.shift, first.ours.bias, first.present.bias])
     gain = msgspec.structs.replace(gain, shift=shift, bias=bias, present_bias=present_bias)
-    if not first.is_measurable:
+    if not first.is_measurable or deciding.has_outliers:
+        gain = msgspec.structs.replace(
+            gain, has_outliers=first.has_outliers or deciding.has_outliers
+        )
         return msgspec.structs.replace(
             gain, scan_time_ratio=1.0, scan_time_ratio_ci=(None, None), measurable=False
         )
@@ -106,10 +114,11 @@ class _TractCheck:
         # What the study does not look for is stated too. Muscle has no white matter to state.
         stated = {change for quantity in goal.analysis.measures for change in quantity.changes}
         stated &= {DIFFUSIVITY} if self.tissues.prior.anatomy == "muscle" else stated
-        for tissue in self.tissues.undergoing(stated):
+        for tissue in self.tissues.undergoing(stated) if effort.stated else ():
             if tissue not in self.judgements:
                 self.judgements[tissue] = self._judged(tissue, effort.stated)
-        self.white = next((t for t in self.judgements if AXON_LOSS in t.changes), None)
+        built_in = (tissue for tissue in self.judgements if tissue is not self.tissues.users)
+        self.white = next((tissue for tissue in built_in if AXON_LOSS in tissue.changes), None)
         self.has_axons = self.main.tissue is self.white
 
     def _judged(self, tissue: Tissue, batches: int) -> Judgement:
@@ -151,7 +160,7 @@ class _TractCheck:
             ranges[change] = _rounded([min(ratios) / slack, max(ratios) * slack])
         if outcome.quantity.is_error:
             return msgspec.structs.replace(gain, scan_time_ratio_range=ranges[NO_CHANGE])
-        counted = [ranges[c] for c in ranges if c in self.goal.settings.detect or c == gain.change]
+        counted = [ranges[c] for c in ranges if c in self.goal.detect or c == gain.change]
         return msgspec.structs.replace(
             gain,
             scan_time_ratio_range=_rounded(np.max(counted, axis=0))
@@ -161,7 +170,7 @@ class _TractCheck:
         )
 
     def _with_remedy(self, gain: Gain, outcome: Outcome) -> Gain:
-        if gain.measurable is not False:
+        if gain.measurable is not False or gain.has_outliers:
             return gain
         failing = self.goal.protocol
         if outcome.quantity.is_measurable(outcome.present.bias):
@@ -182,7 +191,7 @@ class _TractCheck:
         other, found = self._judged(self.tissues.with_axial_kurtosis(), self.effort.stated), {}
         for name in (name for name in names if other[name].changes and other[name].is_measurable):
             outcome = other[name]
-            change = deciding_change([outcome], self.goal.settings.detect)
+            change = deciding_change([outcome], self.goal.detect)
             # Real voxels show no stronger response either, so none is credited.
             ratio = round(outcome.ratio(change) * max(outcome.response_ratio(change), 1) ** 2, 4)
             if ratio > gains[name].scan_time_ratio + WORTHWHILE_GAIN:
@@ -199,9 +208,7 @@ class _TractCheck:
             name: msgspec.structs.replace(
                 gains[name],
                 other_definition=other.name,
-                other_definition_scan_time_ratio=round(
-                    found[name].worst_ratio(goal.settings.detect), 4
-                ),
+                other_definition_scan_time_ratio=round(found[name].worst_ratio(goal.detect), 4),
             )
             for name in names
             if found[name].changes
@@ -209,12 +216,12 @@ class _TractCheck:
 
     def gains(self) -> dict[str, Gain]:
         """Each quantity's gain. One that no simulated change moves has none."""
-        detect, gains = self.goal.settings.detect, {}
+        detect, gains = self.goal.detect, {}
         for name in (quantity.name for quantity in self.goal.analysis.quantities):
             outcomes = [judgement[name] for judgement in self.judgements.values()]
             if outcomes := [outcome for outcome in outcomes if outcome.changes]:
                 gains[name] = self._with_remedy(_gain(outcomes, detect), outcomes[0])
-        if self.has_axons:
+        if self.has_axons and self.effort.range_ends:
             shares, batches = self.tissues.axon_share_range, self.effort.range_ends
             ends = [self._judged(self.tissues.with_axon_share(share), batches) for share in shares]
             for name, gain in gains.items():
@@ -224,12 +231,13 @@ class _TractCheck:
         gains |= self._by_other_definitions(gains)
         gains = with_other_echo_times(gains, self.scheme, self.goal, self.main)
         gains = with_preliminary_scan(gains, self.scheme, self.goal)
-        return self._with_other_tissues(gains) if self.full else gains
+        is_wide = self.full and self.effort.stated and not self.tissues.users
+        return self._with_other_tissues(gains) if is_wide else gains
 
     def _with_other_tissues(self, gains: dict[str, Gain]) -> dict[str, Gain]:
         others, detect = (
             self._elsewhere() | over_people(self.scheme, self.goal, self.main),
-            self.goal.settings.detect,
+            self.goal.detect,
         )
         if self.white:
             others["non_gaussian"] = self.judgements[self.white]
@@ -267,7 +275,7 @@ class _TractCheck:
             present_assumed=goal.prior.protocol is None,
             cone_angle=prior.cone_angle,
             broken_guards=tuple(dict.fromkeys(chain(*broken))) if self.full else (),
-            detect=goal.settings.detect,
+            detect=goal.detect,
             white_matter=tissue or None,
             analysis=goal.settings.analysis,
             kept=_name_b_values(goal.protocol.bvals[goal.kept]),

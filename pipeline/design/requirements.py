@@ -28,6 +28,7 @@ class Requirement:
     change: str = NO_CHANGE
     is_aim: bool = False
     scale: float = 1.0
+    is_rough: bool = False  # it is judged on few voxels
     ignores_response: bool = False  # a scan time from the variance alone
 
     def __str__(self) -> str:
@@ -46,7 +47,11 @@ class Requirement:
     def is_broken(self, judgement: Judgement) -> bool:
         """Whether a guard is exceeded by more than the simulation's error."""
         if self.measure != TIME:
-            return abs(self.value(judgement)) > self.limit + self.scale * _BIAS_SLACK
+            outcome = judgement[self.quantity.name]
+            error = max(
+                self.scale * _BIAS_SLACK, 2 * outcome.ours.bias_error if self.is_rough else 0
+            )
+            return abs(self.value(judgement)) > self.limit + error
         if self.is_aim:
             return False
         error = judgement[self.quantity.name].log_error(self.change)
@@ -55,7 +60,7 @@ class Requirement:
 
 def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requirement]:
     """All that is asked in one case. Limits on bias follow from the present protocol's own."""
-    settings, found = goal.settings, []
+    settings, found, is_rough = goal.settings, [], not goal.analysis.guides_search
     for quantity in goal.analysis.quantities:
         is_aim = quantity.name in settings.named
         limit = 0.0 if is_aim else math.log(quantity.max_time or settings.max_loss)
@@ -63,10 +68,14 @@ def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requir
         changes = quantity.watched_among(case.detected) if quantity.is_measurable(bias) else ()
         found += [Requirement(case, quantity, TIME, limit, change, is_aim) for change in changes]
         if not quantity.is_error and quantity.watched_among(case.tissue.changes):
+            own = present[quantity.name]
+            most_bias = quantity.bias_limit(bias, own.variances.mean() ** 0.5 / abs(own.mean or 1))
             scale = 1 + quantity.extra_bias_share * abs(bias) / quantity.extra_bias
-            found.append(Requirement(case, quantity, BIAS, quantity.bias_limit(bias), scale=scale))
+            found.append(
+                Requirement(case, quantity, BIAS, most_bias, scale=scale, is_rough=is_rough)
+            )
             if most := settings.max_shift or goal.analysis.max_shift:
-                found.append(Requirement(case, quantity, SHIFT, most / 100))
+                found.append(Requirement(case, quantity, SHIFT, most / 100, is_rough=is_rough))
     # Near the noise floor, simulated kurtosis responds more strongly than real tissue's, or cannot
     # be judged. So a table for several quantities must also lower its variance.
     if any(each.is_aim and not each.quantity.is_unsure for each in found):

@@ -5,41 +5,85 @@ from dataclasses import replace
 
 import msgspec
 
-from ..core.defaults import with_defaults
+from ..core.defaults import is_given, with_defaults
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
-from ..core.errors import BadData, require
-from ..core.notices import as_notices
+from ..core.errors import BadData, require, require_choice
+from ..core.notices import Notice, as_notices
 from ..core.parallel import Progress, one_blas_thread
-from ..core.quantities import usual_changes
+from ..core.quantities import CHANGES, usual_changes
 from ..core.records import UsedSettings, checked
-from ..core.registries import analysis_class
+from ..core.registries import analysis_class, analysis_for
 from ..core.settings import T2_PRESETS, ScannerSettings
 from ..fitting.analysis import Analysis
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme, tensor_volumes
 from ..models.echo import echo_model
 from ..models.prior import Prior
+from .any_fit.designer import AnyFitDesigner
 from .bound.designer import BoundDesigner
 from .bound.evaluate import Evaluation
 from .bound.gain import assess, uniform_twin
 from .designer import Designer
 from .figures import Figures
-from .goal import Goal
+from .goal import Goal, usual_protocol
 from .last_check import with_last_check
 from .plan import Plan
 from .simulated.designer import FitDesigner
 from .tracts import rotation_onto
 
-
-def designer_for(settings: DesignSettings) -> type[Designer]:
-    """The way of designing that these settings ask for."""
-    return FitDesigner if settings.improve else BoundDesigner
+_USUAL_SECONDS = 300.0
 
 
-def _for_prior(settings: DesignSettings | None, prior: Prior) -> DesignSettings:
+def designer_for(settings: DesignSettings, analysis: Analysis | None = None) -> type[Designer]:
+    """The way of designing that these settings ask for, or that a user's fit allows."""
+    if not settings.improve:
+        return BoundDesigner
+    return (
+        FitDesigner
+        if (analysis or analysis_class(settings.analysis)).guides_search
+        else AnyFitDesigner
+    )
+
+
+def _for_analysis(settings: DesignSettings, analysis: Analysis | None) -> DesignSettings:
+    """Refuse quantities that the fit lacks. By default, a user's fit is improved in all it has."""
+    known = [q.name for q in analysis.measures] if analysis else list(settings.reported)
+    is_bare = settings.improve in (None, settings.reported)
+    for name in () if is_bare else settings.improve or ():
+        require_choice("value of --improve", name, known)
+    if analysis is None:
+        return settings
+    watched = [c for c in CHANGES if any(c in each.changes for each in analysis.measures)]
+    if watched and not is_given(settings, "detect"):
+        settings = replace(settings, detect=tuple(watched))
+    return replace(settings, improve=tuple(known)) if is_bare else settings
+
+
+def _with_fittable_protocol(prior: Prior, settings: DesignSettings) -> tuple[Prior, list[Notice]]:
+    """A study with too few shells for its analysis is offered the usual ones to beat."""
+    own, analysis = prior.protocol, analysis_for(settings)
+    if own is None or not analysis.offers_usual or analysis.can_fit(own):
+        return prior, []
+    usual = usual_protocol(prior, settings)
+    notice = Notice(
+        "usual-protocol",
+        f"Your protocol is {own.describe()}, and {analysis.needs}. So the gain is against "
+        f"{usual.describe()}; --present names another.",
+    )
+    b_value, fitted = prior.b_value or own.top_b, prior.measured_with or own
+    return replace(prior, protocol=usual, b_value=b_value, measured_with=fitted), [notice]
+
+
+def _for_prior(
+    settings: DesignSettings | None, prior: Prior, analysis: Analysis | None = None
+) -> DesignSettings:
     """The settings, with the prior's kind of noise, and by default its anatomy's changes and T2."""
     settings = settings or DesignSettings()
-    if prior.real_valued and not settings.improve and analysis_class(settings.analysis).has_bound:
+    if (
+        prior.real_valued
+        and not (settings.improve or analysis)
+        and analysis_class(settings.analysis).has_bound
+    ):
         settings = replace(settings, noise="gaussian")
     if prior.anatomy is None:
         return settings
@@ -88,6 +132,8 @@ def design_table(
     estimator: str = "ml",
     threads: int | None = None,
     progress: Progress | None = None,
+    analysis: Analysis | None = None,
+    seconds: float | None = None,
 ) -> Plan:
     """Find the best table for a prior, as ``dwiplan-scheme design`` does.
 
@@ -108,6 +154,12 @@ def design_table(
         Default: the cores that this process may use. The result does not depend on them.
     progress
         Called during a search with the steps done, and about how many there will be.
+    analysis
+        A fit of your own, from ``Analysis.from_function``. ``improve`` may name its quantities, and
+        by default all count. It runs in several processes, unless ``threads`` is 1.
+    seconds
+        About the most that a design without derivatives may take; default 300 for your own fit.
+        Then, or at Ctrl-C, the best table so far goes to the last check.
 
     Examples
     --------
@@ -116,14 +168,23 @@ def design_table(
     >>> plan.figures.improvement["fa"].by_change["axon-loss"] < 0.6
     True
     """
-    settings = _for_prior(settings, prior)
+    require(seconds is None or seconds > 0, "seconds must be above 0")
+    settings = _for_analysis(_for_prior(settings, prior, analysis), analysis)
     if not (settings.improve or analysis_class(settings.analysis).has_bound):
         settings = replace(settings, improve=())
     prior = prior if present is None else replace(prior, protocol=present)
-    goal = Goal.of(prior, settings, threads)
+    prior, notices = (prior, []) if analysis else _with_fittable_protocol(prior, settings)
+    goal = replace(
+        Goal.of(prior, settings, threads, analysis), forks=bool(analysis and analysis.is_users)
+    )
+    seconds = seconds or (_USUAL_SECONDS if analysis else None)
     with one_blas_thread():
-        designed = designer_for(settings)(simulate, estimator, progress).design(prior, goal)
-    return _plan(designed.scheme, designed.figures, prior, designed.settings, scanner)
+        designed = designer_for(settings, analysis)(simulate, estimator, progress, seconds).design(
+            prior, goal
+        )
+    return _plan(
+        designed.scheme, designed.figures.warned(*notices), prior, designed.settings, scanner
+    )
 
 
 def turn_table(
@@ -177,6 +238,7 @@ def evaluate_table(
     threads: int | None = None,
     present: Scheme | None = None,
     analysis: Analysis | None = None,
+    progress: Progress | None = None,
 ) -> Figures:
     """Judge any table under a prior, as ``dwiplan-scheme evaluate`` does.
 
@@ -189,7 +251,10 @@ def evaluate_table(
     present, reference
         Two names for the protocol to compare with. Default: the prior's, else 30 + 5.
     analysis
-        A fit of your own, from ``Analysis.from_function``, in place of the settings' fit.
+        A fit of your own, from ``Analysis.from_function``, in place of the settings' fit. With
+        ``threads`` above 1, it runs in several processes.
+    progress
+        Called with the batches of fits that are done in one tissue, and their number.
     simulate, estimator, threads
         As for ``design_table``.
 
@@ -203,6 +268,8 @@ def evaluate_table(
     """
     require(present is None or reference is None, "give present or reference, not both")
     settings, reference = _for_prior(settings, prior), present or reference
+    if settings.improve:
+        _for_analysis(settings, analysis)  # refuses unknown quantities
     if not scheme.weighted.any():
         raise BadData("the table has no weighted volume; check its b-values")
     prior = prior if reference is None else replace(prior, protocol=reference)
@@ -221,7 +288,8 @@ def evaluate_table(
     tables = {"Table": scheme, **rivals}
     with one_blas_thread():
         figures = assess(scheme, rivals, planned, settings)
-        goal = Goal.of(prior, settings, threads, analysis)
+        forks = bool(analysis and analysis.is_users and (threads or 1) > 1)
+        goal = replace(Goal.of(prior, settings, threads, analysis), forks=forks, progress=progress)
         figures = with_last_check(figures, scheme, goal, designer_for(settings).effort)
         figures = BoundDesigner(simulate, estimator).tried(figures, tables, planned, goal)
     notes = (note for table in tables.values() for note in table.notes)

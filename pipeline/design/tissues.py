@@ -7,12 +7,13 @@ from functools import cached_property
 from ..core.design_settings import DesignSettings
 from ..core.geometry import spiral_cap
 from ..core.quantities import DIFFUSIVITY
+from ..fitting.analysis import Analysis
 from ..gradients.ordering import spread_references
 from ..models.echo import sigma_at
 from ..models.prior import Prior
 from ..models.timing import usual_b
 from ..simulation.matching import KURTOTIC_ALONG_RATIO, USUAL_ALONG_RATIO, matched_white_matter
-from ..simulation.tissue import Cohort, TensorTissue, Tissue
+from ..simulation.tissue import Cohort, TensorTissue, Tissue, UsersTissue
 from ..simulation.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, WhiteMatter
 
 _MEASURED_SHARE_ERROR = 0.1
@@ -32,6 +33,7 @@ class PriorTissues:
 
     prior: Prior
     settings: DesignSettings
+    analysis: Analysis
 
     def _for_each(self, make: Callable[[Prior], Tissue]) -> Tissue:
         if not self.prior.people:
@@ -55,6 +57,7 @@ class PriorTissues:
             own.measured_with or even,
             self.prior.cones,
             along_ratio,
+            self.analysis.free_water,
         )
 
     @property
@@ -110,7 +113,15 @@ class PriorTissues:
         own = (self._like(each, self.axon_share, prior) if has_axons else each for each in tensors)
         return Cohort(tuple(own), tuple(1 / noise for _, noise in _REAL_VOXELS))
 
+    @cached_property
+    def users(self) -> Tissue | None:
+        """The tissue that came with the user's fit, which replaces all others."""
+        model = self.analysis.tissue
+        return self._for_each(lambda _: UsersTissue(model)) if model else None
+
     def undergoing(self, changes: Collection[str]) -> list[Tissue]:
         """The tissues in which these changes happen: white matter first, then the tensor."""
+        if self.users:
+            return [self.users]
         found = [self.white_matter] if set(changes) & set(WhiteMatter.changes) else []
         return [*found, self.tensor] if DIFFUSIVITY in changes else found

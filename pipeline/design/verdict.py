@@ -40,7 +40,7 @@ def worst_by_change(gains: Iterable[Gain]) -> dict[str, float]:
     for gain in gains:
         for change, ratio in (gain.by_change or {}).items():
             worst[change] = max(ratio, worst.get(change, 0))
-    return {change: worst[change] for change in CHANGES if change in worst}
+    return {change: worst[change] for change in (*CHANGES, *worst) if change in worst}
 
 
 def _sure_gain_in_words(figures: Figures, names: Sequence[str]) -> str:

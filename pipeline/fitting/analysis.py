@@ -9,12 +9,13 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.errors import UsageError, require
+from ..core.errors import UsageError, require, require_choice
 from ..core.geometry import Array, spiral_cap, unit
 from ..core.notices import Notice
-from ..core.quantities import Quantity
+from ..core.quantities import CHANGES, Quantity
 from ..core.registries import known_quantities
 from ..gradients.scheme import Scheme, TableGradient, tensor_volumes
+from ..models.signal_model import SignalModel
 from .tensor_metrics import Values
 
 Function = Callable[[Array, Scheme], Mapping[str, ArrayLike]]
@@ -48,7 +49,10 @@ class Analysis(ABC):
 
     The function takes noisy magnitudes (voxels, volumes) and their ``Scheme``, and returns each
     quantity's values by name. The noise level is 1, and NaN marks a failed fit. No derivatives are
-    needed: ``evaluate_table`` then judges any table by it.
+    needed: ``evaluate_table`` judges any table by it, and ``design_table`` designs for it.
+
+    Judging makes about 2 x ``voxels`` x (1 + 0.16 for each change) fits in each tissue.
+    ``evaluate_table`` takes up to six tissues, unless you bring your own.
 
     Examples
     --------
@@ -77,11 +81,21 @@ class Analysis(ABC):
     has_bound: ClassVar[bool] = True
     # The shells of the protocol to beat, if the user names none. Empty for one at the prior's b.
     usual_b_values: ClassVar[tuple[float, ...]] = ()
+    # Whether those shells are offered to a study whose protocol it cannot fit.
+    offers_usual: ClassVar[bool] = False
     # Whether it fits along an axis that neighbouring voxels share.
     shares_axis: ClassVar[bool] = False
     # The most, in percent, that a designed table may move a value, unless --max-shift is given.
     max_shift: ClassVar[float | None] = None
     is_thread_safe: ClassVar[bool] = False
+    is_users: ClassVar[bool] = False
+    # Whether its gradient by the table can drive a search.
+    guides_search: ClassVar[bool] = False
+    # The share of free water in the white matter that is simulated for it.
+    free_water: ClassVar[float] = 0.05
+    # A tissue in place of the prior's, and the signal model that the fit assumes.
+    tissue: SignalModel | None = None
+    model: SignalModel | None = None
     batch_size: ClassVar[int] = 2000
 
     @staticmethod
@@ -91,22 +105,38 @@ class Analysis(ABC):
         *,
         name: str = "your own fit",
         voxels: int = 8000,
+        tissue: SignalModel | None = None,
+        model: SignalModel | None = None,
     ) -> "Analysis":
         """An analysis from a function. ``quantities`` may map names to the changes watched for.
 
         ``voxels`` are simulated for each table and tissue; 8,000 give a ratio to about 5 %.
+        A ``tissue`` replaces the prior's, but for its fibres and noise. From the ``model`` that the
+        fit assumes, whose parameters are named as the quantities are, a bound proposes tables.
         """
         if isinstance(quantities, Mapping):
             known = known_quantities()
             quantities = [
                 replace(known[key], changes=changes, max_bias=math.inf)  # type: ignore[arg-type]
                 if key in known
-                else Quantity(key, changes)  # type: ignore[arg-type]
+                else Quantity(key, changes, bias_in_deviations=0.3)  # type: ignore[arg-type]
                 for key, changes in quantities.items()
             ]
         require(quantities, "an analysis needs at least one quantity")
+        require(
+            all(isinstance(each, Quantity) for each in quantities),
+            'quantities must name the changes that each is watched for, as in {"md": ("oedema",)}',
+        )
+        for quantity in quantities:
+            for change in quantity.changes:
+                require_choice("change", change, tissue.changes if tissue else CHANGES)
+            require(
+                model is None or quantity.name in model.parameters,
+                f"the model has no parameter {quantity.name!r}; name each quantity as its "
+                "parameter",
+            )
         require(voxels >= 200, "an analysis needs at least 200 simulated voxels")
-        return _FunctionAnalysis(fit, tuple(quantities), name, voxels)
+        return _FunctionAnalysis(fit, tuple(quantities), name, voxels, tissue, model)
 
     @property
     def measures(self) -> tuple[Quantity, ...]:
@@ -157,6 +187,9 @@ class _FunctionAnalysis(Analysis):
     quantities: tuple[Quantity, ...]
     name: str
     voxels: int
+    tissue: SignalModel | None = None
+    model: SignalModel | None = None
+    is_users = True
 
     def batches_for(self, voxels: int) -> tuple[int, int]:
         """The user has said how many voxels the fit can afford."""
@@ -208,8 +241,11 @@ class DifferentiableAnalysis(Analysis):
     # Whether a design leaves the highest b, and so the echo time, as it is.
     keeps_top_b: ClassVar[bool] = False
     is_slow: ClassVar[bool] = False
+    # Changes that a study with this analysis looks for, besides its anatomy's usual ones.
+    also_detects: ClassVar[tuple[str, ...]] = ()
     fits_low_b = False
     is_thread_safe = True
+    guides_search = True
 
     def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Directions for a fibre along z to start a search from, and the level of each one's b.

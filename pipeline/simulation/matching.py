@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -80,11 +81,13 @@ def matched_white_matter(
     protocol: Scheme,
     cones: tuple[Cone, ...],
     along_ratio: float = USUAL_ALONG_RATIO,
+    free_water: float = WhiteMatter.free_water,
 ) -> WhiteMatter:
     """White matter with this share of axons that fits to these diffusivities under a protocol."""
 
     def tissue(point: Array) -> WhiteMatter:
-        return _family(axon_share, float(point[0]), float(point[1]), along_ratio)
+        own = _family(axon_share, float(point[0]), float(point[1]), along_ratio)
+        return replace(own, free_water=own.free_water * (free_water / WhiteMatter.free_water))
 
     def residuals(point: Array) -> Array:
         fitted = fitted_diffusivities(tissue(point), protocol, cones)

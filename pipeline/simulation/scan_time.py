@@ -1,13 +1,13 @@
 """Simulated fits, and the scan time that they need to detect one and the same change in tissue."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.geometry import Array
 from ..core.missing import finite_mean
-from ..core.parallel import thread_map
+from ..core.parallel import Progress, process_map, thread_map
 from ..core.quantities import NO_CHANGE, Quantity
 from ..fitting.analysis import Analysis
 from .voxels import Batch, NoisyTable, Tract, draw_frames, draw_noise
@@ -31,6 +31,8 @@ class Sampling:
     seed: tuple[int, ...]
     threads: int | None = 1
     batch_size: int = 2000
+    forks: bool = False  # processes, for a fit that threads cannot share
+    progress: Progress | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +47,16 @@ class Statistics:
     noise_free: Array
     variances: Array
     responses: dict[str, Array]  # by kind of change
+    failed: float = 0.0  # the share of fits
+    largest_share: float = 0.0  # of the summed squares, in one voxel
 
     def first(self, batches: int) -> "Statistics":
-        return Statistics(
-            self.volumes,
-            self.means[:batches],
-            self.noise_free[:batches],
-            self.variances[:batches],
-            {change: values[:batches] for change, values in self.responses.items()},
+        return replace(
+            self,
+            means=self.means[:batches],
+            noise_free=self.noise_free[:batches],
+            variances=self.variances[:batches],
+            responses={change: values[:batches] for change, values in self.responses.items()},
         )
 
     @property
@@ -62,7 +66,15 @@ class Statistics:
     @property
     def bias(self) -> float:
         """How far noise moves the mean, relative to the fit of noise-free signals."""
-        return float(self.means.mean() / self.noise_free.mean() - 1)
+        return float(self.means.mean() / (self.noise_free.mean() or 1e-30) - 1)
+
+    @property
+    def bias_error(self) -> float:
+        """The standard error of the bias."""
+        biases = (self.means - self.noise_free * (1 + self.bias)) / (
+            self.noise_free.mean() or 1e-30
+        )
+        return float(biases.std() / np.sqrt(max(len(biases) - 1, 1)))
 
     @property
     def spread(self) -> float:
@@ -98,10 +110,12 @@ def _statistics(
     columns = batch.split(values)
     mean = finite_mean(columns.unchanged)
     moments = {"mean": mean, "noise-free": finite_mean(columns.noise_free)}
+    moments["failed"] = np.isnan(columns.unchanged).mean()
     if quantity.is_error:
-        return {**moments, "variance": mean, NO_CHANGE: np.ones(())}
+        return {**moments, "variance": mean, "largest": np.zeros(()), NO_CHANGE: np.ones(())}
     count, squares = len(columns.unchanged), batch.deviations(columns.unchanged) ** 2
     moments["variance"] = finite_mean(squares) * count / (count - batch.people)
+    moments["largest"] = np.nan_to_num(squares).max() / count
     responses = finite_mean(columns.changed[:, 0] - columns.changed[:, 1])
     return moments | {c: responses[batch.steps.index(quantity.step_for(c))] for c in changes}
 
@@ -136,7 +150,8 @@ def simulate_fits(
             )
         return found
 
-    batches = thread_map(one_batch, range(sampling.batches), sampling.threads)
+    spread_over = process_map if sampling.forks else thread_map
+    batches = spread_over(one_batch, range(sampling.batches), sampling.threads, sampling.progress)
 
     def gathered(table: int, quantity: Quantity) -> Statistics:
         def over_batches(key: str) -> Array:
@@ -148,6 +163,10 @@ def simulate_fits(
             noise_free=over_batches("noise-free"),
             variances=over_batches("variance"),
             responses={change: over_batches(change) for change in watched[quantity]},
+            failed=float(over_batches("failed").mean()),
+            largest_share=float(
+                over_batches("largest").max() / (over_batches("variance").sum() + 1e-300)
+            ),
         )
 
     return [{q.name: gathered(table, q) for q in watched} for table in range(len(tables))]

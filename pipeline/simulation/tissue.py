@@ -9,8 +9,9 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from ..core.geometry import Array
-from ..core.quantities import DIFFUSIVITY
+from ..core.quantities import DIFFUSIVITY, SCALED
 from ..gradients.scheme import Scheme, TableGradient
+from ..models.signal_model import SignalModel
 from ..models.tensor import frame_products, weighting, weighting_gradient
 
 
@@ -79,6 +80,30 @@ class TensorTissue:
             return weighting_gradient(scheme.bvals, scheme.directions, by_rows)
 
         return Signals(np.exp(rows @ elements.T).reshape(len(scheme), len(steps), -1), pull_back)
+
+
+@dataclass(frozen=True)
+class UsersTissue:
+    """A ``SignalModel`` as a tissue. It has no derivatives."""
+
+    model: SignalModel
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        return tuple(self.model.changes)
+
+    def signals(
+        self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
+    ) -> Signals:
+        def after(step: Step) -> Array:
+            name = DIFFUSIVITY if step.name in SCALED else step.name
+            moves = {k: step.sign * size for k, size in self.model.changes.get(name, {}).items()}
+            return self.model.signals(scheme, frames[:, 2], **moves).T
+
+        def pull_back(by_logs: Array) -> TableGradient:
+            raise NotImplementedError
+
+        return Signals(np.stack(list(map(after, steps)), axis=1).astype(np.float32), pull_back)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from .tissue import UNCHANGED, Signals, Step
 
 FREE_DIFFUSIVITY = 3e-3
 USUAL_AXON_SHARE, PLAUSIBLE_AXON_SHARES = 0.55, (0.35, 0.7)
-_STEPS: dict[str, dict[str, float]] = {
+STEPS: dict[str, dict[str, float]] = {
     "": {},
     AXON_LOSS: {"axon_share": 0.1},
     DEMYELINATION: {"across": 0.2e-3},
@@ -80,7 +80,7 @@ class WhiteMatter:
             "across": slowness,
             "free_water": 1,
         }
-        sizes = _STEPS[step.name]
+        sizes = STEPS[step.name]
         return [
             getattr(self, k) + step.sign * scale * sizes.get(k, 0) for k, scale in scales.items()
         ]

@@ -8,6 +8,8 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from dipy.core.gradients import gradient_table
+from dipy.reconst.fwdti import FreeWaterTensorModel
 
 from dwiplan.pipeline import read_plan, read_table, write_prior
 from tests.pipeline.design.test_kurtosis import PRESENT
@@ -118,3 +120,20 @@ def test_a_thin_slab_is_corrected_in_its_plane(slices, tmp_path):
     outputs = plan(tmp_path / "bids", tmp_path / "out", *flags)
     assert np.isfinite(nib.load(outputs.path("corrected_dwi.nii.gz")).get_fdata()[cord > 0]).all()
     assert outputs.prior["AxialDiffusivity"] == pytest.approx(SMALL.truth().axial_diffusivity, 0.07)
+
+
+def test_a_real_slab_gets_free_water_as_dipy_fits_it(data, tmp_path):
+    flags = *twoshell_flags(data, 2), "--analysis", "free-water", "--stage", "validate", *QUICK
+    outputs = run_app(
+        data / "multishell", tmp_path, *flags, "--eddy-correction", "none", "--keep-outliers"
+    )
+    rows = {r["quantity"]: r for r in rows_of(outputs.path("_precision.tsv"))}
+    water = nib.load(outputs.path("free-water_param-fw_desc-validation_dwimap.nii.gz")).get_fdata()
+    stem, some = (
+        data / "multishell/sub-twoshell/dwi/sub-twoshell_dwi",
+        tuple(np.argwhere(water > 0)[:100].T),
+    )
+    table = gradient_table(np.loadtxt(f"{stem}.bval"), bvecs=np.loadtxt(f"{stem}.bvec").T)
+    theirs = FreeWaterTensorModel(table).fit(nib.load(f"{stem}.nii.gz").get_fdata()[some]).f
+    assert np.median(np.abs(water[some] - theirs)) < 0.002
+    assert 0 < float(rows["fw"]["sd"]) < 0.1 * float(rows["fw"]["mean"])

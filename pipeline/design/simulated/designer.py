@@ -1,9 +1,11 @@
 """Design by simulated fits."""
 
 from ...core.defaults import with_defaults
+from ...gradients.scheme import Scheme
 from ...models.prior import Prior
 from ..cautions import no_better_table
 from ..designer import Designed, Designer
+from ..figures import Figures
 from ..goal import Goal
 from ..last_check import FULL
 from .search import improve_table
@@ -16,13 +18,16 @@ class FitDesigner(Designer):
 
     def design(self, prior: Prior, goal: Goal) -> Designed:
         """The best table; or the present protocol, if even the best does harm."""
-        settings, present = goal.settings, goal.protocol
         for caution in _CAUTIONS:
             scheme = improve_table(goal, caution, self.progress)
             figures = self.judged(scheme, goal)
-            is_broken = figures.last_check and figures.last_check.broken_guards
-            if not is_broken:
+            if not (figures.last_check and figures.last_check.broken_guards):
                 break
+        return self.unless_harmful(scheme, figures, goal)
+
+    def unless_harmful(self, scheme: Scheme, figures: Figures, goal: Goal) -> Designed:
+        settings, present = goal.settings, goal.protocol
+        is_broken = figures.last_check and figures.last_check.broken_guards
         does_harm = is_broken or (figures.scan_time_ratio or 0) > 1
         prescribed = settings.counts_given or settings.b_value not in (None, "auto")
         if does_harm and len(scheme) == len(present) and not prescribed:

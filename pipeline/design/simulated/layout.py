@@ -28,7 +28,7 @@ class Layout:
     fixed: Array | None = None
 
 
-def _length(goal: Goal) -> int:
+def table_length(goal: Goal) -> int:
     """As asked for, else as many as today. A budget includes the volumes that are kept."""
     settings = goal.settings
     if settings.counts_given:
@@ -86,7 +86,7 @@ def _b_values(goal: Goal, volumes: int) -> Layout:
 
 
 def layout_for(goal: Goal) -> Layout:
-    layout, settings = _b_values(goal, _length(goal)), goal.settings
+    layout, settings = _b_values(goal, table_length(goal)), goal.settings
     require(layout.volumes <= MAX_DIRECTIONS, f"--improve is limited to {MAX_DIRECTIONS} volumes")
     most = settings.directions if settings.counts_given else layout.volumes - 1
     kept = f", besides the {goal.kept.sum()} volumes that are kept" if goal.kept.any() else ""

@@ -1,0 +1,235 @@
+"""An evolution strategy over the family (after Hansen 2016), within a budget of time.
+
+A stand-in proposes, and is corrected by what the real fit finds of each proposal. If the real fit
+is quick enough, it then searches on by itself. Only a table that it has judged can be chosen.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from ...core.geometry import Array, frame_of
+from ...core.parallel import Progress, process_map, thread_map
+from ...gradients.ordering import arrange
+from ...gradients.scheme import Scheme
+from ...simulation.scan_time import Performance, Sampling, simulate_fits
+from ..goal import SEARCH, Case, Goal
+from ..judge import Outcome, require_response
+from ..kept_shells import with_kept_volumes
+from ..practical import allowed_separation, make_practical
+from ..requirements import TIME, requirements_of
+from ..simulated.constraints import Constraints
+from ..tracts import central_axis
+from .family import family_for
+from .stand_ins import StandIn, stand_in_for
+
+_POPULATION, _GENERATIONS, _FEWEST_GENERATIONS = 12, 42, 5
+_FIRST_STEP, _REFINING_STEP, _LAST_STEP = 0.9, 0.5, 0.25
+_TRIAL_VOXELS, _FEWEST_VOXELS, _CHECK_BATCHES = 4000, 500, 32
+_PROPOSALS = 3
+_FAILED = 5.0  # a figure that could not be found
+_TIME_FOR_CHECKS = 2.5  # the last proposal's check and the last check, in checks of one table
+
+_DUAL_STEPS = 5  # of the multipliers, in each generation
+
+# Each requirement's figure at each of these points, on the noise of one draw.
+Trial = Callable[[Sequence[Array], int], Sequence[Array]]
+
+
+class _OutOfTime(Exception):
+    """The budget is spent."""
+
+
+def _evolved(
+    trial: Trial,
+    constraints: Constraints,
+    start: Array,
+    step: float,
+    generations: int,
+    rng: np.random.Generator,
+) -> Iterator[Array]:
+    """The best estimate after each generation, whose mirrored pairs meet the same noise.
+
+    Multipliers make the cost linear in the figures. A steep penalty would turn their noise into a
+    wide margin.
+    """
+    weights = np.maximum(np.log(_POPULATION / 2 + 0.5) - np.log(np.arange(_POPULATION) + 1), 0)
+    means, multipliers = [start], constraints.first_multipliers()
+    for size in np.geomspace(step, _LAST_STEP, generations):
+        moves = size * rng.normal(size=(_POPULATION // 2, len(start)))
+        points = np.clip(means[-1] + np.vstack([moves, -moves]), -4, 4)
+        figures = np.array(trial(list(points), int(rng.integers(2**31))))
+        typical = np.median(figures, axis=0)
+        for _ in range(_DUAL_STEPS):
+            multipliers = constraints.updated(multipliers, typical)
+        costs = figures @ constraints.weights(multipliers, typical) + 1e3 * (
+            figures >= _FAILED
+        ).all(axis=1)
+        means.append(weights @ points[np.argsort(costs)] / weights.sum())
+        yield np.mean(means[-max(len(means) // 5, 1) :], axis=0)
+
+
+class Search:
+    """``best`` is the best point that the real fit has checked, with its score."""
+
+    def __init__(self, goal: Goal, seconds: float | None, progress: Progress | None) -> None:
+        self.started, self.seconds, self.progress = time.monotonic(), seconds, progress
+        self.frame = frame_of(central_axis(goal.prior))
+        self.goal, self.family = goal.rotated(self.frame), family_for(goal)
+        self.rng = np.random.default_rng([goal.settings.seed, SEARCH])
+        self.checking = self.goal.sampling(_CHECK_BATCHES, SEARCH)
+        self.present = self._simulated(self.checking, None)
+        self.check_seconds = time.monotonic() - self.started
+        for own in self.present.values():
+            require_response(own, goal.analysis)
+        self.requirements = [
+            each
+            for case, own in self.present.items()
+            for each in requirements_of(self.goal, case, own)
+        ]
+        self.best: tuple[float, Array] | None = None
+        self.done = 0
+
+    def _whole(self, point: Array) -> Scheme:
+        return with_kept_volumes(self.family.table(point), self.goal.protocol, self.goal.kept)
+
+    def _simulated(self, sampling: Sampling, point: Array | None) -> dict[Case, Performance]:
+        """By the real fit. Without a point, of the present protocol."""
+        goal, found = self.goal, {}
+        for case in goal.cases:
+            table = (
+                goal.present_table(case)
+                if point is None
+                else goal.with_noise(self._whole(point), case)
+            )
+            found[case] = simulate_fits(
+                [table], case.tract, goal.analysis, sampling, case.detected
+            )[0]
+        return found
+
+    def _figures(self, ours: dict[Case, Performance], present: dict[Case, Performance]) -> Array:
+        """Each requirement's figure. One that outliers carry counts as a loss."""
+        figures = []
+        for each in self.requirements:
+            name = each.quantity.name
+            outcome = Outcome(each.quantity, ours[each.case][name], present[each.case][name])
+            is_blind = not all(
+                np.any(x) for x in (outcome.ours.variances, *outcome.ours.responses.values())
+            )
+            value = np.nan if is_blind else each.value({name: outcome})
+            is_unsteady = each.measure == TIME and outcome.has_outliers
+            figures.append(max(value, 0.3) if is_unsteady else value)
+        return np.nan_to_num(figures, nan=_FAILED)
+
+    def _real_figures(self, sampling: Sampling, point: Array) -> Array:
+        if self.goal.analysis.can_fit(self.family.table(point)):
+            # The fit has taken the present protocol, so what it raises now is this table's fault.
+            with suppress(ValueError, ArithmeticError):
+                return self._figures(self._simulated(sampling, point), self.present)
+        return np.full(len(self.requirements), _FAILED)
+
+    @property
+    def seconds_left(self) -> float:
+        """For the search, once the checks that must follow it are set aside."""
+        spent = time.monotonic() - self.started
+        return (self.seconds or np.inf) - spent - _TIME_FOR_CHECKS * self.check_seconds
+
+    def _report(self, steps: int) -> None:
+        self.done += steps
+        if self.progress:
+            spent = (time.monotonic() - self.started) / (self.seconds or np.inf)
+            self.progress(min(max(self.done, round(100 * spent)), 90), 100)
+
+    def _check(self, point: Array) -> Array:
+        figures = self._real_figures(self.checking, point)
+        score = self.constraints.score(figures)
+        if (figures < _FAILED).any() and (self.best is None or score < self.best[0]):
+            self.best = score, point
+        self._report(2)
+        return figures
+
+    def _propose(self, stand_in: StandIn) -> None:
+        def simulated(point: Array | None, draw: int) -> dict[Case, Performance]:
+            goal, table = self.goal, self.goal.protocol if point is None else self._whole(point)
+            return {case: stand_in(goal.with_noise(table, case), case, draw) for case in goal.cases}
+
+        def trial(offsets: Array, points: Sequence[Array], draw: int) -> list[Array]:
+            present = simulated(None, draw)
+            return [self._figures(simulated(point, draw), present) + offsets for point in points]
+
+        point, offsets = np.zeros(self.family.size), [np.zeros(len(self.requirements))]
+        for number in range(_PROPOSALS):
+            step, generations = (
+                (_REFINING_STEP, _GENERATIONS // 5)
+                if number
+                else (_FIRST_STEP, 2 * _GENERATIONS // 3)
+            )
+            corrected = partial(trial, np.mean(offsets[1:] or offsets, axis=0))
+            for estimate in _evolved(
+                corrected, self.constraints, point, step, generations, self.rng
+            ):
+                point = estimate
+                if self.seconds_left < 0:
+                    break
+            expected = [self._figures(simulated(point, k), simulated(None, k)) for k in range(6)]
+            offsets.append(self._check(point) - np.mean(expected, axis=0))
+            if self.seconds_left < 0:
+                raise _OutOfTime
+        self._check(0.6 * point)  # nearer today's protocol, for what the stand-in cannot see
+
+    def _search_by_fits(self) -> None:
+        per_voxel = self.check_seconds / (self.checking.batches * self.checking.batch_size)
+        affordable = 0.8 * (self.seconds_left - 2 * self.check_seconds) / per_voxel / _POPULATION
+        voxels = int(np.clip(affordable / _GENERATIONS, _FEWEST_VOXELS, _TRIAL_VOXELS))
+        generations = int(min(affordable / voxels, _GENERATIONS))
+        if self.best and (generations < _GENERATIONS // 3 or voxels < 2 * _FEWEST_VOXELS):
+            return  # so few fits would only blur the proposal
+        spread_over = process_map if self.goal.forks else thread_map
+
+        def trial(points: Sequence[Array], draw: int) -> list[Array]:
+            sampling = Sampling(1, (self.goal.settings.seed, SEARCH, draw), 1, voxels)
+            figures_at = partial(self._real_figures, sampling)
+            return spread_over(figures_at, points, self.checking.threads)
+
+        start, step = (
+            (self.best[1], _REFINING_STEP)
+            if self.best
+            else (np.zeros(self.family.size), _FIRST_STEP)
+        )
+        generations = max(generations, _FEWEST_GENERATIONS)
+        for number, point in enumerate(
+            _evolved(trial, self.constraints, start, step, generations, self.rng), 1
+        ):
+            self._report(3)
+            if number % 4 == 0 or number == generations or self.seconds_left < 0:
+                self._check(point)
+            if self.seconds_left < 0:
+                raise _OutOfTime
+
+    def run(self) -> str | None:
+        """Search, and say what ended the search early, if anything did."""
+        if not any(each.is_aim for each in self.requirements):
+            return None
+        self.constraints = Constraints(self.requirements, caution=1.2)
+        try:
+            if stand_in := stand_in_for(self.goal):
+                self._propose(stand_in)
+            self._search_by_fits()
+        except _OutOfTime:
+            return "its time ran out"
+        except KeyboardInterrupt:
+            return "it was interrupted"
+        return None
+
+    def table(self) -> Scheme | None:
+        """The best table in playing order, turned onto the prior's fibres."""
+        if self.best is None:
+            return None
+        draft = self.family.table(self.best[1])
+        own = draft[draft.bvals > 0]
+        separation = allowed_separation(len(own), self.goal.settings.min_separation)
+        directions = make_practical(own.directions, separation, self.rng)
+        return arrange(directions, own.bvals, len(draft) - len(own), self.frame.T)

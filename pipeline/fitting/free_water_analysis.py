@@ -1,0 +1,169 @@
+"""The free-water tensor model (Hoy et al. 2014): our copy of DIPY's fit, and DIPY itself.
+
+    S = S0 [(1 - w) exp(-b gᵀ D g) + w exp(-b D_free)]
+
+The tensor's quantities are those of the tissue, without the free water w.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.geometry import Array
+from ..core.notices import Notice
+from ..core.quantities import ANGLE, OEDEMA, TENSOR_MEASURES, Quantity
+from ..gradients.scheme import Scheme, TableGradient, fits_tensor
+from ..models.tensor import log_design
+from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
+from .log_linear import NormalEquations, fit_logs
+from .tensor_analysis import DipyTensor
+from .tensor_metrics import TensorMetrics, Values
+
+_QUANTITIES = (
+    # The fit takes oedema out of the tissue's values.
+    *(replace(q, changes=tuple(c for c in q.changes if c != OEDEMA)) for q in TENSOR_MEASURES),
+    Quantity("fw", (OEDEMA,), "free water", key="FreeWater", extra_bias=0.1),
+    ANGLE,
+)
+_FREE, _ALL_WATER = 3.0, 2.7  # µm²/ms; from the second MD up, DIPY takes a voxel for pure water
+_ROUNDS, _FIRST_SHARE, _LARGEST_SHARE = 7, 0.15, 0.98
+
+
+class _LeastSquares:
+    """Fits S = T + a F to signals (volumes, voxels), where a ≥ 0.
+
+    T is the tissue's signal, whose logarithm is linear in ``tissue``, and F that of free water.
+    """
+
+    def __init__(self, signals: Array, scheme: Scheme, present: Array | None) -> None:
+        self.design = log_design(scheme).astype(signals.dtype)
+        self.free = np.exp(-1e-3 * _FREE * scheme.bvals).astype(signals.dtype)[:, None]
+        self.used = np.ones_like(signals) if present is None else present.astype(signals.dtype)
+        plain = fit_logs(self.design, np.log(np.maximum(signals, 1e-3)), "dipy", present).parameters
+        self.is_water = plain[1:4].mean(axis=0) > _ALL_WATER
+        self.water = _FIRST_SHARE * np.exp(np.minimum(plain[0], 20))
+        rest = np.maximum(signals - self.water * self.free, 0.2 * np.abs(signals) + 1e-3)
+        self.tissue = fit_logs(self.design, np.log(rest), "dipy", present).parameters
+        for _ in range(_ROUNDS):
+            self._step(signals)
+
+    def _linearised(self) -> tuple[Array, NormalEquations, Array, Array]:
+        """T, its normal equations, how its parameters mimic F, and the part of F that they miss."""
+        own = np.exp(np.clip(self.design @ self.tissue, -20, 20))
+        normal = NormalEquations(self.design, self.used * own * own + np.float32(1e-4))
+        mimic = normal.solve(self.design.T @ (self.used * own * self.free))
+        return own, normal, mimic, self.used * (self.free - own * (self.design @ mimic))
+
+    def _step(self, signals: Array) -> None:
+        """Gauss-Newton. The water's step comes first, so that it can be held within its limits."""
+        own, normal, mimic, missed = self._linearised()
+        residuals = self.used * (signals - own - self.water * self.free)
+        total = self.water + np.exp(np.minimum(self.tissue[0], 20))
+        step = (missed * residuals).sum(axis=0) / ((missed * missed).sum(axis=0) + 1e-6)
+        step = np.clip(
+            step,
+            np.maximum(-self.water, -0.25 * total),
+            0.3 * (_LARGEST_SHARE * total - self.water),
+        )
+        move = normal.solve(self.design.T @ (own * residuals)) - step * mimic
+        self.water, self.tissue = self.water + step, self.tissue + np.clip(move, -1, 1)
+
+    @property
+    def share(self) -> Array:
+        return np.asarray(self.water / (self.water + np.exp(np.minimum(self.tissue[0], 20))))
+
+    def by_signals(self, by_tensor: Array, by_share: Array) -> Array:
+        """From a gradient by the tensor and by w to one by the signals, to first order."""
+        (own, normal, mimic, missed), share = self._linearised(), self.share
+        by_tissue = np.vstack([-by_share * share * (1 - share), by_tensor]).astype(own.dtype)
+        by_water = by_share * (1 - share) ** 2 / np.exp(np.clip(self.tissue[0], -20, 20))
+        by_water = (by_water - (by_tissue * mimic).sum(axis=0)) * (self.water > 0)
+        through_water = missed * by_water / ((missed * missed).sum(axis=0) + 1e-6)
+        return np.asarray(self.used * own * (self.design @ normal.solve(by_tissue)) + through_water)
+
+
+class FreeWaterAnalysis(DifferentiableAnalysis):
+    """Nonlinear least squares, as in DIPY's ``FreeWaterTensorModel``."""
+
+    quantities = _QUANTITIES
+    needs = "free water cannot be fitted to one shell; it needs two, such as b = 500 and 1500"
+    in_methods = "free-water tensor fits (Hoy et al. 2014)"
+    map_sidecar = "Tissue tensor with free water", "Nonlinear least squares, as in DIPY"
+    caution = Notice(
+        "one-purpose", "This table serves this tract and the free-water fit, and not tractography."
+    )
+    fits_high_b = True
+    has_bound = False
+    guides_search = False
+    offers_usual = True
+    free_water = 0.15
+    also_detects = (OEDEMA,)
+    usual_b_values = (500.0, 1500.0)
+    default_shells = fewest_shells = 2
+    fewest_directions = 12
+    keeps_top_b = True
+    is_slow = True
+    batch_size = 1000
+
+    def batches_for(self, voxels: int) -> tuple[int, int]:
+        return max(voxels // (3 * self.batch_size), 2), self.batch_size
+
+    def can_fit(self, scheme: Scheme) -> bool:
+        shells = scheme.shell_values()
+        several = scheme.b0_count > 0 and len(shells) > 1 and shells[-1] > 1.2 * shells[0]
+        return several and fits_tensor(scheme.directions[scheme.weighted])
+
+    def design_matrix(self, scheme: Scheme) -> Array:
+        """The last column is free water's share of a typical signal."""
+        return np.column_stack([log_design(scheme), np.exp(-2.2e-3 * scheme.bvals)])
+
+    def differentiate(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Fitted:
+        fit = _LeastSquares(signals, scheme, present)
+        metrics = TensorMetrics(fit.tissue[1:] * ~fit.is_water, fibres, self.name)
+
+        def pull_back(by_values: Values) -> SignalGradient:
+            by_signals = fit.by_signals(
+                np.nan_to_num(metrics.pull_back(by_values)), by_values["fw"]
+            )
+            unknown = np.full((len(scheme), 4), np.nan)  # it guides no search
+            return SignalGradient(
+                by_signals * signals * ~fit.is_water, TableGradient(unknown[:, :3], unknown[:, 3])
+            )
+
+        return Fitted(metrics.values() | {"fw": np.where(fit.is_water, 1.0, fit.share)}, pull_back)
+
+    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+        present, measured = np.isfinite(signals.T), np.nan_to_num(signals.T).astype(float)
+        if rician:
+            measured = np.sqrt(np.maximum(measured**2 - 1, 0.05))
+        scale = np.maximum(measured.max(axis=0), 1e-30) / 30
+        fit = _LeastSquares(measured / scale, scheme, present)
+
+        def predict(table: Scheme) -> Array:
+            tissue = np.exp(np.minimum(log_design(table) @ fit.tissue, 5))
+            return np.asarray(
+                (scale * (tissue + fit.water * np.exp(-1e-3 * _FREE * table.bvals)[:, None])).T
+            )
+
+        return predict
+
+    def real_program(self) -> Analysis | None:
+        return DipyFreeWater()
+
+
+class DipyFreeWater(DipyTensor):
+    """DIPY's own ``FreeWaterTensorModel``, which fits one voxel at a time."""
+
+    quantities = _QUANTITIES
+    voxels = 1000
+
+    def _fit_model(self, table: Any, signals: Array) -> Any:
+        from dipy.reconst.fwdti import FreeWaterTensorModel
+
+        return FreeWaterTensorModel(table).fit(signals)
+
+    def _values(self, fit: Any) -> Values:
+        return super()._values(fit) | {"fw": fit.f}
