@@ -7,6 +7,7 @@ from pathlib import Path
 
 from . import (
     accuracy,
+    any_fit,
     bound,
     checks,
     design,
@@ -50,6 +51,10 @@ COMPARISONS = {
     "improve": improve.figures,
     "kurtosis": kurtosis.figures,
     "real-noise": real_noise.figures,
+    "free-water": any_fit.free_water,
+    "own-tensor": any_fit.tensor,
+    "noddi": any_fit.noddi,
+    "ivim": any_fit.ivim,
     "null": null.figures,
     "search": search.figures,
     "preliminary": preliminary.figures,
