@@ -2,8 +2,9 @@
 
 import sys
 
-from dwiplan.pipeline import DesignSettings, plan_scan, write_table
+from dwiplan.pipeline import DesignSettings, ScannerSettings, plan_scan, write_table
 
 plan = plan_scan(sys.argv[1], DesignSettings(improve=("fa",), shells=2))
+plan = plan.for_scanner(ScannerSettings(vendors=("siemens",)))
 print(plan.id, plan.verdict, *plan.warnings, sep="\n")
 print(*write_table(plan.scheme, sys.argv[2]), sep="\n")

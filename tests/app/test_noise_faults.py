@@ -9,12 +9,14 @@ import pytest
 from dwiplan.pipeline import DesignSettings, plan_scan
 from dwiplan.pipeline.simulation.phantom import S0
 from tests.altered_scans import PATHS, by_mppca, halves, moved, with_data, written
+from tests.sharing import shared
 from tests.support import (
     SMALL,
     UNIFORM,
     as_scan,
     dwiplan,
     real_cord,
+    real_stem,
     run_app,
     save_image,
     write_atlas,
@@ -99,11 +101,16 @@ def test_a_plan_from_a_denoised_scan_says_so_in_its_verdict(cord, program, tmp_p
     assert "rough: the scan was denoised" in plan.verdict.reason
 
 
+@shared
+def clean_eigenvalues():
+    return plan_scan(real_stem("sub-01").with_suffix(".nii.gz")).prior.eigenvalues
+
+
 @pytest.mark.parametrize("gain", [1.15, 1.3])
 def test_appended_references_give_the_clean_values(gain, cord, tmp_path):
     data = cord[0].data * np.where(np.arange(35) >= 31, gain, 1)
     plan = plan_scan(written(with_data(cord[0], data), tmp_path) / IMAGE)
-    assert (plan.prior.axial, plan.prior.radial) == pytest.approx((1.97e-3, 0.279e-3), abs=0.025e-3)
+    assert plan.prior.eigenvalues == pytest.approx(clean_eigenvalues(), abs=0.025e-3)
     assert any("at volume 31" in warning for warning in plan.warnings)
 
 

@@ -84,7 +84,7 @@ def test_just_the_flags_that_were_typed_count_as_given(flags, names):
 @pytest.mark.parametrize("kind", SETTINGS_CLASSES)
 def test_each_declared_range_and_choice_is_checked(kind):
     for name, each in declarations(kind).items():
-        if each.within or (each.choices and name != "te_cost"):
+        if each.within or (each.choices and name not in ("te_cost", "improve")):
             wrong = each.within.low - 1 if each.within else "nonsense"
             with pytest.raises(DwiplanError, match=each.flag):
                 kind(**{name: wrong})

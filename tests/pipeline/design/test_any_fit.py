@@ -195,7 +195,7 @@ def test_a_tissue_and_a_change_of_ones_own(short_search, tmp_path):
 
 def test_the_best_checked_table_is_kept_at_ctrl_c_or_when_time_is_up(short_search):
     def interrupt(done, _):
-        if 4 <= done < 100:
+        if 40 <= done < 100:
             raise KeyboardInterrupt
 
     interrupted, hurried = (

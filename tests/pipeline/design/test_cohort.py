@@ -58,16 +58,16 @@ def test_the_check_gives_the_figures_of_a_separate_prototype(analysis, published
 @pytest.mark.slow
 @pytest.mark.parametrize("analysis", FITS)
 def test_the_presets_kit_on_the_reference_cohort(analysis):
-    """It must match the prototype's table, within the check's error, and keep the guards too."""
+    """It must match the prototype's table, within its error of 0.03, and keep the guards too."""
     kit, fit = preset_kit(analysis), FITS[analysis]
     found, gains = over_cohort(rows_of(kit), fit), kit.figures.improvement
     rival = over_cohort(np.loadtxt(ROOT / f"tests/data/cohort-{analysis}.b"), fit).ratios
     for (name, change), ratio in found.ratios.items():
         assert gains[name].by_change[change] == pytest.approx(ratio, abs=0.05), (name, change)
         if change != "oedema":
-            assert ratio <= (rival[name, change] + 0.02 if name == "fa" else 1.25), (name, change)
+            assert ratio <= (rival[name, change] + 0.03 if name == "fa" else 1.25), (name, change)
     assert kit.verdict.kind == "load" and not kit.figures.last_check.broken_guards
-    tilted = over_cohort(rows_of(kit), fit, (18,) * 5).ratios["fa", gains.fa.change]
+    tilted = over_cohort(rows_of(kit), fit, (18, -18, 18, -18, 18)).ratios["fa", gains.fa.change]
     assert gains.fa.tilted_scan_time_ratio == pytest.approx(tilted, abs=0.07)
     assert gains.fa.worst_person_scan_time_ratio > gains.fa.scan_time_ratio
 

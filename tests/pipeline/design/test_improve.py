@@ -140,7 +140,7 @@ def test_the_cone_loses_its_noise_before_it_gets_its_margin():
 )
 def test_contradictions(choices, words):
     with pytest.raises(DwiplanError, match=words):
-        DesignSettings(**choices)
+        design_table(PRIOR, DesignSettings(**choices))
 
 
 @pytest.mark.parametrize("improve", [None, ("fa",)])

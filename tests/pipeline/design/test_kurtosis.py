@@ -212,7 +212,7 @@ def test_the_verdict_claims_no_unsure_gain(plan):
     gains["mk"] = structs.replace(gains["rk"], scan_time_ratio=0.5, cautious_scan_time_ratio=0.93)
     figures = structs.replace(plan.figures, improvement=ByQuantity(gains))
     claim, _, caveat = verdict_on(figures, plan.settings, plan.frame).reason.partition("or less.")
-    assert "mean kurtosis" not in claim and "mean kurtosis may need 93 %" in caveat
+    assert "mean kurtosis" not in claim and "mean kurtosis (mkt) may need 93 %" in caveat
 
 
 @pytest.mark.slow

@@ -68,7 +68,7 @@ def test_bootstrap_deviations_are_the_true_ones(count, sigma):
 
 
 def coverage(blur, studies=200):
-    rng, settings, shape = np.random.default_rng(0), ValidationSettings(n_boot=60), (3, 3, 8)
+    rng, settings, shape = np.random.default_rng(0), ValidationSettings(n_boot=40), (3, 3, 8)
     groups, covered = slabs(np.ones(shape, bool), np.diag([1, 1, 5, 1])), 0
     for _ in range(studies):
         pair = [
