@@ -71,7 +71,9 @@ def _steady_volumes(levels: Array, terms: Array, scheme: Scheme) -> Array:
         residuals = (levels - terms @ np.linalg.lstsq(terms[used], levels[used])[0])[
             scheme.weighted
         ]
-        odd = np.abs(residuals - ndimage.median_filter(residuals, 5, mode="mirror"))
+        # SciPy 1.15's own median filter corrupts memory on a short array.
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(residuals, 2, "reflect"), 5)
+        odd = np.abs(residuals - np.median(windows, axis=1))
         used[scheme.weighted] = odd < max(6 * np.median(odd), 0.03)
     return used
 
