@@ -58,19 +58,23 @@ def _unevenness(detail: Array, share: float) -> float:
     return float(np.quantile(np.log(weak.mean(axis=1)) - np.log(weak).mean(axis=1), 0.15))
 
 
-def noise_unevenness(scan: Scan, share: float = 0.6) -> float | None:
-    """About 1 if the volumes' noise is independent; None if the scan is too small to tell.
+def _shares_noise(scan: Scan) -> bool:
+    """Whether the volumes' noise is not independent. False if the scan is too small to tell.
 
     Independent noise fills all components over the volumes alike. A denoiser keeps a few.
     """
     volumes = scan.scheme.main_shell[: _VOLUMES[1]]
+    limits = {0.6: DENOISED_UNEVENNESS, 1.0: _REGRESSED_UNEVENNESS}
     for side in _SIDES if len(volumes) >= _VOLUMES[0] else ():
         if len(patches := _patches(scan, volumes, side)) < _PATCHES[0]:
             break
         if (detail := _fine_detail(patches)) is not None:
             pure = np.random.default_rng(0).normal(size=(_PATCHES[1], *detail.shape[1:]))
-            return _unevenness(detail, share) / _unevenness(pure, share)
-    return None
+            return any(
+                _unevenness(detail, share) / _unevenness(pure, share) > most
+                for share, most in limits.items()
+            )
+    return False
 
 
 def _image_types(scan: Scan) -> set[str]:
@@ -82,9 +86,7 @@ def sign_of_denoising(scan: Scan) -> str | None:
     """In words, what shows that a scan was denoised."""
     if scan.sidecar.deep_learning or _image_types(scan) & _DENOISING_TYPES:
         return "its sidecar says so"
-    limits = {0.6: DENOISED_UNEVENNESS, 1.0: _REGRESSED_UNEVENNESS}
-    uneven = any((noise_unevenness(scan, share) or 1) > most for share, most in limits.items())
-    return "its volumes share their noise" if uneven else None
+    return "its volumes share their noise" if _shares_noise(scan) else None
 
 
 def is_real_valued(scan: Scan, sigma: float) -> bool:
