@@ -160,9 +160,11 @@ def _is_still(warp: Warp, parameters: Array, main: Array) -> bool:
 
 def _without_faint_strain(warp: Warp, parameters: Array, main: Array) -> Array:
     """A cord's shifts alone, if its turns and strains are no more than a still one's."""
+    if not warp.slicewise:
+        return parameters
     is_shift = warp.mixing[:, :2].any(axis=(0, 1))
     strain = np.mean([warp.typical_move(row * ~is_shift) for row in parameters[main]])
-    return parameters * is_shift if warp.slicewise and strain < _STILL_STRAIN else parameters
+    return parameters * is_shift if strain < _STILL_STRAIN else parameters
 
 
 def estimate_motion(
