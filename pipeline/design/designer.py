@@ -11,7 +11,7 @@ from ..models.prior import Prior
 from .bound.gain import assess_against_present, uniform_twin
 from .figures import Figures
 from .goal import Goal
-from .last_check import Effort, with_last_check
+from .last_check import BRIEF, Effort, with_last_check
 
 
 class Designed(NamedTuple):
@@ -40,9 +40,7 @@ class Designer(ABC):
 
     def judged(self, scheme: Scheme, goal: Goal) -> Figures:
         """A table's figures by the bound and in the study's own fit."""
-        return self.judged_with(self.effort, scheme, goal)
-
-    def judged_with(self, effort: Effort, scheme: Scheme, goal: Goal) -> Figures:
+        effort = BRIEF if goal.analysis.is_users else self.effort
         twin = uniform_twin(scheme, goal.prior)
         figures = assess_against_present(scheme, twin, goal.prior, goal.settings)
         return with_last_check(figures, scheme, goal, effort)

@@ -1,21 +1,16 @@
 """Design for a fit without derivatives."""
 
 from ...core.notices import Notice
-from ...gradients.scheme import B_STEP, Scheme
+from ...gradients.scheme import B_STEP
 from ...models.prior import Prior
 from ..designer import Designed
-from ..figures import Figures
 from ..goal import Goal
 from ..kept_shells import PERFUSION_B, with_kept_volumes
-from ..last_check import BRIEF
 from ..simulated.designer import FitDesigner
 from .search import Search
 
 
 class AnyFitDesigner(FitDesigner):
-    def judged(self, scheme: Scheme, goal: Goal) -> Figures:
-        return self.judged_with(BRIEF if goal.analysis.is_users else self.effort, scheme, goal)
-
     def design(self, prior: Prior, goal: Goal) -> Designed:
         goal.require_fittable()
         search = Search(goal, self.seconds, self.progress)
