@@ -11,7 +11,7 @@ import numpy as np
 from ..core.defaults import is_given
 from ..core.design_settings import DesignSettings, Hardware
 from .prior import Prior, ScanFacts
-from .timing import GYROMAGNETIC_RATIO, Timing, best_timing, reference_b
+from .timing import DEFAULT_B_VALUE, GYROMAGNETIC_RATIO, Timing, best_timing, reference_b
 
 CONSOLE, SIDECAR, MODEL = "console", "sidecar", "model"
 # In mT/m. They give the shortest and the longest echo times of spine-generic's scanners.
@@ -62,7 +62,7 @@ def _bipolar_pulses(b_value: float, strength: float) -> float:
 def _bipolar(facts: ScanFacts, hardware: Hardware) -> list[Curve]:
     """With the stated gradients, and with ones so weak that they fill the whole echo time."""
     fixed = hardware.excitation / 2 + 2 * hardware.refocusing + hardware.readout_range[0]
-    b_value = facts.b_value or 1000.0
+    b_value = facts.b_value or DEFAULT_B_VALUE
     stated = _bipolar_pulses(b_value, hardware.gradient_strength)
     longest = max(facts.echo_time - fixed, 1.0) if facts.echo_time else stated
     pulses = [min(stated, longest)] + ([] if is_given(hardware, "gradient_strength") else [longest])
