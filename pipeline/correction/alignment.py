@@ -11,6 +11,7 @@ _ITERATIONS = 10
 _COARSE_POINTS = 12_000
 _TIE_BREAK = 0.003  # of the match, for each step
 _SETTLED = 0.01  # voxels
+_SPACE = (1, 2, 3)  # the axes of a box; the first one numbers the groups
 
 
 def _less_mean(values: Array, weights: Array) -> Array:
@@ -35,17 +36,21 @@ def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Arra
     around = (np.moveaxis(np.indices(tuple(box + 2 * steps)), 0, -1) - steps) * stride
     values = sample_linear(moving, warp.points[:, 0, None, None, None] + around)
 
-    def correlate(image: Array, mask: Array) -> Array:
-        """Only the shifts that do not wrap around are kept."""
-        size, axes = [fft.next_fast_len(side, True) for side in image.shape[1:]], (1, 2, 3)
-        spectra = fft.rfftn(image, size, axes) * fft.rfftn(mask, size, axes).conj()
-        return np.asarray(fft.irfftn(spectra, size, axes)[:, *map(slice, 2 * steps + 1)])
-
-    total = np.maximum(weights.sum(axis=(1, 2, 3), keepdims=True), 1e-12)
-    variance = (correlate(values**2, weights) - correlate(values, weights) ** 2 / total).sum(axis=0)
-    match = correlate(values, pattern).sum(axis=0) / np.sqrt(
-        np.maximum(variance, 1e-9 * variance.max() + 1e-30)
+    size = [fft.next_fast_len(side, True) for side in values.shape[1:]]
+    of_values, of_squares, of_weights, of_pattern = (
+        fft.rfftn(image, size, _SPACE) for image in (values, values**2, weights, pattern)
     )
+
+    def correlate(image: Array, mask: Array) -> Array:
+        """From two spectra. Only the shifts that do not wrap around are kept."""
+        whole = fft.irfftn(image * mask.conj(), size, _SPACE)
+        return np.asarray(whole[:, *map(slice, 2 * steps + 1)])
+
+    total = np.maximum(weights.sum(axis=_SPACE, keepdims=True), 1e-12)
+    squares = correlate(of_squares, of_weights) - correlate(of_values, of_weights) ** 2 / total
+    variance = squares.sum(axis=0)
+    spread = np.sqrt(np.maximum(variance, 1e-9 * variance.max() + 1e-30))
+    match = correlate(of_values, of_pattern).sum(axis=0) / spread
     if not match.max() > 0:
         return warp.shifted(np.zeros(3))
     # Along a uniform tract, every shift matches equally well.

@@ -4,6 +4,8 @@ The background may be masked, filtered or raised by many coils, and one b=0 volu
 so neither is relied on.
 """
 
+from functools import lru_cache
+
 import msgspec
 import numpy as np
 from scipy import ndimage, special
@@ -53,12 +55,18 @@ class Noise(Record, frozen=True, kw_only=True):
         return not (self.denoised or self.level_doubt or self.clipped > BADLY_CLIPPED)
 
 
-def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
-    """Variance of a magnitude over σ², given its mean (Koay and Basser 2006)."""
+@lru_cache(maxsize=8)
+def _magnitude_moments(coils: float) -> tuple[Array, Array]:
+    """A table of a magnitude's mean over σ, and of its variance over σ²."""
     snr = np.linspace(0, 40, 400)
     scale = np.sqrt(2) * np.exp(special.gammaln(coils + 0.5) - special.gammaln(coils))
     means = scale * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
-    return np.asarray(np.interp(mean_over_sigma, means, 2 * coils + snr**2 - means**2))
+    return means, 2 * coils + snr**2 - means**2
+
+
+def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
+    """Variance of a magnitude over σ², given its mean (Koay and Basser 2006)."""
+    return np.asarray(np.interp(mean_over_sigma, *_magnitude_moments(coils)))
 
 
 def fit_residuals(

@@ -100,9 +100,10 @@ class Scan:
 
     def mean(self, volumes: Array) -> Array:
         """The mean image of some volumes, without their missing values."""
-        total, count = np.zeros((2, *self.shape), dtype=np.float32)
+        total = np.zeros_like(self.data[..., 0], dtype=np.float32)  # in the data's memory order
+        count = np.zeros_like(total)
         for volume in np.arange(len(self.scheme))[volumes]:
             present = np.isfinite(self.data[..., volume])
             total += np.where(present, self.data[..., volume], 0)
             count += present
-        return np.asarray(total / np.maximum(count, 1))
+        return np.ascontiguousarray(total / np.maximum(count, 1))
