@@ -23,9 +23,13 @@ from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.scans.scan import Scan
 from dwiplan.pipeline.simulation.phantom import Phantom
 
+from .sharing import shared
+
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("DWIPLAN_TEST_DATA", ROOT.parent / "shared" / "data"))
 BIN = Path(sys.executable).parent
+# The commands as a process of their own, for tests that look at no figure.
+UNDRAWN = sys.executable, ROOT / "tests/pictures.py"
 SMALL = Phantom(shape=(36, 30, 6), motion=0.3)
 UNIFORM = arrange(minimum_energy(30), 1000, 5)
 # From MRtrix3's dwi2tensor in the rough masks, without correction.
@@ -79,8 +83,15 @@ def write_run(root, name, values, affine, bvals, directions, **sidecar):
     return stem
 
 
+def phantom_values(phantom, table, seed):
+    return phantom.scan(table, np.random.default_rng(seed), between_runs=seed > 0)[0]
+
+
+scanned_once = shared(phantom_values, lambda phantom, table, seed: (repr(phantom), table.id, seed))
+
+
 def write_phantom_run(root, name, phantom=SMALL, table=UNIFORM, seed=0, **sidecar):
-    values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=seed > 0)
+    values = scanned_once(phantom, table, seed)
     return write_run(root, name, values, phantom.affine, table.bvals, table.directions, **sidecar)
 
 

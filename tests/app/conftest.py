@@ -1,0 +1,38 @@
+"""Many whole runs start from the same scan, so its motion and its table are found once.
+
+Both steps are pure functions. Commands in a process of their own always run them.
+"""
+
+from dataclasses import replace
+
+import pytest
+
+from dwiplan.pipeline.core.files import encode
+from dwiplan.pipeline.correction import steps
+from dwiplan.pipeline.design.bound.designer import BoundDesigner
+
+from tests.sharing import shared
+
+
+def what_motion_depends_on(scan, region, *choices):
+    whole = scan.all_shells
+    arrays = whole.data, whole.scheme.rows(), whole.volumes, scan.volumes, scan.affine, region
+    facts = scan.shape, scan.scheme.b0_threshold, scan.phase_axis(), scan.sidecar.phase_axis
+    return [array.tobytes() for array in arrays], repr((facts, choices))
+
+
+def what_a_design_depends_on(designer, prior, goal):
+    tissue = replace(prior, frame=None).record()
+    return encode((designer.simulate, designer.estimator, tissue, goal.settings, goal.threads))
+
+
+@pytest.fixture(scope="package", autouse=True)
+def shared_steps():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            steps, "estimate_motion", shared(steps.estimate_motion, what_motion_depends_on)
+        )
+        patch.setattr(
+            BoundDesigner, "design", shared(BoundDesigner.design, what_a_design_depends_on)
+        )
+        yield
