@@ -99,8 +99,8 @@ def export(folder, files, start=0):
 class Watcher:
     """A running ``dwiplan-dicom --watch``, and all that it has printed."""
 
-    def __init__(self, folder, output, *flags):
-        command = list(map(str, [BIN / "dwiplan-dicom", folder, output, "--watch", *flags]))
+    def __init__(self, folder, output, *flags, program=(BIN / "dwiplan-dicom",)):
+        command = list(map(str, [*program, folder, output, "--watch", *flags]))
         self.process = subprocess.Popen(
             command,
             stdout=subprocess.PIPE,

@@ -1,5 +1,9 @@
-"""Drawing takes more than half of a whole run, so runs in this process draw only on request."""
+"""Drawing takes more than half of a whole run, so tests draw only on request.
 
+As a script, this runs a command without drawing: ``pictures.py app BIDS_DIR OUTPUT_DIR ...``.
+"""
+
+import sys
 from contextlib import contextmanager
 from functools import wraps
 from importlib import import_module
@@ -29,3 +33,8 @@ def draw_only_on_request():
         module = import_module(f"dwiplan.bids_app.reports.{name}")
         for function in functions:
             setattr(module, function, on_request(getattr(module, function)))
+
+
+if __name__ == "__main__":
+    draw_only_on_request()
+    sys.exit(import_module(f"dwiplan.bids_app.cli.{sys.argv.pop(1)}").main())

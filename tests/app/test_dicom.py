@@ -22,7 +22,7 @@ from tests.dicom_files import (
     localiser,
     phantom_series,
 )
-from tests.support import SMALL, UNIFORM, Outputs, angle
+from tests.support import SMALL, UNDRAWN, UNIFORM, Outputs, angle
 
 TILTED = replace(SMALL, tilt=25)
 
@@ -140,7 +140,7 @@ def test_a_session_in_the_control_room(tmp_path):
     # It was killed. Meanwhile the table is played with a wrong sign.
     before = {**stamps(output / "bids"), **stamps(output / "plans/sub-a/dwi")}
     export(folder / "4", phantom_series(4, played.rotated(np.diag([1, -1, 1])), TILTED))
-    with Watcher(*flags) as second:
+    with Watcher(*flags, program=(*UNDRAWN, "dicom")) as second:
         assert "anterior-posterior (y) axis is mirrored" in second.until("did NOT play")
         assert before.items() <= stamps(output).items(), "something was done twice"
         assert dicom.main([str(folder), str(output)]) == 64
@@ -162,7 +162,7 @@ def test_a_session_in_the_control_room(tmp_path):
         second.process.send_signal(signal.SIGINT)
         assert second.process.wait(30) == 0
 
-    with Watcher(*flags, "--series", 9) as third:
+    with Watcher(*flags, "--series", 9, program=(*UNDRAWN, "dicom")) as third:
         assert "sub-01" in third.until("Load:")
         third.until("Report:")
     assert (

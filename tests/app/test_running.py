@@ -21,6 +21,7 @@ from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.workflows import init_plan_wf
 from tests.support import (
     BIN,
+    UNDRAWN,
     Outputs,
     dwiplan,
     heed_ctrl_c,
@@ -32,8 +33,9 @@ from tests.support import (
 )
 
 
-def start(root, output, *flags, **options):
-    command = [BIN / "dwiplan", root, output, "participant", "--skip-bids-validation", *flags]
+def start(root, output, *flags, drawn=True, **options):
+    program = [BIN / "dwiplan"] if drawn else [*UNDRAWN, "app"]
+    command = [*program, root, output, "participant", "--skip-bids-validation", *flags]
     return subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, **options)
 
 
@@ -111,7 +113,9 @@ def test_a_killed_worker_ends_the_run(bids, tmp_path):
 def test_jobs_share_folders(bids, tmp_path, clean_plan):
     write_phantom_run(bids, "sub-02")
     flags = "--nprocs", 1, "--bids-database-dir", tmp_path / "index", "--participant-label"
-    jobs = [start(bids, tmp_path / "out", *flags, label) for label in ("01", "02", "01")]
+    jobs = [
+        start(bids, tmp_path / "out", *flags, label, drawn=False) for label in ("01", "02", "01")
+    ]
     assert [job.wait(200) for job in jobs] == [0, 0, 0]
     for subject in ("sub-01", "sub-02"):
         assert np.array_equal(
@@ -132,7 +136,8 @@ def test_one_bad_subject_among_good_ones(bids, tmp_path, clean_plan):
     )
     (bids / "sub-03/anat").mkdir(parents=True)
     output = tmp_path / "out"
-    process = start(bids, output, "--nprocs", 2, "--mem", "4G", stderr=subprocess.PIPE, text=True)
+    flags = "--nprocs", 2, "--mem", "4G"
+    process = start(bids, output, *flags, drawn=False, stderr=subprocess.PIPE, text=True)
     lines = process.communicate(timeout=200)[1].splitlines()
     assert (process.returncode, [line.split(": ")[2] for line in lines]) == (
         65,
