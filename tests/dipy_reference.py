@@ -3,7 +3,7 @@
 Tables are rows x y z b. Diffusivities are in mm²/s, and σ is relative to S0.
 """
 
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -250,3 +250,7 @@ def against_in_white_matter(
         present_bias=theirs[2],
         extra_bias=max(abs(bias) - abs(theirs[2][name]) for name, bias in ours[2].items()),
     )
+
+
+# For tests. One of test_detect, and the benchmarks, wait for DIPY's own loop.
+quickly_against = partial(against_in_white_matter, values=quick_tensor_values)

@@ -13,6 +13,7 @@ from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.validation.regions import region_precision
 from dwiplan.pipeline.validation.repeats import find_repeats
 
+from .dipy_reference import quick_tensor_values
 from .support import UNIFORM, as_scan
 
 SHAPES = {30: (6, 5, 1), 60: (5, 4, 3), 300: (10, 6, 5), 2000: (14, 12, 12)}
@@ -54,7 +55,12 @@ def stated(passes, table=UNIFORM):
 @cache
 def true_means(voxels, snr, shot, scans):
     rng = np.random.default_rng([voxels, snr])
-    return np.array([dipy_means(scan_tract(SHAPES[voxels], snr, shot, rng)) for _ in range(scans)])
+    means = []
+    for _ in range(scans):
+        signals = scan_tract(SHAPES[voxels], snr, shot, rng).reshape(-1, len(UNIFORM))
+        fitted, _ = quick_tensor_values(UNIFORM.rows(), signals / 1000)
+        means.append([values.mean() for values in fitted.values()])
+    return np.array(means)
 
 
 def calibration(voxels, snr, shot, repeats, scans=300, studies=30):

@@ -10,7 +10,7 @@ import pytest
 from dwiplan.bids_app.cli import phantom
 from dwiplan.pipeline import read_plan, uniform_table
 from dwiplan.pipeline.gradients.scheme import concatenate
-from tests.dipy_reference import against_in_white_matter
+from tests.dipy_reference import quickly_against
 from tests.support import SMALL, dwiplan, plan, run_app, write_phantom_run
 
 FLAGS = "--improve", "fa", "--shells", 2, "--detect", "axon-loss", "oedema"
@@ -42,7 +42,7 @@ def test_validation_follows_the_plans_changes(study):
     record, outputs = study[1].record("_validation.json"), study[1]
     assert record["Detect"] == ["axon-loss", "oedema"]
     true_tissue, present = [0.65, 2.1, 1.7, 0.7, 25, 0.05], np.array(outputs.prior["Protocol"])
-    found = against_in_white_matter(
+    found = quickly_against(
         outputs.table, present, true_tissue, outputs.prior["AxisRAS"], 8, 1 / 12
     )
     for key, change in (("AxonLoss", "axon-loss"), ("Oedema", "oedema")):

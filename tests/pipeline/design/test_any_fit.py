@@ -34,6 +34,7 @@ from tests.dipy_reference import (
     fibres_in,
     noise_free_diffusivities,
     quick_tensor_values,
+    quickly_against,
     white_matter_signal,
 )
 from tests.pipeline.design.test_detect import CONSENSUS, PRESENT, SCENE, reference_prior
@@ -142,7 +143,7 @@ def test_dipys_tensor_as_a_mere_function(short_search, tmp_path):
     )
     settings = DesignSettings(improve=("fa",), shells=2)
     plan = design_table(reference_prior(), settings, present=PRESENT, analysis=mine, threads=1)
-    found = against_in_white_matter(
+    found = quickly_against(
         plan.scheme.rows(), CONSENSUS, WHITE_MATTER, *SCENE, count=12_000
     ).ratios
     assert (

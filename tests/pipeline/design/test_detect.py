@@ -26,6 +26,8 @@ from tests.dipy_reference import (
     WHITE_MATTER,
     against_in_white_matter,
     noise_free_diffusivities,
+    quick_tensor_values,
+    quickly_against,
     white_matter_like,
 )
 from tests.real_voxels import on_real_voxels, real_diffusivities
@@ -47,7 +49,7 @@ def designed(**choices):
 
 
 def by_dipy(plan, tissue=WHITE_MATTER, count=100_000):
-    return against_in_white_matter(plan.scheme.rows(), CONSENSUS, tissue, *SCENE, count=count)
+    return quickly_against(plan.scheme.rows(), CONSENSUS, tissue, *SCENE, count=count)
 
 
 def stated(figures, name, change):
@@ -84,7 +86,9 @@ def test_a_separate_programs_figures(name, expected):
 @pytest.mark.slow
 def test_fa_with_two_shells():
     plan = designed(improve=("fa",), shells=2)
-    found = by_dipy(plan)
+    found = against_in_white_matter(
+        plan.scheme.rows(), CONSENSUS, WHITE_MATTER, *SCENE, count=60_000
+    )
     assert_guarded_and_true(plan, found)
     assert found.ratios["fa", "axon-loss"] <= 0.58 and found.ratios["fa", "demyelination"] <= 0.69
     assert re.search(
@@ -126,7 +130,7 @@ def test_a_bias_that_can_swing_to_either_side_does_not_stop_the_gain():
     settings = DesignSettings(improve=("fa",), shells=2, hardware=Hardware(t2=60))
     rows = design_table(prior, settings, present=PRESENT).scheme.rows()
     tissue = white_matter_like(prior.axial, prior.radial, 0.55, CONSENSUS)
-    found = against_in_white_matter(rows, CONSENSUS, tissue, [0, 0, 1], 10, 0.2, t2=0.06)
+    found = quickly_against(rows, CONSENSUS, tissue, [0, 0, 1], 10, 0.2, t2=0.06)
     assert max(found.ratios["fa", change] for change in USUAL[:2]) <= 0.96
     assert found.extra_bias <= 0.03
 
@@ -162,7 +166,13 @@ def real_prior(data, share=True):
 
 @pytest.mark.slow
 def test_the_real_voxels_give_a_separate_programs_figures(data):
-    ratios, _ = on_real_voxels(data, np.loadtxt(ROOT / "tests/data/tissue-fa.b"), CONSENSUS, 0.1)
+    ratios, _ = on_real_voxels(
+        data,
+        np.loadtxt(ROOT / "tests/data/tissue-fa.b"),
+        CONSENSUS,
+        0.1,
+        values=quick_tensor_values,
+    )
     assert list(ratios.values()) == pytest.approx([0.63, 1.01, 1.03, 0.68], abs=0.04)
 
 
@@ -172,7 +182,9 @@ def test_on_real_voxels(data):
     plan = design_table(
         real_prior(data), DesignSettings(improve=("fa",), shells=2), present=present
     )
-    ratios, _ = on_real_voxels(data, plan.scheme.rows(), present.rows(), 0.05)
+    ratios, _ = on_real_voxels(
+        data, plan.scheme.rows(), present.rows(), 0.05, values=quick_tensor_values
+    )
     assert ratios["fa"] <= 0.72 and max(ratios.values()) <= 1.3
     for name, ratio in ratios.items():
         assert plan.figures.improvement[name].scan_time_ratio >= ratio - 0.12, name

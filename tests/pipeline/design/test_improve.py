@@ -20,7 +20,7 @@ from dwiplan.pipeline.design.goal import Goal
 from dwiplan.pipeline.design.practical import console_b_values
 from dwiplan.pipeline.design.simulated.search import improve_table
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
-from tests.dipy_reference import NAMES, against, against_in_white_matter, white_matter_like
+from tests.dipy_reference import NAMES, against, quickly_against, white_matter_like
 from tests.sharing import shared
 from tests.support import ROOT, codes
 
@@ -67,7 +67,7 @@ def test_the_price_is_stated():
     fa, radial = plan.figures.improvement["fa"], plan.figures.improvement["radial"]
     rows, (axis, cone, *diffusivities, sigma) = plan.scheme.rows(), CORD
     tissue = white_matter_like(*diffusivities, 0.55, CONSENSUS)
-    white = against_in_white_matter(rows, CONSENSUS, tissue, axis, cone, sigma, count=12_000)
+    white = quickly_against(rows, CONSENSUS, tissue, axis, cone, sigma, count=12_000)
     grey, _ = against(rows, CONSENSUS, axis, cone, 1.6e-3, 0.55e-3, sigma)
     assert radial.non_gaussian_shift == pytest.approx(white.shifts["radial"], abs=0.02)
     assert fa.grey_matter_scan_time_ratio == pytest.approx(grey[0], abs=0.08)
@@ -161,5 +161,5 @@ def test_the_search_does_not_stall_at_a_guard(cone):
     prior = replace(Prior.of([0, 0, 1], cone, 1.88e-3, 0.35e-3, 0.157, 800), protocol=PRESENT)
     rows = improve_table(Goal.of(prior, DesignSettings(improve=("fa",), shells=2))).rows()
     tissue = white_matter_like(1.88e-3, 0.35e-3, 0.55, CONSENSUS)
-    found = against_in_white_matter(rows, CONSENSUS, tissue, [0, 0, 1], cone, 0.157, count=12_000)
+    found = quickly_against(rows, CONSENSUS, tissue, [0, 0, 1], cone, 0.157, count=12_000)
     assert found.ratios["fa", "axon-loss"] < 0.7

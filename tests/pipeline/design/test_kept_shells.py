@@ -9,7 +9,7 @@ from dwiplan.pipeline import DesignSettings, Prior, design_table, evaluate_table
 from dwiplan.pipeline.design.kept_shells import kept_volumes, with_kept_volumes
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
-from tests.dipy_reference import WHITE_MATTER, against_in_white_matter
+from tests.dipy_reference import WHITE_MATTER, quickly_against
 from tests.pipeline.design.test_kurtosis import PRESENT, SCENE, STANDARD, reference_prior
 from tests.support import codes
 
@@ -60,7 +60,7 @@ def test_the_high_shell_stays_and_earns_no_credit():
     plan, high = design_table(reference_prior(), IMPROVE, present=PRESENT), STANDARD[:, 3] > 1500
     rows = plan.scheme.rows()
     np.testing.assert_allclose(rows[high], STANDARD[high], atol=2e-6)
-    found = against_in_white_matter(rows[~high], STANDARD[~high], WHITE_MATTER, *SCENE)
+    found = quickly_against(rows[~high], STANDARD[~high], WHITE_MATTER, *SCENE)
     worst = max(r for (_, change), r in found.ratios.items() if change in plan.settings.detect)
     assert 0.85 < plan.figures.scan_time_ratio == pytest.approx(worst, abs=0.04)
     assert "kept-shells" in codes(plan.warnings)

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from dwiplan.pipeline import DesignSettings, Prior, design_table, read_prior, write_prior
 from dwiplan.pipeline.core.errors import UsageError
 from dwiplan.pipeline.design.tracts import rotation_onto
-from tests.dipy_reference import WHITE_MATTER, against_in_white_matter, noise_free_diffusivities
+from tests.dipy_reference import WHITE_MATTER, noise_free_diffusivities, quickly_against
 from tests.pipeline.design.test_detect import CONSENSUS, PRESENT
 from tests.support import angle
 
@@ -29,7 +29,7 @@ def two_tracts(apart):
 
 def by_dipy(plan, tract):
     scene = tract.axis, tract.cone_angle, tract.sigma
-    return against_in_white_matter(plan.scheme.rows(), CONSENSUS, WHITE_MATTER, *scene).ratios
+    return quickly_against(plan.scheme.rows(), CONSENSUS, WHITE_MATTER, *scene).ratios
 
 
 def worst_for_fa(ratios):
