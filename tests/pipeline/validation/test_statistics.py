@@ -1,11 +1,14 @@
 """The bootstrap and its interval, against simulated truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from dwiplan.pipeline import ValidationSettings, fit_signals
 from dwiplan.pipeline.anatomy.tract import slabs
+from dwiplan.pipeline.fitting.features import target_columns
 from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
 from dwiplan.pipeline.validation.statistics import common_voxels, compare, measure
 from dwiplan.pipeline.validation.subjects import population_prior, ratio_across_subjects
@@ -26,7 +29,7 @@ def repeats(rng, shape, count, sigma, table=UNIFORM, blur=0):
     return np.hypot(signal(TENSOR, table) + real, imaginary)
 
 
-def measured(values, sigma, settings, table=UNIFORM, stream=0):
+def measured(values, sigma, settings, table=UNIFORM):
     pool = build_pool(values, table, sigma)
     truth = fit_signals(
         np.tile(signal(TENSOR, table), (len(values), 1)),
@@ -35,7 +38,7 @@ def measured(values, sigma, settings, table=UNIFORM, stream=0):
         "adti",
         "wls",
     )
-    return measure("", pool, bootstrap(pool, settings, stream, threads=1), truth, sigma, settings)
+    return measure("", pool, bootstrap(pool, settings, threads=1), truth, sigma, settings)
 
 
 def deviation_ratios(count, sigma):
@@ -70,11 +73,17 @@ def test_bootstrap_deviations_are_the_true_ones(count, sigma):
 def coverage(blur, studies=200):
     rng, settings, shape = np.random.default_rng(0), ValidationSettings(n_boot=40), (3, 3, 8)
     groups, covered = slabs(np.ones(shape, bool), np.diag([1, 1, 5, 1])), 0
+    # The prediction depends on the table and the tissue alone, so all studies share it.
+    predicted = measured(repeats(np.random.default_rng(1), shape, 4, 60), 60, settings)
+
+    def scanned(stream):
+        pool = build_pool(repeats(rng, shape, 4, 60, blur=blur), UNIFORM, 60)
+        precision = bootstrap(pool, settings, stream, threads=1)
+        hypervolume = precision.hypervolume(target_columns("adti", "all"))
+        return replace(predicted, pool=pool, precision=precision, hypervolume=hypervolume)
+
     for _ in range(studies):
-        pair = [
-            measured(repeats(rng, shape, 4, 60, blur=blur), 60, settings, stream=stream)
-            for stream in (0, 1)
-        ]
+        pair = [scanned(0), scanned(1)]
         low, high = compare(*pair, common_voxels(pair), groups).hypervolume_ratio_ci
         covered += low <= 1 <= high
     return covered / studies
