@@ -53,6 +53,12 @@ def pictures():
         yield
 
 
+@pytest.fixture
+def one_start(monkeypatch):
+    """For a kit whose gain is not the point."""
+    monkeypatch.setattr("dwiplan.pipeline.design.simulated.search._COHORT_STARTS", 1)
+
+
 def unavailable(reason):
     """CI installs everything, so there a skip would hide a fault."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)

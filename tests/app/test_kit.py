@@ -12,7 +12,6 @@ import pytest
 from dwiplan.bids_app.cli import dicom
 from dwiplan.bids_app.running.kit import write_kit
 from dwiplan.pipeline import ScannerSettings, Scheme, read_plan
-from dwiplan.pipeline.design.simulated import search
 from tests.dicom_files import export, phantom_series
 from tests.kits import preset_kit
 from tests.support import (
@@ -154,10 +153,7 @@ def test_from_dicom_nothing_is_planned(kit, tmp_path, capsys):
     assert not list(outputs.folder.rglob("*.dvs"))
 
 
-def test_the_group_makes_a_kit_that_stays(
-    clean_run, clean_plan, kit, tmp_path, capsys, monkeypatch
-):
-    monkeypatch.setattr(search, "_COHORT_STARTS", 1)  # its gain is not the point here
+def test_the_group_makes_a_kit_that_stays(clean_run, clean_plan, kit, tmp_path, capsys, one_start):
     output = shutil.copytree(clean_plan.folder, tmp_path / "out")
     shutil.copytree(kit, output / "kit")
     assert dwiplan(clean_run, output, "group", "--fixed-table") == 0

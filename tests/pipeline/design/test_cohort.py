@@ -142,7 +142,7 @@ def test_a_table_that_follows_the_slices_meets_only_the_tilt_from_them():
 
 
 @pytest.mark.slow
-def test_a_kit_from_two_muscles_says_that_they_are_few():
+def test_a_kit_from_two_muscles_says_that_they_are_few(one_start):
     muscle = replace(Prior.of([0, 0.3, 1], 15, 2.0e-3, 1.3e-3, 0.05, 500), anatomy="muscle")
     kit = design_study([muscle] * 2, DesignSettings(improve=("fa",), b_value=500))
     assert "few-people" in codes(kit.warnings) and kit.figures.cohort.widened
