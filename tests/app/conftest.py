@@ -10,7 +10,6 @@ import pytest
 from dwiplan.pipeline.core.files import encode
 from dwiplan.pipeline.correction import steps
 from dwiplan.pipeline.design.bound.designer import BoundDesigner
-
 from tests.sharing import shared
 
 

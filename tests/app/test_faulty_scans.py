@@ -28,6 +28,7 @@ from tests.support import (
     Outputs,
     angle,
     codes,
+    dwiplan,
     dwiplan_scheme,
     plan,
     read_run,
@@ -47,7 +48,7 @@ VALIDATE = "--stage", "validate", "--n-boot", 100, "--max-voxels", 200
 SIEMENS = {"Manufacturer": "Siemens", "PatientPosition": "HFS"}
 
 
-def test_a_registered_sform_among_stray_files(bids, tmp_path, clean_plan):
+def test_a_registered_sform_among_stray_files(bids, tmp_path, clean_plan, capsys):
     image, aligned = bids / "sub-01/dwi/sub-01_dwi.nii.gz", turned(15) @ SMALL.affine
     set_forms(image, (SMALL.affine, 1), (aligned, 2))
     for name in ("dwi/sub-01_dwi_ADC", "anat/sub-01_T2w_seg"):
@@ -56,9 +57,11 @@ def test_a_registered_sform_among_stray_files(bids, tmp_path, clean_plan):
     def limit():
         resource.setrlimit(resource.RLIMIT_AS, (8 * 2**30,) * 2)
 
-    for name, options in (("free", {}), ("limited", {"preexec_fn": limit})):
-        command = BIN / "dwiplan", bids, tmp_path / name, "participant", "--scanner", "siemens"
-        assert "BIDS validator" in run(*command, "-v", **options)
+    flags = "participant", "--scanner", "siemens", "-v"
+    assert dwiplan(bids, tmp_path / "free", *flags) == 0
+    assert "BIDS validator finds fault" in capsys.readouterr().out
+    limited = run(BIN / "dwiplan", bids, tmp_path / "limited", *flags, preexec_fn=limit)
+    assert "BIDS validator" in limited
     outputs = Outputs(tmp_path / "free")
     assert angle(outputs.prior["AxisRAS"], clean_plan.prior["AxisRAS"]) < 0.1
     header = nib.load(outputs.path("tract_mask.nii.gz")).header
@@ -89,10 +92,12 @@ def test_a_small_mask_has_no_say_on_the_bvec(data, tmp_path):
     block = np.zeros(nib.load(image).shape[:3])
     block[33:39, 26:46, 17:21] = 1
     mask = save_image(tmp_path / "mask.nii", block, nib.load(image).affine)
+    brain = Settings(
+        region=RegionSettings(anatomy="brain"),
+        correction=CorrectionSettings(eddy_correction="none"),
+    )
     verdicts = [
-        plan_scan(
-            image, Settings(region=RegionSettings(anatomy="brain"), read=read), mask=mask
-        ).verdict
+        plan_scan(image, replace(brain, read=read), mask=mask).verdict
         for read in (ReadSettings(), ReadSettings(fix_bvec="-i,j,k"))
     ]
     assert [verdict.kind == "do-not-use" for verdict in verdicts] == [False, True]
@@ -143,31 +148,23 @@ def test_no_shell_is_said_to_be_left_out_when_all_are_fitted(tmp_path):
     assert "tensor-shells" not in codes(found.warnings)
 
 
-def muscle_axes(data, folder, label, method="auto"):
-    """Ours and MRtrix3's, for the same label and FA threshold."""
-    stem, labels = (
-        data / f"muscle/{part}sub-01/dwi/sub-01" for part in ("", "derivatives/labels/")
-    )
-    region = RegionSettings(anatomy="muscle", labels=(label,))
-    settings = Settings(region=region, correction=CorrectionSettings(eddy_correction=method))
-    ours = plan_scan(f"{stem}_dwi.nii.gz", settings, mask=f"{labels}_dseg.nii.gz")
-    if not (folder / "v.nii").exists():
-        table = "-fslgrad", f"{stem}_dwi.bvec", f"{stem}_dwi.bval"
-        run("dwi2tensor", "-quiet", f"{stem}_dwi.nii.gz", folder / "dt.nii", *table)
-        run("tensor2metric", "-quiet", folder / "dt.nii", "-vector", folder / "v.nii")
-    vectors = nib.load(folder / "v.nii").get_fdata()[
-        nib.load(f"{labels}_dseg.nii.gz").get_fdata() == label
-    ]
-    fa = np.linalg.norm(vectors, axis=1)
-    fibres = vectors[fa > 0.1] / fa[fa > 0.1, None]
-    return ours, np.linalg.eigh(fibres.T @ fibres)[1][:, -1]
-
-
 def test_real_muscle(data, program, tmp_path):
-    program("dwi2tensor")
-    for label in (13, 17, 19):
-        ours, theirs = muscle_axes(data, tmp_path, label, "none")
-        assert angle(ours.prior.axis, theirs) < 3 and not ours.frame.doubts
+    """Three muscles' axes against MRtrix3's, for the same labels and FA threshold."""
+    stem = data / "muscle/sub-01/dwi/sub-01_dwi"
+    labels = data / "muscle/derivatives/labels/sub-01/dwi/sub-01_dseg.nii.gz"
+    region = RegionSettings(anatomy="muscle", labels=(13, 17, 19), each_label=True)
+    settings = Settings(region=region, correction=CorrectionSettings(eddy_correction="none"))
+    ours = plan_scan(f"{stem}.nii.gz", settings, mask=labels)
+    assert not ours.frame.doubts
+
+    table = "-fslgrad", f"{stem}.bvec", f"{stem}.bval"
+    run(program("dwi2tensor"), "-quiet", f"{stem}.nii.gz", tmp_path / "dt.nii", *table)
+    run("tensor2metric", "-quiet", tmp_path / "dt.nii", "-vector", tmp_path / "v.nii")
+    for label, tract in zip(region.labels, ours.prior.tracts.values(), strict=True):
+        vectors = nib.load(tmp_path / "v.nii").get_fdata()[nib.load(labels).get_fdata() == label]
+        fa = np.linalg.norm(vectors, axis=1)
+        fibres = vectors[fa > 0.1] / fa[fa > 0.1, None]
+        assert angle(tract.axis, np.linalg.eigh(fibres.T @ fibres)[1][:, -1]) < 3
 
 
 def test_muscle_subsets_keep_their_shells(data, tmp_path):

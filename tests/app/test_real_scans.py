@@ -1,8 +1,6 @@
 """Public scans, against MRtrix3 and against one another."""
 
 import json
-import shutil
-import subprocess
 from itertools import combinations
 
 import nibabel as nib
@@ -10,11 +8,17 @@ import numpy as np
 import pytest
 from nibabel.processing import resample_from_to
 
+from dwiplan.bids_app.derivatives.maps import write_maps
+from dwiplan.pipeline.anatomy.bvec_check import check_bvec
+from dwiplan.pipeline.anatomy.tract import fit_maps
+from dwiplan.pipeline.correction.corrected import correct
+from dwiplan.pipeline.correction.motion import Motion
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.uniform import minimum_energy
+from dwiplan.pipeline.scans.tissue import foreground
 from tests import reference
 from tests.pictures import drawing
-from tests.support import BRAINS, CORDS, angle, dwiplan, plan, real_stem, run_app
+from tests.support import BRAINS, CORDS, angle, dwiplan, plan, read_run, real_stem, run, run_app
 
 
 def prior_of(output, subject):
@@ -82,46 +86,29 @@ def test_cord_reports_in_chromium(cords, browse):
 
 
 def brain_fibres(name, folder):
-    """Our FA and world directions, with correction off."""
-    stem, root = real_stem(name), folder / name
-    for path in stem.parent.glob(f"{stem.name}.*"):
-        (root / stem.parts[-3] / "dwi").mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, root / stem.parts[-3] / "dwi" / path.name)
-    outputs = plan(root, folder / f"{name}-out", "--anatomy", "brain", "--eddy-correction", "none")
-    assert outputs.prior["BvecCheck"]["Verdict"] == "agrees"
+    """Our world directions in white matter, as the app maps them, with correction off."""
+    scan = read_run(real_stem(name))
+    assert check_bvec(scan).verdict == "agrees"
+    tissue = foreground(scan)
+    still = Motion.still(len(scan.scheme), scan.shape[2])
+    maps = fit_maps([correct(scan, still, scan, tissue)], tissue)
+    write_maps(scan, maps, folder / name)
     fa, s0, direction = (
-        nib.load(outputs.path(f"tensor_param-{key}_dwimap.nii.gz"))
+        nib.load(folder / name / f"model-tensor_param-{key}_dwimap.nii.gz").get_fdata()
         for key in ("fa", "s0", "direction")
     )
-    white = (
-        (fa.get_fdata() > 0.5)
-        & (fa.get_fdata() < 0.95)
-        & (s0.get_fdata() > 0.5 * outputs.prior["S0"])
-    )
-    return nib.Nifti1Image(direction.get_fdata() * white[..., None], fa.affine)
+    white = (fa > 0.5) & (fa < 0.95)
+    white &= s0 > 0.5 * np.median(s0[white])
+    return nib.Nifti1Image(direction * white[..., None], scan.storage.affine)
 
 
 def mrtrix_fibres(name, folder):
     stem = real_stem(name)
-    table = ["-fslgrad", stem.with_suffix(".bvec"), stem.with_suffix(".bval")]
-    subprocess.run(
-        ["dwi2tensor", "-quiet", "-force", stem.with_suffix(".nii.gz"), folder / "dt.nii", *table],
-        check=True,
-    )
-    subprocess.run(
-        [
-            "tensor2metric",
-            "-quiet",
-            "-force",
-            folder / "dt.nii",
-            "-vector",
-            folder / "v.nii",
-            "-modulate",
-            "none",
-        ],
-        check=True,
-    )
-    return nib.load(folder / "v.nii")
+    tensor, vectors = folder / f"{name}_tensor.nii", folder / f"{name}_vectors.nii"
+    table = "-fslgrad", stem.with_suffix(".bvec"), stem.with_suffix(".bval")
+    run("dwi2tensor", "-quiet", stem.with_suffix(".nii.gz"), tensor, *table)
+    run("tensor2metric", "-quiet", tensor, "-vector", vectors, "-modulate", "none")
+    return nib.load(vectors)
 
 
 def median_angle(first, second):
@@ -150,19 +137,11 @@ def test_brain_fibres_in_world_axes(data, program, tmp_path, head):
 
 
 def test_runs_on_different_grids_are_validated_together(data, tmp_path):
-    flags = (
-        "--participant-label",
-        "sagittal",
-        "--anatomy",
-        "brain",
-        "--stage",
-        "validate",
-        "--n-boot",
-        100,
-        "--max-voxels",
-        300,
+    flags = "--participant-label sagittal --anatomy brain --stage validate"
+    outputs = run_app(
+        data / "brain", tmp_path, *flags.split(), "--n-boot", 100, "--max-voxels", 300
     )
-    record = run_app(data / "brain", tmp_path, *flags).record("_validation.json")
+    record = outputs.record("_validation.json")
     (scheme,) = record["Schemes"].values()
     assert scheme["Repeats"] == 2
     assert 0.7 < scheme["SD"]["Angle"] / scheme["PredictedSD"]["Angle"] < 1.6
