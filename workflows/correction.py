@@ -3,7 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
 from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
 from ..pipeline.api.planning import correct_scan, register_scans
@@ -34,8 +33,7 @@ def _files_of(
 ) -> RunFiles:
     """What is not given is found beside the image, or inherited."""
     found = run_files(Path(image).absolute())
-    return msgspec.structs.replace(
-        found,
+    return found.replace(
         bval=Path(bval) if bval else found.bval,
         bvec=Path(bvec) if bvec else found.bvec,
         sidecar=found.sidecar if metadata is None else Sidecar.of(metadata),
@@ -99,7 +97,7 @@ class EddyCorrect(Step):
         replace(settings.correction, registration="auto").require_programs()
         given = map(self._given, ("dwi_file", "bval_file", "bvec_file", "metadata"))
         files = _files_of(*given, self._given("part_files") or [])  # type: ignore[call-arg]
-        files = msgspec.structs.replace(files, doubts=tuple(self._given("frame_doubts") or ()))
+        files = files.replace(doubts=tuple(self._given("frame_doubts") or ()))
         with progress_bar("correcting") as progress:
             run, region = correct_scan(
                 files,

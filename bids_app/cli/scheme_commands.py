@@ -9,7 +9,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from ...pipeline.api.tables import read_table
@@ -185,10 +184,7 @@ def study(arguments: Namespace) -> int:
     )
     settings, priors = design_settings(arguments), [read_prior(p) for p in arguments.prior or ()]
     if arguments.trust_frame:
-        priors = [
-            replace(p, frame=p.frame and msgspec.structs.replace(p.frame, doubts=()))
-            for p in priors
-        ]
+        priors = [replace(p, frame=p.frame and p.frame.replace(doubts=())) for p in priors]
     require_kit_folder(arguments.output)
     with progress_bar("designing", sys.stderr, log_seconds=2) as progress:
         plan = design_study(

@@ -5,8 +5,6 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
-
 from ...pipeline.api import tables
 from ...pipeline.core.design_settings import B0_THRESHOLD
 from ...pipeline.core.errors import require
@@ -31,10 +29,9 @@ def frame_for(
     own = tables.frame_beside(source) if source else ScannerFrame.of()
     frame = tables.frame_of_scan(image) if image else own
     if image and frame.patient_position is None:
-        frame = msgspec.structs.replace(frame, patient_position=own.patient_position)
+        frame = frame.replace(patient_position=own.patient_position)
     threshold = flags.get("b0_threshold")
-    return msgspec.structs.replace(
-        frame.overridden(from_flags(ScannerSettings, arguments)),
+    return frame.overridden(from_flags(ScannerSettings, arguments)).replace(
         doubts=() if arguments.trust_frame else (*frame.doubts, *own.doubts),
         b_value=flags.get("table_b"),
         count=flags.get("table_rows"),

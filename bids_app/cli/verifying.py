@@ -5,8 +5,6 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
-
 from ...pipeline.api.tables import load_table
 from ...pipeline.core.design_settings import B0_THRESHOLD
 from ...pipeline.core.errors import BadData
@@ -51,7 +49,7 @@ def _planned(arguments: Namespace, acquired: Scheme, frame: ScannerFrame) -> Sch
     try:
         planned = load_table(arguments.table, plan_frame, name)
     except NoBValue:
-        plan_frame = msgspec.structs.replace(plan_frame, b_value=acquired.b_max)
+        plan_frame = plan_frame.replace(b_value=acquired.b_max)
         planned = load_table(arguments.table, plan_frame, name)
         note = (
             f"The file holds no b-value, so the acquired {acquired.b_max:g} is taken as right; "

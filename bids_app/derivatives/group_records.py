@@ -1,11 +1,9 @@
 """The typed content of group.tsv and group.json."""
 
-import msgspec
-
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.quantities import TENSOR_NAMES
-from ...pipeline.core.records import Record, Stored
+from ...pipeline.core.records import Record, Stored, Value
 from ...pipeline.design.figures import measurable
 from ...pipeline.design.plan import Plan
 from ...pipeline.models.prior import PriorRecord
@@ -24,7 +22,7 @@ class GroupPrior(PriorRecord, frozen=True, kw_only=True):
     subjects: int
 
 
-class GroupRow(msgspec.Struct, frozen=True, kw_only=True):
+class GroupRow(Value, frozen=True, kw_only=True):
     """One session. ``aim`` and ``validated_aim`` say what its ratios are ratios of."""
 
     participant_id: str
@@ -98,8 +96,7 @@ def _with_plan(row: GroupRow, result: PlanResult) -> GroupRow:
         even = max(gains[name].uniform_scan_time_ratio or 1 for name in named)
         present, uniform = fitted, fitted / even
         aim = f"improve {' '.join(settings.improve)} ({settings.fit_with})"
-    return msgspec.structs.replace(
-        row,
+    return row.replace(
         manufacturer=(prior.source_metadata or {}).get("Manufacturer"),
         axis_r=prior.axis_ras[0],
         axis_a=prior.axis_ras[1],
@@ -121,8 +118,7 @@ def _with_plan(row: GroupRow, result: PlanResult) -> GroupRow:
 
 def _with_validation(row: GroupRow, result: ValidationResult) -> GroupRow:
     record, comparison = result.record, result.record.comparison
-    row = msgspec.structs.replace(
-        row,
+    row = row.replace(
         validated_schemes=", ".join(record.schemes),
         validated_plan_id=record.plan_id,
         validated_aim=f"target {record.target} ({record.model}, hypervolume)",
@@ -134,14 +130,13 @@ def _with_validation(row: GroupRow, result: ValidationResult) -> GroupRow:
         if (r.scheme, r.region, r.level) == (scheme, WHOLE, ALL_LEVELS)
     }
     means = {f"mean_{name}": whole[name].mean for name in TENSOR_NAMES if name in whole}
-    row = msgspec.structs.replace(row, **means, sd_fa=whole["fa"].sd if "fa" in whole else None)
+    row = row.replace(**means, sd_fa=whole["fa"].sd if "fa" in whole else None)
     if kit := record.kit:
         played, too_far = ("yes" if x else "no" for x in (kit.played, kit.tilt > kit.max_tilt))
-        row = msgspec.structs.replace(row, table_played=played, tilt=kit.tilt, too_far_off=too_far)
+        row = row.replace(table_played=played, tilt=kit.tilt, too_far_off=too_far)
     if comparison is None or comparison.differences:
         return row
-    return msgspec.structs.replace(
-        row,
+    return row.replace(
         hypervolume_ratio=comparison.hypervolume_ratio,
         hypervolume_ratio_low=comparison.hypervolume_ratio_ci[0],
         hypervolume_ratio_high=comparison.hypervolume_ratio_ci[1],

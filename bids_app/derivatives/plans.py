@@ -7,8 +7,6 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-import msgspec
-
 from ...pipeline.core.errors import CannotWrite, DwiplanError
 from ...pipeline.core.files import PARTIAL_SUFFIX, file_digest, update_file
 from ...pipeline.core.records import record_text
@@ -45,10 +43,7 @@ def _archive(path: Path) -> None:
     files["tract.nii.gz"] = path.with_name(f"{prefix}_{names.TRACT_MASK}")
     contents = {name: file.read_bytes() for name, file in files.items() if file.exists()}
     if plan:  # its console files have shorter names there
-        consoles = {
-            v: msgspec.structs.replace(c, file=f"scheme{ENDINGS[v]}")
-            for v, c in plan.consoles.items()
-        }
+        consoles = {v: c.replace(file=f"scheme{ENDINGS[v]}") for v, c in plan.consoles.items()}
         contents["scheme.json"] = record_text(replace(plan, consoles=consoles).record()).encode()
     name = plan.id if plan else f"damaged-{file_digest(path)[:8]}"
     for number in count(1):

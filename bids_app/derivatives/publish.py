@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
-import msgspec
-
 from ...pipeline.core.files import json_text, read_json, update_file
 from ...pipeline.core.records import Program, Stored, fields_of
 from ...pipeline.core.version import VERSION
@@ -43,8 +41,8 @@ def with_provenance(record: S, provenance: Stored) -> S:
     values, used = fields_of(provenance), provenance.settings
     if used and record.settings:
         own = {name: part for name, part in fields_of(record.settings).items() if part is not None}
-        values["settings"] = msgspec.structs.replace(used, **own)
-    return msgspec.structs.replace(record, **{**values, "generated_by": GENERATED_BY})
+        values["settings"] = used.replace(**own)
+    return record.replace(**{**values, "generated_by": GENERATED_BY})
 
 
 def publish_files(

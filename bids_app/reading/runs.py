@@ -7,7 +7,6 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from msgspec.structs import replace
 
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import encode, file_digest
@@ -104,7 +103,7 @@ def _b0_counts(files: RunFiles, settings: Settings) -> tuple[int, int]:
 def _joined(found: list[RunFiles], settings: Settings) -> Iterator[RunFiles]:
     """By MultipartID; and b=0 volumes go to a run if they have no table, or it has none of them."""
     loose = [files for files in found if len(found) > 1 and _untabled_b0(files)]
-    bare = [replace(f, bval=beside(f.image, ".bval"), bvec=beside(f.image, ".bvec")) for f in loose]
+    bare = [f.replace(bval=beside(f.image, ".bval"), bvec=beside(f.image, ".bvec")) for f in loose]
     tabled = [files for files in found if files not in loose]
     counts = {f.image: _b0_counts(f, settings) if len(found) > 1 else (1, 1) for f in tabled}
     counts |= {files.image: (1, 0) for files in bare}
@@ -129,7 +128,7 @@ def _joined(found: list[RunFiles], settings: Settings) -> Iterator[RunFiles]:
         owners = [index for index, whole in enumerate(wholes) if belongs(files, whole)]
         if len(owners) == 1:
             whole = wholes[owners[0]]
-            wholes[owners[0]] = replace(whole, parts=(*whole.parts, files))
+            wholes[owners[0]] = whole.replace(parts=(*whole.parts, files))
         else:
             wholes.append(files)
     yield from sorted(wholes, key=lambda files: files.image)
@@ -175,7 +174,7 @@ def gather_runs(
                 raise Unusable(f"{whole.image}: it has b=0 volumes only, and fits no single run")
             protocol, scheme, _ = read_scheme(whole, settings.read)
             uris = tuple(source.uri(part.image) for part in (whole, *whole.parts))
-            whole = replace(whole, doubts=_bvec_doubts(whole, source.root))
+            whole = whole.replace(doubts=_bvec_doubts(whole, source.root))
             results[whole.image] = Run(whole, uris, protocol, len(passes_within(scheme)))
         except DwiplanError as error:
             results[whole.image] = error

@@ -10,8 +10,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from ...pipeline.core.errors import DwiplanError, NothingMatched
 from ...pipeline.core.files import PARTIAL_SUFFIX, write_json
 from ...pipeline.core.records import write_record
@@ -127,10 +125,8 @@ def _renew_consoles(job: Job, options: Options) -> None:
             vendors = tuple(dict.fromkeys([*kept.plan.consoles, *scanner.vendors]))
             plan = kept.plan.for_scanner(replace(scanner, vendors=vendors))
             if plan.figures.settings:
-                used = msgspec.structs.replace(
-                    plan.figures.settings, scanner=replace(scanner, vendors=vendors)
-                )
-                plan = replace(plan, figures=msgspec.structs.replace(plan.figures, settings=used))
+                used = plan.figures.settings.replace(scanner=replace(scanner, vendors=vendors))
+                plan = replace(plan, figures=plan.figures.replace(settings=used))
             publish_plan(plan, kept.path.parent, kept.prefix)
 
 

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-import msgspec
 import numpy as np
 
 from ...pipeline.anatomy.labels import WHOLE
@@ -52,7 +51,7 @@ def _turned_tissues(results: SubjectResults, study: Plan) -> Iterator[tuple[str,
         else:
             continue
         for region, tissue in tissues.items():
-            yield region, msgspec.structs.replace(tissue, axis_ras=tuple(turn.T @ tissue.axis_ras))
+            yield region, tissue.replace(axis_ras=tuple(turn.T @ tissue.axis_ras))
 
 
 def _region_gains(
@@ -101,7 +100,7 @@ def power_rows(
                     named = f"{row.scheme} ({words})" if words else row.scheme
                     found[*key, words].setdefault(subject, []).append(
                         (
-                            msgspec.structs.replace(row, scheme=named),
+                            row.replace(scheme=named),
                             notes.passes.get(row.scheme, 1),
                         )
                     )

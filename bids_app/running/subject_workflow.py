@@ -120,11 +120,9 @@ class _Builder:
             present_file=self._present_file(visit, planning.present),
             study_file=planning.study,
         )
-        provenance = msgspec.structs.replace(
-            _provenance([run], settings, design=settings.design, scanner=settings.scanner),
-            source_digest=run.digest,
-            mask_digest=mask_digest(visit.prelim_mask),
-        )
+        provenance = _provenance(
+            [run], settings, design=settings.design, scanner=settings.scanner
+        ).replace(source_digest=run.digest, mask_digest=mask_digest(visit.prelim_mask))
         common = {
             **self.place,
             "session": visit.session,

@@ -6,7 +6,6 @@ Fibres continue: a step along one lands on a like fibre (Jeurissen et al. 2014; 
 
 from dataclasses import replace
 
-import msgspec
 import numpy as np
 from scipy import ndimage
 
@@ -138,4 +137,4 @@ def with_bvec_check(scan: Scan, settings: ReadSettings) -> Scan:
         scan, notes=(Notice("bvec", f"{check.message[0].upper()}{check.message[1:]}."), *scan.notes)
     )
     doubts = () if settings.trust_frame else (*scan.frame.doubts, check.message)
-    return replace(scan, frame=msgspec.structs.replace(scan.frame, doubts=doubts))
+    return replace(scan, frame=scan.frame.replace(doubts=doubts))

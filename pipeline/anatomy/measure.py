@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 
-import msgspec
 import numpy as np
 
 from ..core.errors import BadData, UsageError, naming
@@ -239,7 +238,7 @@ def measure_tracts(
             for w in own.record.warnings
             if w not in pooled.record.warnings
         ]
-    record = msgspec.structs.replace(
-        pooled.record, tracts=tracts, voxel_count=int(voxels.sum()), warnings=tuple(warnings)
+    record = pooled.record.replace(
+        tracts=tracts, voxel_count=int(voxels.sum()), warnings=tuple(warnings)
     )
     return MeasuredPrior(record, voxels)

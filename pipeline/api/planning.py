@@ -4,8 +4,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
-
 from ..anatomy.atlas import atlas_cord
 from ..anatomy.bvec_check import with_bvec_check
 from ..anatomy.label_check import misplacement
@@ -36,7 +34,7 @@ _TRIALS = 1000  # simulated fits of each tissue, with the bound's own model
 
 def read_run(files: RunFiles, settings: Settings) -> Scan:
     sidecar = files.sidecar.with_phase_axis(settings.correction.phase_axis)
-    return at_one_level(read_scan(msgspec.structs.replace(files, sidecar=sidecar), settings.read))
+    return at_one_level(read_scan(files.replace(sidecar=sidecar), settings.read))
 
 
 def find_region(scan: Scan, mask: Path | None, settings: Settings) -> Region:
@@ -123,9 +121,7 @@ def measure_scan(
     values = {"axial": prior.axial, "md": float(prior.eigenvalues.mean())}
     if warning := implausible(values, settings.region.anatomy, run.scan.name):
         warnings = (warning, *measured.record.warnings)
-        measured = replace(
-            measured, record=msgspec.structs.replace(measured.record, warnings=warnings)
-        )
+        measured = replace(measured, record=measured.record.replace(warnings=warnings))
     if not settings.region.each_label:
         return measured
     masks = tract_masks(labels, run.scan, settings.region.labels)

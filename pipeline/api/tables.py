@@ -3,8 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
-
 from ..core.design_settings import DesignSettings
 from ..core.errors import require
 from ..core.files import read_json
@@ -104,7 +102,7 @@ def read_table(
     """
     frame = frame_of_scan(Path(image)) if image else frame_beside(Path(path))
     frame = frame.overridden(scanner or ScannerSettings())
-    scheme = load_table(Path(path), msgspec.structs.replace(frame, b_value=b_value), format)
+    scheme = load_table(Path(path), frame.replace(b_value=b_value), format)
     return replace(scheme, frame=frame)
 
 
@@ -136,7 +134,7 @@ def write_table(
     """
     table = scheme.scheme if isinstance(scheme, Plan) else scheme
     frame = frame_of_scan(Path(image)) if image else table.frame or ScannerFrame.of()
-    frame = msgspec.structs.replace(frame, doubts=frame.doubts + (table.frame or frame).doubts)
+    frame = frame.replace(doubts=frame.doubts + (table.frame or frame).doubts)
     saved = save_table(table, Path(path), frame.overridden(scanner or ScannerSettings()), format)
     return (*saved.console, *saved.assumptions)
 

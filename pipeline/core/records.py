@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from types import GenericAlias
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, Self, TypeVar, get_args, get_origin
 
 import msgspec
 
@@ -37,7 +37,15 @@ def _key(name: str) -> str:
     return "".join(word.upper() if word in _ACRONYMS else word.capitalize() for word in words)
 
 
-class Record(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, rename=_key):
+class Value(msgspec.Struct, frozen=True):
+    """A frozen struct."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these fields changed."""
+        return msgspec.structs.replace(self, **changes)
+
+
+class Record(Value, frozen=True, kw_only=True, omit_defaults=True, rename=_key):
     """A field has a default so that older files still open. An empty one is not stored."""
 
 
@@ -50,7 +58,7 @@ def always_stored(default: T) -> T:
     return msgspec.field(default_factory=lambda: default)
 
 
-class UsedSettings(msgspec.Struct, frozen=True, kw_only=True):
+class UsedSettings(Value, frozen=True, kw_only=True):
     """The parts of the settings that a result depends on."""
 
     read: ReadSettings | None = None
@@ -124,7 +132,7 @@ def checked(record: T) -> T:
 
 def record_text(record: Stored) -> str:
     """The text of a record's JSON file."""
-    return json_text(_to_content(msgspec.structs.replace(record, format_version=FORMAT_VERSION)))
+    return json_text(_to_content(record.replace(format_version=FORMAT_VERSION)))
 
 
 def read_record(path: Path, kind: type[S]) -> S:

@@ -8,7 +8,6 @@ echo time cannot explain. Where one of the last two may be the cause, the scan i
 from dataclasses import replace
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 from scipy import ndimage
 
@@ -304,7 +303,7 @@ def at_one_level(scan: Scan) -> Scan:
             )
         )
     if doubt:
-        frame = msgspec.structs.replace(scan.frame, doubts=(*scan.frame.doubts, doubt))
+        frame = scan.frame.replace(doubts=(*scan.frame.doubts, doubt))
         return replace(scan, frame=frame, level_doubt=doubt)
     if not notes:
         return scan

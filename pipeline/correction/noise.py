@@ -177,8 +177,7 @@ def given_noise(scan: Scan, sigma: float) -> Noise:
 def with_faults(noise: Noise, scan: Scan, region: Array) -> Noise:
     """Add what breaks the noise model in this scan, which must not have been resampled by us."""
     clipped = clipped_share(scan, interior(region))
-    return msgspec.structs.replace(
-        noise,
+    return noise.replace(
         denoised=sign_of_denoising(scan),
         clipped=round(clipped, 3) if clipped > CLIPPED else 0.0,
         level_doubt=scan.level_doubt,

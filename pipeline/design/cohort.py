@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import NormalDist
 
-import msgspec
 import numpy as np
 
 from ..core.errors import require, require_choice
@@ -69,7 +68,7 @@ def _gathered(people: Sequence[Prior], axis: Array, like: Prior) -> Prior:
         anatomy=like.anatomy,
         axon_share=round(float(np.median(shares)), 2) if shares else None,
         real_valued=like.real_valued,
-        scan=like.scan and msgspec.structs.replace(like.scan, volumes=None),
+        scan=like.scan and like.scan.replace(volumes=None),
         people=tuple(replace(each, fibres=None, protocol=None, frame=None) for each in people),
     )
 

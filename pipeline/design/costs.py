@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-import msgspec
-
 from ..core.by_quantity import ByQuantity
 from ..core.wording import percent
 from ..gradients.scheme import Scheme
@@ -52,8 +50,7 @@ def with_other_echo_times(
             )
             ratios = [round(gain.scan_time_ratio * factor, 4) for factor in factors]
             ends = sorted([gain.scan_time_ratio, *ratios[:scanners]])
-            completed[name] = msgspec.structs.replace(
-                gain,
+            completed[name] = gain.replace(
                 scan_time_ratio_over_scanners=(ends[0], ends[-1]) if scanners else None,
                 same_echo_time_scan_time_ratio=ratios[-1] if extra < 0 else None,
             )
@@ -70,9 +67,7 @@ def with_preliminary_scan(gains: Mapping[str, Gain], scheme: Scheme, goal: Goal)
         return dict(gains)
     factor = 1 + volumes / (goal.settings.averages * len(scheme))
     return {
-        name: msgspec.structs.replace(
-            gain, net_scan_time_ratio=round(gain.scan_time_ratio * factor, 4)
-        )
+        name: gain.replace(net_scan_time_ratio=round(gain.scan_time_ratio * factor, 4))
         for name, gain in gains.items()
     }
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 
-import msgspec
-
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice, as_notices
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
@@ -308,4 +306,4 @@ class Figures(Request, frozen=True, kw_only=True):
     def warned(self, *warnings: str) -> "Figures":
         """These figures with further warnings."""
         added = as_notices("other", warnings)
-        return msgspec.structs.replace(self, warnings=(*self.warnings, *added))
+        return self.replace(warnings=(*self.warnings, *added))

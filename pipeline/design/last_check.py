@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 from itertools import chain
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from ..core.by_quantity import ByQuantity
@@ -76,16 +75,11 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     if first.quantity.is_error:
         return gain
     shift, bias, present_bias = _rounded([first.shift, first.ours.bias, first.present.bias])
-    gain = msgspec.structs.replace(gain, shift=shift, bias=bias, present_bias=present_bias)
+    gain = gain.replace(shift=shift, bias=bias, present_bias=present_bias)
     if not first.is_measurable or deciding.has_outliers:
-        gain = msgspec.structs.replace(
-            gain, has_outliers=first.has_outliers or deciding.has_outliers
-        )
-        return msgspec.structs.replace(
-            gain, scan_time_ratio=1.0, scan_time_ratio_ci=(None, None), measurable=False
-        )
-    return msgspec.structs.replace(
-        gain,
+        gain = gain.replace(has_outliers=first.has_outliers or deciding.has_outliers)
+        return gain.replace(scan_time_ratio=1.0, scan_time_ratio_ci=(None, None), measurable=False)
+    return gain.replace(
         measurable=True if math.isfinite(first.quantity.max_bias) else None,
         change=change,
         detected=change in detect,
@@ -159,10 +153,9 @@ class _TractCheck:
             slack = math.exp(_RANGE_SLACK + 2 * outcome.log_error(change))
             ranges[change] = _rounded([min(ratios) / slack, max(ratios) * slack])
         if outcome.quantity.is_error:
-            return msgspec.structs.replace(gain, scan_time_ratio_range=ranges[NO_CHANGE])
+            return gain.replace(scan_time_ratio_range=ranges[NO_CHANGE])
         counted = [ranges[c] for c in ranges if c in self.goal.detect or c == gain.change]
-        return msgspec.structs.replace(
-            gain,
+        return gain.replace(
             scan_time_ratio_range=_rounded(np.max(counted, axis=0))
             if gain.change in ranges
             else None,
@@ -177,7 +170,7 @@ class _TractCheck:
             failing = self.scheme
         case = replace(self.main, tissue=self.white or self.main.tissue)
         snr, highest_b = remedy_for(outcome.quantity, failing, self.goal, case)
-        return msgspec.structs.replace(gain, measurable_from_snr=snr, measurable_up_to_b=highest_b)
+        return gain.replace(measurable_from_snr=snr, measurable_up_to_b=highest_b)
 
     def _with_cautious_ratios(self, gains: dict[str, Gain]) -> dict[str, Gain]:
         """The kurtoses that need clearly more time in tissue with more kurtosis along the fibre.
@@ -195,7 +188,7 @@ class _TractCheck:
             # Real voxels show no stronger response either, so none is credited.
             ratio = round(outcome.ratio(change) * max(outcome.response_ratio(change), 1) ** 2, 4)
             if ratio > gains[name].scan_time_ratio + WORTHWHILE_GAIN:
-                found[name] = msgspec.structs.replace(gains[name], cautious_scan_time_ratio=ratio)
+                found[name] = gains[name].replace(cautious_scan_time_ratio=ratio)
         return found
 
     def _by_other_definitions(self, gains: dict[str, Gain]) -> dict[str, Gain]:
@@ -205,8 +198,7 @@ class _TractCheck:
         goal, sampling = replace(self.goal, analysis=other), self.goal.sampling(8, LAST_CHECK)
         found = goal.judge(self.scheme, self.main, sampling) if names else {}
         return {
-            name: msgspec.structs.replace(
-                gains[name],
+            name: gains[name].replace(
                 other_definition=other.name,
                 other_definition_scan_time_ratio=round(found[name].worst_ratio(goal.detect), 4),
             )
@@ -255,7 +247,7 @@ class _TractCheck:
                 further["non_gaussian_shift"] = round(self.judgements[self.white][name].shift, 4)
             if shifts and gain.shift is not None:
                 further["tilt_shift"] = shifts[name]
-            completed[name] = msgspec.structs.replace(gain, **further)
+            completed[name] = gain.replace(**further)
         return completed
 
     def record(self) -> LastCheck:
@@ -310,8 +302,7 @@ def with_last_check(figures: Figures, scheme: Scheme, goal: Goal, effort: Effort
         cases = [case for case in goal.cases if case.tract_name == name]
         tracts[name] = _TractCheck(scheme, goal, cases, effort).figures()
     gains, record = worst_of_tracts(list(tracts.values()))
-    figures = msgspec.structs.replace(
-        figures,
+    figures = figures.replace(
         scan_time_ratio=_deciding_ratio(gains, goal),
         improvement=ByQuantity(gains),
         last_check=record,

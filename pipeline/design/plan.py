@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-import msgspec
 import numpy as np
 
 from ..core.design_settings import DesignSettings
@@ -99,7 +98,7 @@ class Plan:
             self,
             scheme=replace(self.scheme.rotated(turn), frame=None),
             prior=self.prior.rotated(turn),
-            figures=msgspec.structs.replace(self.figures, study_plan_id=self.shape_id),
+            figures=self.figures.replace(study_plan_id=self.shape_id),
         )
 
     @property
@@ -137,13 +136,11 @@ class Plan:
         warnings = [each for each in self.figures.warnings if each.code != "no-scanner-file"]
         if missing:
             warnings.insert(0, Notice("no-scanner-file", f"No scanner file is written: {missing}."))
-        figures = msgspec.structs.replace(self.figures, warnings=tuple(warnings))
+        figures = self.figures.replace(warnings=tuple(warnings))
         return replace(self, scheme=scheme, consoles=consoles, figures=figures)
 
     def record(self) -> PlanRecord:
-        used = msgspec.structs.replace(
-            self.figures.settings or UsedSettings(), design=self.settings
-        )
+        used = (self.figures.settings or UsedSettings()).replace(design=self.settings)
         return PlanRecord(
             **{**fields_of(self.figures), "settings": used},
             plan_id=self.id,

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-import msgspec
-
 from ..core.records import record_text
 from ..gradients.formats import render
 from ..gradients.formats.vendors import ENDINGS
@@ -22,7 +20,7 @@ def plan_files(plan: Plan, stem: Path) -> dict[Path, str]:
     if plan.frame.grid is not None:
         files |= {named(end): text for end, text in render(plan.scheme, None, "fsl").texts.items()}
     consoles = {
-        vendor: msgspec.structs.replace(console, file=named(ENDINGS[vendor]).name)
+        vendor: console.replace(file=named(ENDINGS[vendor]).name)
         for vendor, console in plan.consoles.items()
     }
     record = replace(plan, consoles=consoles).record()

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import msgspec
 import numpy as np
 
 from ..core.design_settings import DesignSettings
@@ -112,10 +111,10 @@ def design_study(
         preset_cohort(cohort, follows) if isinstance(cohort, str) else cohort_of(priors, follows)
     )
     like = frames[0] if frames else ScannerFrame.of()
-    frame = msgspec.structs.replace(
-        ScannerFrame.of(None, 2, like.patient_position, like.frequency_axis).overridden(scanner),
-        normal_axis=tuple(prior.axis.tolist()),
-        follows_slices=follows,
+    frame = (
+        ScannerFrame.of(None, 2, like.patient_position, like.frequency_axis)
+        .overridden(scanner)
+        .replace(normal_axis=tuple(prior.axis.tolist()), follows_slices=follows)
     )
     consoles_for(
         usual_protocol(prior, DesignSettings()), frame, vendors
@@ -138,5 +137,5 @@ def design_study(
         follows_slices=follows,
         max_tilt=_max_tilt(plan.figures, plan.settings),
     )
-    figures = msgspec.structs.replace(plan.figures, cohort=record)
+    figures = plan.figures.replace(cohort=record)
     return replace(plan, figures=checked(figures.warned(*_cautions(priors, vendors))))

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import msgspec
-
 from ..core.defaults import is_given, with_defaults
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require, require_choice
@@ -101,8 +99,7 @@ def _plan(
     scanner: ScannerSettings | None,
 ) -> Plan:
     """Join a table and its figures into a plan, rounded as its file will hold it."""
-    figures = msgspec.structs.replace(
-        figures,
+    figures = figures.replace(
         settings=UsedSettings(design=settings),
         seed=settings.seed,
         free_b=settings.b_value == "auto" or settings.shells > 1,
@@ -223,7 +220,7 @@ def turn_table(
     settings = replace(settings, detect=tuple(detect)) if detect else settings
     with one_blas_thread():
         figures = designer_for(settings)().judged(scheme, Goal.of(prior, settings, threads))
-    figures = msgspec.structs.replace(figures, study_plan_id=study.shape_id)
+    figures = figures.replace(study_plan_id=study.shape_id)
     return _plan(scheme, figures, prior, settings, scanner)
 
 

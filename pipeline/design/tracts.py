@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import chain, product
 
-import msgspec
 import numpy as np
 
 from ..core.by_quantity import ByQuantity
@@ -35,8 +34,7 @@ def _worst(gains: Sequence[Gain]) -> Gain:
         key: max((getattr(g, key) for g in gains), key=lambda s: abs(s or 0)) for key in _SHIFTS
     }
     cautious = max(gain.cautious_scan_time_ratio or 0 for gain in gains)
-    return msgspec.structs.replace(
-        worst,
+    return worst.replace(
         cautious_scan_time_ratio=cautious if cautious > worst.scan_time_ratio else None,
         by_change=ByQuantity(ratios) if ratios else None,
         range_by_change=ByQuantity(ranges) if ranges else None,
@@ -50,7 +48,7 @@ def worst_of_tracts(tracts: Sequence[TractFigures]) -> tuple[dict[str, Gain], La
     gains = {n: _worst([t.improvement[n] for t in tracts if n in t.improvement]) for n in names}
     broken = tuple(chain(*(tract.last_check.broken_guards for tract in tracts)))
     slowest = max(tracts, key=lambda tract: tract.scan_time_ratio)
-    return gains, msgspec.structs.replace(slowest.last_check, broken_guards=broken)
+    return gains, slowest.last_check.replace(broken_guards=broken)
 
 
 def _paired_axes(study: Prior, subject: Prior) -> tuple[Array, Array]:

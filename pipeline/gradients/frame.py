@@ -57,8 +57,7 @@ class ScannerFrame(Record, frozen=True, kw_only=True):
         return None if self.grid is None else np.array(self.grid)
 
     def overridden(self, settings: ScannerSettings) -> Self:
-        return msgspec.structs.replace(
-            self,
+        return self.replace(
             patient_position=settings.patient_position or self.patient_position,
             frequency_axis=settings.frequency_axis or self.frequency_axis,
         )

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import msgspec
 import numpy as np
 
 from ..core.defaults import is_given
@@ -147,7 +146,7 @@ class EchoModel:
             return best_timing(b_value, self.hardware)
         echo_time = self.echo_time(b_value)
         timing = best_timing(b_value, _matching(b_value, echo_time, self.hardware)[1])
-        return msgspec.structs.replace(timing, echo_time=round(echo_time, 3))
+        return timing.replace(echo_time=round(echo_time, 3))
 
 
 def _curves(facts: ScanFacts, hardware: Hardware) -> tuple[str, list[Curve], list[Curve]]:

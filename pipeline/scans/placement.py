@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 
 from ..core.geometry import Array, closest_world_axes, grid_turn, image_axes, unit, voxel_sizes
 from ..gradients.formats.vendors import vendor_of
@@ -99,8 +98,7 @@ def frame_of_image(header: Any, sidecar: Sidecar) -> ScannerFrame:
         (sidecar.patient_position or "").strip().upper() or None,
         frequency,
     )
-    return replace(
-        frame,
+    return frame.replace(
         vendor=vendor_of(sidecar.manufacturer),
         doubts=placement.doubts,
         assumptions=placement.assumptions,

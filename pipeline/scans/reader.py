@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from ..core.errors import BadData, naming
@@ -139,7 +138,7 @@ def read_scheme(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Scheme
 def read_frame(files: RunFiles, settings: ReadSettings) -> ScannerFrame:
     frame = frame_of_image(open_image(files.image).header, files.sidecar)
     doubts = () if settings.trust_frame else (*frame.doubts, *files.doubts)
-    return msgspec.structs.replace(frame, doubts=doubts)
+    return frame.replace(doubts=doubts)
 
 
 def _joined_values(files: RunFiles, references: Array) -> Array:

@@ -3,16 +3,15 @@
 import re
 from pathlib import Path
 
-import msgspec
-
 from ..core.files import read_json
+from ..core.records import Value
 from .sidecar import Sidecar
 
 DESCRIPTION = "dataset_description.json"
 _BIDS_NAME = r"([a-z]+-[^_.]+_)*[a-z]+"
 
 
-class RunFiles(msgspec.Struct, frozen=True):
+class RunFiles(Value, frozen=True):
     """``parts`` are further files of the same protocol; a part with no table holds b=0 volumes.
 
     ``doubts`` are reasons why the bvec may not belong to this image.

@@ -69,9 +69,7 @@ class Sidecar(Record, frozen=True, kw_only=True):
     @property
     def for_digest(self) -> Self:
         """Without the facts that released digests lack, so that a stored plan stays."""
-        return msgspec.structs.replace(
-            self, scan_options=None, diffusion_scheme=None, echo_times=None
-        )
+        return self.replace(scan_options=None, diffusion_scheme=None, echo_times=None)
 
     @property
     def phase_axis(self) -> int | None:
@@ -86,8 +84,8 @@ class Sidecar(Record, frozen=True, kw_only=True):
         """A flag overrides the sidecar here, once for everything that follows."""
         if axis is None or _axis(axis) == self.phase_axis:
             return self
-        return msgspec.structs.replace(
-            self, phase_encoding_direction=None, phase_encoding_axis=axis, dicom_phase=None
+        return self.replace(
+            phase_encoding_direction=None, phase_encoding_axis=axis, dicom_phase=None
         )
 
 

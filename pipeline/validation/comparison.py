@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import msgspec
 import numpy as np
 
 from ..anatomy.region import Region
@@ -188,7 +187,7 @@ def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _P
     tables = () if guess else table_checks(repeat_set, plan)
     cone = cone_check(scans, repeat_set, cones, percentile)
     if kit := kit_check(scans, repeat_set, plan, tables):
-        cone = msgspec.structs.replace(cone, stayed_inside=kit.tilt <= kit.max_tilt)
+        cone = cone.replace(stayed_inside=kit.tilt <= kit.max_tilt)
     other = next((each for each in scans.repeat_sets.values() if each is not repeat_set), None)
     played = any(check.matches for check in tables)
     echo_time = echo_time_check(plan, repeat_set, other) if played else None
@@ -242,8 +241,7 @@ def _precision_record(
     run_warnings = [warning for run in scans.runs for warning in run.warnings]
     return ValidationRecord(
         schemes={
-            name: msgspec.structs.replace(
-                scheme.record(voxels),
+            name: scheme.record(voxels).replace(
                 runs=tuple(run.scan.name for run in scans.repeat_sets[name].runs),
                 protocol=scans.repeat_sets[name].identity,
             )
@@ -303,8 +301,7 @@ def _withheld(record: ValidationRecord, reason: Notice) -> ValidationRecord:
     schemes, in_doubt = {}, reason.code == "unclear-gain"
     for name, scheme in record.schemes.items():
         unknown = ByQuantity[Number](dict.fromkeys(scheme.sd))
-        schemes[name] = msgspec.structs.replace(
-            scheme,
+        schemes[name] = scheme.replace(
             hypervolume=None,
             predicted_hypervolume=None,
             effective_snr=None,
@@ -312,7 +309,7 @@ def _withheld(record: ValidationRecord, reason: Notice) -> ValidationRecord:
             predicted_sd=unknown,
             mean=ByQuantity({}) if in_doubt else scheme.mean,
         )
-    return msgspec.structs.replace(record, schemes=schemes, withheld=reason)
+    return record.replace(schemes=schemes, withheld=reason)
 
 
 def validate_runs(
@@ -355,8 +352,7 @@ def validate_runs(
     floor = find_unmeasurable(scans, wanted, settings.design)
     warnings = [*_comparison_warnings(checks, comparisons, left_out), *floor.warnings, missed]
     warnings.insert(0, plan.wrong_fit(wanted.analysis) if plan else None)
-    record = msgspec.structs.replace(
-        record,
+    record = record.replace(
         warnings=tuple(dict.fromkeys(filter(None, [*warnings, *record.warnings]))),
         unmeasurable=floor.names,
         plan_id=plan and (plan.shape_id if plan.is_kit else plan.id),

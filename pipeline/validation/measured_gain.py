@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from ..anatomy.course import set_up
@@ -223,11 +222,10 @@ def _measured(
         response_ratio=outcomes_by_change(scanned)[change].response_ratio(change),
         agrees=True,
     )
-    gain = msgspec.structs.replace(gain, agrees=_agrees(gain, gain.predicted_scan_time_ratio or 1))
+    gain = gain.replace(agrees=_agrees(gain, gain.predicted_scan_time_ratio or 1))
     if change == NO_CHANGE:
         return gain
-    return msgspec.structs.replace(
-        gain,
+    return gain.replace(
         shift=scatters[0].means.mean() / scatters[1].means.mean() - 1,
         predicted_shift=planned[0].shift,
         change=change,

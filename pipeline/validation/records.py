@@ -4,7 +4,7 @@ import msgspec
 
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice
-from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
+from ..core.records import Interval, Record, Rows, Stored, Value, Vector, always_stored
 from ..core.registries import DEFAULT_ANALYSIS
 from ..correction.corrected import Correction
 from ..gradients.identity import ProtocolIdentity
@@ -184,7 +184,7 @@ class VoxelRow(msgspec.Struct, frozen=True):
     angle: float
 
 
-class RegionRow(msgspec.Struct, frozen=True):
+class RegionRow(Value, frozen=True):
     """The mean of one quantity over a region, and how far it scatters in one pass."""
 
     scheme: str

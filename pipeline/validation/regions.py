@@ -6,7 +6,6 @@ over all such draws is a sum over the shots, so it is added up and not sampled.
 
 from dataclasses import fields
 
-import msgspec
 import numpy as np
 from scipy import ndimage
 
@@ -51,7 +50,7 @@ def _obstacle(name: str, repeat_set: RepeatSet, analysis: DifferentiableAnalysis
         )
     for run in repeat_set.runs:
         # Whole passes still show the scatter of denoised scans.
-        noise = run.noise if single else msgspec.structs.replace(run.noise, denoised=None)
+        noise = run.noise if single else run.noise.replace(denoised=None)
         if not noise.is_sound:
             return noise_faults(noise, run.scan.name)[0]
     return None
@@ -255,7 +254,7 @@ def measure_regions(
             lacking = [r for r in regions.weights if r not in {row.region for row in own}]
             if lacking and analysis.shares_axis:
                 warnings.append(no_shared_axis([f"the region {region}" for region in lacking[:5]]))
-            rows += own if name in methods else [msgspec.structs.replace(r, **unknown) for r in own]
+            rows += own if name in methods else [r.replace(**unknown) for r in own]
     return rows, RegionNotes(
         description="The weighted mean of each region, and its standard deviation in one pass "
         "through the table. Diffusivities are in mm^2/s; voxels is the sum of the weights.",

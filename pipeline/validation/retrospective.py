@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import msgspec
 import numpy as np
 
 from ..anatomy.tract import slabs
@@ -82,8 +81,8 @@ def retrospective(
         voxel_count=int(voxels.sum()),
         prior=SubsetPrior(**fields_of(prior.record()), voxel_count=len(known.s0)),
         schemes={
-            each.name: msgspec.structs.replace(
-                each.record(voxels), table_ras=as_rows(each.pool.scheme.stored_rows())
+            each.name: each.record(voxels).replace(
+                table_ras=as_rows(each.pool.scheme.stored_rows())
             )
             for each in measured
         },

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import msgspec
-
 from ...gradients.scheme import Scheme
 from ...models.prior import Prior
 from ..designer import Designed, Designer
@@ -33,7 +31,7 @@ class BoundDesigner(Designer):
         """Add the dissertation's comparison of the first table with the last, over the prior."""
         judged = {name: Evaluation(each, planned, goal.settings) for name, each in tables.items()}
         first, *_, last = judged.values()
-        figures = msgspec.structs.replace(figures, trials=compare_in_trials(first, last))
+        figures = figures.replace(trials=compare_in_trials(first, last))
         if not self.simulate:
             return figures
         from .fit_check import check_by_fits

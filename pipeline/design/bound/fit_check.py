@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import msgspec
 import numpy as np
 
 from ...core.errors import require
@@ -83,8 +82,7 @@ def check_by_fits(
                 "that.",
             )
         )
-    return msgspec.structs.replace(
-        figures,
+    return figures.replace(
         simulation={
             name: {key: value for key, value in result.items() if "LogTime" not in key}
             for name, result in results.items()

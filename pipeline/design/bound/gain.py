@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import msgspec
 import numpy as np
 
 from ...core.by_quantity import ByQuantity
@@ -119,10 +118,8 @@ def assess_against_present(
     figures = assess(
         scheme, {"Present": prior.protocol or usual, "Uniform": uniform}, prior, settings
     )
-    present = msgspec.structs.replace(figures.references["Present"], assumed=prior.protocol is None)
-    figures = msgspec.structs.replace(
-        figures, references={**figures.references, "Present": present}
-    )
+    present = figures.references["Present"].replace(assumed=prior.protocol is None)
+    figures = figures.replace(references={**figures.references, "Present": present})
     if not settings.te_cost and scheme.b_max > reference_b(prior, settings):
         return figures.warned(
             Notice(
@@ -170,9 +167,6 @@ def bound_figures(design: Design) -> Figures:
         uniform_value=twin_value,
         covers=_bound_covers(design),
     )
-    return msgspec.structs.replace(
-        figures,
-        optimizer=settings.optimizer,
-        certificate=certificate,
-        uniform_will_do=bool(will_do),
+    return figures.replace(
+        optimizer=settings.optimizer, certificate=certificate, uniform_will_do=bool(will_do)
     )

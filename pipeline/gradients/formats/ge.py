@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-from msgspec.structs import replace
 
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, parse_numbers, read_text
@@ -81,9 +80,9 @@ def _with_stated_geometry(text: str, frame: ScannerFrame) -> ScannerFrame:
             raise BadData("the comment on slice axes needs nine numbers; correct or remove it")
         affine = np.eye(4)
         affine[:3, :3] = np.reshape(values, (3, 3)).T
-        frame = replace(frame, grid=ScannerFrame.of(affine).grid, slice_axis=2)
+        frame = frame.replace(grid=ScannerFrame.of(affine).grid, slice_axis=2)
     frequency = re.search(r"#\s*frequency direction:\s*(RL|AP)", text)
-    return replace(frame, frequency_axis=frequency[1] if frequency else frame.frequency_axis)
+    return frame.replace(frequency_axis=frequency[1] if frequency else frame.frequency_axis)
 
 
 def read(path: Path, frame: ScannerFrame) -> Scheme:
@@ -100,7 +99,7 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
 
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     if frame.normal_axis:  # for any slices, so as for untilted ones
-        frame = replace(frame, grid=ScannerFrame.of(np.eye(4)).grid, slice_axis=2)
+        frame = frame.replace(grid=ScannerFrame.of(np.eye(4)).grid, slice_axis=2)
     matrix, assumptions = _to_logical(frame)
     if not FEWEST_ROWS <= len(scheme) <= MOST_ROWS:
         assumptions += (
