@@ -18,7 +18,7 @@ from ..core.geometry import (
 from ..core.settings import PRESETS
 from ..gradients.ordering import spread_references
 from ..gradients.uniform import minimum_energy
-from ..models.prior import Cone, Prior, of_commonest_protocol
+from ..models.prior import Cone, Prior, mean_of, of_commonest_protocol
 
 ENOUGH_PEOPLE, _MOST_PEOPLE = 10, 12
 # Axial and radial diffusivity, and σ at b = 800: four real cords, and the mean of spine-generic's
@@ -54,23 +54,15 @@ def _leaning(prior: Prior, degrees: Array) -> Prior:
 
 def _gathered(people: Sequence[Prior], axis: Array, like: Prior) -> Prior:
     """The people's prior. Its own values are their means; protocol and scanner are ``like``'s."""
-    reach = max(angle_between(each.axis, axis) + each.cone_angle for each in people)
     shares = [each.axon_share for each in people if each.axon_share]
-    return Prior(
-        cones=(Cone(axis, round(min(float(reach), 90.0), 1)),),
-        axial=float(np.mean([each.axial for each in people])),
-        radial=float(np.mean([each.radial for each in people])),
-        sigma=float(np.mean([each.sigma for each in people])),
-        b_value=like.b_value,
-        fitted_b=like.fitted_b,
-        protocol=like.protocol,
-        measured_with=like.measured_with,
-        anatomy=like.anatomy,
+    return replace(
+        mean_of(people, axis, like),
         axon_share=round(float(np.median(shares)), 2) if shares else None,
-        real_valued=like.real_valued,
         scan=like.scan and like.scan.replace(volumes=None),
         people=tuple(replace(each, fibres=None, protocol=None, frame=None) for each in people),
-    )
+        # What holds for one person's measurement does not for the cohort.
+        measured=False, noise_cone=0.0, frame=None, tracts={}, too_rough=(), caveats=(),
+    )  # fmt: skip
 
 
 def preset_cohort(name: str, follow_slices: bool) -> Prior:

@@ -29,6 +29,7 @@ from ..core.records import (
     always_stored,
     as_rows,
     checked,
+    fields_of,
     read_record,
     write_record,
 )
@@ -39,7 +40,18 @@ from .base import fractional_anisotropy
 
 MAX_DIFFUSIVITY = 1e-2
 MIN_AXIAL_DIFFUSIVITY = 1e-5
+# Besides the tract and its noise, a prior says which scan it came from. Tracts share that.
 _OF_THE_SCAN = ("protocol", "frame", "anatomy", "scan")
+# The fields that a ``PriorRecord`` holds as they are: under the same name, or under another.
+_SAME_NAMES = (
+    "sigma", "b_value", "radial_split", "frame", "measured", "axon_share", "anatomy", "real_valued",
+    "too_rough", "caveats", "scan",
+)  # fmt: skip
+_STORED_AS = {name: name for name in _SAME_NAMES} | {
+    "axial": "axial_diffusivity",
+    "radial": "radial_diffusivity",
+    "fitted_b": "fitted_b_value",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +151,7 @@ class Prior:
     0.8
     """
 
-    # Released programs pass these in this order. ``_OF_THE_SCAN`` names those that tracts share.
+    # Released programs pass these by name, so they stay side by side.
     cones: tuple[Cone, ...]
     axial: float
     radial: float
@@ -187,17 +199,8 @@ class Prior:
         require(not any(each.tracts for each in own), "a tract cannot hold further tracts")
         if len(own) == 1:
             return own[0]
-        axis = mean_axis(np.array([each.axis for each in own]))
-        reach = max(angle_between(each.axis, axis) + each.cone_angle for each in own)
         return replace(
-            own[0],
-            cones=(Cone(axis, round(min(float(reach), 90.0), 1)),),
-            axial=float(np.mean([each.axial for each in own])),
-            radial=float(np.mean([each.radial for each in own])),
-            sigma=float(np.mean([each.sigma for each in own])),
-            radial_split=0.0,
-            fibres=None,
-            people=(),
+            mean_of(own, mean_axis(np.array([each.axis for each in own])), like=own[0]),
             protocol=next((each.protocol for each in own if each.protocol), None),
             frame=next((each.frame for each in own if each.frame), None),
             tracts={
@@ -319,35 +322,41 @@ class Prior:
         return encode(rounded)
 
     def record(self) -> "PriorRecord":
-        further = [ConeRecord(axis_ras=tuple(c.axis), cone_angle=c.angle) for c in self.cones[1:]]
-        threshold = B0_THRESHOLD if self.protocol is None else self.protocol.b0_threshold
+        first, *further = (
+            ConeRecord(axis_ras=tuple(c.axis), cone_angle=c.angle) for c in self.cones
+        )
         record = PriorRecord(
-            axis_ras=tuple(self.axis),
-            cone_angle=self.cones[0].angle,
-            axial_diffusivity=self.axial,
-            radial_diffusivity=self.radial,
-            sigma=self.sigma,
-            b_value=self.b_value,
-            fitted_b_value=self.fitted_b,
-            radial_split=self.radial_split,
+            **{key: getattr(self, name) for name, key in _STORED_AS.items()},
+            **fields_of(first),
             further_cones=tuple(further),
-            protocol=None if self.protocol is None else as_rows(self.protocol.stored_rows()),
-            b0_threshold=None if self.protocol is None else threshold,
+            protocol=_rows_of(self.protocol),
+            measured_with=_rows_of(self.measured_with),
+            b0_threshold=self.protocol.b0_threshold if self.protocol else None,
             fibres_ras=None if self.fibres is None else as_rows(np.round(self.fibres, 5)),
             cone_angle_from_noise=self.noise_cone or None,
-            frame=self.frame,
-            measured=self.measured,
-            axon_share=self.axon_share,
-            anatomy=self.anatomy,
-            measured_with=as_rows(self.measured_with.stored_rows()) if self.measured_with else None,
             tracts={name: tract.record() for name, tract in self.tracts.items()} or None,
-            real_valued=self.real_valued,
-            too_rough=self.too_rough,
-            caveats=self.caveats,
             people=tuple(person.record() for person in self.people),
-            scan=self.scan,
         )
         return checked(record)
+
+
+def _rows_of(table: Scheme | None) -> Rows | None:
+    return as_rows(table.stored_rows()) if table else None
+
+
+def mean_of(priors: Sequence[Prior], axis: Array, like: Prior) -> Prior:
+    """Their mean tissue and noise, in a cone that holds all theirs. The rest is ``like``'s."""
+    reach = max(angle_between(each.axis, axis) + each.cone_angle for each in priors)
+    return replace(
+        like,
+        cones=(Cone(axis, round(min(float(reach), 90.0), 1)),),
+        axial=float(np.mean([each.axial for each in priors])),
+        radial=float(np.mean([each.radial for each in priors])),
+        sigma=float(np.mean([each.sigma for each in priors])),
+        radial_split=0.0,
+        fibres=None,
+        people=(),
+    )
 
 
 def of_commonest_protocol(priors: Sequence[Prior]) -> list[Prior]:
@@ -401,34 +410,22 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
         fibres = None if self.fibres_ras is None else unit(self.fibres_ras)
         require(fibres is None or fibres.any(axis=1).all(), "FibresRAS holds a zero vector")
         threshold = B0_THRESHOLD if self.b0_threshold is None else self.b0_threshold
-        return Prior(
-            cones=tuple(Cone(np.array(c.axis_ras), c.cone_angle) for c in self.cone_records()),
-            axial=self.axial_diffusivity,
-            radial=self.radial_diffusivity,
-            sigma=self.sigma,
-            b_value=self.b_value,
-            fitted_b=self.fitted_b_value,
-            radial_split=self.radial_split,
-            fibres=fibres,
-            protocol=Scheme.from_rows(self.protocol, threshold) if self.protocol else None,
-            noise_cone=self.cone_angle_from_noise or 0.0,
-            frame=self.frame,
-            measured=self.measured,
-            axon_share=self.axon_share,
-            anatomy=self.anatomy,
-            measured_with=Scheme.from_rows(self.measured_with, threshold)
-            if self.measured_with
-            else None,
-            tracts={name: tract.prior() for name, tract in (self.tracts or {}).items()},
-            real_valued=self.real_valued,
-            too_rough=self.too_rough,
-            caveats=self.caveats,
-            people=tuple(person.prior() for person in self.people),
-            scan=self.scan,
-        )
 
-    def cone_records(self) -> tuple[ConeRecord, ...]:
-        return ConeRecord(axis_ras=self.axis_ras, cone_angle=self.cone_angle), *self.further_cones
+        further = (Cone(np.array(cone.axis_ras), cone.cone_angle) for cone in self.further_cones)
+
+        def table(rows: Rows | None) -> Scheme | None:
+            return Scheme.from_rows(rows, threshold) if rows else None
+
+        return Prior(
+            **{name: getattr(self, key) for name, key in _STORED_AS.items()},
+            cones=(Cone(np.array(self.axis_ras), self.cone_angle), *further),
+            protocol=table(self.protocol),
+            measured_with=table(self.measured_with),
+            fibres=fibres,
+            noise_cone=self.cone_angle_from_noise or 0.0,
+            tracts={name: tract.prior() for name, tract in (self.tracts or {}).items()},
+            people=tuple(person.prior() for person in self.people),
+        )
 
 
 def read_prior(path: str | Path) -> Prior:
