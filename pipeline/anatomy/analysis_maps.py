@@ -7,9 +7,8 @@ import numpy as np
 from ..core.geometry import Array
 from ..correction.corrected import Corrected
 from ..fitting.analysis import DifferentiableAnalysis
-from ..gradients.scheme import concatenate
 from .course import set_up
-from .tract import common_level
+from .tract import joined
 
 _CHUNK = 4000  # voxels
 
@@ -22,30 +21,23 @@ def analysis_maps(
     There are none if the runs lack the shells for the fit or one signal level, or the structure an
     axis that it needs.
     """
-    scans = [(run.all_shells if analysis.fits_high_b else run).scan for run in runs]
-    scheme, (gains, sigma) = (
-        concatenate([scan.scheme for scan in scans]),
-        common_level(runs, structure),
-    )
+    fitted = [run.all_shells if analysis.fits_high_b else run for run in runs]
+    signals, scheme, sigma = joined(fitted, mask, structure)
     if not analysis.can_fit(scheme) or any(run.noise.level_doubt for run in runs):
         return {}
     analysis, fibres, course = set_up(runs, structure, mask, analysis)
     if course and not course.holds_in(structure):
         return {}
-    signals = np.hstack(
-        [g / sigma * scan.data[mask] for g, scan in zip(gains, scans, strict=True)]
-    ).T
-    values = {
-        quantity.name: np.zeros(signals.shape[1], np.float32) for quantity in analysis.measures
-    }
-    for part in (slice(start, start + _CHUNK) for start in range(0, signals.shape[1], _CHUNK)):
+    signals = signals.T.astype(float) / sigma
+    maps = {quantity.name: np.zeros(mask.shape, np.float32) for quantity in analysis.measures}
+    voxels = np.flatnonzero(mask)
+    for part in (slice(start, start + _CHUNK) for start in range(0, len(voxels), _CHUNK)):
         present = np.nan_to_num(signals[:, part]) > 0
         found = analysis.fit(
             np.where(present, signals[:, part], 1), scheme, fibres[:, part], present
         )
-        for name, own in values.items():
-            own[part] = np.where(present.mean(axis=0) > 0.6, np.nan_to_num(found[name]), 0)
-    maps = {name: np.zeros(mask.shape, np.float32) for name in values}
-    for name, grid in maps.items():
-        grid[mask] = values[name]
+        for name, grid in maps.items():
+            grid.flat[voxels[part]] = np.where(
+                present.mean(axis=0) > 0.6, np.nan_to_num(found[name]), 0
+            )
     return maps

@@ -15,9 +15,8 @@ from ..correction.corrected import Corrected
 from ..fitting.analysis import DifferentiableAnalysis, SlabMeans
 from ..fitting.log_linear import fit_logs
 from ..fitting.tensor_analysis import log_signals
-from ..gradients.scheme import concatenate
 from ..models.tensor import log_design, to_matrix
-from .tract import common_level
+from .tract import joined
 
 _FLUID = 2.2  # mean diffusivity, in µm²/ms
 _THINNEST_SLAB, _FEWEST_IN_SLAB = 4.0, 30  # mm, and voxels
@@ -92,11 +91,8 @@ def course_of(
     runs: Sequence[Corrected], structure: Array, analysis: DifferentiableAnalysis
 ) -> Course:
     """Find the course of a structure in these runs together. Its slices may lie any way."""
-    gains, sigma = common_level(runs, structure)
-    signals = np.hstack(
-        [g / sigma * run.scan.data[structure] for g, run in zip(gains, runs, strict=True)]
-    )
-    scheme, affine = concatenate([run.scan.scheme for run in runs]), runs[0].scan.affine
+    signals, scheme, sigma = joined(runs, structure)
+    signals, affine = signals.astype(float) / sigma, runs[0].scan.affine
     logs, present = log_signals(np.nan_to_num(signals)), np.nan_to_num(signals) > 0
     fitted = fit_logs(log_design(scheme), logs.T.astype(float), "dipy", present.T).parameters
     tensors = np.nan_to_num(to_matrix(fitted[1:].T))

@@ -14,13 +14,12 @@ from ..core.wording import percent
 from ..correction.corrected import Corrected, Correction
 from ..correction.noise import BADLY_CLIPPED, GIVEN_SIGMA
 from ..fitting.fit import fit_scheme
-from ..gradients.scheme import concatenate
 from ..models.noise import add_rician_noise
 from ..models.prior import Cone, Prior, PriorRecord
 from ..models.tensor import axisymmetric_elements, tensor_signal
 from ..scans.scan import BvecCheck
 from ..simulation.matching import fit_axon_share, shows_axon_share
-from .tract import Counts, Maps, Selection, common_level, select_tract, slabs, sound_fits
+from .tract import Counts, Maps, Selection, joined, select_tract, slabs, sound_fits
 
 MOST_FIBRES = 150
 _RESAMPLES = 300
@@ -109,16 +108,12 @@ def _representative(fibres: Array, angles: Array, axis: Array) -> Array:
 
 def axon_share_of(runs: Sequence[Corrected], voxels: Array, fibres: Array) -> float | None:
     """The share of the water in axons, if these runs have shells that show it."""
-    gains, sigma = common_level(runs, voxels)
-    scans = [run.all_shells.scan for run in runs]
-    scheme = concatenate([scan.scheme for scan in scans])
+    signals, scheme, sigma = joined([run.all_shells for run in runs], voxels)
     if not shows_axon_share(scheme, mean_axis(fibres)):
         return None
-    signals = np.hstack([gain * scan.data[voxels] for gain, scan in zip(gains, scans, strict=True)])
-    # Far above the noise level, magnitudes have no floor, as real values have none.
-    return fit_axon_share(
-        signals, scheme, fibres, sigma / (100 if runs[0].noise.real_valued else 1)
-    )
+    if runs[0].noise.real_valued:  # far above the noise level, magnitudes have no floor either
+        sigma /= 100
+    return fit_axon_share(signals.astype(float), scheme, fibres, sigma)
 
 
 def _too_rough(run: Corrected, voxels: int) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..core.records import Stored
 from ..core.settings import Thresholds
 from ..correction.corrected import Corrected
 from ..fitting.fit import Fit, fit_scheme
-from ..gradients.scheme import concatenate
+from ..gradients.scheme import Scheme, concatenate
 
 MIN_SNR = 3.0  # at b=0; below it, noise fits to an FA near 1
 FEWEST_VOXELS = 5
@@ -49,20 +50,30 @@ def b0_levels(runs: Sequence[Corrected], mask: Array) -> Array:
     return levels
 
 
-def common_level(runs: Sequence[Corrected], mask: Array) -> tuple[Array, float]:
-    """The gains that bring these runs to one signal level, and their noise at that level."""
-    levels = b0_levels(runs, mask)
+class Joined(NamedTuple):
+    """Several runs as one: signals (voxels, volumes), their table, and their noise level."""
+
+    signals: Array
+    scheme: Scheme
+    sigma: float
+
+
+def joined(runs: Sequence[Corrected], mask: Array, structure: Array | None = None) -> Joined:
+    """The runs' signals in a mask, at one signal level. That is measured in the ``structure``."""
+    levels = b0_levels(runs, mask if structure is None else structure)
     gains = levels.mean() / levels
-    return gains, float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2)))
+    return Joined(
+        np.hstack(
+            [float(gain) * run.scan.data[mask] for run, gain in zip(runs, gains, strict=True)]
+        ),
+        concatenate([run.scan.scheme for run in runs]),
+        float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2))),
+    )
 
 
 def fit_maps(runs: Sequence[Corrected], mask: Array, threads: int | None = None) -> Maps:
     """Maximum likelihood. Several runs are brought to one level, and fitted together."""
-    gains, sigma = common_level(runs, mask)
-    signals = np.hstack(
-        [float(g) * run.scan.data[mask] for run, g in zip(runs, gains, strict=True)]
-    )
-    scheme = concatenate([run.scan.scheme for run in runs])
+    signals, scheme, sigma = joined(runs, mask)
     tensor, axisymmetric = (
         fit_scheme(signals, scheme, model, runs[0].noise.estimator, sigma, threads=threads)
         for model in ("dti", "adti")
