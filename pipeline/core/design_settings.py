@@ -209,6 +209,16 @@ class TableSettings:
         require(self.b_range[0] <= self.b_range[1], "--b-range takes the lower b-value first")
 
     @property
+    def fixed_b(self) -> float | None:
+        """The b-value, if one is prescribed."""
+        return float(self.b_value) if isinstance(self.b_value, int | float) else None
+
+    @property
+    def frees_top_b(self) -> bool:
+        """Whether the highest b may move, although the analysis would keep it."""
+        return self.b_value == "auto" or self.b_range[1] != TableSettings.b_range[1]
+
+    @property
     def counts_given(self) -> bool:
         """Whether the counts are prescribed, and not left to a budget or to the search."""
         given = is_given(self, "directions") or is_given(self, "b0_volumes")
@@ -482,9 +492,7 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
                 f"--{name.replace('_', '-')} belongs to --target, not to --improve; leave one out",
             )
         require(
-            self.shells == 1
-            or analysis_class(self.analysis).keeps_top_b
-            or self.b_value in (None, "auto"),
+            self.shells == 1 or analysis_class(self.analysis).keeps_top_b or not self.fixed_b,
             "from --shells 2 the b-values are chosen; leave out --b-value, or give --b-range",
         )
 

@@ -59,8 +59,7 @@ def best_timing(b_value: float, hardware: Hardware) -> Timing:
 
 def reference_b(prior: Prior, settings: DesignSettings) -> float:
     """The b-value at whose echo time the prior's sigma holds."""
-    fixed = settings.b_value if isinstance(settings.b_value, int | float) else None
-    return float(prior.b_value or fixed or DEFAULT_B_VALUE)
+    return float(prior.b_value or settings.fixed_b or DEFAULT_B_VALUE)
 
 
 def usual_b(prior: Prior, settings: DesignSettings) -> float:

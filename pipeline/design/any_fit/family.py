@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.defaults import is_given
-from ...core.design_settings import DesignSettings
 from ...core.errors import require
 from ...core.geometry import GOLDEN_ANGLE, Array, from_spherical
 from ...gradients.scheme import B_STEP, Scheme
@@ -105,10 +104,9 @@ def family_for(goal: Goal) -> Family:
     low = _LOW_B_STEP if has_perfusion else settings.b_range[0]
     values, counts = _present_shells(present, low < PERFUSION_B)
     shells = settings.shells if is_given(settings, "shells") else min(len(values), 3)
-    is_freed = settings.b_value == "auto" or settings.b_range[1] != DesignSettings.b_range[1]
-    is_freed |= len(values) == 1 < shells
-    if isinstance(settings.b_value, int | float):
-        values, is_freed = values * settings.b_value / values[-1], False
+    is_freed = settings.frees_top_b or len(values) == 1 < shells
+    if settings.fixed_b:
+        values, is_freed = values * settings.fixed_b / values[-1], False
     top, weighted = float(values[-1]), counts.sum()
     if shells != len(values):
         lowest = values[0] * 1.5 if len(values) > shells else top / 2

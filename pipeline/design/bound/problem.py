@@ -53,8 +53,8 @@ class Problem:
     @property
     def first_b(self) -> float:
         """The fixed b-value, or where the search for one starts."""
-        if isinstance(self.settings.b_value, int | float):
-            return float(self.settings.b_value)
+        if self.settings.fixed_b:
+            return self.settings.fixed_b
         known = console_b(usual_b(self.prior, self.settings))
         return float(np.clip(known, *self.settings.b_range)) if self.free_b else known
 

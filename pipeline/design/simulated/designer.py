@@ -29,8 +29,11 @@ class FitDesigner(Designer):
         settings, present = goal.settings, goal.protocol
         is_broken = figures.last_check and figures.last_check.broken_guards
         does_harm = is_broken or (figures.scan_time_ratio or 0) > 1
-        prescribed = settings.counts_given or settings.b_value not in (None, "auto")
-        if does_harm and len(scheme) == len(present) and not prescribed:
+        if (
+            does_harm
+            and len(scheme) == len(present)
+            and not (settings.counts_given or settings.fixed_b)
+        ):
             scheme = present
             figures = self.judged(present, goal).warned(no_better_table(figures, goal))
         if not settings.counts_given:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.defaults import is_given
-from ...core.design_settings import MAX_DIRECTIONS, DesignSettings
+from ...core.design_settings import MAX_DIRECTIONS
 from ...core.errors import require
 from ...core.geometry import Array
 from ...core.registries import analysis_class
@@ -48,14 +48,13 @@ def _free_range(goal: Goal) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _top_limits(goal: Goal, given_b: float | None) -> tuple[float, float]:
+def _top_limits(goal: Goal) -> tuple[float, float]:
     """The range of the highest b, for an analysis that keeps the present one unless told not to."""
     settings, (low, high) = goal.settings, _free_range(goal)
-    top = given_b or console_b(goal.present.top_b)
-    freed = settings.b_value == "auto" or settings.b_range[1] != DesignSettings.b_range[1]
-    limits = (
-        (min(max(top / 2, _LEAST_SPAN * low), high), high) if freed and not given_b else (top, top)
-    )
+    top = settings.fixed_b or console_b(goal.present.top_b)
+    limits = top, top
+    if settings.frees_top_b and not settings.fixed_b:
+        limits = min(max(top / 2, _LEAST_SPAN * low), high), high
     require(
         limits[0] >= min(_LEAST_SPAN * low, low + 500),
         f"b-values from {low:g} to {limits[0]:g} lie too close for {settings.analysis}; widen "
@@ -66,7 +65,7 @@ def _top_limits(goal: Goal, given_b: float | None) -> tuple[float, float]:
 
 def _b_values(goal: Goal, volumes: int) -> Layout:
     settings, present = goal.settings, goal.present
-    given_b = float(settings.b_value) if isinstance(settings.b_value, int | float) else None
+    given_b = settings.fixed_b
     require(
         (given_b or 0) <= settings.max_b,
         f"--b-value lies above --max-fit-b ({settings.max_b:g}); raise that limit",
@@ -74,7 +73,7 @@ def _b_values(goal: Goal, volumes: int) -> Layout:
     analysis = analysis_class(settings.analysis)
     fewest = analysis.fewest_directions
     if analysis.keeps_top_b:
-        return Layout(volumes, fewest, _free_range(goal)[0], _top_limits(goal, given_b))
+        return Layout(volumes, fewest, _free_range(goal)[0], _top_limits(goal))
     if settings.shells > 1 or settings.b_value == "auto":
         low, high = _free_range(goal)
         return Layout(volumes, fewest, low, (low, high))
