@@ -1,13 +1,12 @@
 """The warnings that follow from a table's last check, the gravest first."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from ..core.defaults import is_given
 from ..core.geometry import Array
 from ..core.notices import Notice, Severity
-from ..core.registries import analysis_class
 from ..core.wording import fit_name, label_of, listed, percent
 from ..gradients.scheme import Scheme
 from .figures import Figures, Gain, LastCheck, TractFigures, measurable
@@ -31,8 +30,7 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Notice |
     ]
     if not slow:
         return None
-    designs = not goal.analysis.is_users
-    hint = " --improve designs for that fit." if designs else ""
+    hint = "" if goal.analysis.is_users else " --improve designs for that fit."
     return Notice(
         "slower",
         f"Fitted by {fit_name(check.fit_with, check.analysis)}, this table needs more scan time "
@@ -85,9 +83,8 @@ def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
             f"This table lacks your volumes at b = {check.kept}, and part of any gain may come "
             f"from that. --improve keeps them.{hint}",
         )
-    if not (goal.analysis.fits_high_b or goal.analysis.is_users) and len(scheme.shells()) < len(
-        goal.present.shells()
-    ):
+    fits_tensor = not (goal.analysis.fits_high_b or goal.analysis.is_users)
+    if fits_tensor and len(scheme.shells()) < len(goal.present.shells()):
         return Notice(
             "fewer-shells",
             "This table has fewer b-values than your protocol. It serves the tensor alone: keep "
@@ -128,26 +125,22 @@ def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[Notice
     ]
 
 
-def _unsteady_fits(gains: Mapping[str, Gain]) -> list[Notice]:
+def _unsteady_fits(gains: Mapping[str, Gain]) -> Iterator[Notice]:
     """Quantities that a few outliers carry, and fits that fail."""
-    found = [
-        Notice(
+    for name in (name for name, gain in gains.items() if gain.has_outliers):
+        yield Notice(
             "not-measurable",
             f"No figure is given for {label_of(name)}: a few outliers carry its variance. Limit "
             "the values that the fit may return.",
         )
-        for name, gain in gains.items()
-        if gain.has_outliers
-    ]
     shares = [(g.failed_share or 0, g.present_failed_share or 0) for g in gains.values()]
     ours, present = max(shares, key=max, default=(0, 0))
     if max(ours, present) >= _MANY_FAILURES:
-        text = (
+        yield Notice(
+            "failed-fits",
             f"The fit fails in {100 * ours:.1f} % of the voxels with this table, and in "
-            f"{100 * present:.1f} % with yours. Failing more often counts against a table."
+            f"{100 * present:.1f} % with yours. Failing more often counts against a table.",
         )
-        found.append(Notice("failed-fits", text))
-    return found
 
 
 def no_better_table(best: Figures, goal: Goal) -> Notice:
@@ -182,10 +175,6 @@ def warnings_on(
     if not is_guarded:
         found += [_slower(goal, gains, check), _MEAN_TISSUE if goal.prior.tracts else None]
     found += [_shifted(goal, gains, is_guarded), _unsure(gains)]
-    if (
-        is_guarded
-        and not goal.analysis.is_users
-        and (caution := analysis_class(goal.settings.analysis).caution)
-    ):
+    if is_guarded and (caution := goal.analysis.caution):
         found.insert(0 if caution.severity == Severity.WRONG else len(found), caution)
     return [warning for warning in found if warning]

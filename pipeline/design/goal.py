@@ -19,7 +19,7 @@ from ..gradients.uniform import minimum_energy
 from ..models.echo import pace_at, sigma_at
 from ..models.prior import Cone, Prior
 from ..models.timing import reference_b, usual_b
-from ..simulation.scan_time import Performance, Sampling
+from ..simulation.scan_time import Performance, Sampling, simulate_fits
 from ..simulation.tissue import Tissue
 from ..simulation.voxels import NoisyTable, Tract
 from .judge import Judgement, judge_table
@@ -164,6 +164,10 @@ class Goal:
         return Sampling(
             count, (self.settings.seed, stream), threads, size, self.forks, self.progress
         )
+
+    def simulate(self, table: NoisyTable, case: Case, sampling: Sampling) -> Performance:
+        """The study's fits of one table, for the changes that it looks for."""
+        return simulate_fits([table], case.tract, self.analysis, sampling, case.detected)[0]
 
     def judge(
         self,

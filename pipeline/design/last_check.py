@@ -77,8 +77,12 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     shift, bias, present_bias = _rounded([first.shift, first.ours.bias, first.present.bias])
     gain = gain.replace(shift=shift, bias=bias, present_bias=present_bias)
     if not first.is_measurable or deciding.has_outliers:
-        gain = gain.replace(has_outliers=first.has_outliers or deciding.has_outliers)
-        return gain.replace(scan_time_ratio=1.0, scan_time_ratio_ci=(None, None), measurable=False)
+        return gain.replace(
+            scan_time_ratio=1.0,
+            scan_time_ratio_ci=(None, None),
+            measurable=False,
+            has_outliers=first.has_outliers or deciding.has_outliers,
+        )
     return gain.replace(
         measurable=True if math.isfinite(first.quantity.max_bias) else None,
         change=change,

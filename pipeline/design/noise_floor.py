@@ -11,7 +11,6 @@ from ..core.quantities import Quantity
 from ..core.wording import percent
 from ..gradients.scheme import Scheme
 from ..models.echo import sigma_at
-from ..simulation.scan_time import simulate_fits
 from ..simulation.voxels import NoisyTable
 from .goal import LAST_CHECK, Case, Goal
 
@@ -40,7 +39,7 @@ def remedy_for(quantity: Quantity, scheme: Scheme, goal: Goal, case: Case) -> Re
 
     def first_that_does(trials: Iterable[NoisyTable]) -> NoisyTable | None:
         for trial in trials:
-            (found,) = simulate_fits([trial], case.tract, goal.analysis, sampling, ())
+            found = goal.simulate(trial, replace(case, detected=()), sampling)
             if quantity.is_measurable(_SAFETY * found[quantity.name].bias):
                 return trial
         return None

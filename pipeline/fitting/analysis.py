@@ -74,6 +74,8 @@ class Analysis(ABC):
     voxels: int | None = None
     # What a table must hold to be fitted, for messages.
     needs: ClassVar[str] = ""
+    # What a user must know of any table that is designed for it.
+    caution: ClassVar[Notice | None] = None
     # Whether its model holds above a tensor's b-values, and at those that show perfusion.
     fits_high_b: ClassVar[bool] = False
     fits_low_b: ClassVar[bool] = True
@@ -231,8 +233,6 @@ class DifferentiableAnalysis(Analysis):
     in_methods: ClassVar[str]
     # The model and the method in its maps' sidecars.
     map_sidecar: ClassVar[tuple[str, str]]
-    # What a user must know of any table that is designed for it.
-    caution: ClassVar[Notice | None] = None
     default_shells: ClassVar[int] = 1
     fewest_shells: ClassVar[int] = 1
     fewest_directions: ClassVar[int] = 6

@@ -12,7 +12,6 @@ from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
 from ..design.goal import LAST_CHECK, Goal
 from ..design.noise_floor import floor_warning, remedy_for
-from ..simulation.scan_time import simulate_fits
 from .measured_gain import scanned_prior
 from .repeats import fittable_sets
 from .voxels import AlignedScans
@@ -42,7 +41,7 @@ def find_unmeasurable(
         prior = replace(scanned_prior(scans, name, None), b_value=table.top_b)
         goal = Goal(prior, wanted, analysis)
         case, sampling = goal.cases[0], goal.sampling(2, LAST_CHECK)
-        (fits,) = simulate_fits([goal.with_noise(table, case)], case.tract, analysis, sampling, ())
+        fits = goal.simulate(goal.with_noise(table, case), replace(case, detected=()), sampling)
         for quantity in analysis.measures:
             if not quantity.is_measurable(bias := fits[quantity.name].bias):
                 remedy = remedy_for(quantity, table, goal, case)

@@ -15,7 +15,8 @@ from ...core.geometry import Array, frame_of
 from ...core.parallel import Progress, process_map, thread_map
 from ...gradients.ordering import arrange
 from ...gradients.scheme import Scheme
-from ...simulation.scan_time import Performance, Sampling, simulate_fits
+from ...simulation.scan_time import Performance, Sampling
+from ...simulation.voxels import NoisyTable
 from ..goal import SEARCH, Case, Goal
 from ..judge import Outcome, require_response
 from ..kept_shells import with_kept_volumes
@@ -65,9 +66,8 @@ def _evolved(
         typical = np.median(figures, axis=0)
         for _ in range(_DUAL_STEPS):
             multipliers = constraints.updated(multipliers, typical)
-        costs = figures @ constraints.weights(multipliers, typical) + 1e3 * (
-            figures >= _FAILED
-        ).all(axis=1)
+        costs = figures @ constraints.weights(multipliers, typical)
+        costs[(figures >= _FAILED).all(axis=1)] += 1e3
         means.append(weights @ points[np.argsort(costs)] / weights.sum())
         yield np.mean(means[-max(len(means) // 5, 1) :], axis=0)
 
@@ -93,22 +93,19 @@ class Search:
         self.best: tuple[float, Array] | None = None
         self.done = 0
 
-    def _whole(self, point: Array) -> Scheme:
-        return with_kept_volumes(self.family.table(point), self.goal.protocol, self.goal.kept)
+    def _table_at(self, point: Array | None, case: Case) -> NoisyTable:
+        """The family's table with the kept volumes. Without a point, the present protocol."""
+        goal = self.goal
+        if point is None:
+            return goal.present_table(case)
+        whole = with_kept_volumes(self.family.table(point), goal.protocol, goal.kept)
+        return goal.with_noise(whole, case)
 
     def _simulated(self, sampling: Sampling, point: Array | None) -> dict[Case, Performance]:
-        """By the real fit. Without a point, of the present protocol."""
-        goal, found = self.goal, {}
-        for case in goal.cases:
-            table = (
-                goal.present_table(case)
-                if point is None
-                else goal.with_noise(self._whole(point), case)
-            )
-            found[case] = simulate_fits(
-                [table], case.tract, goal.analysis, sampling, case.detected
-            )[0]
-        return found
+        """By the real fit."""
+        return {
+            c: self.goal.simulate(self._table_at(point, c), c, sampling) for c in self.goal.cases
+        }
 
     def _figures(self, ours: dict[Case, Performance], present: dict[Case, Performance]) -> Array:
         """Each requirement's figure. One that outliers carry counts as a loss."""
@@ -153,20 +150,15 @@ class Search:
 
     def _propose(self, stand_in: StandIn) -> None:
         def simulated(point: Array | None, draw: int) -> dict[Case, Performance]:
-            goal, table = self.goal, self.goal.protocol if point is None else self._whole(point)
-            return {case: stand_in(goal.with_noise(table, case), case, draw) for case in goal.cases}
+            return {c: stand_in(self._table_at(point, c), c, draw) for c in self.goal.cases}
 
         def trial(offsets: Array, points: Sequence[Array], draw: int) -> list[Array]:
             present = simulated(None, draw)
             return [self._figures(simulated(point, draw), present) + offsets for point in points]
 
         point, offsets = np.zeros(self.family.size), [np.zeros(len(self.requirements))]
-        for number in range(_PROPOSALS):
-            step, generations = (
-                (_REFINING_STEP, _GENERATIONS // 5)
-                if number
-                else (_FIRST_STEP, 2 * _GENERATIONS // 3)
-            )
+        step, generations = _FIRST_STEP, 2 * _GENERATIONS // 3
+        for _ in range(_PROPOSALS):
             corrected = partial(trial, np.mean(offsets[1:] or offsets, axis=0))
             for estimate in _evolved(
                 corrected, self.constraints, point, step, generations, self.rng
@@ -176,6 +168,7 @@ class Search:
                     break
             expected = [self._figures(simulated(point, k), simulated(None, k)) for k in range(6)]
             offsets.append(self._check(point) - np.mean(expected, axis=0))
+            step, generations = _REFINING_STEP, _GENERATIONS // 5
             if self.seconds_left < 0:
                 raise _OutOfTime
         self._check(0.6 * point)  # nearer today's protocol, for what the stand-in cannot see
@@ -194,15 +187,12 @@ class Search:
             figures_at = partial(self._real_figures, sampling)
             return spread_over(figures_at, points, self.checking.threads)
 
-        start, step = (
-            (self.best[1], _REFINING_STEP)
-            if self.best
-            else (np.zeros(self.family.size), _FIRST_STEP)
-        )
+        start, step = np.zeros(self.family.size), _FIRST_STEP
+        if self.best:
+            start, step = self.best[1], _REFINING_STEP
         generations = max(generations, _FEWEST_GENERATIONS)
-        for number, point in enumerate(
-            _evolved(trial, self.constraints, start, step, generations, self.rng), 1
-        ):
+        points = _evolved(trial, self.constraints, start, step, generations, self.rng)
+        for number, point in enumerate(points, 1):
             self._report(3)
             if number % 4 == 0 or number == generations or self.seconds_left < 0:
                 self._check(point)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.design_settings import B0_THRESHOLD, DesignSettings
-from ...core.errors import require_choice
 from ...core.geometry import Array
 from ...core.quantities import TENSOR_NAMES
 from ...gradients.scheme import Scheme
@@ -56,9 +55,6 @@ class Objective:
     """
 
     def __init__(self, tissues: Tissues, settings: DesignSettings) -> None:
-        require_choice("model", settings.model, MODELS)
-        require_choice("noise model", settings.noise, NOISE_MODELS)
-        require_choice("criterion", settings.criterion, CRITERIA)
         self.settings = settings
         self.model = MODELS[settings.model_name](tissues, settings.diffusion_time)
         self.criterion = CRITERIA[settings.criterion]

@@ -11,7 +11,7 @@ from ...core.geometry import Array, unit
 from ...core.optimise import through_normalisation
 from ...fitting.analysis import DifferentiableAnalysis
 from ...models.echo import pace_at, sigma_at
-from ...simulation.scan_time import Performance, simulate_fits
+from ...simulation.scan_time import Performance
 from ...simulation.voxels import NoisyTable
 from ..goal import SEARCH, Case, Goal
 from ..kept_shells import with_kept_volumes
@@ -81,10 +81,7 @@ class Descent:
         self.requirements: list[Requirement] = []
         self.objectives: list[Objective] = []
         for case in goal.cases:
-            table = goal.present_table(case)
-            (present,) = simulate_fits(
-                [table], case.tract, goal.analysis, self.sampling, case.detected
-            )
+            present = goal.simulate(goal.present_table(case), case, self.sampling)
             own = requirements_of(goal, case, present)
             self.present[case] = present
             self.requirements += own
