@@ -97,10 +97,6 @@ def prior_from_flags(
     found = {name: _overridden(tract, arguments, settings) for name, tract in stored.items()}
     warnings = [warning for _, own in found.values() for warning in own]
     if len({tract.protocol for tract in stored.values() if tract.protocol}) > 1:
-        warnings.append(
-            Notice(
-                "unlike-protocols",
-                "The priors name different protocols; the first is taken as yours.",
-            )
-        )
+        text = "The priors name different protocols; the first is taken as yours."
+        warnings.append(Notice("unlike-protocols", text))
     return Prior.of_tracts({name: prior for name, (prior, _) in found.items()}), warnings

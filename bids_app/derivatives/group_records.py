@@ -184,18 +184,14 @@ def group_record(rows: list[GroupRow], study: Plan | None, warnings: list[Notice
         )
         for aim in aims
     }
-    if left_out := sorted({row.participant_id for row in rows if row.status != "done"}):
+    if left_out := ", ".join(sorted({row.participant_id for row in rows if row.status != "done"})):
         warnings = [
-            Notice("left-out", f"Failed or unfinished, and left out: {', '.join(left_out)}."),
+            Notice("left-out", f"Failed or unfinished, and left out: {left_out}."),
             *warnings,
         ]
     if any(len(by_aim) > 1 for by_aim in values.values()):
-        warnings = [
-            *warnings,
-            Notice(
-                "unlike-aims", "The subjects had different targets, so their gains are kept apart."
-            ),
-        ]
+        text = "The subjects had different targets, so their gains are kept apart."
+        warnings = [*warnings, Notice("unlike-aims", text)]
     return GroupRecord(
         subjects=len({row.participant_id for row in done}),
         **{

@@ -10,7 +10,7 @@ from ...pipeline.core.errors import BadData, DwiplanError, MissingInput
 from ...pipeline.core.files import read_json
 from ...pipeline.core.settings import ReadSettings
 from ...pipeline.scans.images import compressed
-from ...pipeline.scans.reader import Unusable, read_scheme
+from ...pipeline.scans.reader import Unusable, read_fittable
 from ...pipeline.scans.runs import run_files
 
 # Numbers are kept. Of text, only what no operator types.
@@ -95,7 +95,7 @@ def convert(files: list[Path], settings: ReadSettings) -> Converted:
             f"dcm2niix splits it into {len(images)} scans, and the first of the largest is used."
         )
         try:
-            read_scheme(run_files(image), settings)
+            read_fittable(run_files(image), settings)
         except DwiplanError as error:
             raise type(error)(str(error).split(": ", 1)[-1]) from None
         tables = {end: image.with_suffix(end).read_bytes() for end in (".bval", ".bvec")}

@@ -15,10 +15,10 @@ from ...pipeline.core.settings import Settings
 from ...pipeline.gradients.formats.fsl import read_bvals
 from ...pipeline.gradients.formats.vendors import vendor_of
 from ...pipeline.gradients.repeats import passes_within
-from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.gradients.scheme import Scheme, tensor_volumes
 from ...pipeline.scans.acquisition import Acquisition, differences
 from ...pipeline.scans.images import Storage, open_image, read_values, volume_count
-from ...pipeline.scans.reader import Unusable, bright_levels, on_same_grid, read_scheme
+from ...pipeline.scans.reader import Unusable, bright_levels, on_same_grid, read_fittable
 from ...pipeline.scans.runs import RunFiles, beside, entities_of, run_files
 from .dataset import Dataset
 
@@ -172,7 +172,8 @@ def gather_runs(
         try:
             if len(sound) > 1 and not (whole.parts or whole.bval.exists()):
                 raise Unusable(f"{whole.image}: it has b=0 volumes only, and fits no single run")
-            protocol, scheme, _ = read_scheme(whole, settings.read)
+            protocol, _ = read_fittable(whole, settings.read)
+            scheme = protocol[tensor_volumes(protocol, settings.read.max_b)]
             uris = tuple(source.uri(part.image) for part in (whole, *whole.parts))
             whole = whole.replace(doubts=_bvec_doubts(whole, source.root))
             results[whole.image] = Run(whole, uris, protocol, len(passes_within(scheme)))

@@ -89,12 +89,8 @@ def _trusted_priors(done: dict[str, SubjectResults]) -> tuple[dict[str, list[Pri
     priors, warnings = {}, []
     for subject, results in done.items():
         if doubted := [result.prefix for result in results.plans if result.plan.frame.doubts]:
-            warnings.append(
-                Notice(
-                    "left-out",
-                    f"{', '.join(doubted)}: its frame is in doubt, so its prior is left out.",
-                )
-            )
+            text = f"{', '.join(doubted)}: its frame is in doubt, so its prior is left out."
+            warnings.append(Notice("left-out", text))
         elif results.plans:
             priors[subject] = [result.measurement.prior() for result in results.plans]
     return priors, warnings

@@ -12,6 +12,7 @@ from scipy import ndimage
 from ..core.geometry import Array, image_axes
 from ..core.notices import Notice
 from ..core.settings import ReadSettings
+from ..core.wording import sentence
 from ..fitting.fit import fit_scheme
 from ..gradients.formats.fsl import name_rows, row_change, to_world
 from ..gradients.matching import IMAGE_AXES, axis_mistakes
@@ -133,8 +134,6 @@ def with_bvec_check(scan: Scan, settings: ReadSettings) -> Scan:
     scan = replace(scan, bvec_check=check)
     if check.verdict != "disagrees":
         return scan
-    scan = replace(
-        scan, notes=(Notice("bvec", f"{check.message[0].upper()}{check.message[1:]}."), *scan.notes)
-    )
+    scan = replace(scan, notes=(Notice("bvec", sentence(check.message)), *scan.notes))
     doubts = () if settings.trust_frame else (*scan.frame.doubts, check.message)
     return replace(scan, frame=scan.frame.replace(doubts=doubts))

@@ -88,20 +88,12 @@ def read_mask(path: Path, scan: Scan, labels: tuple[int, ...] = ()) -> Region:
     elif whole and len(present) <= 100:
         inside = values > 0
         if len(present) > 1:
-            notes.append(
-                Notice(
-                    "label-reading",
-                    f"The mask has {len(present)} labels and all are used; --roi-label picks some.",
-                )
-            )
+            text = f"The mask has {len(present)} labels and all are used; --roi-label picks some."
+            notes.append(Notice("label-reading", text))
     else:
         inside = values >= present[-1] / 2
-        notes.append(
-            Notice(
-                "label-reading", f"The mask is soft; it is thresholded at {present[-1] / 2:.3g}."
-            )
-        )
-
+        text = f"The mask is soft; it is thresholded at {present[-1] / 2:.3g}."
+        notes.append(Notice("label-reading", text))
     mask = onto_scan(inside, image, scan) >= 0.499
     if not mask.any():
         raise BadData(
@@ -112,11 +104,7 @@ def read_mask(path: Path, scan: Scan, labels: tuple[int, ...] = ()) -> Region:
 
 def _box_mask(scan: Scan, box: tuple[int, ...]) -> Array:
     stored = np.zeros(scan.storage.shape, dtype=bool)
-    stored[
-        tuple(
-            slice(max(low, 0), max(high, 0)) for low, high in zip(box[::2], box[1::2], strict=True)
-        )
-    ] = True
+    stored[*(slice(*ends) for ends in np.reshape(box, (3, 2)).clip(0))] = True
     if not stored.any():
         raise BadData(
             f"{scan.name}: the region is empty; --roi-box takes I0 I1 J0 J1 K0 K1, each pair "
@@ -131,13 +119,11 @@ def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) 
     if mask_file is not None:
         region = read_mask(mask_file, scan, settings.labels)
         region = replace(region, notes=()) if settings.each_label else region
-        if box is not None and not (region.mask & box).any():
+        if box is None:
+            return region
+        if not (region.mask & box).any():
             raise BadData(f"{mask_file}: the region is empty, as the mask lies outside --roi-box")
-        return (
-            region
-            if box is None
-            else Region(region.mask & box, f"{region.source}, in a box", region.notes)
-        )
+        return Region(region.mask & box, f"{region.source}, in a box", region.notes)
     if settings.anatomy != "cord":
         if box is not None:
             return Region(box, "box")

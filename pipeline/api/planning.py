@@ -54,6 +54,7 @@ def _corrected(
 ) -> tuple[Iterator[Corrected], Region]:
     """The corrected runs and their region. A user's mask is checked against the first."""
     drawn = mask is not None or region.source == "box"
+    reference = reference.noted(*region.notes)
     runs, placed = correct_runs(reference, others, region.mask, settings, threads, progress, drawn)
 
     def checked() -> Iterator[Corrected]:
@@ -81,7 +82,6 @@ def correct_scan(
         lambda: find_region(raw, mask, settings),
         threads,
     )
-    scan = replace(scan, notes=(*scan.notes, *region.notes))
     runs, region = _corrected(scan, [], region, mask, settings, threads, progress)
     return next(runs), region
 
@@ -92,7 +92,6 @@ def register_scans(
     """Each run on the grid of the first, one at a time."""
     reference = read_run(runs[0], settings)
     region = find_region(reference, mask, settings)
-    reference = replace(reference, notes=(*reference.notes, *region.notes))
     others = (read_run(files, settings) for files in runs[1:])
     return _corrected(reference, others, region, mask, settings, threads)
 

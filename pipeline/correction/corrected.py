@@ -1,5 +1,6 @@
 """A run after its one resampling, with what was learnt on the way."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,47 +75,38 @@ class Corrected:
 
     @property
     def warnings(self) -> list[Notice]:
-        name, record = self.scan.name, self.record()
-        found = [Notice(fault.code, sentence(fault)) for fault in noise_faults(self.noise, name)]
-        found += self.scan.notes
-        if self.noise.real_valued:
-            found.append(
-                Notice(
-                    "real-valued",
-                    f"{name} is real-valued, so its noise is taken as Gaussian. Log-linear fits "
-                    "fail on values below zero; --fit-with ml does not.",
-                )
+        return list(self._warnings())
+
+    def _warnings(self) -> Iterator[Notice]:
+        name, noise = self.scan.name, self.noise
+        yield from (Notice(fault.code, sentence(fault)) for fault in noise_faults(noise, name))
+        yield from self.scan.notes
+        if noise.real_valued:
+            yield Notice(
+                "real-valued",
+                f"{name} is real-valued, so its noise is taken as Gaussian. Log-linear fits fail "
+                "on values below zero; --fit-with ml does not.",
             )
-        if record.rejected_transforms:
-            found.append(
-                Notice(
-                    "implausible-transform",
-                    f"{name}: the {self.method} transforms of {record.rejected_transforms} of "
-                    f"{len(self.confounds)} volumes were implausible or untrusted; those volumes "
-                    "were left uncorrected.",
-                )
+        if rejected := self.record().rejected_transforms:
+            yield Notice(
+                "implausible-transform",
+                f"{name}: the {self.method} transforms of {rejected} of {len(self.confounds)} "
+                "volumes were implausible or untrusted; those volumes were left uncorrected.",
             )
         if (corrupt := np.asarray(self.outliers.all(axis=0))).any():
-            found.append(
-                Notice("corrupt-volumes", f"{name}: left out {name_volumes(corrupt)} as corrupt.")
-            )
+            yield Notice("corrupt-volumes", f"{name}: left out {name_volumes(corrupt)} as corrupt.")
         if self.outliers.mean() > _MANY_OUTLIERS:
-            found.append(
-                Notice(
-                    "lost-slices",
-                    f"{name}: {percent(self.outliers.mean())} of the slices lost signal, and are "
-                    f"left out{'; cardiac gating may help' if self.noise.is_sound else ''}.",
-                )
+            yield Notice(
+                "lost-slices",
+                f"{name}: {percent(self.outliers.mean())} of the slices lost signal, and are left "
+                f"out{'; cardiac gating may help' if noise.is_sound else ''}.",
             )
-        if self.noise.coils > RAISED_FLOOR and not self.noise.denoised:
-            found.append(
-                Notice(
-                    "raised-floor",
-                    f"{name}: the noise floor is raised, as by {self.noise.coils:.1f} coils, so "
-                    "the axial diffusivity may come out low.",
-                )
+        if noise.coils > RAISED_FLOOR and not noise.denoised:
+            yield Notice(
+                "raised-floor",
+                f"{name}: the noise floor is raised, as by {noise.coils:.1f} coils, so the axial "
+                "diffusivity may come out low.",
             )
-        return found
 
     def record(self) -> Correction:
         displacements = [row.displacement for row in self.confounds] or [0.0]
@@ -150,7 +142,8 @@ def void_slices(scan: Scan, region: Array, noise: Noise) -> Array:
     powers = (reference**2 * region).sum(axis=(0, 1)) / np.maximum(seen, 1)
     if not (shown := (seen > 0) & (seen >= counts / 2)).any():
         return np.asarray(shown)
-    snr = np.sqrt(np.maximum(powers / noise.sigma**2 - 1.6 * (not noise.real_valued), 0))
+    floor = 0 if noise.real_valued else 1.6  # what noise adds to a squared mean magnitude
+    snr = np.sqrt(np.maximum(powers / noise.sigma**2 - floor, 0))
     return np.asarray(shown & (snr < min(_VOID_SNR, _VOID_SHARE * np.percentile(snr[shown], 75))))
 
 
@@ -164,7 +157,7 @@ def _without_voids(scan: Scan, voids: Array) -> Scan:
         f"{scan.name}: slice{'s' if len(stored) > 1 else ''} {listed(list(map(str, stored)))} "
         "(from 0) hold little but noise in the region, as beside metal, and are left out.",
     )
-    return replace(scan, notes=(*scan.notes, note))
+    return scan.noted(note)
 
 
 def correct(

@@ -296,12 +296,8 @@ def at_one_level(scan: Scan) -> Scan:
         if logs is None:
             break
         total += logs
-        notes.append(
-            Notice(
-                "level-corrected",
-                f"{scan.name}: {_in_words(change, logs, whole)}; that has been taken out.",
-            )
-        )
+        text = f"{scan.name}: {_in_words(change, logs, whole)}; that has been taken out."
+        notes.append(Notice("level-corrected", text))
     if doubt:
         frame = scan.frame.replace(doubts=(*scan.frame.doubts, doubt))
         return replace(scan, frame=frame, level_doubt=doubt)
@@ -310,4 +306,4 @@ def at_one_level(scan: Scan) -> Scan:
     gains = np.exp(np.median(total[whole.scheme.weighted]) - total).astype(np.float32)
     higher = scan.with_high_shells and replace(whole, data=whole.data * gains)
     data = scan.data * gains[scan.tensor_part]
-    return replace(scan, data=data, with_high_shells=higher, notes=(*scan.notes, *notes))
+    return replace(scan.noted(*notes), data=data, with_high_shells=higher)

@@ -1,7 +1,6 @@
 """Correct one run, or several onto the first, by the methods that the settings name."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -80,7 +79,7 @@ def _later_run(
             "implausible-transform",
             f"{scan.name}: its alignment to {reference.name} was implausible, and is not applied.",
         )
-        scan = replace(scan, notes=(*scan.notes, note))
+        scan = scan.noted(note)
     return scan, compose(within, between, scan, reference)
 
 
@@ -114,7 +113,7 @@ def correct_runs(
             "and labels are taken to be drawn on the first volumes; if not, give --mask-position "
             "middle.",
         )
-        reference = replace(reference, notes=(*reference.notes, note))
+        reference = reference.noted(note)
 
     def corrected(scan: Scan, motion: Motion) -> Corrected:
         reject = settings.correction.reject_outliers

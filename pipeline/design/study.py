@@ -1,11 +1,12 @@
 """One table for every subject of a study, with no preliminary scan."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import angle_between
@@ -31,41 +32,35 @@ _LEAST_TOLERANCE, _OFF_NORMAL = 10.0, 8.0  # degrees
 
 def _max_tilt(figures: Figures, settings: DesignSettings) -> float:
     """The tilt at which the gain is gone, if the log ratio grows with its square."""
-    gains, limit = figures.improvement, LARGEST_TILT
-    for name in measurable(settings.named, gains or {}):
-        assert gains
+    gains, limit = figures.improvement or ByQuantity({}), LARGEST_TILT
+    for name in measurable(settings.named, gains):
         straight, tilted = gains[name].scan_time_ratio, gains[name].tilted_scan_time_ratio
         if tilted and straight < min(tilted, 1):
-            limit = min(
-                limit, USUAL_TILT * math.sqrt(math.log(straight) / math.log(straight / tilted))
-            )
+            gone = USUAL_TILT * math.sqrt(math.log(straight) / math.log(straight / tilted))
+            limit = min(limit, gone)
     return float(round(max(limit, _LEAST_TOLERANCE)))
 
 
-def _cautions(priors: Sequence[Prior], vendors: Sequence[str]) -> list[Notice]:
-    found = []
+def _cautions(priors: Sequence[Prior], vendors: Sequence[str]) -> Iterator[Notice]:
     if 0 < len(priors) < ENOUGH_PEOPLE:
-        found.append(
-            Notice(
-                "few-people",
-                f"{len(priors)} prior(s) cannot show how people differ, so their spread in tissue, "
-                f"noise and tilt was widened, by that of cords. From {ENOUGH_PEOPLE}, it is not.",
-            )
+        yield Notice(
+            "few-people",
+            f"{len(priors)} prior(s) cannot show how people differ, so their spread in tissue, "
+            f"noise and tilt was widened, by that of cords. From {ENOUGH_PEOPLE}, it is not.",
         )
     if names := listed(sorted(set(name_protocols([each.identity for each in priors])))):
-        text = f"The priors have different protocols ({names}); the commonest is taken as yours."
-        found.append(Notice("unlike-protocols", text))
+        yield Notice(
+            "unlike-protocols",
+            f"The priors have different protocols ({names}); the commonest is taken as yours.",
+        )
     placed = [(p.axis, p.frame.slice_axes[2]) for p in priors if p.frame and p.frame.grid]
     offset = np.median([angle_between(*pair) for pair in placed]) if placed else 0
     if "ge" in vendors and offset > _OFF_NORMAL:
-        found.append(
-            Notice(
-                "off-normal",
-                "GE's file is for fibres along the slice normal, but the priors' lie "
-                f"{offset:.0f}° from theirs. Set the slices across the fibres.",
-            )
+        yield Notice(
+            "off-normal",
+            f"GE's file is for fibres along the slice normal, but the priors' lie {offset:.0f}° "
+            "from theirs. Set the slices across the fibres.",
         )
-    return found
 
 
 def design_study(
@@ -116,9 +111,7 @@ def design_study(
         .overridden(scanner)
         .replace(normal_axis=tuple(prior.axis.tolist()), follows_slices=follows)
     )
-    consoles_for(
-        usual_protocol(prior, DesignSettings()), frame, vendors
-    )  # refuses before the search
+    consoles_for(usual_protocol(prior, DesignSettings()), frame, vendors)  # refuses early
     if (settings := settings or DesignSettings()).improve is None:
         settings = replace(settings, improve=("fa",), shells=settings.study_shells)
     plan = design_table(

@@ -1,5 +1,6 @@
 """The one reader that turns what users bring into a scan."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -44,11 +45,8 @@ def _resolve_blank(image: Any, bvals: Array, blank: Array, threshold: float) -> 
     )
     real = blank & (levels > divide)
     parts = [f"{name_volumes(real)} as b=0 (bright)"] if real.any() else []
-    parts += (
-        [f"{name_volumes(blank & ~real)} as a computed trace image, left out"]
-        if (blank & ~real).any()
-        else []
-    )
+    if (traces := blank & ~real).any():
+        parts.append(f"{name_volumes(traces)} as a computed trace image, left out")
     return real, f"b > 0 with no direction: took {' and '.join(parts)}."
 
 
@@ -111,7 +109,7 @@ def read_protocol(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Arra
     return protocol, np.concatenate(volumes)
 
 
-def require_tensor(protocol: Scheme) -> None:
+def _require_tensor(protocol: Scheme) -> None:
     if not protocol.weighted.any():
         raise Unusable("it has b=0 volumes only; a tensor needs 6 directions as well")
     if not fits_tensor(protocol.directions[protocol.weighted]):
@@ -126,13 +124,12 @@ def require_tensor(protocol: Scheme) -> None:
         )
 
 
-def read_scheme(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Scheme, Array]:
-    """The protocol, the part of it that suits a tensor, and that part's volumes in the files."""
+def read_fittable(files: RunFiles, settings: ReadSettings) -> tuple[Scheme, Array]:
+    """As ``read_protocol``, but a run from which no tensor can be fitted is refused."""
     protocol, volumes = read_protocol(files, settings)
     with naming(files.image):
-        require_tensor(protocol)
-    used = tensor_volumes(protocol, settings.max_b)
-    return protocol, protocol[used], volumes[used]
+        _require_tensor(protocol)
+    return protocol, volumes
 
 
 def read_frame(files: RunFiles, settings: ReadSettings) -> ScannerFrame:
@@ -156,31 +153,23 @@ def _joined_values(files: RunFiles, references: Array) -> Array:
     return data
 
 
-def _shell_notes(protocol: Scheme, scheme: Scheme, max_b: float) -> list[Notice]:
-    notes = []
+def _notes(protocol: Scheme, scheme: Scheme, max_b: float) -> Iterator[Notice]:
+    yield from as_notices("table-reading", protocol.notes)
     if len(scheme) < len(protocol):
-        notes.append(
-            Notice(
-                "tensor-shells",
-                f"Of b = {protocol.name_b_values()}, the tensor is fitted to b = "
-                f"{scheme.name_b_values()} (--max-fit-b).",
-            )
+        yield Notice(
+            "tensor-shells",
+            f"Of b = {protocol.name_b_values()}, the tensor is fitted to b = "
+            f"{scheme.name_b_values()} (--max-fit-b).",
         )
     if not scheme.up_to(max_b).all():
-        notes.append(
-            Notice(
-                "table-reading",
-                f"b = {scheme.top_b:g} lies above --max-fit-b, but is fitted, as a tensor needs "
-                "it.",
-            )
+        yield Notice(
+            "table-reading",
+            f"b = {scheme.top_b:g} lies above --max-fit-b, but is fitted, as a tensor needs it.",
         )
-    return notes
 
 
 def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
-    protocol, described = read_protocol(files, settings)
-    with naming(files.image):
-        require_tensor(protocol)
+    protocol, described = read_fittable(files, settings)
     storage = Storage.of_image(open_image(files.image), files.sidecar)
     stored = storage.to_working(_joined_values(files, described[~protocol.weighted]))
 
@@ -199,10 +188,7 @@ def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
         raise BadData(f"{files.image}: the image holds no signal; convert the run again")
     return replace(
         scan,
-        notes=(
-            *as_notices("table-reading", protocol.notes),
-            *_shell_notes(protocol, scan.scheme, settings.max_b),
-        ),
+        notes=tuple(_notes(protocol, scan.scheme, settings.max_b)),
         frame=read_frame(files, settings),
         with_high_shells=part(corrected) if corrected.sum() > fitted.sum() else None,
     )

@@ -1,7 +1,7 @@
 """A diffusion run in memory."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -90,6 +90,9 @@ class Scan:
             # Only a scan that takes a few slices in each heartbeat states so short a TR.
             gated=sidecar.names_gating or 0 < repetition_time < shots * echo_time,
         )
+
+    def noted(self, *notes: Notice) -> "Scan":
+        return replace(self, notes=(*self.notes, *notes))
 
     def phase_axis(self) -> int:
         """In working order. Unless stated, the in-plane axis nearest anterior-posterior."""

@@ -1,6 +1,6 @@
 """Bootstrap every scheme, compare them, and write down what that shows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -96,12 +96,8 @@ def measure_schemes(
     tissue = scans.maps.within(scans.scored).axisymmetric
     sigmas = {name: scans.sigma(name) for name in scans.repeat_sets}
     # Schemes at one echo time share their noise; separate estimates would only add error.
-    shared = max(sigmas.values()) <= (1 + SAME_NOISE) * min(sigmas.values())
-    if (
-        shared
-        and len({round(repeat_set.scheme.top_b, -1) for repeat_set in scans.repeat_sets.values()})
-        == 1
-    ):
+    top_b_values = {round(each.scheme.top_b, -1) for each in scans.repeat_sets.values()}
+    if len(top_b_values) == 1 and max(sigmas.values()) <= (1 + SAME_NOISE) * min(sigmas.values()):
         sigmas = dict.fromkeys(sigmas, float(np.sqrt(np.mean(np.square(list(sigmas.values()))))))
     measured = {}
     for stream, (name, repeat_set) in enumerate(scans.repeat_sets.items()):
@@ -116,26 +112,20 @@ def measure_schemes(
     return measured
 
 
-def _scheme_warnings(schemes: dict[str, Measured]) -> list[Notice]:
-    warnings = []
-    if single := [name for name, scheme in schemes.items() if scheme.pool.repeats == 1]:
-        warnings.append(
-            Notice(
-                "no-repeat",
-                f"There is no repeat of {listed([scan_name(name) for name in single])}, so "
-                "precision is estimated from one pass, which misses what changes between scans.",
-            )
+def _scheme_warnings(schemes: dict[str, Measured]) -> Iterator[Notice]:
+    if single := [scan_name(name) for name, scheme in schemes.items() if scheme.pool.repeats == 1]:
+        yield Notice(
+            "no-repeat",
+            f"There is no repeat of {listed(single)}, so precision is estimated from one pass, "
+            "which misses what changes between scans.",
         )
     for name, scheme in schemes.items():
         if (failures := scheme.precision.failures.mean()) > _FAILURES_WORTH_A_WARNING:
-            warnings.append(
-                Notice(
-                    "failed-fits",
-                    f"{percent(failures)} of the fits of {scan_name(name)} failed and are left "
-                    "out, which understates its error.",
-                )
+            yield Notice(
+                "failed-fits",
+                f"{percent(failures)} of the fits of {scan_name(name)} failed and are left out, "
+                "which understates its error.",
             )
-    return warnings
 
 
 def _comparisons(
@@ -196,36 +186,31 @@ def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _P
 
 def _comparison_warnings(
     checks: _PlanChecks, comparisons: list[Comparison], left_out: list[Notice]
-) -> list[Notice]:
+) -> Iterator[Notice | None]:
     """Why the schemes may not be comparable, the gravest first."""
-    warnings = [
-        Notice("wrong-table", f"{check.run}: {check.message}")
-        for check in checks.tables
-        if not check.matches
-    ][:1]
-    warnings += [
-        Notice(
+    if wrong := next((check for check in checks.tables if not check.matches), None):
+        yield Notice("wrong-table", f"{wrong.run}: {wrong.message}")
+    for each in (each for each in comparisons if each.differences):
+        yield Notice(
             "unlike-scans",
-            f"More than the table differs between {scan_name(c.optimized)} and "
-            f"{scan_name(c.reference)}: {'; '.join(c.differences)}. No gain or loss is credited to "
-            "the table.",
+            f"More than the table differs between {scan_name(each.optimized)} and "
+            f"{scan_name(each.reference)}: {'; '.join(each.differences)}. No gain or loss is "
+            "credited to the table.",
         )
-        for c in comparisons
-        if c.differences
-    ]
-    warnings += left_out
-    if (cone := checks.cone) and not cone.stayed_inside:
-        text = (
-            f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone "
-            f"(the axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin."
+    yield from left_out
+    if (kit := checks.kit) and kit.tilt > kit.max_tilt:
+        yield Notice(
+            "outside-cone",
+            f"The tract lay {kit.tilt:.0f}° from the table's axis. Beyond {kit.max_tilt:g}°, the "
+            "table gains little, and its values may move.",
         )
-        if kit := checks.kit:
-            text = (
-                f"The tract lay {kit.tilt:.0f}° from the table's axis. Beyond {kit.max_tilt:g}°, "
-                "the table gains little, and its values may move."
-            )
-        warnings.append(Notice("outside-cone", text))
-    return [*warnings, *filter(None, [checks.echo_time, checks.guess])]
+    elif (cone := checks.cone) and not cone.stayed_inside:
+        yield Notice(
+            "outside-cone",
+            f"Only {cone.percent_inside:.0f} % of the fibres stayed inside the planned cone (the "
+            f"axis moved by {cone.axis_offset:.1f}°); plan again, or raise --cone-margin.",
+        )
+    yield from (checks.echo_time, checks.guess)
 
 
 def _precision_record(

@@ -147,36 +147,24 @@ def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[
     if len(repeat_set.index) == 1:
         return repeat_set, []
     correlations, kept, notes = _noise_correlations(repeat_set, region), [0], []
+    names = [run.scan.name for run in repeat_set.runs]
     for repeat in range(1, len(repeat_set.index)):
         twin = kept[int(correlations[repeat, kept].argmax())]
         own, other = repeat_set.run_of(repeat), repeat_set.run_of(twin)
-        pair = " and ".join(dict.fromkeys(repeat_set.runs[run].scan.name for run in (other, own)))
+        pair = " and ".join(dict.fromkeys([names[other], names[own]]))
         pair = f"Two passes of {pair}" if own == other else pair
-        louder = repeat_set.sigmas[own] / repeat_set.sigmas[0]
+        noise_ratio = repeat_set.sigmas[own] / repeat_set.sigmas[0]
         if correlations[repeat, twin] > _COPY:
-            notes.append(
-                Notice(
-                    "not-repeats",
-                    f"{pair} share their noise, so they are not repeats; the second is left out.",
-                )
-            )
-        elif abs(np.log(louder)) > np.log(_UNLIKE_NOISE):
-            notes.append(
-                Notice(
-                    "not-repeats",
-                    f"{repeat_set.runs[own].scan.name} has {louder:.2f} times the noise of "
-                    f"{repeat_set.runs[0].scan.name}, so they are not repeats; it is left out.",
-                )
-            )
+            text = f"{pair} share their noise, so they are not repeats; the second is left out."
+            notes.append(Notice("not-repeats", text))
+        elif abs(np.log(noise_ratio)) > np.log(_UNLIKE_NOISE):
+            text = f"{names[own]} has {noise_ratio:.2f} times the noise of {names[0]}, so they are"
+            notes.append(Notice("not-repeats", f"{text} not repeats; it is left out."))
         else:
             kept.append(repeat)
             if correlations[repeat, twin] > _SUSPECT:
-                notes.append(
-                    Notice(
-                        "shared-noise",
-                        f"{pair} share part of their noise, which flatters their precision.",
-                    )
-                )
+                text = f"{pair} share part of their noise, which flatters their precision."
+                notes.append(Notice("shared-noise", text))
     runs = sorted({repeat_set.run_of(repeat) for repeat in kept})
     if len(runs) < len(repeat_set.runs):
         repeat_set, later = _independent(
@@ -204,13 +192,8 @@ def find_repeats(
         rivals = (acquisitions[k] for k in leaders if labels[k] == labels[members[0]])
         for other in rivals:
             if same_table(other.table, own.table) and (unlike := differences(other, own)):
-                notes.append(
-                    Notice(
-                        "not-repeats",
-                        f"{other.name} and {own.name} are not repeats: they differ in "
-                        f"{'; '.join(unlike.values())}.",
-                    )
-                )
+                text = f"{other.name} and {own.name} are not repeats: they differ in"
+                notes.append(Notice("not-repeats", f"{text} {'; '.join(unlike.values())}."))
                 break
         leaders.append(members[0])
         notes += left_out

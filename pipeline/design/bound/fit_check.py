@@ -71,17 +71,14 @@ def check_by_fits(
     fitted, predicted = (
         float(np.exp(first[key] - last[key])) for key in ("LogTime", "PredictedLogTime")
     )
-    warnings = list(figures.warnings)
     if fitted > predicted * (1 + max(_SHORTFALL, 1 / np.sqrt(trials))):  # beyond chance
-        warnings.append(
-            Notice(
-                "short-of-bound",
-                "At this noise level the gain in theory is not reached: the table needs "
-                f"{percent(fitted)} "
-                f"of a uniform one's scan time, not {percent(predicted)}. --improve allows for "
-                "that.",
-            )
+        shortfall = Notice(
+            "short-of-bound",
+            "At this noise level the gain in theory is not reached: the table needs "
+            f"{percent(fitted)} of a uniform one's scan time, not {percent(predicted)}. --improve "
+            "allows for that.",
         )
+        figures = figures.warned(shortfall)
     return figures.replace(
         simulation={
             name: {key: value for key, value in result.items() if "LogTime" not in key}
@@ -90,5 +87,4 @@ def check_by_fits(
         simulated_gain=SimulatedGain(
             reference=list(tables)[-1], scan_time_ratio=fitted, predicted_scan_time_ratio=predicted
         ),
-        warnings=tuple(warnings),
     )
