@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-from nipype.interfaces.base import Directory, File, TraitedSpec, traits
+from nipype.interfaces.base import File
 
 from ..pipeline.anatomy.tract import Counts
 from ..pipeline.api.planning import measure_scan, threshold_scans
 from ..pipeline.core.errors import require
 from ..pipeline.core.records import read_record, write_record
-from .base import setting_input
+from ..pipeline.core.settings import Settings
+from .base import Files, StepOutputs, file_or_folder, setting_input
 from .files import CorrectedInputs, CorrectedStep, label_files, write_mask
 
 
@@ -17,7 +18,7 @@ class _ThresholdRegionInputs(CorrectedInputs):
     md_threshold = setting_input("thresholds", "md")
 
 
-class _ThresholdRegionOutputs(TraitedSpec):  # type: ignore[misc]
+class _ThresholdRegionOutputs(StepOutputs):
     mask_file = File(exists=True, desc="the voxels of the region that pass")
     counts_file = File(exists=True, desc="JSON: how many were left after each threshold")
 
@@ -37,8 +38,7 @@ class ThresholdRegion(CorrectedStep):
     input_spec = _ThresholdRegionInputs
     output_spec = _ThresholdRegionOutputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        settings = self._settings()
+    def _work(self, folder: Path, settings: Settings) -> Files:
         runs, region = self._runs(settings)
         structure, counts = threshold_scans(runs, region.mask, settings, self.inputs.num_threads)
         return {
@@ -51,10 +51,8 @@ class ThresholdRegion(CorrectedStep):
 
 class _MeasureConeInputs(CorrectedInputs):
     counts_file = File(exists=True, desc="from ThresholdRegion, to be kept with the prior")
-    labels_file = traits.Either(
-        File(exists=True),
-        Directory(exists=True),
-        desc="with each_label in the settings: the tracts",
+    labels_file = file_or_folder(
+        "with each_label in the settings: the tracts",
     )
     cone_percentile = setting_input("thresholds", "cone_percentile")
     tract_fa_threshold = setting_input("thresholds", "tract_fa")
@@ -63,7 +61,7 @@ class _MeasureConeInputs(CorrectedInputs):
         return super().also_read() + label_files(self.labels_file)
 
 
-class _MeasureConeOutputs(TraitedSpec):  # type: ignore[misc]
+class _MeasureConeOutputs(StepOutputs):
     prior_file = File(exists=True, desc="JSON: axis in world RAS, cone, diffusivities and noise")
     tract_mask = File(exists=True, desc="the voxels that gave the diffusivities")
 
@@ -82,8 +80,7 @@ class MeasureCone(CorrectedStep):
     input_spec = _MeasureConeInputs
     output_spec = _MeasureConeOutputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        settings = self._settings()
+    def _work(self, folder: Path, settings: Settings) -> Files:
         runs, structure = self._runs(settings)
         require(len(runs) == 1, "MeasureCone takes one run: the preliminary scan")
         counts = read_record(path, Counts) if (path := self._path("counts_file")) else None

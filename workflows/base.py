@@ -7,7 +7,15 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    Directory,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
 from nipype.pipeline.engine import Node
 
 from ..pipeline.core.declarations import declarations
@@ -65,10 +73,17 @@ class StepInputs(BaseInterfaceInputSpec):  # type: ignore[misc]
         return described, hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
+class StepOutputs(TraitedSpec):  # type: ignore[misc]
+    """The base of every interface's outputs."""
+
+
+Files = dict[str, Path | list[Path]]
+
+
 class Step(SimpleInterface):  # type: ignore[misc]
     """``_work`` writes into the node's folder, and returns the outputs by name."""
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+    def _work(self, folder: Path, settings: Settings) -> Files:
         raise NotImplementedError
 
     def _given(self, name: str) -> Any:
@@ -101,7 +116,7 @@ class Step(SimpleInterface):  # type: ignore[misc]
         folder = Path(runtime.cwd)
         try:
             with one_blas_thread():
-                outputs = self._work(folder)
+                outputs = self._work(folder, self._settings())
         except DwiplanError as error:
             # Nipype passes on only a traceback, and the job may be on another machine.
             refusal = Refusal(message=str(error), exit_code=error.exit_code)
@@ -143,3 +158,7 @@ class Nodes:
 def same_names(*names: str) -> list[tuple[str, str]]:
     """Connections between fields of the same name."""
     return [(name, name) for name in names]
+
+
+def file_or_folder(description: str) -> Any:
+    return traits.Either(File(exists=True), Directory(exists=True), desc=description)

@@ -1,18 +1,21 @@
 """Interfaces that correct one run, and that align several."""
 
-from dataclasses import replace
 from pathlib import Path
 
-from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
+from ..pipeline.anatomy.region import Region
 from ..pipeline.api.planning import correct_scan, register_scans
+from ..pipeline.core.defaults import only
 from ..pipeline.core.errors import require
 from ..pipeline.core.files import write_json
+from ..pipeline.core.settings import Settings
 from ..pipeline.correction.confounds import Confounds
+from ..pipeline.correction.corrected import Corrected
 from ..pipeline.correction.storage import write_confounds, write_corrected
 from ..pipeline.scans.runs import RunFiles, dataset_root, inherited, run_files
 from ..pipeline.scans.sidecar import Sidecar
-from .base import Step, StepInputs, setting_input
+from .base import Files, Step, StepInputs, StepOutputs, file_or_folder, setting_input
 from .files import folder_files, write_mask
 from .progress import progress_bar
 
@@ -21,7 +24,6 @@ CORRECTED_SIDECAR = {
     "out of view.",
     "SkullStripped": False,
 }
-_REGION = "Where the thresholds were applied"
 
 
 def _files_of(
@@ -41,6 +43,11 @@ def _files_of(
     )
 
 
+def _write_region(run: Corrected, region: Region, folder: Path) -> Path:
+    description = f"Where the thresholds were applied: {region.source}"
+    return write_mask(run.scan, folder, "region", region.mask, description)
+
+
 def _beside(images: list[str]) -> list[Path]:
     paths = [Path(image).absolute() for image in images]
     endings = (".bval", ".bvec", ".json")
@@ -48,10 +55,8 @@ def _beside(images: list[str]) -> list[Path]:
 
 
 class _RawInputs(StepInputs):
-    mask_file = traits.Either(
-        File(exists=True),
-        Directory(exists=True),
-        desc="the structure on any grid, or a Spinal Cord Toolbox label folder; without, a cord "
+    mask_file = file_or_folder(
+        "the structure on any grid, or a Spinal Cord Toolbox label folder; without, a cord "
         "is found",
     )
     anatomy = setting_input("region", "anatomy")
@@ -70,7 +75,7 @@ class _EddyCorrectInputs(_RawInputs):
         return _beside([self.dwi_file, *(self.part_files or [])]) + folder_files(self.mask_file)
 
 
-class _EddyCorrectOutputs(TraitedSpec):  # type: ignore[misc]
+class _EddyCorrectOutputs(StepOutputs):
     dwi_file = File(exists=True, desc="the corrected run; dropped slices are NaN")
     bval_file = File(exists=True, desc="the b-values of its volumes")
     bvec_file = File(exists=True, desc="its directions, turned with the tissue, in FSL's frame")
@@ -92,9 +97,8 @@ class EddyCorrect(Step):
     input_spec = _EddyCorrectInputs
     output_spec = _EddyCorrectOutputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        settings = self._settings()
-        replace(settings.correction, registration="auto").require_programs()
+    def _work(self, folder: Path, settings: Settings) -> Files:
+        only(settings.correction, "eddy_correction").require_programs()
         given = map(self._given, ("dwi_file", "bval_file", "bvec_file", "metadata"))
         files = _files_of(*given, self._given("part_files") or [])  # type: ignore[call-arg]
         files = files.replace(doubts=tuple(self._given("frame_doubts") or ()))
@@ -117,9 +121,7 @@ class EddyCorrect(Step):
             "confounds_file": write_confounds(
                 folder / "desc-confounds_timeseries.tsv", list(run.confounds)
             ),
-            "mask_file": write_mask(
-                run.scan, folder, "region", region.mask, f"{_REGION}: {region.source}"
-            ),
+            "mask_file": _write_region(run, region, folder),
         }
 
 
@@ -138,7 +140,7 @@ class _RegisterRunsInputs(_RawInputs):
         return _beside([*self.dwi_files, *parts]) + folder_files(self.mask_file)
 
 
-class _RegisterRunsOutputs(TraitedSpec):  # type: ignore[misc]
+class _RegisterRunsOutputs(StepOutputs):
     dwi_files = traits.List(
         File(exists=True), desc="the runs on one grid, with bval and bvec beside"
     )
@@ -179,8 +181,7 @@ class RegisterRuns(Step):
             for image, bval, bvec in zip(images, bvals, bvecs, strict=True)
         ]
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        settings = self._settings()
+    def _work(self, folder: Path, settings: Settings) -> Files:
         settings.correction.require_programs()
         files, threads = self._run_files(), self.inputs.num_threads
         runs, region = register_scans(files, self._path("mask_file"), settings, threads)
@@ -194,7 +195,5 @@ class RegisterRuns(Step):
             "dwi_files": images,
             "correction_files": records,
             "confounds_file": write_confounds(folder / "desc-validation_timeseries.tsv", confounds),
-            "mask_file": write_mask(
-                run.scan, folder, "region", region.mask, f"{_REGION}: {region.source}"
-            ),
+            "mask_file": _write_region(run, region, folder),
         }

@@ -2,16 +2,17 @@
 
 from pathlib import Path
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, traits
 
 from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
 from ..pipeline.core.files import write_atomic
+from ..pipeline.core.settings import Settings
 from ..pipeline.design.plan import plan_beside, read_plan
 from ..pipeline.design.plan_files import plan_files
 from ..pipeline.models.prior import read_prior
 from ..pipeline.scans.runs import beside
-from .base import Step, StepInputs, setting_input
+from .base import Files, Step, StepInputs, StepOutputs, setting_input
 from .progress import design_progress
 
 _TABLES = {"scheme_file": ".b", "bval_file": ".bval", "bvec_file": ".bvec", "plan_file": ".json"}
@@ -38,7 +39,7 @@ class _OptimizeGradientsInputs(StepInputs):
         return [path for path in (*near, *map(plan_beside, tables)) if path.exists()]
 
 
-class _OptimizeGradientsOutputs(TraitedSpec):  # type: ignore[misc]
+class _OptimizeGradientsOutputs(StepOutputs):
     plan_file = File(exists=True, desc="JSON: the plan, with its PlanID, gain and console settings")
     scheme_file = File(exists=True, desc="the table in MRtrix format: world RAS and s/mm²")
     bval_file = File(desc="its b-values, if the prior came from a scan")
@@ -61,8 +62,7 @@ class OptimizeGradients(Step):
     input_spec = _OptimizeGradientsInputs
     output_spec = _OptimizeGradientsOutputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        settings = self._settings()
+    def _work(self, folder: Path, settings: Settings) -> Files:
         present, study = self._path("present_file"), self._path("study_file")
         prior = read_prior(self.inputs.prior_file)
         with design_progress(prior, settings.design) as progress:

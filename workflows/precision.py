@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 
 import numpy as np
-from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 from scipy import ndimage
 
 from ..pipeline.anatomy.label_check import with_placement_check
@@ -15,6 +15,7 @@ from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
 from ..pipeline.core.registries import analysis_class
+from ..pipeline.core.settings import Settings
 from ..pipeline.design.plan import read_plan
 from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, validate_runs
@@ -23,7 +24,7 @@ from ..pipeline.validation.regions import measure_regions
 from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
 from .analysis_maps import write_analysis_maps
-from .base import setting_input
+from .base import Files, StepOutputs, file_or_folder, setting_input
 from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask
 from .progress import progress_bar
 
@@ -44,7 +45,7 @@ class _BootstrapFitInputs(_RepeatsInputs):
     target = setting_input("validation", "target")
 
 
-class _BootstrapFitOutputs(TraitedSpec):  # type: ignore[misc]
+class _BootstrapFitOutputs(StepOutputs):
     validation_file = File(exists=True, desc="JSON: each scheme's precision, and their comparison")
     voxel_mask = File(exists=True, desc="the voxels that were scored")
     voxels_file = File(exists=True, desc="TSV: each of those voxels under each scheme")
@@ -100,8 +101,7 @@ class BootstrapFit(CorrectedStep):
     input_spec = _BootstrapFitInputs
     output_spec = _BootstrapFitOutputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        settings = self._settings()
+    def _work(self, folder: Path, settings: Settings) -> Files:
         runs, region = self._runs(settings)
         scan, structure = runs[0].scan, self._path("structure_file")
         with progress_bar("bootstrapping") as progress:
@@ -144,10 +144,8 @@ class BootstrapFit(CorrectedStep):
 
 
 class _MeasureRegionsInputs(_RepeatsInputs):
-    regions = traits.Either(
-        File(exists=True),
-        Directory(exists=True),
-        desc="a segmentation with its BIDS TSV, or a Spinal Cord Toolbox label folder",
+    regions = file_or_folder(
+        "a segmentation with its BIDS TSV, or a Spinal Cord Toolbox label folder",
     )
     validation_file = File(exists=True, desc="from BootstrapFit, whose fit is then the default")
 
@@ -155,7 +153,7 @@ class _MeasureRegionsInputs(_RepeatsInputs):
         return super().also_read() + label_files(self.regions)
 
 
-class _MeasureRegionsOutputs(TraitedSpec):  # type: ignore[misc]
+class _MeasureRegionsOutputs(StepOutputs):
     precision_file = File(
         desc="TSV: mean, deviation and detectable change of each region and level"
     )
@@ -175,8 +173,7 @@ class MeasureRegions(CorrectedStep):
     input_spec = _MeasureRegionsInputs
     output_spec = _MeasureRegionsOutputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
-        settings = self._settings()
+    def _work(self, folder: Path, settings: Settings) -> Files:
         wanted, earlier = settings.validation, self._path("validation_file")
         if earlier and (record := read_record(earlier, ValidationRecord)).fit_with:
             wanted = with_defaults(wanted, fit_with=record.fit_with, analysis=record.analysis)
@@ -195,7 +192,5 @@ class MeasureRegions(CorrectedStep):
             repeat_sets, regions, wanted, self.inputs.num_threads, settings.region.anatomy
         )
         table = folder / "desc-regions_precision.tsv"
-        outputs: dict[str, Path | list[Path]] = {
-            "notes_file": write_record(table.with_suffix(".json"), notes)
-        }
+        outputs: Files = {"notes_file": write_record(table.with_suffix(".json"), notes)}
         return outputs | ({"precision_file": write_atomic(table, tsv_text(rows))} if rows else {})

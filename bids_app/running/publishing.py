@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 from scipy import ndimage
 
 from ...pipeline.anatomy.measure import Measurement
@@ -18,13 +18,14 @@ from ...pipeline.core.files import read_tsv, update_file, write_json
 from ...pipeline.core.parallel import side_by_side
 from ...pipeline.core.records import Stored, read_record, write_record
 from ...pipeline.core.registries import analysis_class
+from ...pipeline.core.settings import Settings
 from ...pipeline.correction.storage import read_corrected
 from ...pipeline.design.plan import read_plan
 from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.tissue import foreground
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
 from ...workflows.analysis_maps import write_analysis_maps
-from ...workflows.base import Step, StepInputs
+from ...workflows.base import Files, Step, StepInputs, StepOutputs
 from ...workflows.correction import CORRECTED_SIDECAR
 from ..derivatives import names
 from ..derivatives.maps import MAPPED_MODELS, write_maps
@@ -46,7 +47,7 @@ class _VisitInputs(_SubjectInputs):
     provenance = traits.Instance(Stored, mandatory=True, desc="the sources and the settings")
 
 
-class _Published(TraitedSpec):  # type: ignore[misc]
+class _Published(StepOutputs):
     out_file = File(exists=True, desc="the main file that was written")
 
 
@@ -81,7 +82,7 @@ class PublishTable(_Publisher):
 
     input_spec = _PublishTableInputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+    def _work(self, folder: Path, settings: Settings) -> Files:
         inputs, plan = self.inputs, read_plan(self.inputs.plan_file)
         plan = replace(plan, figures=with_provenance(plan.figures, inputs.provenance))
         measured = with_provenance(
@@ -112,7 +113,7 @@ class PublishScan(_Publisher):
 
     input_spec = _PublishScanInputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+    def _work(self, folder: Path, settings: Settings) -> Files:
         inputs, image = self.inputs, Path(self.inputs.corrected_file)
         run, _ = read_corrected(image, Path(inputs.correction_file))
         region, structure = (
@@ -140,7 +141,7 @@ class PublishScan(_Publisher):
             return design_figures.draw_design(read_plan(inputs.plan_file).figures)
 
         def draw_correction() -> dict[str, bytes]:
-            return scan_figures.draw_correction(read_run(inputs.run, self._settings()), run, region)
+            return scan_figures.draw_correction(read_run(inputs.run, settings), run, region)
 
         forking = inputs.num_threads > 1
         with in_child(draw_design, forking) as design, in_child(draw_correction, forking) as motion:
@@ -151,7 +152,7 @@ class PublishScan(_Publisher):
         return {"out_file": self._named(names.PLAN)}
 
 
-class _StoredPlansOutputs(TraitedSpec):  # type: ignore[misc]
+class _StoredPlansOutputs(StepOutputs):
     plan_files = traits.List(File(exists=True), desc="this session's current plan first")
 
 
@@ -166,7 +167,7 @@ class StoredPlans(Step):
     input_spec = _StoredPlansInputs
     output_spec = _StoredPlansOutputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+    def _work(self, folder: Path, settings: Settings) -> Files:
         if kit := self._paths("kit_file"):
             return {"plan_files": kit}
         results = read_results(self.inputs.output_dir, self.inputs.subject, strict=False)
@@ -202,7 +203,7 @@ class PublishValidation(_Publisher):
             prefix = prefix.replace("_desc-preproc", "")
             publish_files(files, self._folder, prefix, self.inputs.provenance)
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+    def _work(self, folder: Path, settings: Settings) -> Files:
         from ..reports.validation_figures import draw_validation
 
         record = read_record(Path(self.inputs.validation_file), ValidationRecord)
@@ -235,7 +236,7 @@ class PublishValidation(_Publisher):
 class WriteReport(_Publisher):
     input_spec = _SubjectInputs
 
-    def _work(self, folder: Path) -> dict[str, Path | list[Path]]:
+    def _work(self, folder: Path, settings: Settings) -> Files:
         from ..reports.pages import write_subject_report
 
         return {"out_file": write_subject_report(self.inputs.output_dir, self.inputs.subject)}

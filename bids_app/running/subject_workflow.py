@@ -15,7 +15,7 @@ from ...pipeline.core.settings import Settings
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.scans.runs import stem_of
 from ...workflows import init_plan_wf, init_validate_wf
-from ...workflows.base import Nodes
+from ...workflows.base import Nodes, Step
 from ..derivatives.names import log_folder, visit_prefix
 from ..options import Options
 from ..reading.inheritance import Planning
@@ -85,6 +85,10 @@ class _Builder:
     def _name(self, visit: Visit, part: str) -> str:
         return re.sub(r"\W", "_", f"ses_{visit.session}_{part}" if visit.session else part)
 
+    def _node(self, step: Step, visit: Visit, name: str, image_gb: float = 0) -> Any:
+        """A step on one thread, which runs even if its inputs are unchanged."""
+        return Nodes(1, image_gb)(step, self._name(visit, name), 1, always=True)
+
     def _wait(self, node: Any, earlier: list[Any]) -> None:
         if earlier:
             gather = Node(Merge(len(earlier)), f"before_{node.name}", run_without_submitting=True)
@@ -131,15 +135,9 @@ class _Builder:
             "scanned": self.job.scanned,
             "bids_dir": self.options.bids_dir,
         }
-        table = Nodes(1, 0)(
-            PublishTable(**common), self._name(visit, "publish_table"), 0, always=True
-        )
-        scan = node(
-            PublishScan(**common, run=files, settings=settings),
-            self._name(visit, "publish_scan"),
-            9,
-            always=True,
-        )
+        table = self._node(PublishTable(**common), visit, "publish_table")
+        publisher = PublishScan(**common, run=files, settings=settings)
+        scan = node(publisher, self._name(visit, "publish_scan"), 9, always=True)
         self.workflow.connect([
             (plan, table, _from_outputs(*_TABLE)),
             (plan, scan, _from_outputs(*_TABLE, *_SCAN)),
@@ -176,7 +174,7 @@ class _Builder:
         if not visit.preprocessed:  # realigned directions say nothing of what the scanner played
             step = StoredPlans(**self.place, session=visit.session)
             _set_paths(step.inputs, kit_file=visit.kit)
-            plans = Nodes(1, 0)(step, self._name(visit, "stored_plans"), 0, always=True)
+            plans = self._node(step, visit, "stored_plans")
             self._wait(plans, self.tables)
             self.workflow.connect(plans, "plan_files", validate, "inputnode.plan_file")
         publisher = PublishValidation(
@@ -187,7 +185,7 @@ class _Builder:
             run_prefixes=[stem_of(run.image).removesuffix("_dwi") for run in runs],
         )
         _set_paths(publisher.inputs, kit_file=visit.kit)
-        publish = Nodes(1, size)(publisher, self._name(visit, "publish_validation"), 1, always=True)
+        publish = self._node(publisher, visit, "publish_validation", size)
         self.workflow.connect([(validate, publish, _from_outputs(*_VALIDATION))])
         self.results.append(publish)
 
