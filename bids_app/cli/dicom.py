@@ -4,19 +4,18 @@ import argparse
 import re
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-from ...pipeline.core.declarations import Group
+from ...pipeline.core.declarations import Group, Range, check_declared, setting
 from ...pipeline.core.errors import MissingInput, UsageError, require
 from ..environment import require_posix, require_writable, workplace
 from ..options import Options
 from .app_parser import add_planning
 from .app_settings import check_named_files, options_of
-from .parsing import Parser, needs, number, run_command
+from .parsing import Parser, from_flags, needs, run_command
 
 __all__ = ["main"]
-
-_QUIET_SECONDS, _SINCE_MINUTES = 5.0, 60.0
 
 
 def label(text: str) -> str:
@@ -25,40 +24,30 @@ def label(text: str) -> str:
     return name
 
 
-def _add_export(parser: Parser) -> None:
-    add = parser.add_argument_group("the export").add_argument
-    add("--watch", action="store_true", help="wait for series, and plan or check each as it ends")
-    add(
-        "--subject",
-        type=label,
-        metavar="LABEL",
-        help="for the person in the scanner (default: the next free number)",
-    )
-    add(
-        "--series",
-        metavar="NUMBER",
-        help="the preliminary scan, by number or by a part of its title (default: the only one; "
-        "with --watch, the first, and a number holds for one exam)",
-    )
-    add(
-        "--quiet-time",
-        type=number,
-        metavar="SECONDS",
-        help="with --watch: a series whose headers give no count is complete after this long "
-        "without a new file, or 1.5 times a volume's time if that is longer (default: "
-        f"{_QUIET_SECONDS:g})",
-    )
-    add(
-        "--since",
-        type=number,
-        metavar="MINUTES",
-        help=f"with --watch: older files are left unread (default: {_SINCE_MINUTES:g})",
-    )
-    add(
-        "--ignore-counts",
-        action="store_true",
-        help="take a series as it is, although its headers promise more images",
-    )
+# fmt: off
+@dataclass(frozen=True, kw_only=True)
+class _Export:
+    watch: bool = setting(False, "wait for series, and plan or check each as it ends", Group.EXPORT)
+    subject: str | None = setting(
+        None, "for the person in the scanner", Group.EXPORT, usually="the next free number",
+        type=label, metavar="LABEL")
+    series: str | None = setting(
+        None, "the preliminary scan, by number or by a part of its title", Group.EXPORT,
+        usually="the only one; with --watch, the first, and a number holds for one exam",
+        metavar="NUMBER")
+    quiet_time: float = setting(
+        5.0, "with --watch: a series whose headers give no count is complete after this long "
+        "without a new file, or 1.5 times a volume's time if that is longer", Group.EXPORT,
+        within=Range(0), metavar="SECONDS")
+    since: float = setting(
+        60.0, "with --watch: older files are left unread", Group.EXPORT, within=Range(0),
+        metavar="MINUTES")
+    ignore_counts: bool = setting(
+        False, "take a series as it is, although its headers promise more images", Group.EXPORT)
+
+    def __post_init__(self) -> None:
+        check_declared(self)
+# fmt: on
 
 
 def build_parser() -> Parser:
@@ -75,7 +64,7 @@ def build_parser() -> Parser:
         "output_dir", type=Path, metavar="OUTPUT_DIR", help="gets the folders bids and plans"
     )
     parser.add_version()
-    _add_export(parser)
+    parser.add_settings(Group.EXPORT, kinds=[_Export])
     add_planning(parser)
     parser.add_settings(Group.TERMINAL)
     parser.feature(
@@ -90,10 +79,6 @@ def _options(arguments: argparse.Namespace, output: Path) -> Options:
     """The command line is not logged: an export's folder is often named after the person."""
     needs(arguments, arguments.watch, "--watch", "quiet_time", "since")
     needs(arguments, False, "repeated scans; give it to dwiplan --stage validate", "registration")
-    require(
-        min(arguments.quiet_time or 0, arguments.since or 0) >= 0,
-        "--quiet-time and --since must be 0 or more",
-    )
     return options_of(
         arguments,
         bids_dir=output / "bids",
@@ -123,7 +108,7 @@ def _check_places(export: Path, options: Options) -> None:
     require_writable(options.output_dir.parent)
 
 
-def _serve(arguments: argparse.Namespace, export: Path, options: Options, began: float) -> int:
+def _serve(asked: _Export, export: Path, options: Options, began: float) -> int:
     from ..dicom.conversion import converter
     from ..dicom.handler import SeriesHandler
     from ..dicom.inbox import Inbox
@@ -133,20 +118,13 @@ def _serve(arguments: argparse.Namespace, export: Path, options: Options, began:
     converter()
     path = options.output_dir.with_name(".subjects.json")
     register = Register(path, options.bids_dir, options.output_dir)
-    handler = SeriesHandler(
-        options,
-        register,
-        arguments.subject,
-        arguments.series,
-        use_counts=not arguments.ignore_counts,
-    )
-    quiet = _QUIET_SECONDS if arguments.quiet_time is None else arguments.quiet_time
-    if not arguments.watch:
+    handler = SeriesHandler(options, register, asked.subject, asked.series, not asked.ignore_counts)
+    if not asked.watch:
         return convert_once(export, handler)
-    oldest = began - 60 * (_SINCE_MINUTES if arguments.since is None else arguments.since)
-    if arguments.subject:
-        began = max(register.awaited_since(arguments.subject, began), oldest)
-    return watch(Inbox(export, oldest, began), handler, quiet)
+    oldest = began - 60 * asked.since
+    if asked.subject:
+        began = max(register.awaited_since(asked.subject, began), oldest)
+    return watch(Inbox(export, oldest, began), handler, asked.quiet_time)
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -156,11 +134,12 @@ def _run(arguments: argparse.Namespace) -> int:
 
     export, output = arguments.dicom_dir.resolve(), arguments.output_dir.resolve()
     options = _options(arguments, output)
+    asked = from_flags(_Export, arguments)
     check_named_files(arguments)
     _check_places(export, options)
     try:
         with FileLock(output / ".lock", blocking=False), workplace(options.work_dir, keep=False):
-            return _serve(arguments, export, options, began)
+            return _serve(asked, export, options, began)
     except Timeout:
         raise UsageError(f"{output}: another dwiplan-dicom is using it; end that first") from None
 

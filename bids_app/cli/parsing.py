@@ -1,6 +1,7 @@
 """What the commands share: flags from the declared settings, one-line errors, and exit codes."""
 
 import argparse
+import errno
 import math
 import re
 import sys
@@ -19,16 +20,21 @@ from ..environment import collect_seldom, limit_libraries, reuse_memory
 from ..options import Options
 
 S = TypeVar("S")
-_METAVARS = {"ms": "MS", "degrees": "DEG", "percent": "PERCENT", "s/mm²": "B", "mm²/s": "D"}
+_METAVARS = {
+    "ms": "MS",
+    "mm": "MM",
+    "degrees": "DEG",
+    "percent": "PERCENT",
+    "s/mm²": "B",
+    "mm²/s": "D",
+}
 
 
 def _parser_options(declaration: Declaration, hint: Any) -> dict[str, Any]:
     """What argparse must know of a setting, as far as its type tells."""
-    kinds = (
-        [k for k in get_args(hint) if k is not type(None)]
-        if isinstance(hint, UnionType)
-        else [hint]
-    )
+    kinds = [hint]
+    if isinstance(hint, UnionType):
+        kinds = [kind for kind in get_args(hint) if kind is not type(None)]
     options: dict[str, Any] = {"help": declaration.description, "default": None}
     if declaration.choices:
         options["choices"] = declaration.choices
@@ -83,10 +89,10 @@ class Parser(argparse.ArgumentParser):
         short.end_section()
         return short.format_help() + self._examples
 
-    def add_settings(self, group: Group, *others: Group) -> Any:
+    def add_settings(self, group: Group, *others: Group, kinds: Sequence[type] = ()) -> Any:
         """Add these groups' flags under the first one's heading, and return that heading."""
         heading = self.add_argument_group(group.value)
-        for kind in (Options, *SETTINGS_CLASSES):
+        for kind in kinds or (Options, *SETTINGS_CLASSES):
             hints = get_type_hints(kind)
             for name, each in declarations(kind).items():
                 if each.group in (group, *others):
@@ -168,15 +174,9 @@ def run_command(
     except DwiplanError as error:
         message, code = str(error), error.exit_code
     except OSError as error:
-        message = (
-            f"{error.filename or 'a file'}: {error.strerror or error}; check the place and its "
-            "permissions"
-        )
-        code = (
-            CannotWrite.exit_code
-            if error.strerror in ("Read-only file system", "No space left on device")
-            else 1
-        )
+        place, cause = error.filename or "a file", error.strerror or error
+        message = f"{place}: {cause}; check the place and its permissions"
+        code = CannotWrite.exit_code if error.errno in (errno.EROFS, errno.ENOSPC) else 1
     except KeyboardInterrupt:
         message, code = "interrupted", 130
     print(f"{parser.prog}: error: {' '.join(message.splitlines())}", file=sys.stderr)

@@ -1,6 +1,6 @@
 """The phantom, scanned into a BIDS data set."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,9 @@ from ...pipeline.gradients.frame import ScannerFrame
 from ...pipeline.gradients.ordering import arrange
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.gradients.uniform import minimum_energy
-from ...pipeline.models.timing import DEFAULT_B_VALUE, best_timing
+from ...pipeline.models.timing import best_timing
 from ...pipeline.scans.images import write_image
+from ...pipeline.scans.runs import DESCRIPTION
 from ...pipeline.simulation.phantom import Phantom, Truth
 from .publish import BIDS_VERSION, GENERATED_BY
 
@@ -28,39 +29,24 @@ derivatives/truth holds the true axis, cone and diffusivities, and the cord's ma
 """
 
 
-@dataclass(frozen=True, kw_only=True)
-class PhantomStudy(Phantom):
-    repeats: int = 4
-    subjects: int = 1
-    seed: int = 0
-    b_value: float = DEFAULT_B_VALUE
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(min(self.repeats, self.seed) >= 0, "--repeats and --random-seed must be 0 or more")
-        require(100 <= self.b_value <= 5000, "--b-value is in s/mm², from 100 to 5000")
-
-
 class _StudyRecord(Truth, frozen=True, kw_only=True):
-    study: PhantomStudy
+    study: Phantom
 
 
-def stored_study(folder: Path) -> PhantomStudy:
+def stored_study(folder: Path) -> Phantom:
     """The settings of the study in this folder. Any other data set is never written to."""
     if not (folder / _TRUTH).exists():
+        is_taken = any(folder.glob("sub-*")) or (folder / DESCRIPTION).exists()
         require(
-            not (
-                (folder.is_dir() and any(folder.glob("sub-*")))
-                or (folder / "dataset_description.json").exists()
-            ),
+            not is_taken,
             f"{folder}: it holds a data set that is not a phantom study; choose a new folder",
         )
-        return PhantomStudy()
+        return Phantom()
     return read_record(folder / _TRUTH, _StudyRecord).study
 
 
 def _write_run(
-    folder: Path, study: PhantomStudy, subject: int, label: str, run: int, table: Scheme
+    folder: Path, study: Phantom, subject: int, label: str, run: int, table: Scheme
 ) -> None:
     """A higher b costs echo time and signal, as the design assumes by default."""
     timing, usual = (best_timing(b_value, Hardware()) for b_value in (table.b_max, study.b_value))
@@ -81,7 +67,7 @@ def _write_run(
     write_image(stem.with_suffix(".nii.gz"), data, study.affine)
 
 
-def write_study(folder: Path, study: PhantomStudy, table: Scheme | None) -> int:
+def write_study(folder: Path, study: Phantom, table: Scheme | None) -> int:
     """Returns the number of runs. Earlier runs go, so that all belong to one phantom."""
     if table and not table.weighted.any():
         raise BadData("the table has no weighted volume; check its b-values")
@@ -95,9 +81,9 @@ def write_study(folder: Path, study: PhantomStudy, table: Scheme | None) -> int:
         for old in folder.glob(pattern):
             old.unlink()
     about = {"Name": "dwiplan phantom", "BIDSVersion": BIDS_VERSION, "GeneratedBy": GENERATED_BY}
-    write_json(folder / "dataset_description.json", {**about, "DatasetType": "raw"})
+    write_json(folder / DESCRIPTION, {**about, "DatasetType": "raw"})
     write_json(
-        (folder / _TRUTH).with_name("dataset_description.json"),
+        (folder / _TRUTH).with_name(DESCRIPTION),
         {**about, "DatasetType": "derivative"},
     )
     write_atomic((folder / _TRUTH).with_name(".bidsignore"), "/truth.json\n")

@@ -47,8 +47,8 @@ class SeriesHandler:
     register: Register
     subject: str | None
     wanted: str | None
-    code: int = 0
     use_counts: bool = True
+    code: int = 0
     chosen_exam: Exam | None = None
     _masked: str | None = None
 

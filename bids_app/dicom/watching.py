@@ -8,7 +8,8 @@ from pathlib import Path
 
 from ...pipeline.core.errors import BadData, NothingMatched, require
 from ...pipeline.core.settings import CorrectionSettings, Settings
-from ..derivatives.phantom_study import PhantomStudy, write_study
+from ...pipeline.simulation.phantom import Phantom
+from ..derivatives.phantom_study import write_study
 from ..environment import release_memory, say, scratch_folder
 from ..options import Options
 from ..running.participant import run_participants
@@ -88,7 +89,7 @@ def _warm_up(options: Options) -> None:
     if settings.design.improve or options.study_table:
         import dipy.reconst.dti  # noqa: F401
     with scratch_folder(options.work_dir) as folder:
-        write_study(folder / "bids", PhantomStudy(shape=(30, 24, 4), repeats=0), None)
+        write_study(folder / "bids", Phantom(shape=(30, 24, 4), repeats=0), None)
         trial = Options(
             bids_dir=folder / "bids",
             output_dir=folder / "plans",

@@ -32,6 +32,8 @@ class Group(Enum):
     KIT = "kit"
     RUNNING = "running"
     TERMINAL = "cores and terminal"
+    EXPORT = "the export"
+    PHANTOM = "the phantom"
 
 
 class Range(NamedTuple):

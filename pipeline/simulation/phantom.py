@@ -3,11 +3,8 @@
 Moved volumes are evaluated from the geometry itself, so no interpolation of ours is in them.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ..core.errors import require, require_choice
 from ..core.geometry import (
     Z_AXIS,
     Array,
@@ -26,6 +23,7 @@ from ..models.noise import add_rician_noise
 from ..models.prior import Cone
 from ..models.tensor import axisymmetric_elements, tensor_signal
 from .matching import fitted_diffusivities
+from .phantom_settings import PhantomSettings
 from .white_matter import WhiteMatter
 
 S0 = 1000.0
@@ -36,7 +34,6 @@ TISSUES = {
     "fluid": (1.6, 3.0e-3, 3.0e-3),
     "fat": (0.9, 0.1e-3, 0.1e-3),
 }
-PHANTOM_TISSUES = ("tensor", "white-matter")
 # It has more axons than a design assumes, so a scan of it can prove a prediction wrong.
 WHITE_MATTER = WhiteMatter(axon_share=0.65, in_axons=2.1e-3, across=0.7e-3, concentration=25)
 _CORD, _CANAL = (7.0, 4.6), (10.5, 8.0)  # semi-axes, mm
@@ -55,39 +52,8 @@ class Truth(Stored, frozen=True, kw_only=True):
     axon_share: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Phantom:
-    """A simulated neck and its scanner.
-
-    ``bend`` is the cord's turn from end to end, and ``tilt`` that of the slices, in degrees.
-    ``motion`` is the standard deviation of shifts in mm, and ``eddy`` the strain at b = 1000.
-    ``shot_noise`` is the relative deviation of each slice's signal in each volume.
-    """
-
-    shape: tuple[int, ...] = (48, 40, 12)
-    voxel_size: tuple[float, ...] = (0.8, 0.8, 5.0)
-    snr: float = 20.0
-    bend: float = 20.0
-    tilt: float = 12.0
-    motion: float = 0.5
-    eddy: float = 0.02
-    fat: bool = True
-    shot_noise: float = 0.0
-    tissue: str = "tensor"
-
-    def __post_init__(self) -> None:
-        require_choice("tissue", self.tissue, PHANTOM_TISSUES)
-        require(self.snr >= 1, "--snr must be at least 1")
-        require(
-            min(self.shape) >= 3 and min(self.voxel_size) > 0,
-            "--shape needs 3 or more voxels a side",
-        )
-        require(
-            self.motion >= 0 and 0 <= self.eddy < 0.2,
-            "--motion must be 0 or more, and --eddy from 0 to 0.2",
-        )
-        require(0 <= self.shot_noise <= 0.3, "--shot-noise is a share, from 0 to 0.3")
-        require(abs(self.bend) <= 60, "--bend is limited to 60°")
+class Phantom(PhantomSettings):
+    """The anatomy that these settings describe, and its scans."""
 
     @property
     def affine(self) -> Array:

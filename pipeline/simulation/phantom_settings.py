@@ -1,0 +1,44 @@
+"""The settings of a simulated study. They stand apart from the phantom, so that --help is quick."""
+
+from dataclasses import dataclass
+
+from ..core.declarations import POSITIVE, Group, Range, check_declared, setting
+
+
+# fmt: off
+@dataclass(frozen=True, kw_only=True)
+class PhantomSettings:
+    """A simulated neck and its scanner, and the study in which it is scanned."""
+
+    shape: tuple[int, ...] = setting(
+        (48, 40, 12), "voxels", Group.PHANTOM, within=Range(3), nargs=3)
+    voxel_size: tuple[float, ...] = setting(
+        (0.8, 0.8, 5.0), "its sides", Group.PHANTOM, unit="mm", within=POSITIVE, nargs=3)
+    snr: float = setting(
+        20.0, "of white matter at b=0 and the uniform table's echo time", Group.PHANTOM,
+        within=Range(1))
+    bend: float = setting(
+        20.0, "the cord's turn from end to end", Group.PHANTOM, unit="degrees",
+        within=Range(-60, 60))
+    tilt: float = setting(12.0, "of the slices", Group.PHANTOM, unit="degrees")
+    motion: float = setting(
+        0.5, "standard deviation of each volume's shift", Group.PHANTOM, unit="mm", within=Range(0))
+    eddy: float = setting(0.02, "strain at b = 1000", Group.PHANTOM, within=Range(0, 0.2))
+    fat: bool = True
+    shot_noise: float = setting(
+        0.0, "relative deviation of each slice's signal in each volume, as from pulsation",
+        Group.PHANTOM, within=Range(0, 0.3))
+    tissue: str = setting(
+        "tensor", "the white matter's signal: Gaussian, or axons with hindered and free water",
+        Group.PHANTOM, choices=("tensor", "white-matter"))
+    repeats: int = setting(
+        4, "runs of each table; 0 leaves only the preliminary scan", Group.PHANTOM, within=Range(0))
+    subjects: int = setting(1, "they differ in noise and motion", Group.PHANTOM, within=Range(1))
+    seed: int = setting(
+        0, "of the noise and motion", Group.PHANTOM, flag="--random-seed", within=Range(0))
+    b_value: float = setting(
+        1000.0, "of the uniform table", Group.PHANTOM, unit="s/mm²", within=Range(100, 5000))
+
+    def __post_init__(self) -> None:
+        check_declared(self)
+# fmt: on
