@@ -4,8 +4,6 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...pipeline.anatomy.atlas import atlas_files
 from ...pipeline.api.tables import read_table
 from ...pipeline.core.defaults import as_default, is_given, overridden, values_of
@@ -16,6 +14,7 @@ from ...pipeline.core.records import UsedSettings
 from ...pipeline.design.plan import Plan, read_plan
 from ..derivatives.results import PlanResult
 from ..options import Options
+from .earlier_releases import looks_like_same_mask, looks_like_same_scan
 from .runs import Run
 
 # These also serve a validation, or are set by other flags, so alone they ask for no other design.
@@ -36,19 +35,8 @@ def mask_digest(mask: Path | None) -> str | None:
 
 
 def same_scan(stored: PlanResult, run: Run) -> bool:
-    figures, measured = stored.plan.figures, stored.measurement.prior()
-    if figures.source_digest:
-        return figures.source_digest == run.digest
-    # A plan without a digest: its name, its table and its slices have to do.
-    grid = stored.plan.frame.affine
-    placed = grid is not None and np.allclose(grid, run.storage.affine, atol=1e-3)
-    table = measured.protocol
-    played = (
-        table is not None
-        and len(table) == len(run.protocol)
-        and np.allclose(table.rows(), run.protocol.rows(), atol=1e-4)
-    )
-    return figures.sources == run.uris and placed and played
+    digest = stored.plan.figures.source_digest
+    return digest == run.digest if digest else looks_like_same_scan(stored, run)
 
 
 def inherited_design(plan: Plan, options: Options) -> DesignSettings:
@@ -127,9 +115,7 @@ def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> 
         return False
     if own.sigma not in (None, used.sigma):
         return False
-    known = stored.plan.figures.mask_digest
-    return mask is None or (
-        known == mask_digest(mask)
-        if known
-        else stored.measurement.region.startswith(f"mask {mask.name}")
-    )
+    if mask is None:
+        return True
+    digest = stored.plan.figures.mask_digest
+    return digest == mask_digest(mask) if digest else looks_like_same_mask(stored, mask)

@@ -14,33 +14,18 @@ from ...pipeline.gradients.identity import ProtocolIdentity, name_protocols
 from ...pipeline.validation.power import PowerRow, power_row
 from ...pipeline.validation.records import RegionRow, RegionTissue
 from ...pipeline.validation.region_gains import gains_in
-from ..derivatives.results import SubjectResults, ValidationResult
+from ..derivatives.results import SubjectResults
 from ..options import Options
-
-
-def _stored_tissues(validation: ValidationResult, study: Plan) -> dict[str, RegionTissue]:
-    """A result without tissues has only its regional means to go by."""
-    if validation.region_notes and validation.region_notes.tissues:
-        return validation.region_notes.tissues
-    means = {
-        (row.region, row.quantity): row.mean for row in validation.regions if row.level == "all"
-    }
-    return {
-        region: RegionTissue(
-            axis_ras=tuple(study.prior.axis),
-            axial_diffusivity=axial,
-            radial_diffusivity=float(np.clip(means[region, "radial"], 0.02 * axial, 0.95 * axial)),
-            sigma=study.prior.sigma,
-        )
-        for (region, quantity), axial in means.items()
-        if quantity == "axial" and 1e-5 < axial < 1e-2
-    }
+from ..reading.earlier_releases import tissues_from_means
 
 
 def _turned_tissues(results: SubjectResults, study: Plan) -> Iterator[tuple[str, RegionTissue]]:
     """A subject's regions, with their axes as the study's table would meet them."""
     for validation in results.validations:
-        tissues = _stored_tissues(validation, study)
+        notes = validation.region_notes
+        tissues = (
+            notes.tissues if notes and notes.tissues else tissues_from_means(validation, study)
+        )
         own = next((p.plan.prior for p in results.plans if p.session == validation.session), None)
         if study.is_kit and not study.frame.follows_slices:
             turn = np.eye(3)
