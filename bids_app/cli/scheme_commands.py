@@ -25,7 +25,7 @@ from ...pipeline.design.bound.evaluate import Evaluation
 from ...pipeline.design.bound.gain import describe_request
 from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
 from ...pipeline.design.bound.sweep import Sweep, sweep_point
-from ...pipeline.design.costs import echo_advice
+from ...pipeline.design.cost_wording import echo_advice
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.study import design_study

@@ -22,7 +22,7 @@ from ...pipeline.core.wording import (
     scan_name,
     sentence,
 )
-from ...pipeline.design.costs import echo_advice, is_against_usual, what_is_counted
+from ...pipeline.design.cost_wording import echo_advice, is_against_usual, what_is_counted
 from ...pipeline.design.figures import Figures, Gain, LastCheck, measurable
 from ...pipeline.design.plan import Plan
 from ...pipeline.validation.records import MeasuredGain, RegionRow

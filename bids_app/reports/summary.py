@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ...pipeline.core.records import Interval
 from ...pipeline.core.registries import known_quantities
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed, percent
-from ...pipeline.design.costs import what_is_counted
+from ...pipeline.design.cost_wording import what_is_counted
 from ...pipeline.design.figures import Figures, Gain, LastCheck, Reference, Request, TissueRecord
 from ...pipeline.models.echo import MODEL
 from ...pipeline.models.prior import PriorRecord

@@ -7,7 +7,7 @@ from ..core.quantities import CHANGES, stated_changes
 from ..core.records import Record
 from ..core.wording import change_name, label_of, listed, percent, purpose, ratio_for
 from ..gradients.frame import ScannerFrame
-from .costs import gain_conditions
+from .cost_wording import gain_conditions
 from .figures import Figures, Gain, measurable
 from .goal import WORTHWHILE_GAIN
 
