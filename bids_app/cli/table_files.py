@@ -9,6 +9,7 @@ from ...pipeline.api import tables
 from ...pipeline.core.design_settings import B0_THRESHOLD
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import read_json
+from ...pipeline.core.notices import as_notices
 from ...pipeline.core.settings import ScannerSettings
 from ...pipeline.design.plan import Plan, plan_beside, read_plan
 from ...pipeline.gradients.formats import FORMATS, format_by_name, render, table_files
@@ -51,7 +52,8 @@ def load_inputs(arguments: argparse.Namespace, *paths: Path | None) -> list[Sche
     needs(
         arguments, found, "a table to read", "input_format", "table_b", "table_rows", "b0_threshold"
     )
-    relative = any("b = console b" in note for table in found for note in table.notes)
+    notes = as_notices("table-reading", (note for table in found for note in table.notes))
+    relative = any(note.code == "short-vectors" for note in notes)
     fitting = relative or any(stated and abs(table.b_max / stated - 1) < 0.03 for table in found)
     needs(
         arguments,

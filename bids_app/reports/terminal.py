@@ -23,7 +23,9 @@ def warning_lines(warnings: Sequence[Notice], verbosity: int = 0) -> list[str]:
     return [f"Warning: {' '.join(warnings[:_SHOWN_WARNINGS])}{rest}"]
 
 
-def plan_lines(result: PlanResult, kept: bool = False, caution: str | None = None) -> list[str]:
+def plan_lines(
+    result: PlanResult, kept: bool = False, caution: str | None = None, with_gain: bool = True
+) -> list[str]:
     """With a ``caution``, the table is described, but not offered."""
     plan, verdict = result.plan, result.plan.verdict
     name = f"{result.prefix.partition('_acq-')[0]}, plan {plan.id}{' (unchanged)' if kept else ''}"
@@ -34,7 +36,7 @@ def plan_lines(result: PlanResult, kept: bool = False, caution: str | None = Non
         answer = f"{caution} {'' if verdict.kind == LOAD else verdict}".strip()
     return [
         f"{name}. {answer}",
-        *filter(None, [answers.gain_line(plan.figures)]),
+        *filter(None, [answers.gain_line(plan.figures) if with_gain else None]),
         f"{'Load' if offered else 'Table'}: {', '.join(map(str, result.files_to_load))}",
         answers.console_line(plan),
     ]
@@ -42,13 +44,16 @@ def plan_lines(result: PlanResult, kept: bool = False, caution: str | None = Non
 
 def closing_lines(results: SubjectResults, report: Path, kept: bool, verbosity: int) -> list[str]:
     """Of several sessions, the last; the report has them all."""
-    lines = plan_lines(results.plans[-1], kept) if results.plans else []
+    lines = (
+        plan_lines(results.plans[-1], kept, with_gain=not results.validations)
+        if results.plans
+        else []
+    )
     for validation in results.validations[-1:]:
         headline, rest = answers.validation_answer(validation)
         named = answers.plan_named(validation, results)
         answer = f"{validation.prefix}. {headline}: {rest} {named}".strip()
         measured = [] if lines else filter(None, [answers.measured_line(validation)])
-        lines = [line for line in lines if not line.startswith("Scan time needed")]
         lines += [answer, *measured]
     warnings = [] if verbosity else warning_lines(answers.subject_warnings(results))
     sessions = {p.session for p in results.plans} | {v.session for v in results.validations}

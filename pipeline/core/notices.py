@@ -24,12 +24,10 @@ _CODES = {
         unplanned-echo-time void-slices""",
     Severity.CAUTION: """
         assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
-        fewer-shells off-normal
-        guessed-scheme left-out lone-b0 mean-tissue missed-prediction no-better-table no-region
-        other other-fit
-        raised-floor real-valued shared-noise shifted-values short-of-bound slower
-        stopped-early table-reading unrounded-b usual-protocol
-        uniform-will-do unlike-aims unlike-protocols""",
+        fewer-shells guessed-scheme left-out lone-b0 mean-tissue missed-prediction no-better-table
+        no-region off-normal other other-fit raised-floor real-valued shared-noise shifted-values
+        short-of-bound short-vectors slower stopped-early table-reading uniform-will-do unlike-aims
+        unlike-protocols unrounded-b usual-protocol""",
     Severity.REMARK: """
         assumed-prior bids-validator idle-flag joined kept-shells label-reading no-repeat
         one-purpose skipped tensor-shells""",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.errors import BadData, UsageError
 from ...core.geometry import Array, unit
+from ...core.notices import Notice
 from ..frame import ScannerFrame
 from ..scheme import Scheme, name_volumes
 
@@ -71,11 +72,14 @@ def from_scaled_vectors(
         raise NoBValue("it holds no b-values; give the console's b-value with --table-b")
     squares = (vectors**2).sum(axis=1)
     if not abs(squares.max() - 1) <= 0.01:
-        rule = "it has the console's b" if squares.max() > 1 else "b = console b x length²"
-        notes += (
+        text = (
             f"The longest vector has length {np.sqrt(squares.max()):.3g}, not 1. How consoles "
-            f"scale such a file is not known; it is assumed that {rule}.",
+            "scale such a file is not known; it is assumed that"
         )
+        if squares.max() > 1:
+            notes += (Notice("table-reading", f"{text} it has the console's b."),)
+        else:
+            notes += (Notice("short-vectors", f"{text} b = console b x length²."),)
         squares = squares / max(squares.max(), 1)
     # Files round their vectors, which would otherwise scatter a full-strength shell.
     squares = np.where(np.abs(squares - 1) < 3e-3, 1.0, squares)
