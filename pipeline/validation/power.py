@@ -1,5 +1,6 @@
 """How many subjects a study needs, from the spread between subjects and the measured noise."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 
 import msgspec
@@ -52,15 +53,12 @@ def subjects_needed(effect: float, groups: int) -> int | None:
         missed, beyond = np.nan_to_num(special.nctdtr(freedom, shift, [limit, -limit]))
         return bool(1 - missed + beyond >= POWER)
 
-    low, high = 1, 2
-    while not enough(high) and high < _MOST_SUBJECTS:
-        low, high = high, 2 * high
-    if not enough(high):
-        return None
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    return high
+    most = 2
+    while not enough(most):
+        if most > _MOST_SUBJECTS:
+            return None
+        most *= 2
+    return bisect_left(range(most), True, lo=2, key=enough)
 
 
 def _variances(row: RegionRow, passes: int) -> list[float]:
