@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
 
+from ...pipeline.core.declarations import field_names
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import read_json
@@ -14,7 +15,7 @@ from ...pipeline.core.settings import ScannerSettings, ValidationSettings
 from ..environment import require_posix, require_writable, workplace
 from ..options import Options, Query
 from .app_parser import build_parser
-from .app_settings import check_named_files, field_names, options_of
+from .app_settings import check_named_files, options_of
 from .parsing import needs, run_command
 
 __all__ = ["main"]

@@ -19,6 +19,11 @@ def add_planning(parser: Parser) -> None:
     """The flags that lead from a scan to a console file."""
     parser.add_settings(Group.REGION)
     parser.add_settings(Group.CORRECTION, Group.REFERENCES)
+    add_design(parser)
+
+
+def add_design(parser: Parser) -> None:
+    """The flags that lead from a prior to a console file."""
     parser.add_settings(Group.IMPROVE, Group.STUDY)
     for group in (Group.TABLE, Group.CRITERION, Group.ECHO_TIME):
         parser.add_settings(group)

@@ -2,10 +2,11 @@
 
 import argparse
 import os
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ...pipeline.core.declarations import field_names
 from ...pipeline.core.design_settings import MAX_TENSOR_B, DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import require_file
@@ -29,10 +30,6 @@ from .parsing import from_flags, given, needs
 def absolute(path: Path | None) -> Path | None:
     """Links are kept: the name of an annexed file is its link's."""
     return path and Path(os.path.abspath(path))  # noqa: PTH100
-
-
-def field_names(*kinds: type) -> set[str]:
-    return {field.name for kind in kinds for field in fields(kind)}
 
 
 def _read_settings(arguments: argparse.Namespace, design: DesignSettings) -> ReadSettings:

@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...pipeline.api.tables import read_table
+from ...pipeline.core.declarations import field_names
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import naming, require
 from ...pipeline.core.files import tsv_text, write_atomic
@@ -277,9 +278,7 @@ def uniform(arguments: Namespace) -> int:
 
 def subset(arguments: Namespace) -> int:
     scheme, lines = _input(arguments), []
-    criterion = {field.name for kind in (DesignSettings, Hardware) for field in fields(kind)} - {
-        "seed"
-    }
+    criterion = field_names(DesignSettings, Hardware) - {"seed"}
     needs(
         arguments,
         has_prior(arguments),

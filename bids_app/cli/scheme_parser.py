@@ -8,6 +8,7 @@ from ...pipeline.core.declarations import Group
 from ...pipeline.core.errors import require
 from ...pipeline.core.settings import ESTIMATORS, PRESETS
 from ..options import table_or_kit
+from .app_parser import add_design
 from .parsing import Parser, b_value, count, number
 
 
@@ -192,10 +193,7 @@ def _add_study(parser: Parser) -> None:
         help="in its place: the _prior.json of each pilot subject or earlier scan",
     )
     add("-o", "--output", type=Path, metavar="KIT", required=True, help="the folder to write")
-    parser.add_settings(Group.IMPROVE, Group.STUDY)
-    for group in (Group.TABLE, Group.CRITERION, Group.ECHO_TIME):
-        parser.add_settings(group)
-    parser.add_settings(Group.VENDORS, Group.FRAME)
+    add_design(parser)
     parser.set_defaults(fixed_table=True)
     parser.feature(
         "--preset --prior --analysis --scanner --improve --detect --present --follow-slices -o",

@@ -80,8 +80,7 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     if flags.get("output") and "format" in flags:
         name = output_format(arguments)
         tables.require_no_scan_table(arguments.output, name)
-        parts = Rendered({".bvec": "", ".bval": ""} if name == "fsl" else {"": ""})
-        outputs += table_files(arguments.output, parts)
+        outputs += table_files(arguments.output, name).values()
     elif flags.get("output"):
         outputs.append(arguments.output)
     require(len({path.resolve() for path in outputs}) == len(outputs), "two outputs have one name")

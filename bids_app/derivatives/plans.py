@@ -3,7 +3,6 @@
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from ...pipeline.core.files import PARTIAL_SUFFIX, file_digest, update_file
 from ...pipeline.core.records import record_text
 from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.design.plan_files import plan_files
-from ...pipeline.gradients.formats.vendors import ENDINGS
 from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.scans.runs import entities_of
@@ -43,8 +41,7 @@ def _archive(path: Path) -> None:
     files["tract.nii.gz"] = path.with_name(f"{prefix}_{names.TRACT_MASK}")
     contents = {name: file.read_bytes() for name, file in files.items() if file.exists()}
     if plan:  # its console files have shorter names there
-        consoles = {v: c.replace(file=f"scheme{ENDINGS[v]}") for v, c in plan.consoles.items()}
-        contents["scheme.json"] = record_text(replace(plan, consoles=consoles).record()).encode()
+        contents["scheme.json"] = record_text(plan.stored_as("scheme")).encode()
     name = plan.id if plan else f"damaged-{file_digest(path)[:8]}"
     for number in count(1):
         folder = path.parent / names.EARLIER_PLANS / (name if number == 1 else f"{name}-{number}")

@@ -1,11 +1,12 @@
 """Whether a stored plan stays, and which design the flags ask for in its place."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ...pipeline.anatomy.atlas import atlas_files
 from ...pipeline.api.tables import read_table
+from ...pipeline.core.declarations import field_names
 from ...pipeline.core.defaults import as_default, is_given, overridden, values_of
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import UsageError
@@ -19,9 +20,7 @@ from .runs import Run
 
 # These also serve a validation, or are set by other flags, so alone they ask for no other design.
 _SHARED = {"fit_with", "analysis", "max_b", "seed"}
-DESIGN_FIELDS = {
-    field.name for kind in (DesignSettings, Hardware) for field in fields(kind)
-} - _SHARED
+DESIGN_FIELDS = field_names(DesignSettings, Hardware) - _SHARED
 
 
 def kit_of(options: Options) -> Plan | None:

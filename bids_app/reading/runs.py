@@ -18,7 +18,13 @@ from ...pipeline.gradients.repeats import passes_within
 from ...pipeline.gradients.scheme import Scheme, tensor_volumes
 from ...pipeline.scans.acquisition import Acquisition, differences
 from ...pipeline.scans.images import Storage, open_image, read_values, volume_count
-from ...pipeline.scans.reader import Unusable, bright_levels, on_same_grid, read_fittable
+from ...pipeline.scans.reader import (
+    Unusable,
+    bright_levels,
+    on_same_grid,
+    read_fittable,
+    storage_of,
+)
 from ...pipeline.scans.runs import RunFiles, beside, entities_of, run_files
 from .dataset import Dataset
 
@@ -26,10 +32,6 @@ PRELIMINARY_LABEL = "prelim"
 _OTHER_TILT = 2.0  # degrees
 _MOST_COMPARED = 30
 _SAME_CONTRAST = 1.3  # the brightest b=0 volume over the dimmest
-
-
-def _storage(files: RunFiles) -> Storage:
-    return Storage.of_image(open_image(files.image), files.sidecar)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Run:
 
     @cached_property
     def storage(self) -> Storage:
-        return _storage(self.files)
+        return storage_of(self.files)
 
     @property
     def gigabytes(self) -> float:
@@ -77,7 +79,7 @@ def overlap(storage: Storage, affine: Array, shape: tuple[int, ...]) -> float:
 def _alike(first: RunFiles, second: RunFiles) -> bool:
     nothing = Scheme(np.zeros(1), np.zeros((1, 3)))
     a, b = (
-        Acquisition.of(f.image.name, nothing, f.sidecar, _storage(f).affine)
+        Acquisition.of(f.image.name, nothing, f.sidecar, storage_of(f).affine)
         for f in (first, second)
     )
     return not differences(a, b)
@@ -138,11 +140,11 @@ def _bvec_doubts(files: RunFiles, root: Path) -> tuple[str, ...]:
     """Only GE's directions turn with the slices; anyone else's bvec holds for one tilt alone."""
     if files.bvec == beside(files.image, ".bvec") or vendor_of(files.sidecar.manufacturer) == "ge":
         return ()
-    own = _storage(files).affine
+    own = storage_of(files).affine
     for image in islice(files.bvec.parent.glob("**/sub-*_dwi.nii*"), _MOST_COMPARED):
         try:
             other = run_files(image, root)
-            turn = grid_turn(own, _storage(other).affine) if other.bvec == files.bvec else 0
+            turn = grid_turn(own, storage_of(other).affine) if other.bvec == files.bvec else 0
         except DwiplanError:
             continue
         if turn > _OTHER_TILT:

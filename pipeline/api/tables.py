@@ -56,8 +56,7 @@ def load_table(path: Path, frame: ScannerFrame, name: str | None = None) -> Sche
 
 def require_no_scan_table(path: Path, name: str) -> None:
     """A scan's own bval and bvec say what the scanner did, and cannot be had again."""
-    parts = Rendered({".bvec": "", ".bval": ""} if name == "fsl" else {"": ""})
-    for target in table_files(path, parts):
+    for target in table_files(path, name).values():
         acquired = target.suffix in (".bvec", ".bval") and target.exists() and image_beside(target)
         require(
             not acquired, f"{target}: this would replace an input scan's table; choose another name"

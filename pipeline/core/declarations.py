@@ -142,6 +142,10 @@ def declarations(kind: Any) -> dict[str, Declaration]:
     return {each.name: Declaration(each.name, *each.metadata["declared"]) for each in own}
 
 
+def field_names(*kinds: Any) -> set[str]:
+    return {each.name for kind in kinds for each in fields(kind)}
+
+
 def check_declared(settings: object, but: Collection[str] = ()) -> None:
     """Refuse any value that its declaration does not allow."""
     for name, declaration in declarations(settings).items():

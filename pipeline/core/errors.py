@@ -57,6 +57,15 @@ def naming(source: object) -> Iterator[None]:
         raise type(error)(f"{source}: {error}") from error
 
 
+@contextmanager
+def damaged(path: object) -> Iterator[None]:
+    """A value that a file holds and that is refused makes it bad data."""
+    try:
+        yield
+    except ValueError as error:
+        raise BadData(f"{path}: {error}") from None
+
+
 def require(condition: object, message: str) -> None:
     """Refuse a request that cannot be met."""
     if not condition:

@@ -195,9 +195,13 @@ def read_tsv(path: Path, kind: type[T]) -> list[T]:
         ) from None
 
 
+def _as_bytes(content: str | bytes) -> bytes:
+    return content.encode(errors="replace") if isinstance(content, str) else content
+
+
 def update_file(path: Path, content: str | bytes) -> Path:
     """An unchanged file keeps its time stamp."""
-    data = content.encode(errors="replace") if isinstance(content, str) else content
+    data = _as_bytes(content)
     same = path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data
     return path if same else write_atomic(path, data)
 
@@ -208,9 +212,7 @@ def write_atomic(path: Path, content: str | bytes) -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(
-                content.encode(errors="replace") if isinstance(content, str) else content
-            )
+            partial.write_bytes(_as_bytes(content))
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)

@@ -5,7 +5,7 @@ import numpy as np
 
 from ..core.geometry import Array, rotation_angle
 from ..scans.scan import Scan
-from .motion import Motion
+from .motion import Motion, displacements
 
 CONFOUND_COLUMNS: dict[str, dict[str, str]] = {
     "run": {"Description": "The image file"},
@@ -55,7 +55,7 @@ def confounds_of(
 ) -> tuple[Confounds, ...]:
     from scipy.spatial.transform import Rotation
 
-    moves = motion.displacements(scan.affine, region)
+    moves = displacements(motion.matrices, scan.affine, region)
     steps = np.linalg.norm(np.diff(moves, axis=0), axis=2).mean(axis=1)
     stretches = np.linalg.svd(motion.matrices[:, 0, :3, :3], compute_uv=False)
     columns = [

@@ -71,12 +71,13 @@ class Motion:
         """Tissue that turned by R met each gradient as if the gradient had turned by Rᵀ."""
         return scheme.rotated(self.rotations.mT)
 
-    def displacements(self, affine: Array, region: Array) -> Array:
-        """World mm (volumes, points, 3) at a sample of the region's voxels."""
-        voxels = np.argwhere(region)
-        voxels = voxels[:: 1 + len(voxels) // 2000]
-        points = transform_points(affine, voxels)
-        return np.array([transform_points(m[voxels[:, 2]], points) - points for m in self.matrices])
+
+def displacements(matrices: Array, affine: Array, region: Array) -> Array:
+    """World mm (volumes, points, 3) at a sample of the region's voxels."""
+    voxels = np.argwhere(region)
+    voxels = voxels[:: 1 + len(voxels) // 2000]
+    points = transform_points(affine, voxels)
+    return np.array([transform_points(m[voxels[:, 2]], points) - points for m in matrices])
 
 
 def tissue_rotation(linear: Array, phase: Array | None) -> Array:
@@ -95,7 +96,10 @@ def reject_implausible(motion: Motion, affine: Array, region: Array, limits: Lim
     stretches = np.linalg.svd(linear, compute_uv=False)
     wrong = (
         motion.rejected
-        | (np.linalg.norm(motion.displacements(affine, region), axis=2).mean(axis=1) > limits.shift)
+        | (
+            np.linalg.norm(displacements(motion.matrices, affine, region), axis=2).mean(axis=1)
+            > limits.shift
+        )
         | (rotation_angle(motion.rotations) > limits.rotation)
         | (np.abs(stretches - 1) > limits.strain).any(axis=(1, 2))
         | (np.linalg.det(linear) <= 0).any(axis=1)

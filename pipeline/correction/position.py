@@ -70,12 +70,3 @@ def carried(mask: Array, maps: Array, affine: Array) -> Array:
     """A mask at the place from which these world maps lead to its own."""
     moved = pull(mask, np.linalg.inv(affine) @ maps @ affine, mask.shape) >= 0.5
     return np.asarray(moved if moved.any() else mask)
-
-
-def distance(maps: Array, affine: Array, region: Array) -> float:
-    """How far these world maps move the region, in mm."""
-    voxels = np.argwhere(region)[:: 1 + int(region.sum()) // 2000]
-    points = transform_points(affine, voxels)
-    return float(
-        np.linalg.norm(transform_points(maps[voxels[:, 2]], points) - points, axis=1).mean()
-    )

@@ -11,8 +11,8 @@ from ..core.settings import Settings
 from ..scans.scan import Scan
 from .corrected import Corrected, correct
 from .flirt import flirt_between_runs, flirt_within_run
-from .motion import Motion, compose
-from .position import carried, distance, from_start, to_middle
+from .motion import Motion, compose, displacements
+from .position import carried, from_start, to_middle
 from .registration import align_run, aligned_mean, build_warp, carry_region, estimate_motion
 
 _WORTH_SAYING = 0.7  # voxels
@@ -105,7 +105,7 @@ def correct_runs(
             middle = carried(region, np.linalg.inv(maps), reference.affine)
         else:
             region = carried(region, maps, reference.affine)
-    moved = distance(maps, reference.affine, region)
+    moved = np.linalg.norm(displacements(maps[None], reference.affine, region), axis=2).mean()
     if drawn and moved > _WORTH_SAYING * reference.sizes[:2].min():
         note = Notice(
             "moved-from-start",

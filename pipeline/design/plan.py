@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..core.design_settings import DesignSettings
-from ..core.errors import BadData, DwiplanError
+from ..core.errors import BadData, damaged
 from ..core.geometry import frame_of
 from ..core.notices import Notice, Severity, as_notices
 from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
@@ -131,13 +131,19 @@ class Plan:
 
     def for_scanner(self, scanner: ScannerSettings) -> Self:
         """The same table, with the console settings for these vendors and this position."""
-        scheme = replace(self.scheme, frame=self.frame.overridden(scanner))
-        consoles, missing = consoles_for(scheme, self.frame.overridden(scanner), scanner.vendors)
+        frame = self.frame.overridden(scanner)
+        scheme = replace(self.scheme, frame=frame)
+        consoles, missing = consoles_for(scheme, frame, scanner.vendors)
         warnings = [each for each in self.figures.warnings if each.code != "no-scanner-file"]
         if missing:
             warnings.insert(0, Notice("no-scanner-file", f"No scanner file is written: {missing}."))
         figures = self.figures.replace(warnings=tuple(warnings))
         return replace(self, scheme=scheme, consoles=consoles, figures=figures)
+
+    def stored_as(self, stem: str) -> "PlanRecord":
+        """The record, for console files whose names start with this."""
+        consoles = {v: own.replace(file=stem + ENDINGS[v]) for v, own in self.consoles.items()}
+        return replace(self, consoles=consoles).record()
 
     def record(self) -> PlanRecord:
         used = (self.figures.settings or UsedSettings()).replace(design=self.settings)
@@ -181,10 +187,8 @@ def read_plan(path: str | Path) -> Plan:
     """
     path = plan_beside(Path(path))
     record = read_record(path, PlanRecord)
-    try:
+    with damaged(path):
         return Plan.of(record)
-    except (DwiplanError, ValueError) as error:
-        raise BadData(f"{path}: {error}") from None
 
 
 def plan_beside(path: Path) -> Path:

@@ -1,6 +1,5 @@
 """A plan as the set of files that stand side by side: its JSON, and its table in each format."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from ..core.records import record_text
@@ -19,9 +18,4 @@ def plan_files(plan: Plan, stem: Path) -> dict[Path, str]:
     files[named(".b")] = render(plan.scheme, None, "mrtrix").texts[""]
     if plan.frame.grid is not None:
         files |= {named(end): text for end, text in render(plan.scheme, None, "fsl").texts.items()}
-    consoles = {
-        vendor: console.replace(file=named(ENDINGS[vendor]).name)
-        for vendor, console in plan.consoles.items()
-    }
-    record = replace(plan, consoles=consoles).record()
-    return {**files, named(".json"): record_text(record)}
+    return {**files, named(".json"): record_text(plan.stored_as(stem.name))}

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.design_settings import B0_THRESHOLD, MAX_B_VALUE, DesignSettings
-from ..core.errors import BadData, DwiplanError, require
+from ..core.errors import damaged, require
 from ..core.files import encode
 from ..core.geometry import (
     GOLDEN_ANGLE,
@@ -445,10 +445,8 @@ def read_prior(path: str | Path) -> Prior:
     12.0
     """
     record = read_record(Path(path), PriorRecord)
-    try:
+    with damaged(path):
         return record.prior()
-    except DwiplanError as error:
-        raise BadData(f"{path}: {error}") from None
 
 
 def write_prior(prior: Prior, path: str | Path) -> Path:

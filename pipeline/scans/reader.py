@@ -80,8 +80,12 @@ def _file_protocol(files: RunFiles, settings: ReadSettings, alone: bool) -> tupl
     return scheme[kept], np.flatnonzero(kept)
 
 
+def storage_of(files: RunFiles) -> Storage:
+    return Storage.of_image(open_image(files.image), files.sidecar)
+
+
 def on_same_grid(first: RunFiles, second: RunFiles) -> bool:
-    a, b = (Storage.of_image(open_image(f.image), f.sidecar) for f in (first, second))
+    a, b = map(storage_of, (first, second))
     return a.shape == b.shape and same_grid(a.affine, b.affine)
 
 
@@ -170,7 +174,7 @@ def _notes(protocol: Scheme, scheme: Scheme, max_b: float) -> Iterator[Notice]:
 
 def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
     protocol, described = read_fittable(files, settings)
-    storage = Storage.of_image(open_image(files.image), files.sidecar)
+    storage = storage_of(files)
     stored = storage.to_working(_joined_values(files, described[~protocol.weighted]))
 
     def part(used: Array) -> Scan:

@@ -82,19 +82,19 @@ def render(scheme: Scheme, frame: ScannerFrame | None, name: str) -> Rendered:
     return replace(rendered, assumptions=(*rendered.assumptions, *frame.assumptions))
 
 
-def table_files(path: Path, rendered: Rendered) -> dict[Path, str]:
-    """Where each part of a rendered table goes."""
+def table_files(path: Path, name: str) -> dict[str, Path]:
+    """Where each part of a table in this format goes, by its key in ``Rendered.texts``."""
+    if name != "fsl":
+        return {"": path}
     stem = path.with_suffix("") if path.suffix.lower() in FORMATS["fsl"].extensions else path
-    return {
-        stem.with_name(stem.name + suffix) if suffix else path: text
-        for suffix, text in rendered.texts.items()
-    }
+    return {suffix: stem.with_name(stem.name + suffix) for suffix in (".bvec", ".bval")}
 
 
 def write_file(
     scheme: Scheme, path: Path, frame: ScannerFrame | None = None, name: str | None = None
 ) -> Rendered:
     """Returns the rendering, with the written files' names in place of suffixes."""
-    rendered = render(scheme, frame, name or format_by_name(path))
-    files = table_files(path, rendered)
-    return replace(rendered, texts={str(write_atomic(p, text)): text for p, text in files.items()})
+    name = name or format_by_name(path)
+    rendered, paths = render(scheme, frame, name), table_files(path, name)
+    texts = {str(write_atomic(paths[part], text)): text for part, text in rendered.texts.items()}
+    return replace(rendered, texts=texts)

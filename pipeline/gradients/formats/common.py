@@ -58,6 +58,15 @@ def scaled_vectors(scheme: Scheme) -> Array:
     return np.asarray(scheme.directions * np.sqrt(scheme.bvals / scheme.b_max)[:, None])
 
 
+def heading(scheme: Scheme) -> list[str]:
+    """The comments that a vendor's file starts with. ``stated_b_value`` reads the last."""
+    return [
+        "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",
+        f"# PlanID: {scheme.id}",
+        f"# b-value: {format_b(scheme.b_max)}",
+    ]
+
+
 def shell_advice(scheme: Scheme) -> tuple[str, ...]:
     """For consoles that take one b-value."""
     if len(scheme.shells()) < 2:

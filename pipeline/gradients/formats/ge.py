@@ -14,8 +14,8 @@ from ..uniform import icosahedral
 from .common import (
     FOR_ANY_SLICES,
     Rendered,
-    format_b,
     from_scaled_vectors,
+    heading,
     number_row,
     pick_block,
     scaled_vectors,
@@ -116,9 +116,7 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
         matrix, geometry = matrix @ frame_of(frame.normal_axis), FOR_ANY_SLICES
         slices = "Set axial slices across the fibres"
     lines = [
-        "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",
-        f"# PlanID: {scheme.id}",
-        f"# b-value: {format_b(scheme.b_max)}",
+        *heading(scheme),
         f"# number of directions: {len(scheme)}",
         f"# frequency direction: {frequency}",
         geometry,

@@ -13,8 +13,8 @@ from ..scheme import Scheme
 from .common import (
     FOR_ANY_SLICES,
     Rendered,
-    format_b,
     from_scaled_vectors,
+    heading,
     number_row,
     pick_block,
     scaled_vectors,
@@ -135,9 +135,7 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
         geometry = FOR_ANY_SLICES
         placing = "Set the slices across the fibres: the table turns with them."
     lines = [
-        "# Written by dwiplan. Check one test scan with dwiplan-scheme verify.",
-        f"# PlanID: {scheme.id}",
-        f"# b-value: {format_b(scheme.b_max)}",
+        *heading(scheme),
         geometry,
         *(f"# {assumption}" for assumption in assumptions),
         f"[directions={len(scheme)}]",
