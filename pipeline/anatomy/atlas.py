@@ -106,7 +106,7 @@ def cord_from(weights: Mapping[int, Array], atlas: Path, scan: Scan) -> Array:
     parts = [each for label, each in weights.items() if label in _CORD_LABELS]
     if not parts and (template := _template_file(atlas, "cord") or _template_file(atlas, "levels")):
         parts = [atlas_weights(template, scan)]
-    return np.asarray(sum(parts, np.zeros(scan.shape)) >= 0.5)
+    return sum(parts, np.zeros(scan.shape)) >= 0.5
 
 
 def atlas_cord(folder: Path, scan: Scan) -> Array:

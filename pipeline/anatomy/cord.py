@@ -83,7 +83,7 @@ def _variations(scan: Scan) -> Iterator[Array]:
 def _fill_blank(mean: Array) -> Array:
     """Zero padding or masking would make every edge look like a blob."""
     blank = mean <= 0
-    return np.asarray(np.where(blank, np.median(mean[~blank]) if not blank.all() else 0, mean))
+    return np.where(blank, np.median(mean[~blank]) if not blank.all() else 0, mean)
 
 
 def _cordness(mean: Array, variation: Array, sizes: Array) -> Array:

@@ -21,7 +21,7 @@ def _between_centres(labels: Array, cord: Array) -> Array:
     def centres(mask: Array) -> Array:
         return np.array([ndimage.center_of_mass(plane) for plane in np.moveaxis(mask, 2, 0)])
 
-    return np.asarray(np.median(centres(labels) - centres(cord), axis=0))
+    return np.median(centres(labels) - centres(cord), axis=0)
 
 
 def _to_enclose(labels: Array, cord: Array) -> Array:

@@ -148,7 +148,7 @@ def slabs(mask: Array, affine: Array) -> Array:
     voxels = np.argwhere(mask)
     slices, position = np.unique(voxels[:, 2], return_inverse=True)
     if len(slices) >= 4 and voxel_sizes(affine)[2] >= _THICK_SLICE:  # a slice shares its artefacts
-        return np.asarray(position * min(_SLABS, len(slices)) // len(slices))
+        return position * min(_SLABS, len(slices)) // len(slices)
     points = transform_points(affine, voxels)
     along = points @ mean_axis(points - points.mean(axis=0))
-    return np.asarray(np.argsort(np.argsort(along, kind="stable")) * _SLABS // len(along))
+    return np.argsort(np.argsort(along, kind="stable")) * _SLABS // len(along)

@@ -56,7 +56,7 @@ def _align_smooth(
 
     steps = np.arange(-reach, reach + 0.1, 1.0)
     starts = [warp.shifted(np.array([x, y, 0]) / warp.sizes) / spread for x in steps for y in steps]
-    return np.asarray(descend(cost, min(starts, key=lambda scaled: misfit(scaled)[0]), 40) * spread)
+    return descend(cost, min(starts, key=lambda scaled: misfit(scaled)[0]), 40) * spread
 
 
 def link_cord(

@@ -82,7 +82,7 @@ def _steps(scheme: Scheme) -> Array:
     places, references = np.arange(1, len(scheme)), np.cumsum(~scheme.weighted)[:-1]
     before = (places >= _FEWEST_IN_STRETCH) | (references > 0)
     after = (len(scheme) - places >= _FEWEST_IN_STRETCH) | (references < scheme.b0_count)
-    return np.asarray(places[before & after])
+    return places[before & after]
 
 
 def find_change(by_slice: Array, scheme: Scheme) -> Change | None:
@@ -98,7 +98,7 @@ def find_change(by_slice: Array, scheme: Scheme) -> Change | None:
         return None
 
     def unexplained(values: Array) -> Array:
-        return np.asarray(values[used] - terms[used] @ (inverse @ values[used]))
+        return values[used] - terms[used] @ (inverse @ values[used])
 
     shapes = np.column_stack([times, np.arange(len(scheme))[:, None] >= places])
     own, residuals = unexplained(shapes), unexplained(levels)
@@ -136,7 +136,7 @@ def _background_levels(scan: Scan) -> Array | None:
         return None
     dark = np.argwhere(seen & (smooth <= np.percentile(smooth[seen], 15)))
     values = np.abs(np.nan_to_num(scan.data[tuple(dark[:: 1 + len(dark) // 10_000].T)]))
-    return np.asarray(np.log([part.mean(axis=0) + 1e-30 for part in np.array_split(values, 5)]))
+    return np.log([part.mean(axis=0) + 1e-30 for part in np.array_split(values, 5)])
 
 
 def _next_change(tissue: Array, background: Array | None, scheme: Scheme) -> Change | None:

@@ -66,7 +66,7 @@ def _magnitude_moments(coils: float) -> tuple[Array, Array]:
 
 def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
     """Variance of a magnitude over σ², given its mean (Koay and Basser 2006)."""
-    return np.asarray(np.interp(mean_over_sigma, *_magnitude_moments(coils)))
+    return np.interp(mean_over_sigma, *_magnitude_moments(coils))
 
 
 def fit_residuals(

@@ -31,7 +31,7 @@ def _watched(region: Array, scan: Scan) -> Array:
     for _ in range(4):
         small = watched.sum(axis=(0, 1)) < _FEWEST_VOXELS
         watched |= ndimage.binary_dilation(watched, np.ones((3, 3, 1))) & small
-    return np.asarray(watched & (scan.mean(scan.scheme.weighted) > 0))
+    return watched & (scan.mean(scan.scheme.weighted) > 0)
 
 
 def _slice_means(scan: Scan, watched: Array, slices: Array) -> tuple[Array, Array]:
@@ -62,20 +62,20 @@ def _fit(terms: Array, logs: Array, weights: Array, centre: Array, pull: Array) 
     """Each slice's parameters, drawn towards ``centre``."""
     weighted = (weights[..., None] * terms).mT
     right = weighted @ logs[..., None] + (pull * centre)[..., None]
-    return np.asarray(np.linalg.solve(weighted @ terms + np.diag(pull), right)[..., 0])
+    return np.linalg.solve(weighted @ terms + np.diag(pull), right)[..., 0]
 
 
 def _envelope_weights(residuals: Array) -> Array:
     """Quantile regression, as reweighted least squares."""
     side = np.where(residuals > 0, _ENVELOPE, 1 - _ENVELOPE)
-    return np.asarray(side / (0.1 * np.maximum(np.abs(residuals), 0.03)))
+    return side / (0.1 * np.maximum(np.abs(residuals), 0.03))
 
 
 def _scatter(residuals: Array, thermal: Array, seen: Array) -> Array:
     """From the bright side alone, which dimming does not reach."""
     scales, above = np.hypot(thermal, _FINEST), (residuals > 0) & seen
     excess = 1.48 * np.median((residuals / scales)[above]) if above.any() else 1
-    return np.asarray(scales * max(float(excess), 1))
+    return scales * max(float(excess), 1)
 
 
 def _expected(logs: Array, errors: Array, terms: Array, seen: Array) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def to_middle(motion: Motion, scan: Scan, region: Array) -> Array:
     local = np.linalg.inv(origin) @ motion.matrices[used] @ origin
     positions = without_eddy(local.reshape(len(used), -1), scan.scheme[used])
     start = at_time(positions, scan.volumes[used])
-    return np.asarray(origin @ np.linalg.inv(start.reshape(slices, 4, 4)) @ np.linalg.inv(origin))
+    return origin @ np.linalg.inv(start.reshape(slices, 4, 4)) @ np.linalg.inv(origin)
 
 
 def from_start(motion: Motion, maps: Array) -> Motion:
@@ -69,4 +69,4 @@ def from_start(motion: Motion, maps: Array) -> Motion:
 def carried(mask: Array, maps: Array, affine: Array) -> Array:
     """A mask at the place from which these world maps lead to its own."""
     moved = pull(mask, np.linalg.inv(affine) @ maps @ affine, mask.shape) >= 0.5
-    return np.asarray(moved if moved.any() else mask)
+    return moved if moved.any() else mask

@@ -62,7 +62,7 @@ def _prediction_weights(directions: Array, directional: bool) -> Array:
 def _kind_variances(warp: Warp, squares: Array) -> Array:
     """Mean of ``squares`` (volumes, K) over volumes and over each kind, for each parameter."""
     means = np.bincount(warp.kinds, squares.mean(axis=0)) / np.bincount(warp.kinds)
-    return np.asarray(np.maximum(means, (0.01 * warp.spreads) ** 2)[warp.kinds])
+    return np.maximum(means, (0.01 * warp.spreads) ** 2)[warp.kinds]
 
 
 def _align_shell(
@@ -126,7 +126,7 @@ def _offset_to_neighbours(scan: Scan, parameters: Array) -> Array:
         scan.volumes[weighted],
     )
     beside = np.array([at_time(positions, times - time) for time in scan.volumes[~weighted]])
-    return np.asarray(np.median(beside - parameters[~weighted], axis=0))
+    return np.median(beside - parameters[~weighted], axis=0)
 
 
 def _trusted_link(warp: Warp, link: Array, main: Array, learnt: Array, bias: float) -> Array:

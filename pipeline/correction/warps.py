@@ -74,7 +74,7 @@ class Warp:
     @property
     def broad(self) -> Array:
         """Prior variances before anything is learnt."""
-        return np.asarray(self.spreads[self.kinds] ** 2)
+        return self.spreads[self.kinds] ** 2
 
     def typical_move(self, parameters: Array) -> float:
         """Voxels that the weighted points move on average."""
@@ -102,7 +102,7 @@ class Warp:
 
     def gather(self, local: Array) -> Array:
         """From a gradient by the local terms (G, T) to one by the parameters."""
-        return np.asarray(local.ravel() @ self.mixing.reshape(local.size, -1))
+        return local.ravel() @ self.mixing.reshape(local.size, -1)
 
     def shifted(self, voxels: Array) -> Array:
         """Parameters for a plain translation; they come first in both families."""

@@ -64,7 +64,7 @@ def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
     settings, kept = goal.settings, goal.protocol.bvals[goal.kept]
     if settings.counts_given or settings.b_value is not None or is_given(settings, "volumes"):
         return kept[:0]
-    return np.asarray(kept[~np.isclose(kept[:, None], scheme.bvals, rtol=0.05, atol=1).any(axis=1)])
+    return kept[~np.isclose(kept[:, None], scheme.bvals, rtol=0.05, atol=1).any(axis=1)]
 
 
 def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:

@@ -14,7 +14,7 @@ def kept_volumes(protocol: Scheme, analysis: Analysis, max_b: float) -> Array:
     """Mark the shells above ``max_b``, and the low b-values of a perfusion protocol."""
     high = ~analysis.usable_volumes(protocol, max_b)
     if analysis.fits_low_b:
-        return np.asarray(high)
+        return high
     lowest = protocol.bvals.min() + _REFERENCE_JITTER
     low = (protocol.bvals > lowest) & protocol.up_to(PERFUSION_B)
     rest = ~(high | low)
@@ -22,7 +22,7 @@ def kept_volumes(protocol: Scheme, analysis: Analysis, max_b: float) -> Array:
     shows_perfusion = (low & protocol.weighted & protocol.up_to(0.9 * PERFUSION_B - 10)).any()
     if shows_perfusion and (rest & protocol.weighted).any() and analysis.can_fit(protocol[rest]):
         return np.asarray(high | low)
-    return np.asarray(high)
+    return high
 
 
 def with_kept_volumes(designed: Scheme, protocol: Scheme, kept: Array) -> Scheme:

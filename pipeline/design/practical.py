@@ -100,7 +100,7 @@ def console_b_values(bvals: Array) -> Array:
             rounded[rounded == b_value] = above
         else:
             above = b_value
-    return np.asarray(rounded)
+    return rounded
 
 
 def console_b(b_value: float) -> float:

@@ -77,7 +77,7 @@ class Fit:
 
     @property
     def fa(self) -> Array:
-        return np.asarray(np.minimum(fractional_anisotropy(self.eigenvalues), 1.0))
+        return np.minimum(fractional_anisotropy(self.eigenvalues), 1.0)
 
     @property
     def tensor(self) -> Array:
@@ -86,7 +86,7 @@ class Fit:
 
 def predict_signals(fit: Fit, scheme: Scheme) -> Array:
     """Noise-free signals (..., volumes)."""
-    return np.asarray(fit.s0[..., None] * tensor_signal(fit.elements, scheme))
+    return fit.s0[..., None] * tensor_signal(fit.elements, scheme)
 
 
 def _make_axisymmetric(states: Array) -> None:

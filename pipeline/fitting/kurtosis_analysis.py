@@ -48,7 +48,7 @@ _LEAST_SQUARES_ROUNDS = 5
 def _whitening(design: Array) -> Array:
     """The change of parameters that makes the columns orthogonal, as single precision needs."""
     normal = design.T @ design / len(design)
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(normal + 1e-12 * np.eye(len(normal)))).T)
+    return np.linalg.inv(np.linalg.cholesky(normal + 1e-12 * np.eye(len(normal)))).T
 
 
 class KurtosisAnalysis(DifferentiableAnalysis):

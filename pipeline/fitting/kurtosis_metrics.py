@@ -25,7 +25,7 @@ def _pair_products(axes: Array) -> Array:
     first, second = axes[:, ROWS], axes[:, COLUMNS]
     products = first[..., ROWS] * second[..., COLUMNS]
     products[..., 3:] += first[..., COLUMNS[3:]] * second[..., ROWS[3:]]
-    return np.asarray(products)
+    return products
 
 
 def _own_weight(a: Array, c: Array) -> tuple[Array, Array, Array]:

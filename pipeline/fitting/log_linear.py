@@ -83,7 +83,7 @@ class _Pass:
 
     @cached_property
     def predicted(self) -> Array:
-        return np.asarray(self.design @ self.parameters)
+        return self.design @ self.parameters
 
     def pull_back(self, by_parameters: Array) -> tuple[FitGradient, Array]:
         """The gradients at fixed weights, and the residuals, which the weights act through."""

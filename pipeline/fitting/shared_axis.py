@@ -16,7 +16,7 @@ def _weighted_fit(design: Array, logs: Array, weights: Array) -> Array:
     weighted = (design * weights[..., None]).mT
     normal = weighted @ design
     normal += (1e-9 * normal[:, :1, :1] + 1e-12) * np.eye(design.shape[-1])
-    return np.asarray(np.linalg.solve(normal, weighted @ logs[..., None])[..., 0])
+    return np.linalg.solve(normal, weighted @ logs[..., None])[..., 0]
 
 
 def shared_axes(power: Array, scheme: Scheme, real_valued: bool = False) -> Array:
@@ -45,7 +45,7 @@ def shared_axes(power: Array, scheme: Scheme, real_valued: bool = False) -> Arra
             found[:, 3:] / np.maximum(found[:, 2:3], 1e-3), -_LARGEST_TURN, _LARGEST_TURN
         )
         axes = unit(axes + (turns[:, None] @ frames[:, :2])[:, 0])
-    return np.asarray(axes)
+    return axes
 
 
 def bend_shape(b: Array, squared_cosines: Array) -> Array:

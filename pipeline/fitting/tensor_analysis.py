@@ -18,7 +18,7 @@ _GAUSSIAN_LOG_SNR = 3.0
 
 
 def log_signals(signals: Array) -> Array:
-    return np.asarray(np.log(np.maximum(signals, 1e-6)))
+    return np.log(np.maximum(signals, 1e-6))
 
 
 class TensorAnalysis(DifferentiableAnalysis):

@@ -28,7 +28,7 @@ def balance_signs(directions: Array) -> Array:
 
     starts = np.random.default_rng(0).choice([-1.0, 1.0], (16, len(directions)))
     signs = min(map(settle, starts), key=lambda signs: float(signs @ coupling @ signs))
-    return np.asarray(directions * signs[:, None])
+    return directions * signs[:, None]
 
 
 def interruptible_order(directions: Array) -> Array:

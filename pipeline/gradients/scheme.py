@@ -106,7 +106,7 @@ class Scheme:
         rows = np.round(self.rows(), 6)
         for _ in range(4):
             rows[:, :3] = np.round(unit(rows[:, :3]), 6)
-        return np.asarray(rows + 0.0)
+        return rows + 0.0
 
     @property
     def id(self) -> str:
@@ -153,7 +153,7 @@ class Scheme:
             values = self.bvals[shell]
             if np.ptp(values) < max(_JITTER * values.max(), _REPORTED_JITTER):
                 marks[shell] = np.median(values) <= 1.01 * limit + _REPORTED_JITTER / 3
-        return np.asarray(marks)
+        return marks
 
     def contrasts(self) -> list[Array]:
         """Shells, with those too small to stand alone joined to their neighbours."""

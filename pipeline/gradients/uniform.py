@@ -67,7 +67,7 @@ def icosahedral(count: int) -> Array:
     def centres(size: int) -> Array:
         groups = (np.array(group) for group in combinations(vertices, size))
         points = unit([g.sum(axis=0) for g in groups if (g @ g.T).min() > 0.4])
-        return np.asarray(points[points @ [0.01, 0.1, 1.0] > 0])
+        return points[points @ [0.01, 0.1, 1.0] > 0]
 
     families = [centres(1), centres(3), centres(2)]
     unions = (np.vstack(union) for size in (1, 2, 3) for union in combinations(families, size))

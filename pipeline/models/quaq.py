@@ -72,7 +72,7 @@ def _profiles(diffusivity: float, radial: float, time: float, b_value: float) ->
 
     def log_signal(d: float, a: float) -> Array:
         across = cylinder_attenuation(a * np.sqrt(b_value / time * (1 - squared)), d * time / a**2)
-        return np.asarray(np.log(np.maximum(across, 1e-6)) - b_value * d * squared)
+        return np.log(np.maximum(across, 1e-6)) - b_value * d * squared
 
     up, down = 1 + _STEP, 1 - _STEP
     by_d = log_signal(diffusivity * up, radius) - log_signal(diffusivity * down, radius)

@@ -23,7 +23,7 @@ def weighting(bvals: Array, directions: Array) -> Array:
 
     Design, fitting and simulation all take the tensor's signal from here.
     """
-    return np.asarray(-bvals[:, None] * quadratic_terms(directions))
+    return -bvals[:, None] * quadratic_terms(directions)
 
 
 def weighting_gradient(bvals: Array, directions: Array, by_rows: Array) -> TableGradient:
@@ -40,7 +40,7 @@ def log_design(scheme: Scheme) -> Array:
 
 def frame_products(frames: Array) -> Array:
     """The elements (..., 3, 6) of v vᵀ for each row v. Eigenvalues times these give the tensor."""
-    return np.asarray(frames[..., ROWS] * frames[..., COLUMNS])
+    return frames[..., ROWS] * frames[..., COLUMNS]
 
 
 def axisymmetric_elements(axial: ArrayLike, radial: ArrayLike, axes: Array) -> Array:

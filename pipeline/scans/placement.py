@@ -30,7 +30,7 @@ def in_millimetres(affine: Array, header: Any) -> Array:
     # Some programs state a unit but write millimetres; no MRI voxel is a metre or a micron wide.
     if not 0.005 < scale * voxel_sizes(affine).min() < 50:
         scale = 1.0
-    return np.asarray(np.diag([scale, scale, scale, 1]) @ affine)
+    return np.diag([scale, scale, scale, 1]) @ affine
 
 
 def _turn_from_dicom(affine: Array, sidecar: Sidecar) -> float | None:

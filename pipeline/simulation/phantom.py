@@ -99,7 +99,7 @@ class Phantom(PhantomSettings):
 
     def cord_mask(self) -> Array:
         fractions = self.anatomy(self._points())[0]
-        return np.asarray(fractions["white"] + fractions["grey"] > 0.5)
+        return fractions["white"] + fractions["grey"] > 0.5
 
     def truth(self, b_value: float = 1000.0) -> Truth:
         """The diffusivities of white matter are those that a tensor fit gives at this b."""

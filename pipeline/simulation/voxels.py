@@ -44,7 +44,7 @@ def _spread(axes: Array, angles: Array, rng: np.random.Generator) -> Array:
     index = np.arange(len(axes)) + rng.integers(2**20)
     height = 1 - (index * np.sqrt(2) % 1) * (1 - np.cos(np.radians(angles)))
     local = from_spherical(np.arccos(height), index * GOLDEN_ANGLE)
-    return np.asarray((local[:, None] @ frame_of(axes))[:, 0])
+    return (local[:, None] @ frame_of(axes))[:, 0]
 
 
 def draw_frames(

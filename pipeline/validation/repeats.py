@@ -53,7 +53,7 @@ class RepeatSet:
 
     @property
     def sigmas(self) -> Array:
-        return np.asarray(self.gains * [run.noise.sigma for run in self.runs])
+        return self.gains * [run.noise.sigma for run in self.runs]
 
     @property
     def sigma(self) -> float:
@@ -102,7 +102,7 @@ class RepeatSet:
         """
         index, signals = self.index, self.signals(mask).astype(float)
         if len(index) == 1:
-            return np.asarray(signals[:, index])
+            return signals[:, index]
         predict = self.analysis.fit_signal(signals, self.scheme)
         turned = predict(self.scheme)[:, index] - predict(self.one_pass)[:, None]
         return np.where(index >= 0, signals[:, index] - np.nan_to_num(turned), np.nan)
@@ -139,7 +139,7 @@ def _noise_correlations(repeat_set: RepeatSet, region: Array) -> Array:
     residuals = np.array([fit_residuals(one, table)[1][:, table.weighted] for one in values])
     residuals = np.nan_to_num(residuals)
     flat = unit((residuals - residuals.mean(axis=1, keepdims=True)).reshape(len(values), -1))
-    return np.asarray(flat @ flat.T)
+    return flat @ flat.T
 
 
 def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[Notice]]:

@@ -38,7 +38,7 @@ def _typical_signals(
     sums, counts = ndimage.gaussian_filter(planes, (0, _SMOOTHING, _SMOOTHING, 0), mode="constant")
     smooth = np.where(counts[inside] > 0.05, sums[inside] / (counts[inside] + 1e-30), np.nan)
     predict = analysis.fit_signal(np.sqrt(np.maximum(smooth - 2 + real_valued, 0.05)), table)
-    return np.asarray(np.nan_to_num(predict(table), nan=0.2))
+    return np.nan_to_num(predict(table), nan=0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,12 +187,12 @@ def _noise_weights(weights: Array, inside: Array, thermal: Thermal) -> Array:
     planes[:, inside] = weights
     for axis, correlations in enumerate(thermal.correlations, start=1):
         planes = ndimage.correlate1d(planes, correlations, axis, mode="constant")
-    return np.asarray(weights * planes[:, inside])
+    return weights * planes[:, inside]
 
 
 def _filled(passes: Array, means: Array) -> Array:
     """Values (Q, voxels, R), with the voxel's mean in place of a failed fit."""
-    return np.asarray(np.nan_to_num(np.where(np.isfinite(passes), passes, means[..., None])))
+    return np.nan_to_num(np.where(np.isfinite(passes), passes, means[..., None]))
 
 
 def slice_sums(

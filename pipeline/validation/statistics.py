@@ -104,7 +104,7 @@ class Measured:
 
     @property
     def sound(self) -> Array:
-        return np.asarray((self.precision.failures <= MOST_FAILURES) & (self.hypervolume > 0))
+        return (self.precision.failures <= MOST_FAILURES) & (self.hypervolume > 0)
 
     @property
     def deviations(self) -> dict[str, Array]:

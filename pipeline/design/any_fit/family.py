@@ -58,7 +58,7 @@ class Family:
             above = values[shell + 1]
             highest = above - (LEAST_SHELL_GAP if above > PERFUSION_B else _LOW_B_STEP)
             values[shell] = above if highest < self.b_limits[0] else min(values[shell], highest)
-        return np.asarray(values)
+        return values
 
     def _shell_counts(self, moves: Array) -> Array:
         """Those at b=0 first. They add up to the table's length."""

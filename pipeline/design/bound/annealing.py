@@ -70,9 +70,7 @@ def _refine_rings(
 
     def place(flat: Array, zenith_shift: float = 0.0) -> Array:
         zeniths, offsets = flat.reshape(2, -1)
-        return np.asarray(
-            from_spherical(zeniths[ring] + zenith_shift, offsets[ring] + spokes) @ frame
-        )
+        return from_spherical(zeniths[ring] + zenith_shift, offsets[ring] + spokes) @ frame
 
     def cost(flat: Array) -> tuple[float, Array]:
         directions = place(flat)

@@ -51,7 +51,7 @@ class _Relaxation:
         _, rows, weights, _ = self.objective.rows(
             Measurements(b_value * ones, directions, ones, self.sigma)
         )
-        return np.asarray(rows * np.sqrt(weights)[..., None])
+        return rows * np.sqrt(weights)[..., None]
 
     def _outer(self, directions: Array, b_value: float) -> Array:
         rows = self._rows(directions, b_value)
@@ -72,7 +72,7 @@ class _Relaxation:
             rows = rows.reshape(self.cases, len(directions), _AZIMUTHS, -1)
             outer = rows.mT @ rows / _AZIMUTHS
         flat = outer.swapaxes(0, 1).reshape(len(directions), -1)
-        return np.asarray(self.candidate.weighted_volumes * flat)
+        return self.candidate.weighted_volumes * flat
 
     def linearise(self, information: Array) -> tuple[Array, Array]:
         """Each case's log time, and its slope W (cases, p, p) by the information."""

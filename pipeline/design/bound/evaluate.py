@@ -66,7 +66,7 @@ class Evaluation:
         def confine(points: Array) -> Array:
             x, y, z = (points @ frame.T).T
             tilt = np.minimum(np.arccos(np.clip(z, -1, 1)), limit)
-            return np.asarray(from_spherical(tilt, np.arctan2(y, x)) @ frame)
+            return from_spherical(tilt, np.arctan2(y, x)) @ frame
 
         fibres = fibre_cases(replace(self.prior, cones=(cone,)), self.settings, WORST_REFINEMENT)
         starts = fibres[np.argsort(-self._worst_at(fibres))[:8]]
@@ -85,7 +85,7 @@ class Evaluation:
 
     def at(self, fibres: Array) -> Array:
         """The criterion for each of these fibres."""
-        return np.asarray(np.exp(self.power * self._worst_at(unit(fibres))))
+        return np.exp(self.power * self._worst_at(unit(fibres)))
 
     def against_tilt(self) -> AgainstTilt:
         """The criterion at each tilt from the axis, worst and best over azimuth."""

@@ -36,9 +36,7 @@ def moment(rows: Array, weights: Array) -> Array:
 def invert(information: Array) -> Array:
     """Invert information matrices. A tiny ridge makes a singular table very bad, not an error."""
     size = information.shape[-1]
-    return np.asarray(
-        np.linalg.inv(information * (1 + 1e-11 * np.eye(size)) + 1e-30 * np.eye(size))
-    )
+    return np.linalg.inv(information * (1 + 1e-11 * np.eye(size)) + 1e-30 * np.eye(size))
 
 
 def soften(log_times: Array, sharpness: float) -> tuple[float, Array]:

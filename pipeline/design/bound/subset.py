@@ -30,7 +30,7 @@ def shell_labels(scheme: Scheme) -> Array:
     labels = np.zeros(len(scheme), dtype=int)
     for label, shell in enumerate(scheme.shells()):
         labels[shell] = label
-    return np.asarray(labels[scheme.weighted])
+    return labels[scheme.weighted]
 
 
 def uniform_choice(scheme: Scheme, size: int, seed: int) -> Array:

@@ -25,4 +25,4 @@ class Adam:
         self.steps += 1
         self.scale += (squares - self.scale) * max(1 - _SCALE_MEMORY, 1 / self.steps)
         self.velocity = _MOMENTUM * self.velocity + (1 - _MOMENTUM) * gradient
-        return np.asarray(-self.velocity / np.sqrt(self.scale))
+        return -self.velocity / np.sqrt(self.scale)

@@ -88,7 +88,7 @@ class Constraints:
         largest = _LARGEST_MULTIPLIER * self.penalties
         multipliers = np.clip(self._moved(multipliers, figures), -largest, largest)
         multipliers[aims] = shares / shares.sum()
-        return np.asarray(multipliers)
+        return multipliers
 
     def cost(self, multipliers: Array, figures: Array) -> float:
         """The log scan time that a table would reach if it met its guards exactly (first order)."""

@@ -35,11 +35,11 @@ class Draft:
 
     @property
     def shell_values(self) -> Array:
-        return np.asarray(self.lowest_b + (self.top_b - self.lowest_b) * self.levels)
+        return self.lowest_b + (self.top_b - self.lowest_b) * self.levels
 
     @property
     def bvals(self) -> Array:
-        return np.asarray(self.shell_values[self.shell])
+        return self.shell_values[self.shell]
 
     def scheme(self, volumes: int) -> Scheme:
         """As a table of this length, with its b=0 volumes last."""

@@ -55,7 +55,7 @@ def scaled_vectors(scheme: Scheme) -> Array:
     """Siemens and GE set b by length: b = console b x length²."""
     if not scheme.weighted.any():
         raise BadData("the table has no weighted volume, so there is nothing for a scanner to play")
-    return np.asarray(scheme.directions * np.sqrt(scheme.bvals / scheme.b_max)[:, None])
+    return scheme.directions * np.sqrt(scheme.bvals / scheme.b_max)[:, None]
 
 
 def heading(scheme: Scheme) -> list[str]:

@@ -17,7 +17,7 @@ NO_IMAGE = "A bvec means nothing without its image: an untilted axial one is ass
 def to_world(affine: Array | None) -> Array:
     """The matrix that takes a bvec to world RAS."""
     axes = np.eye(3) if affine is None else image_axes(affine)
-    return np.asarray(axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes)
+    return axes * [-1, 1, 1] if np.linalg.det(axes) > 0 else axes
 
 
 def read_bvals(path: Path) -> Array:
