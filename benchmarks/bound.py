@@ -59,8 +59,5 @@ def _plans(folder):
 def figures(folder):
     plans = "Cord", "Target", "By the bound", "FA", "MD", "Axial", "Radial", "Angle"
     return "\n\n".join(
-        [
-            table(["Measure", "Result"], list(_designs())),
-            table(plans, list(_plans(folder))),
-        ]
+        [table(["Measure", "Result"], list(_designs())), table(plans, list(_plans(folder)))]
     )

@@ -64,11 +64,7 @@ def boutiques_text() -> str:
         "command-line": " ".join(["dwiplan", *(entry["value-key"] for entry in inputs)]),
         "inputs": inputs,
         "output-files": [
-            {
-                "id": "results",
-                "name": "Derivatives and reports",
-                "path-template": "[OUTPUT_DIR]",
-            }
+            {"id": "results", "name": "Derivatives and reports", "path-template": "[OUTPUT_DIR]"}
         ],
     }
     return json.dumps(descriptor, indent=2) + "\n"

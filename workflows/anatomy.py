@@ -51,9 +51,7 @@ class ThresholdRegion(CorrectedStep):
 
 class _MeasureConeInputs(CorrectedInputs):
     counts_file = File(exists=True, desc="from ThresholdRegion, to be kept with the prior")
-    labels_file = file_or_folder(
-        "with each_label in the settings: the tracts",
-    )
+    labels_file = file_or_folder("with each_label in the settings: the tracts")
     cone_percentile = setting_input("thresholds", "cone_percentile")
     tract_fa_threshold = setting_input("thresholds", "tract_fa")
 

@@ -50,8 +50,7 @@ def setting_input(part: str, name: str) -> Any:
 
 class StepInputs(BaseInterfaceInputSpec):  # type: ignore[misc]
     settings = traits.Instance(
-        Settings,
-        desc="everything that has no input of its own; default: as on the command line",
+        Settings, desc="everything that has no input of its own; default: as on the command line"
     )
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="the most threads to use")
 

@@ -56,8 +56,7 @@ def _beside(images: list[str]) -> list[Path]:
 
 class _RawInputs(StepInputs):
     mask_file = file_or_folder(
-        "the structure on any grid, or a Spinal Cord Toolbox label folder; without, a cord "
-        "is found",
+        "the structure on any grid, or a Spinal Cord Toolbox label folder; without, a cord is found"
     )
     anatomy = setting_input("region", "anatomy")
     eddy_correction = setting_input("correction", "eddy_correction")
@@ -104,11 +103,7 @@ class EddyCorrect(Step):
         files = files.replace(doubts=tuple(self._given("frame_doubts") or ()))
         with progress_bar("correcting") as progress:
             run, region = correct_scan(
-                files,
-                self._path("mask_file"),
-                settings,
-                self.inputs.num_threads,
-                progress,
+                files, self._path("mask_file"), settings, self.inputs.num_threads, progress
             )
         image, record = folder / "desc-corrected_dwi.nii", folder / "correction.json"
         write_corrected(run, region.source, image, record)

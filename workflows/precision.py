@@ -145,7 +145,7 @@ class BootstrapFit(CorrectedStep):
 
 class _MeasureRegionsInputs(_RepeatsInputs):
     regions = file_or_folder(
-        "a segmentation with its BIDS TSV, or a Spinal Cord Toolbox label folder",
+        "a segmentation with its BIDS TSV, or a Spinal Cord Toolbox label folder"
     )
     validation_file = File(exists=True, desc="from BootstrapFit, whose fit is then the default")
 

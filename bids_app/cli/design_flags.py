@@ -3,11 +3,7 @@
 import argparse
 
 from ...pipeline.core.defaults import as_default
-from ...pipeline.core.design_settings import (
-    BOUND_ONLY,
-    DesignSettings,
-    Hardware,
-)
+from ...pipeline.core.design_settings import BOUND_ONLY, DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.registries import analysis_class
 from .parsing import given, needs

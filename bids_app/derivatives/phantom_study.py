@@ -82,10 +82,7 @@ def write_study(folder: Path, study: Phantom, table: Scheme | None) -> int:
             old.unlink()
     about = {"Name": "dwiplan phantom", "BIDSVersion": BIDS_VERSION, "GeneratedBy": GENERATED_BY}
     write_json(folder / DESCRIPTION, {**about, "DatasetType": "raw"})
-    write_json(
-        (folder / _TRUTH).with_name(DESCRIPTION),
-        {**about, "DatasetType": "derivative"},
-    )
+    write_json((folder / _TRUTH).with_name(DESCRIPTION), {**about, "DatasetType": "derivative"})
     write_atomic((folder / _TRUTH).with_name(".bidsignore"), "/truth.json\n")
     write_atomic(folder / "README", _README)
     uniform = arrange(minimum_energy(30), study.b_value, 5)

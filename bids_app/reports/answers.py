@@ -5,12 +5,7 @@ from collections.abc import Collection, Mapping
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
 from ...pipeline.core.by_quantity import ByQuantity
 from ...pipeline.core.notices import Notice, gravest_first
-from ...pipeline.core.quantities import (
-    ANGLE,
-    CHANGES,
-    DIFFUSIVITY,
-    stated_changes,
-)
+from ...pipeline.core.quantities import ANGLE, CHANGES, DIFFUSIVITY, stated_changes
 from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.wording import (
     fit_name,

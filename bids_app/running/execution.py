@@ -168,10 +168,7 @@ def _interruptible(on_status: OnStatus) -> Iterator[OnStatus]:
 
 
 def run_graph(
-    subject_workflows: list[Any],
-    plugin: Plugin,
-    options: Options,
-    on_status: OnStatus,
+    subject_workflows: list[Any], plugin: Plugin, options: Options, on_status: OnStatus
 ) -> None:
     """Nipype raises if any node failed; ``on_status`` hears of each."""
     from nipype.pipeline.engine import Workflow

@@ -108,12 +108,7 @@ def run_group(options: Options) -> int:
     """Summarise the subjects. One whose last run failed is listed, but is in no statistic."""
     output, (rows, done, code) = options.output_dir, _read_subjects(options)
     priors, doubts = _trusted_priors(done)
-    warnings = [
-        *kit_warnings(rows),
-        *options.notes,
-        *_protocol_warnings(done),
-        *doubts,
-    ]
+    warnings = [*kit_warnings(rows), *options.notes, *_protocol_warnings(done), *doubts]
     prior, study, unchanged = None, None, False
     require(
         priors or not options.fixed_table,

@@ -84,10 +84,7 @@ def power_rows(
                     words = protocols.get((validation.prefix, row.scheme), "")
                     named = f"{row.scheme} ({words})" if words else row.scheme
                     found[*key, words].setdefault(subject, []).append(
-                        (
-                            row.replace(scheme=named),
-                            notes.passes.get(row.scheme, 1),
-                        )
+                        (row.replace(scheme=named), notes.passes.get(row.scheme, 1))
                     )
     gains = _region_gains(results, study, options.nprocs) if study and found else {}
     return [

@@ -6,11 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from .declarations import POSITIVE, Group, Range, check_declared, documented, setting
 from .defaults import Defaults, as_default, assign, fill_defaults, is_given, reopen
 from .errors import require
-from .quantities import (
-    CHANGES,
-    TENSOR_NAMES,
-    usual_changes,
-)
+from .quantities import CHANGES, TENSOR_NAMES, usual_changes
 from .registries import (
     ANALYSES,
     DEFAULT_ANALYSIS,

@@ -12,13 +12,7 @@ from ..core.geometry import Array
 from ..core.parallel import Progress, thread_map
 from ..scans.images import write_image
 from ..scans.scan import Scan
-from .motion import (
-    BETWEEN_RUNS,
-    WITHIN_RUN,
-    Motion,
-    centred,
-    reject_implausible,
-)
+from .motion import BETWEEN_RUNS, WITHIN_RUN, Motion, centred, reject_implausible
 
 
 def _flirt(

@@ -168,11 +168,7 @@ def _without_faint_strain(warp: Warp, parameters: Array, main: Array) -> Array:
 
 
 def estimate_motion(
-    scan: Scan,
-    region: Array,
-    anatomy: str,
-    slicewise: bool,
-    threads: int | None = None,
+    scan: Scan, region: Array, anatomy: str, slicewise: bool, threads: int | None = None
 ) -> Motion:
     """Estimate the motion of ``scan.all_shells``.
 

@@ -7,14 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ..core.errors import require, require_choice
-from ..core.geometry import (
-    Array,
-    angle_between,
-    frame_of,
-    mean_axis,
-    shortest_rotation,
-    unit,
-)
+from ..core.geometry import Array, angle_between, frame_of, mean_axis, shortest_rotation, unit
 from ..core.settings import PRESETS
 from ..gradients.ordering import spread_references
 from ..gradients.uniform import minimum_energy

@@ -13,13 +13,7 @@ from ..core.errors import require
 from ..core.geometry import Array
 from ..core.quantities import CHANGES, Quantity, usual_changes
 from ..fitting.analysis import Analysis
-from ..simulation.scan_time import (
-    Performance,
-    Sampling,
-    Statistics,
-    scan_time,
-    simulate_fits,
-)
+from ..simulation.scan_time import Performance, Sampling, Statistics, scan_time, simulate_fits
 from ..simulation.voxels import NoisyTable, Tract
 
 _FAILURE_IN_VARIANCES = 16.0  # a failed fit counts as four standard deviations off

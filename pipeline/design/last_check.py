@@ -20,13 +20,7 @@ from .cautions import dropped_b_values, warnings_on
 from .costs import costs_of, with_other_echo_times, with_preliminary_scan
 from .figures import Figures, Gain, LastCheck, TissueRecord, TractFigures, measurable
 from .goal import LAST_CHECK, WORTHWHILE_GAIN, Case, Goal
-from .judge import (
-    Judgement,
-    Outcome,
-    deciding_change,
-    outcomes_by_change,
-    ratios_by_change,
-)
+from .judge import Judgement, Outcome, deciding_change, outcomes_by_change, ratios_by_change
 from .kept_shells import PERFUSION_B
 from .noise_floor import remedy_for
 from .requirements import broken_guards

@@ -12,12 +12,7 @@ from ..core.parallel import thread_map
 from ..core.settings import ESTIMATORS, FIT_MODELS
 from ..gradients.scheme import Scheme
 from ..models.base import fractional_anisotropy
-from ..models.tensor import (
-    axisymmetric_elements,
-    log_design,
-    tensor_signal,
-    to_matrix,
-)
+from ..models.tensor import axisymmetric_elements, log_design, tensor_signal, to_matrix
 from .eigen import decompose
 from .lanes import GAUSSIAN, LOG_LINEAR, RICIAN
 from .solver import fit_log_linear, minimise

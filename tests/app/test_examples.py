@@ -41,8 +41,7 @@ def test_the_embedding_example(tmp_path):
     )
     assert (
         angle(
-            json.loads((tmp_path / "out/prior.json").read_text())["AxisRAS"],
-            SMALL.truth().axis_ras,
+            json.loads((tmp_path / "out/prior.json").read_text())["AxisRAS"], SMALL.truth().axis_ras
         )
         < 1
     )
