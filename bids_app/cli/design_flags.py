@@ -27,12 +27,8 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))
     needs(arguments, not improving, "a design by the bound; leave out it or --improve", *BOUND_ONLY)
     needs(arguments, improving, "--improve", "shells", "max_shift")
-    needs(
-        arguments,
-        chosen_b or flags.get("shells", analysis.default_shells) > 1,
-        "--b-value auto, or --shells 2",
-        "b_range",
-    )
+    several = flags.get("shells", analysis.default_shells) > 1
+    needs(arguments, chosen_b or several, "--b-value auto, or --shells 2", "b_range")
     radius = vars(arguments).get("cylinder_radius")
     needs(arguments, flags.get("model") == "quaq" or radius, "--model quaq", "diffusion_time")
     needs(

@@ -27,23 +27,21 @@ def label(text: str) -> str:
 # fmt: off
 @dataclass(frozen=True, kw_only=True)
 class _Export:
-    watch: bool = setting(False, "wait for series, and plan or check each as it ends", Group.EXPORT)
+    watch: bool = setting(False, "wait for series, and plan or check each as it ends")
     subject: str | None = setting(
-        None, "for the person in the scanner", Group.EXPORT, usually="the next free number",
-        type=label, metavar="LABEL")
+        None, "for the person in the scanner", usually="the next free number", type=label,
+        metavar="LABEL")
     series: str | None = setting(
-        None, "the preliminary scan, by number or by a part of its title", Group.EXPORT,
-        usually="the only one; with --watch, the first, and a number holds for one exam",
-        metavar="NUMBER")
+        None, "the preliminary scan, by number or by a part of its title", metavar="NUMBER",
+        usually="the only one; with --watch, the first, and a number holds for one exam")
     quiet_time: float = setting(
         5.0, "with --watch: a series whose headers give no count is complete after this long "
-        "without a new file, or 1.5 times a volume's time if that is longer", Group.EXPORT,
-        within=Range(0), metavar="SECONDS")
+        "without a new file, or 1.5 times a volume's time if that is longer", within=Range(0),
+        metavar="SECONDS")
     since: float = setting(
-        60.0, "with --watch: older files are left unread", Group.EXPORT, within=Range(0),
-        metavar="MINUTES")
+        60.0, "with --watch: older files are left unread", within=Range(0), metavar="MINUTES")
     ignore_counts: bool = setting(
-        False, "take a series as it is, although its headers promise more images", Group.EXPORT)
+        False, "take a series as it is, although its headers promise more images")
 
     def __post_init__(self) -> None:
         check_declared(self)
@@ -64,7 +62,7 @@ def build_parser() -> Parser:
         "output_dir", type=Path, metavar="OUTPUT_DIR", help="gets the folders bids and plans"
     )
     parser.add_version()
-    parser.add_settings(Group.EXPORT, kinds=[_Export])
+    parser.add_all(_Export, "the export")
     add_planning(parser)
     parser.add_settings(Group.TERMINAL)
     parser.feature(

@@ -55,6 +55,13 @@ def _parser_options(declaration: Declaration, hint: Any) -> dict[str, Any]:
     return options | dict(declaration.parser_options)
 
 
+def _add_flags(heading: Any, kind: type, groups: Sequence[Group | None]) -> None:
+    hints = get_type_hints(kind)
+    for name, each in declarations(kind).items():
+        if each.group in groups:
+            heading.add_argument(*each.flags, dest=name, **_parser_options(each, hints[name]))
+
+
 class _HelpAll(argparse.Action):
     def __call__(self, parser: Any, *_: Any) -> None:
         sys.stdout.write(parser.format_help(everything=True))
@@ -89,15 +96,17 @@ class Parser(argparse.ArgumentParser):
         short.end_section()
         return short.format_help() + self._examples
 
-    def add_settings(self, group: Group, *others: Group, kinds: Sequence[type] = ()) -> Any:
+    def add_settings(self, group: Group, *others: Group) -> Any:
         """Add these groups' flags under the first one's heading, and return that heading."""
         heading = self.add_argument_group(group.value)
-        for kind in kinds or (Options, *SETTINGS_CLASSES):
-            hints = get_type_hints(kind)
-            for name, each in declarations(kind).items():
-                if each.group in (group, *others):
-                    options = _parser_options(each, hints[name])
-                    heading.add_argument(*each.flags, dest=name, **options)
+        for kind in (Options, *SETTINGS_CLASSES):
+            _add_flags(heading, kind, (group, *others))
+        return heading
+
+    def add_all(self, kind: type, title: str | None = None) -> Any:
+        """Add the flags of a class that only this command has, and return their heading."""
+        heading = self.add_argument_group(title) if title else self
+        _add_flags(heading, kind, (None,))
         return heading
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ...pipeline.core.declarations import Group
 from ...pipeline.simulation.phantom_settings import PhantomSettings
 from .parsing import Parser, given, run_command
 
@@ -35,7 +34,7 @@ def build_parser() -> Parser:
         metavar="FILE",
         help="also scan repeats with this table, as acq-opt",
     )
-    parser.add_settings(Group.PHANTOM, kinds=[PhantomSettings])
+    parser.add_all(PhantomSettings, "the phantom")
     return parser
 
 

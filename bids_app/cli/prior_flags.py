@@ -12,14 +12,12 @@ from ...pipeline.core.errors import require
 from ...pipeline.core.notices import Notice
 from ...pipeline.models.prior import Cone, Prior, read_prior
 from ...pipeline.models.quaq import apparent_radial
+from .scheme_flags import PriorFlags
 
 # The arguments of ``Prior.of``, by flag.
-_TYPICAL: dict[str, Any] = {
-    "axis": [0, 0, 1],
-    "cone_angle": 20,
-    "axial_diffusivity": 1.7e-3,
-    "radial_diffusivity": 0.3e-3,
-    "sigma": 0.1,
+_TYPICAL = {
+    name: getattr(PriorFlags, name)
+    for name in ("axis", "cone_angle", "axial_diffusivity", "radial_diffusivity", "sigma")
 }
 _FIELDS = {
     "axial_diffusivity": "axial", "radial_diffusivity": "radial", "sigma": "sigma",

@@ -40,8 +40,9 @@ from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_ene
 from ...pipeline.models.prior import Cone, Prior, read_prior
 from ..reports import summary
 from .design_flags import design_settings
-from .parsing import from_flags, needs
+from .parsing import from_flags, given, needs
 from .prior_flags import has_prior, prior_from_flags
+from .scheme_flags import Simulation, Uniform
 from .table_files import frame_for, load_inputs, output_format, plan_of, require_kept, save_table
 from .verifying import verify as verify
 
@@ -99,28 +100,20 @@ def _present(
 ) -> int:
     if arguments.json:
         write_record(arguments.json, plan.record() if plan else figures)
+    shown = {"design": figures, "plan": plan, "files": files}
     report = _write_report(
-        arguments,
-        "design",
-        lambda module: module.draw_design(figures),
-        design=figures,
-        plan=plan,
-        files=files,
+        arguments, "design", lambda drawing: drawing.draw_design(figures), **shown
     )
-    simulated = summary.simulation_lines(figures)
-    verdict = [f"Plan {plan.id}. {plan.verdict}"] if plan else []
-    _tell(
-        arguments,
-        [*summary.design_lines(figures), *simulated, *verdict, *lines, *report],
-        figures.warnings,
-    )
+    said = [*summary.design_lines(figures), *summary.simulation_lines(figures)]
+    said += [f"Plan {plan.id}. {plan.verdict}"] if plan else []
+    _tell(arguments, [*said, *lines, *report], figures.warnings)
     return 0
 
 
-def _simulation(arguments: Namespace, settings: DesignSettings) -> tuple[int, str]:
+def _simulation(arguments: Namespace, settings: DesignSettings) -> dict[str, Any]:
     needs(arguments, arguments.simulate, "--simulate", "estimator")
     needs(arguments, not settings.improve, "--target: --improve simulates its own fit", "simulate")
-    return arguments.simulate or 0, arguments.estimator
+    return given(arguments, Simulation)
 
 
 def _progress(prior: Prior, settings: DesignSettings) -> AbstractContextManager[Progress | None]:
@@ -141,21 +134,13 @@ def design(arguments: Namespace) -> int:
     frames = [frame_for(arguments, path) for path in arguments.prior or [None]]
     frame = max(frames, key=lambda frame: bool(frame.doubts))
     prior, warnings = prior_from_flags(arguments, settings)
-    (present,), (simulate, estimator) = (
-        load_inputs(arguments, arguments.present),
-        _simulation(arguments, settings),
-    )
+    (present,) = load_inputs(arguments, arguments.present)
+    simulation = _simulation(arguments, settings)
     _check_frame_flags(arguments, arguments.present)
     render(arrange(minimum_energy(6), 1000, 1), frame, output_format(arguments))  # refuses early
     with _progress(prior, settings) as progress:
-        found = design_table(
-            replace(prior, frame=None),
-            settings,
-            present=present,
-            simulate=simulate,
-            estimator=estimator,
-            progress=progress,
-        )
+        unframed = replace(prior, frame=None)
+        found = design_table(unframed, settings, present=present, progress=progress, **simulation)
     saved = save_table(found.scheme, arguments.output, frame, arguments.format)
     notes = (
         *as_notices("table-reading", present.notes if present else ()),
@@ -165,13 +150,8 @@ def design(arguments: Namespace) -> int:
     known = frame.grid is not None or frame.patient_position or frame.frequency_axis
     scheme = replace(found.scheme, frame=frame if known else None)
     plan = replace(found, scheme=scheme, figures=found.figures.warned(*notes))
-    return _present(
-        arguments,
-        plan.figures,
-        plan,
-        [*saved.texts, *saved.console],
-        [*_saved_lines(saved), f"Console: {echo_advice(plan.figures)}"],
-    )
+    lines = [*_saved_lines(saved), f"Console: {echo_advice(plan.figures)}"]
+    return _present(arguments, plan.figures, plan, [*saved.texts, *saved.console], lines)
 
 
 def study(arguments: Namespace) -> int:
@@ -205,14 +185,10 @@ def evaluate(arguments: Namespace) -> int:
     scheme, reference = load_inputs(arguments, arguments.table, arguments.reference)
     assert scheme
     settings = design_settings(arguments)
-    (prior, warnings), (simulate, estimator) = (
-        prior_from_flags(arguments, settings),
-        _simulation(arguments, settings),
-    )
+    prior, warnings = prior_from_flags(arguments, settings)
+    simulation = _simulation(arguments, settings)
     with naming(arguments.table):
-        figures = evaluate_table(
-            scheme, prior, settings, reference=reference, simulate=simulate, estimator=estimator
-        )
+        figures = evaluate_table(scheme, prior, settings, reference=reference, **simulation)
     if (plan := plan_of(arguments.table)) and (wrong := plan.wrong_fit(settings.analysis)):
         warnings.insert(0, wrong)
     return _present(arguments, figures.warned(*warnings), None, [str(arguments.table)], [])
@@ -226,48 +202,35 @@ def _evenness(scheme: Scheme) -> str:
     )
 
 
+def _uniform_directions(asked: Uniform) -> tuple[Array, list[Array]]:
+    """The directions about z, and the members of each subset."""
+    size = asked.directions
+    if size is None:
+        size = 6 if asked.kind == "icosahedral" else 30
+    counts: dict[str, Any] = {"directions": size, "b0_volumes": asked.b0_volumes}
+    DesignSettings(**counts, b_value=asked.b_value, known_s0=True, seed=asked.seed)  # checks them
+    if asked.subsets:
+        return joint_design(size, asked.subsets, asked.subset_weight, asked.seed)
+    if asked.kind == "band":
+        return band(size, asked.elevation, asked.band_width), []
+    return minimum_energy(size, asked.seed) if asked.kind == "energy" else icosahedral(size), []
+
+
 def uniform(arguments: Namespace) -> int:
-    size = (
-        (6 if arguments.kind == "icosahedral" else 30)
-        if arguments.directions is None
-        else arguments.directions
-    )
-    wanted = DesignSettings(
-        directions=size,
-        b0_volumes=arguments.b0_volumes,
-        b_value=arguments.b_value,
-        known_s0=True,
-        seed=arguments.seed,
-    )
-    needs(arguments, arguments.kind == "band", "--kind band", "elevation", "band_width")
-    needs(arguments, arguments.subsets, "--subsets", "subset_weight")
-    needs(arguments, arguments.kind == "energy", "--kind energy", "seed")
+    asked, output = from_flags(Uniform, arguments), arguments.output
+    needs(arguments, asked.kind == "band", "--kind band", "elevation", "band_width")
+    needs(arguments, asked.subsets, "--subsets", "subset_weight")
+    needs(arguments, asked.kind == "energy", "--kind energy", "seed")
+    needs(arguments, asked.kind == "energy" and output, "--kind energy, and -o", "subsets")
     _check_frame_flags(arguments)
-    axis = Cone(np.array(arguments.axis), 0).axis
-    subsets: list[Array] = []
-    if arguments.subsets:
-        require(
-            arguments.kind == "energy" and arguments.output, "--subsets needs --kind energy, and -o"
-        )
-        directions, subsets = joint_design(
-            size, arguments.subsets, arguments.subset_weight, wanted.seed
-        )
-    elif arguments.kind == "band":
-        directions = band(size, arguments.elevation, arguments.band_width)
-    else:
-        directions = (
-            minimum_energy(size, wanted.seed) if arguments.kind == "energy" else icosahedral(size)
-        )
-    master = arrange(directions @ frame_of(axis), arguments.b_value, wanted.b0_volumes)
-    tables = {arguments.output: master}
+    turn = frame_of(Cone(np.array(asked.axis), 0).axis)
+    directions, subsets = _uniform_directions(asked)
+    master = arrange(directions @ turn, asked.b_value, asked.b0_volumes)
+    tables = {output: master}
     for members in subsets:  # in the master's own order and signs
-        kept = (
-            np.abs(master.directions @ (directions[members] @ frame_of(axis)).T).max(axis=1)
-            > 1 - 1e-9
-        )
-        tables[arguments.output.with_stem(f"{arguments.output.stem}_subset-{len(members)}")] = (
-            master[kept | ~master.weighted]
-        )
+        cosines = np.abs(master.directions @ (directions[members] @ turn).T)
+        kept = (cosines.max(axis=1) > 1 - 1e-9) | ~master.weighted
+        tables[output.with_stem(f"{output.stem}_subset-{len(members)}")] = master[kept]
     for path in filter(None, tables):
         require_kept(arguments, path)
     for path, table in tables.items():
@@ -278,22 +241,12 @@ def uniform(arguments: Namespace) -> int:
 
 def subset(arguments: Namespace) -> int:
     scheme, lines = _input(arguments), []
-    criterion = field_names(DesignSettings, Hardware) - {"seed"}
-    needs(
-        arguments,
-        has_prior(arguments),
-        "a prior, such as --axis",
-        *criterion,
-        "sigma_b",
-        "radial_split",
-    )
+    for_prior = field_names(DesignSettings, Hardware) - {"seed"} | {"sigma_b", "radial_split"}
+    needs(arguments, has_prior(arguments), "a prior, such as --axis", *for_prior)
     _check_frame_flags(arguments, arguments.table)
-    volumes, warnings = (
-        uniform_volumes(scheme, arguments.size, design_settings(arguments).seed),
-        list(scheme.notes),
-    )
+    settings, warnings = design_settings(arguments), list(scheme.notes)
+    volumes = uniform_volumes(scheme, arguments.size, settings.seed)
     if has_prior(arguments):
-        settings = design_settings(arguments)
         prior, assumed = prior_from_flags(arguments, settings)
         prior = replace(prior, b_value=prior.b_value or scheme.top_b).for_main_scan(settings)
         with naming(arguments.table):
@@ -301,10 +254,8 @@ def subset(arguments: Namespace) -> int:
         volumes = tailored_volumes(scheme, arguments.size, prior, settings)
         time = np.exp(Evaluation(scheme[volumes], prior, settings).log_time() - rival.log_time())
         heading = summary.gain_heading(describe_request(prior, settings))
-        lines, warnings = (
-            [f"{heading}: {percent(time)} of the most uniform subset's"],
-            [*warnings, *assumed],
-        )
+        lines.append(f"{heading}: {percent(time)} of the most uniform subset's")
+        warnings += assumed
     saved = save_table(
         scheme[volumes], arguments.output, frame_for(arguments, arguments.table), arguments.format
     )
@@ -334,18 +285,9 @@ def sweep(arguments: Namespace) -> int:
     settings = design_settings(arguments)
     prior, warnings = prior_from_flags(arguments, settings)
     prior = prior.for_main_scan(settings)
-    needs(
-        arguments,
-        not arguments.b_values,
-        "no list beside it; leave out it or --b-values",
-        "b_value",
-    )
-    needs(
-        arguments,
-        not arguments.direction_counts,
-        "no list beside it; leave out it or --direction-counts",
-        "directions",
-    )
+    alone = "no list beside it; leave out it or"
+    needs(arguments, not arguments.b_values, f"{alone} --b-values", "b_value")
+    needs(arguments, not arguments.direction_counts, f"{alone} --direction-counts", "directions")
     require(
         not (settings.volumes and arguments.direction_counts),
         "--volumes sets the directions; leave out --direction-counts",
@@ -375,10 +317,8 @@ def sweep(arguments: Namespace) -> int:
         "counted.",
         summary.hardware_line(request),
     ]
-    swept, label = (
-        [key for key, values in grid.items() if len(values) > 1] or ["b_value"],
-        summary.criterion_label(request),
-    )
+    swept = [key for key, values in grid.items() if len(values) > 1] or ["b_value"]
+    label = summary.criterion_label(request)
     report = _write_report(
         arguments,
         "sweep",
@@ -388,9 +328,6 @@ def sweep(arguments: Namespace) -> int:
     )
     columns = ("b_value", "directions", "cone_angle", "value", "scan_time_ratio", "esnr")
     table = [columns, *([summary.number(getattr(row, key), 4) for key in columns] for row in rows)]
-    _tell(
-        arguments,
-        [*lines, *("".join(f"{cell:>17}" for cell in row) for row in table), *report],
-        warnings,
-    )
+    lines += ["".join(f"{cell:>17}" for cell in row) for row in table]
+    _tell(arguments, [*lines, *report], warnings)
     return 0

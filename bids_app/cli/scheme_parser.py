@@ -6,64 +6,11 @@ from typing import Any
 
 from ...pipeline.core.declarations import Group
 from ...pipeline.core.errors import require
-from ...pipeline.core.settings import ESTIMATORS, PRESETS
+from ...pipeline.core.settings import PRESETS
 from ..options import table_or_kit
 from .app_parser import add_design
-from .parsing import Parser, b_value, count, number
-
-
-def _add_prior(parser: Parser) -> None:
-    add = parser.add_argument_group("prior").add_argument
-    add(
-        "--prior",
-        type=Path,
-        nargs="+",
-        action="extend",
-        metavar="FILE",
-        help="a _prior.json, or one for each tract; the flags below override its values",
-    )
-    add("--axial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 1.7e-3)")
-    add("--radial-diffusivity", type=number, metavar="D", help="in mm²/s (default: 0.3e-3)")
-    add(
-        "--axon-share",
-        type=number,
-        metavar="F",
-        help="of white matter's water, if you know it (default: the prior's, else 0.55)",
-    )
-    add(
-        "--radial-split",
-        type=number,
-        metavar="D",
-        help="second minus third eigenvalue, for --model dti (default: 0)",
-    )
-    add(
-        "--cylinder-radius",
-        type=number,
-        metavar="UM",
-        help="in µm, for --model quaq, in place of the radial diffusivity",
-    )
-    add(
-        "--axis",
-        type=number,
-        nargs=3,
-        action="append",
-        metavar=("R", "A", "S"),
-        help="in world RAS; repeat it for several cones (default: 0 0 1)",
-    )
-    add(
-        "--cone-angle",
-        type=number,
-        action="append",
-        metavar="DEG",
-        help="half-angle, once or for each axis; 90 is a uniform prior (default: 20)",
-    )
-    add("--sigma", type=number, metavar="S", help="noise level relative to S0 (default: 0.1)")
-    add(
-        "--sigma-b",
-        type=number,
-        metavar="B",
-        help="the b-value at whose echo time σ holds (default: the table's, or 1000 if b is free)",
-    )
+from .parsing import Parser, count, number
+from .scheme_flags import PriorFlags, Results, Simulation, SweptValues, Uniform
 
 
 def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
@@ -105,82 +52,6 @@ def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
     return group
 
 
-def _add_results(parser: Parser) -> None:
-    add = parser.add_argument_group("results").add_argument
-    add("--report", type=Path, metavar="FILE", help="write an HTML report with figures")
-    add("--json", type=Path, metavar="FILE", help="write every number")
-
-
-def _add_simulation(parser: Parser) -> None:
-    add = parser.add_argument_group("simulation").add_argument
-    add(
-        "--simulate",
-        type=count,
-        metavar="TRIALS",
-        help="also fit this many simulated signals for each tissue",
-    )
-    add("--estimator", choices=ESTIMATORS, default="ml", help="for those fits (default: ml)")
-
-
-def _add_uniform(parser: Parser) -> None:
-    add = parser.add_argument
-    add(
-        "--kind",
-        choices=("energy", "icosahedral", "band"),
-        default="energy",
-        help="default: energy",
-    )
-    add("--directions", type=int, metavar="N", help="default: 30")
-    add("--b0-volumes", type=int, default=5, metavar="M", help="default: 5")
-    add("--b-value", type=number, default=1000.0, metavar="B", help="in s/mm² (default: 1000)")
-    add(
-        "--axis",
-        type=number,
-        nargs=3,
-        default=[0, 0, 1],
-        metavar=("R", "A", "S"),
-        help="the table's z is turned onto this (default: 0 0 1)",
-    )
-    add(
-        "--elevation",
-        type=number,
-        default=30.0,
-        metavar="DEG",
-        help="of a band's middle, above the plane across the axis (default: 30)",
-    )
-    add("--band-width", type=number, default=10.0, metavar="DEG", help="default: 10")
-    add(
-        "--subsets",
-        type=int,
-        nargs="+",
-        metavar="K",
-        help="design the table together with subsets of these sizes, written beside it",
-    )
-    add(
-        "--subset-weight",
-        type=number,
-        default=1.0,
-        metavar="W",
-        help="of the subsets' energies against the table's (default: 1)",
-    )
-    add("--random-seed", type=int, dest="seed", default=0, metavar="N", help="default: 0")
-    _add_files(parser, reads=False, writes=True)
-
-
-def _add_sweep(parser: Parser) -> None:
-    add = parser.add_argument
-    add(
-        "--b-values",
-        type=b_value,
-        nargs="+",
-        metavar="B",
-        help="default, if nothing is swept: 500 to 2500 in steps of 500",
-    )
-    add("--direction-counts", type=int, nargs="+", metavar="N", help="values of --directions")
-    add("--cone-angles", type=number, nargs="+", metavar="DEG", help="values of --cone-angle")
-    add("-o", "--output", type=Path, metavar="FILE", help="write the rows as TSV")
-
-
 def _add_study(parser: Parser) -> None:
     add = parser.add_settings(Group.KIT).add_argument
     add("--preset", choices=PRESETS, help="a cohort that needs no data")
@@ -202,17 +73,10 @@ def _add_study(parser: Parser) -> None:
     )
 
 
-def _add_table_b_alias(*commands: Parser) -> None:
-    for command in commands:
-        command.add_argument(
-            "--b-value", dest="table_b", type=number, metavar="B", help="the same as --table-b"
-        )
-
-
 def _add_design_flags(design: Parser, evaluate: Parser, subset: Parser, sweep: Parser) -> None:
     """The flags of the commands that take a prior."""
     for child in (design, evaluate, subset, sweep):
-        _add_prior(child)
+        child.add_all(PriorFlags, "prior")
         if child is design:
             child.add_settings(Group.IMPROVE, Group.STUDY)
         if child in (design, sweep):
@@ -220,9 +84,9 @@ def _add_design_flags(design: Parser, evaluate: Parser, subset: Parser, sweep: P
         child.add_settings(Group.CRITERION)
         child.add_settings(Group.ECHO_TIME)
     for child in (design, evaluate):
-        _add_simulation(child)
+        child.add_all(Simulation, "simulation")
     for child in (design, evaluate, sweep):
-        _add_results(child)
+        child.add_all(Results, "results")
     evaluate.add_settings(Group.STUDY)
     tissue = "--prior --axis --cone-angle --axial-diffusivity --radial-diffusivity --sigma"
     design.feature(
@@ -284,7 +148,9 @@ def build_parser() -> Parser:
         metavar="TABLE",
         help="the protocol to compare with, besides uniform directions",
     )
-    _add_uniform(command("uniform", "make a table that needs no prior"))
+    uniform = command("uniform", "make a table that needs no prior")
+    uniform.add_all(Uniform)
+    _add_files(uniform, reads=False, writes=True)
     subset = command(
         "subset",
         "pick some of a table's directions: the best for a prior, else the most uniform",
@@ -308,7 +174,7 @@ def build_parser() -> Parser:
         help="the slices that the output is for, if not those of --image",
     )
     sweep = command("sweep", "design over several b-values, direction counts and cones")
-    _add_sweep(sweep)
+    sweep.add_all(SweptValues)
     verify = command(
         "verify",
         "check that the scanner played a table; exit code 65 if not",
@@ -323,6 +189,9 @@ def build_parser() -> Parser:
     )
     _add_files(verify, reads=True, writes=False)
 
-    _add_table_b_alias(evaluate, subset, convert)
+    for child in (evaluate, subset, convert):
+        child.add_argument(
+            "--b-value", dest="table_b", type=number, metavar="B", help="the same as --table-b"
+        )
     _add_design_flags(design, evaluate, subset, sweep)
     return parser

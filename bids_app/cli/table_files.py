@@ -55,12 +55,8 @@ def load_inputs(arguments: argparse.Namespace, *paths: Path | None) -> list[Sche
     notes = as_notices("table-reading", (note for table in found for note in table.notes))
     relative = any(note.code == "short-vectors" for note in notes)
     fitting = relative or any(stated and abs(table.b_max / stated - 1) < 0.03 for table in found)
-    needs(
-        arguments,
-        fitting,
-        "a file without b-values of its own; this one's are not rescaled",
-        "table_b",
-    )
+    without_b = "a file without b-values of its own; this one's are not rescaled"
+    needs(arguments, fitting, without_b, "table_b")
     counted = any(len(table) == arguments.table_rows for table in found)
     needs(arguments, counted, "a file that holds a table of that length", "table_rows")
     return loaded

@@ -32,8 +32,6 @@ class Group(Enum):
     KIT = "kit"
     RUNNING = "running"
     TERMINAL = "cores and terminal"
-    EXPORT = "the export"
-    PHANTOM = "the phantom"
 
 
 class Range(NamedTuple):
@@ -127,9 +125,9 @@ def setting(
 ) -> Any:
     """Declare a field of a settings class.
 
-    Without a ``group``, it has no flag of its own. ``usually`` gives the default in words. One that
-    ``follows`` other settings has the default None, which its class replaces by ``fill_defaults``.
-    ``parser_options`` go to argparse, beside those that the field's type implies.
+    The ``group`` says which commands take its flag. ``usually`` gives the default in words. One
+    that ``follows`` other settings has the default None, which its class replaces by
+    ``fill_defaults``. ``parser_options`` go to argparse, beside those that the type implies.
     """
     in_words = usually or _in_words(default)
     declared = help, group, flag, unit, within, choices, in_words, parser_options

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..core.declarations import POSITIVE, Group, Range, check_declared, setting
+from ..core.declarations import POSITIVE, Range, check_declared, setting
 
 
 # fmt: off
@@ -10,34 +10,29 @@ from ..core.declarations import POSITIVE, Group, Range, check_declared, setting
 class PhantomSettings:
     """A simulated neck and its scanner, and the study in which it is scanned."""
 
-    shape: tuple[int, ...] = setting(
-        (48, 40, 12), "voxels", Group.PHANTOM, within=Range(3), nargs=3)
+    shape: tuple[int, ...] = setting((48, 40, 12), "voxels", within=Range(3), nargs=3)
     voxel_size: tuple[float, ...] = setting(
-        (0.8, 0.8, 5.0), "its sides", Group.PHANTOM, unit="mm", within=POSITIVE, nargs=3)
+        (0.8, 0.8, 5.0), "its sides", unit="mm", within=POSITIVE, nargs=3)
     snr: float = setting(
-        20.0, "of white matter at b=0 and the uniform table's echo time", Group.PHANTOM,
-        within=Range(1))
+        20.0, "of white matter at b=0 and the uniform table's echo time", within=Range(1))
     bend: float = setting(
-        20.0, "the cord's turn from end to end", Group.PHANTOM, unit="degrees",
-        within=Range(-60, 60))
-    tilt: float = setting(12.0, "of the slices", Group.PHANTOM, unit="degrees")
+        20.0, "the cord's turn from end to end", unit="degrees", within=Range(-60, 60))
+    tilt: float = setting(12.0, "of the slices", unit="degrees")
     motion: float = setting(
-        0.5, "standard deviation of each volume's shift", Group.PHANTOM, unit="mm", within=Range(0))
-    eddy: float = setting(0.02, "strain at b = 1000", Group.PHANTOM, within=Range(0, 0.2))
+        0.5, "standard deviation of each volume's shift", unit="mm", within=Range(0))
+    eddy: float = setting(0.02, "strain at b = 1000", within=Range(0, 0.2))
     fat: bool = True
     shot_noise: float = setting(
         0.0, "relative deviation of each slice's signal in each volume, as from pulsation",
-        Group.PHANTOM, within=Range(0, 0.3))
+        within=Range(0, 0.3))
     tissue: str = setting(
         "tensor", "the white matter's signal: Gaussian, or axons with hindered and free water",
-        Group.PHANTOM, choices=("tensor", "white-matter"))
+        choices=("tensor", "white-matter"))
     repeats: int = setting(
-        4, "runs of each table; 0 leaves only the preliminary scan", Group.PHANTOM, within=Range(0))
-    subjects: int = setting(1, "they differ in noise and motion", Group.PHANTOM, within=Range(1))
-    seed: int = setting(
-        0, "of the noise and motion", Group.PHANTOM, flag="--random-seed", within=Range(0))
-    b_value: float = setting(
-        1000.0, "of the uniform table", Group.PHANTOM, unit="s/mm²", within=Range(100, 5000))
+        4, "runs of each table; 0 leaves only the preliminary scan", within=Range(0))
+    subjects: int = setting(1, "they differ in noise and motion", within=Range(1))
+    seed: int = setting(0, "of the noise and motion", flag="--random-seed", within=Range(0))
+    b_value: float = setting(1000.0, "of the uniform table", unit="s/mm²", within=Range(100, 5000))
 
     def __post_init__(self) -> None:
         check_declared(self)
