@@ -29,6 +29,7 @@ SPREAD = {
     "grey_matter_scan_time_ratio": "in grey matter",
     "tilted_scan_time_ratio": "at a tilt of 18°",
 }
+HELPED = "The new table helped"
 MEASURED_COSTS = "TE and TR count as scanned; no preliminary scan is counted."
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 
@@ -189,7 +190,7 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     low, high = limits
     headline = "No difference is shown"
     if low is not None and high is not None and not low <= 1 <= high:
-        headline = "The new table helped" if high < 1 else "The new table did worse"
+        headline = HELPED if high < 1 else "The new table did worse"
     return headline, (
         f"{scan_name(comparison.optimized)} needs {percent(ratio)} of the time of "
         f"{scan_name(comparison.reference)}{what}{predicted}, without any preliminary scan."
