@@ -31,8 +31,8 @@ def over_people(scheme: Scheme, goal: Goal, case: Case) -> dict[str, Judgement]:
     if not isinstance(cohort, Cohort):
         return {}
     alone = (
-        replace(case, tissue=Cohort((tissue,), (loudness,)), cones=(cone,))
-        for tissue, loudness, cone in zip(cohort.people, cohort.loudness, cones, strict=True)
+        replace(case, tissue=Cohort((tissue,), (scale,)), cones=(cone,))
+        for tissue, scale, cone in zip(cohort.people, cohort.scales, cones, strict=True)
     )
     people = [goal.judge(scheme, own, goal.sampling(_PERSON_BATCHES, LAST_CHECK)) for own in alone]
 

@@ -43,6 +43,7 @@ _QUANTITIES = (
 )
 _WORST_CONDITION = 100.0
 _LEAST_SQUARES_ROUNDS = 5
+_NOISE_FLOOR = 1.2  # in σ: a mean magnitude is close to √(signal² + floor²)
 
 
 def _whitening(design: Array) -> Array:
@@ -114,7 +115,8 @@ class KurtosisAnalysis(DifferentiableAnalysis):
         whitening, present = _whitening(kurtosis_design(scheme)), np.isfinite(signals.T)
         design, measured = kurtosis_design(scheme) @ whitening, np.nan_to_num(signals.T)
         scale = np.maximum(measured.max(axis=0), 1e-30)
-        measured, floor = measured / scale, 1.2 * rician / scale
+        measured = measured / scale
+        floor = (_NOISE_FLOOR if rician else 0) / scale
         logs = np.log(np.maximum(measured, 0.01))
         parameters = fit_logs(design, logs, self.name, present).parameters
         for _ in range(_LEAST_SQUARES_ROUNDS):  # Gauss-Newton, in steps of limited size

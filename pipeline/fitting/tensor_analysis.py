@@ -42,7 +42,8 @@ class TensorAnalysis(DifferentiableAnalysis):
         logs = log_signals(signals)
         if self.name == "ml":
             # Far above the noise level, the Rician fit is that of least squares.
-            solution = fit_rician(scheme, logs + _GAUSSIAN_LOG_SNR * self.real_valued, present)
+            raised = logs + _GAUSSIAN_LOG_SNR if self.real_valued else logs
+            solution = fit_rician(scheme, raised, present)
         else:
             solution = fit_logs(log_design(scheme), logs, self.name, present)
         metrics = TensorMetrics(solution.parameters[1:], fibres, self.name)

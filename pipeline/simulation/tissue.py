@@ -110,11 +110,11 @@ class UsersTissue:
 class Cohort:
     """Several people's tissues, which take the voxels in turn.
 
-    Each one's signal is scaled by their ``loudness``, so that one noise level serves all.
+    Their signals are multiplied by ``scales``, so that one noise level serves all.
     """
 
     people: tuple[Tissue, ...]
-    loudness: tuple[float, ...]
+    scales: tuple[float, ...]
 
     @property
     def changes(self) -> tuple[str, ...]:
@@ -127,7 +127,7 @@ class Cohort:
         parts = [own.signals(scheme, frames[k::count], steps) for k, own in enumerate(self.people)]
         values = np.empty((len(scheme), len(steps), len(frames)), dtype=np.float32)
         for k, part in enumerate(parts):
-            values[..., k::count] = self.loudness[k] * part.values
+            values[..., k::count] = self.scales[k] * part.values
 
         def pull_back(by_logs: Array) -> TableGradient:
             own = (part.pull_back(by_logs[..., k::count].copy()) for k, part in enumerate(parts))

@@ -37,7 +37,8 @@ def _typical_signals(
     planes[0][inside], planes[1][inside] = np.nan_to_num(power), present
     sums, counts = ndimage.gaussian_filter(planes, (0, _SMOOTHING, _SMOOTHING, 0), mode="constant")
     smooth = np.where(counts[inside] > 0.05, sums[inside] / (counts[inside] + 1e-30), np.nan)
-    predict = analysis.fit_signal(np.sqrt(np.maximum(smooth - 2 + real_valued, 0.05)), table)
+    clean = np.sqrt(np.maximum(smooth - (1 if real_valued else 2), 0.05))
+    predict = analysis.fit_signal(clean, table)
     return np.nan_to_num(predict(table), nan=0.2)
 
 
