@@ -78,7 +78,8 @@ def _portable_processor() -> None:
 
 def place_kernels(work_dir: Path, scratch: Path) -> None:
     """Numba reads only a cache that it could also write to, so shipped kernels are copied."""
-    shipped, cache = os.environ.get("DWIPLAN_KERNELS"), work_dir / "kernels"
+    shipped = os.environ.get("DWIPLAN_KERNELS")
+    cache = work_dir / "kernels"
     if shipped:
         _portable_processor()
     if "NUMBA_CACHE_DIR" in os.environ or (
@@ -95,7 +96,8 @@ def place_kernels(work_dir: Path, scratch: Path) -> None:
 def scratch_folder(work_dir: Path) -> Iterator[Path]:
     """A folder of this process alone. It holds what libraries would put in the home folder."""
     require_writable(work_dir)
-    scratch, before = work_dir / f"scratch-{uuid.uuid4().hex[:12]}", dict(os.environ)
+    scratch = work_dir / f"scratch-{uuid.uuid4().hex[:12]}"
+    before = dict(os.environ)
     scratch.mkdir(parents=True)
     os.environ.setdefault("MPLCONFIGDIR", str(scratch / "matplotlib"))
     os.environ.setdefault("XDG_CACHE_HOME", str(scratch))

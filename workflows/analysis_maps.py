@@ -24,7 +24,8 @@ def write_analysis_maps(
     analysis = analysis_for(settings, runs[0].noise.real_valued)
     title, method = analysis.map_sidecar
     model = {"Description": title, "Parameters": {"FitMethod": method}}
-    maps, written = analysis_maps(runs, structure, mask, analysis), []
+    maps = analysis_maps(runs, structure, mask, analysis)
+    written = []
     for quantity in analysis.measures if maps else ():
         sidecar: dict[str, object] = {"Description": quantity.label, "Model": model}
         sidecar |= {"Units": "mm^2/s"} if quantity.unit else {}

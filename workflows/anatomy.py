@@ -82,7 +82,8 @@ class MeasureCone(CorrectedStep):
         runs, structure = self._runs(settings)
         require(len(runs) == 1, "MeasureCone takes one run: the preliminary scan")
         counts = read_record(path, Counts) if (path := self._path("counts_file")) else None
-        labels, threads = self._path("labels_file"), self.inputs.num_threads
+        labels = self._path("labels_file")
+        threads = self.inputs.num_threads
         measured = measure_scan(runs[0], structure, counts, labels, settings, threads)
         description = "The voxels that the prior came from"
         return {

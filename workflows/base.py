@@ -38,7 +38,8 @@ class Refusal(Stored, frozen=True, kw_only=True):
 def setting_input(part: str, name: str) -> Any:
     """An input that overrides one field of ``settings``, such as ("design", "shells")."""
     kind = type(getattr(Settings(thresholds=Thresholds()), part))
-    declaration, hint = declarations(kind)[name], get_type_hints(kind)[name]
+    declaration = declarations(kind)[name]
+    hint = get_type_hints(kind)[name]
     hint = get_args(hint)[0] if isinstance(hint, UnionType) else hint
     about = {"desc": declaration.description, "setting": (part, name)}
     if get_origin(hint) is tuple:

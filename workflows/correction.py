@@ -168,7 +168,8 @@ class RegisterRuns(Step):
             len(images) == len(bvals) == len(bvecs),
             f"{len(images)} runs need as many bvals and bvecs",
         )
-        metadata, parts = self._given("metadata") or {}, self._given("part_files") or {}
+        metadata = self._given("metadata") or {}
+        parts = self._given("part_files") or {}
         return [
             _files_of(
                 image, bval, bvec, metadata.get(Path(image).name), parts.get(Path(image).name, [])

@@ -68,11 +68,9 @@ class CorrectedStep(Step):
     """An interface that starts from corrected runs, ours or another program's."""
 
     def _runs(self, settings: Settings) -> tuple[list[Corrected], Region]:
-        images, records, mask = (
-            self._paths("dwi_files"),
-            self._paths("correction_files"),
-            self._path("mask_file"),
-        )
+        images = self._paths("dwi_files")
+        records = self._paths("correction_files")
+        mask = self._path("mask_file")
         if not records:
             return _foreign_runs(images, mask, settings)
         require(len(records) == len(images), f"{len(images)} runs need as many correction_files")
@@ -95,7 +93,8 @@ def _foreign_runs(
 ) -> tuple[list[Corrected], Region]:
     scans = [read_run(run_files(image), settings) for image in images]
     _require_one_grid(scans)
-    region, reject = find_region(scans[0], mask, settings), settings.correction.reject_outliers
+    region = find_region(scans[0], mask, settings)
+    reject = settings.correction.reject_outliers
     stills = (Motion.still(len(scan.all_shells.scheme), scan.shape[2]) for scan in scans)
     return [
         correct(scan, still, scan, region.mask, settings.sigma, reject)

@@ -103,7 +103,8 @@ class BootstrapFit(CorrectedStep):
 
     def _work(self, folder: Path, settings: Settings) -> Files:
         runs, region = self._runs(settings)
-        scan, structure = runs[0].scan, self._path("structure_file")
+        scan = runs[0].scan
+        structure = self._path("structure_file")
         with progress_bar("bootstrapping") as progress:
             validation = validate_runs(
                 runs,
@@ -174,7 +175,8 @@ class MeasureRegions(CorrectedStep):
     output_spec = _MeasureRegionsOutputs
 
     def _work(self, folder: Path, settings: Settings) -> Files:
-        wanted, earlier = settings.validation, self._path("validation_file")
+        wanted = settings.validation
+        earlier = self._path("validation_file")
         if earlier and (record := read_record(earlier, ValidationRecord)).fit_with:
             wanted = with_defaults(wanted, fit_with=record.fit_with, analysis=record.analysis)
         runs, region = self._runs(settings)

@@ -68,7 +68,8 @@ def init_validate_wf(
     """
     settings = settings or Settings()
     settings.correction.require_programs()
-    node, all_runs = Nodes(omp_nthreads, image_gb), 3 * run_count + 2
+    node = Nodes(omp_nthreads, image_gb)
+    all_runs = 3 * run_count + 2
     for_scans = only(settings, "read", "region", "correction", "sigma")
     for_voxels = only(settings, "region", "thresholds", "validation")
     for_regions = Settings(

@@ -111,7 +111,8 @@ def _participants(options: Options) -> int:
         require_dataset(root)
     require_writable(options.output_dir)
     with workplace(options.work_dir, options.keep_work) as scratch, ExitStack() as stack:
-        subjects, bids_check = select_subjects(options.bids_dir, options.subjects), None
+        subjects = select_subjects(options.bids_dir, options.subjects)
+        bids_check = None
         if options.validate_bids:
             bids_check = BidsCheck(options.bids_dir, subjects, scratch)
             stack.callback(bids_check.stop)

@@ -130,7 +130,8 @@ def _run(arguments: argparse.Namespace) -> int:
     require_posix()
     from filelock import FileLock, Timeout
 
-    export, output = arguments.dicom_dir.resolve(), arguments.output_dir.resolve()
+    export = arguments.dicom_dir.resolve()
+    output = arguments.output_dir.resolve()
     options = _options(arguments, output)
     asked = from_flags(_Export, arguments)
     check_named_files(arguments)

@@ -48,7 +48,8 @@ def _overridden(
     if (radius := arguments.cylinder_radius) is not None:
         require(0.1 <= radius <= 100, "--cylinder-radius is in µm, for example 5")
         require("radial" not in changes, "give --cylinder-radius or --radial-diffusivity, not both")
-        axial, time = changes.get("axial", prior.axial), 1e-3 * settings.diffusion_time
+        axial = changes.get("axial", prior.axial)
+        time = 1e-3 * settings.diffusion_time
         changes["radial"] = apparent_radial(axial, 1e-3 * radius, time)
     if arguments.axis:
         changes["fibres"] = None
@@ -56,7 +57,8 @@ def _overridden(
         changes |= {"measured": False, "noise_cone": 0.0}
     axes = arguments.axis or [cone.axis for cone in prior.cones]
     cones = _cones(axes, arguments.cone_angle or [cone.angle for cone in prior.cones])
-    prior, warnings = replace(prior, cones=cones, **changes), []
+    prior = replace(prior, cones=cones, **changes)
+    warnings = []
 
     assumed = [
         f"--{name.replace('_', '-')} {' '.join(f'{value:g}' for value in np.ravel(typical))}"
@@ -74,7 +76,8 @@ def _overridden(
 
 def _stored_tracts(paths: list[Path]) -> dict[str, Prior]:
     """A file that holds one tract gives it its name, or its path if two names are alike."""
-    stems, tracts = [path.stem.removesuffix("_prior") for path in paths], {}
+    stems = [path.stem.removesuffix("_prior") for path in paths]
+    tracts = {}
     for path, stem in zip(paths, stems, strict=True):
         prior = read_prior(path)
         name = stem if stems.count(stem) == 1 else str(path.with_suffix(""))

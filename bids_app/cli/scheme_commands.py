@@ -163,7 +163,8 @@ def study(arguments: Namespace) -> int:
         bool(arguments.preset) != bool(arguments.prior),
         "a kit needs one cohort: give --preset cervical-cord, or --prior with your pilots' priors",
     )
-    settings, priors = design_settings(arguments), [read_prior(p) for p in arguments.prior or ()]
+    settings = design_settings(arguments)
+    priors = [read_prior(p) for p in arguments.prior or ()]
     if arguments.trust_frame:
         priors = [replace(p, frame=p.frame and p.frame.replace(doubts=())) for p in priors]
     require_kit_folder(arguments.output)
@@ -217,7 +218,8 @@ def _uniform_directions(asked: Uniform) -> tuple[Array, list[Array]]:
 
 
 def uniform(arguments: Namespace) -> int:
-    asked, output = from_flags(Uniform, arguments), arguments.output
+    asked = from_flags(Uniform, arguments)
+    output = arguments.output
     needs(arguments, asked.kind == "band", "--kind band", "elevation", "band_width")
     needs(arguments, asked.subsets, "--subsets", "subset_weight")
     needs(arguments, asked.kind == "energy", "--kind energy", "seed")
@@ -244,7 +246,8 @@ def subset(arguments: Namespace) -> int:
     for_prior = field_names(DesignSettings, Hardware) - {"seed"} | {"sigma_b", "radial_split"}
     needs(arguments, has_prior(arguments), "a prior, such as --axis", *for_prior)
     _check_frame_flags(arguments, arguments.table)
-    settings, warnings = design_settings(arguments), list(scheme.notes)
+    settings = design_settings(arguments)
+    warnings = list(scheme.notes)
     volumes = uniform_volumes(scheme, arguments.size, settings.seed)
     if has_prior(arguments):
         prior, assumed = prior_from_flags(arguments, settings)
@@ -269,7 +272,8 @@ def subset(arguments: Namespace) -> int:
 
 
 def convert(arguments: Namespace) -> int:
-    scheme, frame = _input(arguments), frame_for(arguments, arguments.table, arguments.output_image)
+    scheme = _input(arguments)
+    frame = frame_for(arguments, arguments.table, arguments.output_image)
     _check_frame_flags(arguments, arguments.table)
     with naming(arguments.table):
         saved = save_table(scheme, arguments.output, frame, arguments.format)

@@ -48,7 +48,8 @@ def load_inputs(arguments: argparse.Namespace, *paths: Path | None) -> list[Sche
         else None
         for path in paths
     ]
-    found, stated = [table for table in loaded if table], arguments.table_b
+    found = [table for table in loaded if table]
+    stated = arguments.table_b
     needs(
         arguments, found, "a table to read", "input_format", "table_b", "table_rows", "b0_threshold"
     )

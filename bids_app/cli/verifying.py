@@ -43,7 +43,8 @@ def _as_planned_from(plan: Plan | None, image: Path, b0_threshold: float | None)
 
 def _planned(arguments: Namespace, acquired: Scheme, frame: ScannerFrame) -> Scheme:
     """The table that a scan in this frame should have played."""
-    own, name = frame_for(arguments, arguments.table), arguments.input_format
+    own = frame_for(arguments, arguments.table)
+    name = arguments.input_format
     # A vendor's file means what it did on the scanner; a planned bvec belongs to its own image.
     plan_frame = frame if own.affine is None or arguments.image else own
     try:
@@ -78,6 +79,7 @@ def verify(arguments: Namespace) -> int:
     acquired = acquired or load_table(scan, frame)
     planned = _planned(arguments, acquired, frame)
     axes = None if frame.affine is None else image_axes(frame.affine)
-    match, notes = match_tables(planned, acquired, axes), [*planned.notes, *acquired.notes]
+    match = match_tables(planned, acquired, axes)
+    notes = [*planned.notes, *acquired.notes]
     print("\n".join([match.message, *(f"Warning: {note}" for note in dict.fromkeys(notes))]))
     return 0 if match.ok else BadData.exit_code

@@ -53,9 +53,11 @@ def publish_files(
 
     written = set()
     for source in files:
-        target, content = folder / f"{prefix}_{source.name}", source.read_bytes()
+        target = folder / f"{prefix}_{source.name}"
+        content = source.read_bytes()
         if source.suffix == ".nii":
-            target, content = target.with_suffix(".nii.gz"), compressed(content)
+            target = target.with_suffix(".nii.gz")
+            content = compressed(content)
         written.add(update_file(target, content))
         sidecar = beside(source, ".json")
         if (is_nifti(source) or source.suffix == ".tsv") and sidecar.exists():

@@ -113,7 +113,8 @@ def _validation(path: Path) -> ValidationResult:
 def read_results(output_dir: Path, subject: str, strict: bool = True) -> SubjectResults:
     """Unless ``strict``, damaged files are passed over: a new run is about to replace them."""
     status_file = names.log_folder(output_dir, subject) / names.STATUS
-    results, (current, earlier) = SubjectResults(), plan_paths(output_dir, subject)
+    results = SubjectResults()
+    current, earlier = plan_paths(output_dir, subject)
     lenient = () if strict else (DwiplanError,)
     for path in current:
         with suppress(*lenient):

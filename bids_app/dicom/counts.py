@@ -53,10 +53,8 @@ def _siemens_counts(start: bytes) -> Counts | None:
 
 def _tag_counts(header: Dataset) -> Counts:
     """From Philips' and GE's private tags, and from the standard ones."""
-    maker, volumes = (
-        str(header.get("Manufacturer", "")).upper(),
-        number_in(header, "NumberOfTemporalPositions"),
-    )
+    maker = str(header.get("Manufacturer", "")).upper()
+    volumes = number_in(header, "NumberOfTemporalPositions")
     slices = int(number_in(header, _PHILIPS_SLICES, "<i"))
     if slices and (stated := int(number_in(header, _PHILIPS_VOLUMES, "<i"))):
         return Counts(slices, stated, slices * stated, exact=True)

@@ -41,7 +41,8 @@ class SubjectRuns:
 
     def __init__(self, root: Path, subject: str) -> None:
         self._root, self._subject = root, subject
-        self._folder, self.runs = root / f"sub-{subject}" / "dwi", dict[str, StoredRun]()
+        self._folder = root / f"sub-{subject}" / "dwi"
+        self.runs = dict[str, StoredRun]()
         for partial in self._folder.glob(f".*{PARTIAL_SUFFIX}"):
             partial.unlink()
         for path in sorted(self._folder.glob("*_dwi.json"), key=lambda path: path.stat().st_mtime):

@@ -103,7 +103,8 @@ class SeriesHandler:
         """Convert the series that are new or have grown. Returns the subject and all their runs."""
         exam, root = arrived[0].heading.exam, self.options.bids_dir
         subject = self.register.subject_of(exam)
-        known, scans = SubjectRuns(root, subject).runs if subject else {}, {}
+        known = SubjectRuns(root, subject).runs if subject else {}
+        scans = {}
         for series in arrived:
             run = known.get(self._key(series, known))
             if run and run.images < series.images:
@@ -169,7 +170,8 @@ class SeriesHandler:
         return [other for other in self.register.subjects if other != subject][-_RECENT_SUBJECTS:]
 
     def _announce(self, subject: str, caution: str | None, kept: bool, remark: str) -> None:
-        results, verbosity = read_results(self.options.output_dir, subject), self.options.verbosity
+        results = read_results(self.options.output_dir, subject)
+        verbosity = self.options.verbosity
         lines = plan_lines(results.plans[-1], kept, caution)
         lines[0] = f"{lines[0]} {remark}".strip()
         details = detail_lines(results) if verbosity else []
@@ -185,7 +187,8 @@ class SeriesHandler:
             )
         self._masked, announced = subject, []
         say(f"sub-{subject}: the preliminary scan is {series.name}")
-        table, remark = PlayedTable(image, self.options), series.assumption(self.use_counts)
+        table = PlayedTable(image, self.options)
+        remark = series.assumption(self.use_counts)
         if owner := owner_of(table, self.options.output_dir, self._others(subject)):
             say(f"Warning: it played the table of another person or exam, sub-{owner}.")
 
@@ -203,7 +206,8 @@ class SeriesHandler:
     def _check(
         self, subject: str, runs: SubjectRuns, key: str, series: Series, expected: bool
     ) -> None:
-        table, others = PlayedTable(runs.runs[key].image, self.options), self._others(subject)
+        table = PlayedTable(runs.runs[key].image, self.options)
+        others = self._others(subject)
         if kit := kit_of(self.options):
             played = check_kit(table, kit)
         else:

@@ -165,7 +165,8 @@ def _instance(header: Dataset, whole: bool) -> Instance | None:
     if not header.get("SeriesInstanceUID") or not (whole or kind in _MR_IMAGES):
         return None
     exam = Exam(tuple(_text(header, key) for key in _IDENTITY), _text(header, "StudyInstanceUID"))
-    kinds, places = set(re.findall(r"\w+", _text(header, "ImageType").upper())), _places(header)
+    kinds = set(re.findall(r"\w+", _text(header, "ImageType").upper()))
+    places = _places(header)
     tiles = number_in(header, _MOSAIC_SLICES, "<H") if "MOSAIC" in kinds else 0
     images = int(tiles or number_in(header, "NumberOfFrames") or 1)
     slices = len(set(places)) if len(places) > 1 else images

@@ -44,7 +44,8 @@ class Inbox:
     """
 
     def __init__(self, folder: Path, oldest: float = 0.0, began: float = 0.0) -> None:
-        self.folder, self.series = str(folder), dict[Heading, Series]()
+        self.folder = str(folder)
+        self.series = dict[Heading, Series]()
         found = dict(_walk(self.folder, set()))
         self._seen = {path: _Seen(s) for path, s in found.items() if s[1] < began}
         self._backlog = [path for path in self._seen if found[path][1] >= oldest]
@@ -83,7 +84,8 @@ class Inbox:
     def _read(self, path: str, stamp: tuple[int, float], live: bool) -> None:
         if path in self._seen:
             self._forget(path)
-        instance, seen = read_instance(Path(path), stamp[0]), _Seen(stamp)
+        instance = read_instance(Path(path), stamp[0])
+        seen = _Seen(stamp)
         self._seen[path] = seen
         if instance is None:
             self._stray_changed = time.monotonic() if live else self._stray_changed
@@ -92,8 +94,10 @@ class Inbox:
         if live and series.live and series.changed > time.monotonic() - _SAME_SCAN_SECONDS:
             series.slowest = max(series.slowest, self._looked - series.changed)
         series.files[Path(path)] = replace(instance, heading=series.heading)
-        seen.heading, series.changed = series.heading, time.monotonic()
-        series.written, series.live = max(series.written, stamp[1]), series.live or live
+        seen.heading = series.heading
+        series.changed = time.monotonic()
+        series.written = max(series.written, stamp[1])
+        series.live = series.live or live
 
     def look(self) -> None:
         """Read the new and changed files, and then for a moment the newest of the earlier ones."""

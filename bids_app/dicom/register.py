@@ -36,7 +36,8 @@ class Register:
         self._digest = cache(self._slow_digest)
 
     def _slow_digest(self, *parts: str) -> str:
-        text, salt = "\0".join(parts).encode(errors="replace"), self._record.salt.encode()
+        text = "\0".join(parts).encode(errors="replace")
+        salt = self._record.salt.encode()
         return hashlib.pbkdf2_hmac("sha256", text, salt, _ROUNDS).hex()[:24]
 
     def key_of(self, heading: Heading) -> str:

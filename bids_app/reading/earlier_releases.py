@@ -15,7 +15,8 @@ from .runs import Run
 
 def looks_like_same_scan(stored: PlanResult, run: Run) -> bool:
     """For a plan without its scan's digest: the name, the table and the slices have to do."""
-    grid, table = stored.plan.frame.affine, stored.measurement.prior().protocol
+    grid = stored.plan.frame.affine
+    table = stored.measurement.prior().protocol
     if grid is None or table is None or len(table) != len(run.protocol):
         return False
     return (

@@ -27,7 +27,8 @@ def _thresholds(used: UsedSettings, anatomy: str, options: Options) -> Threshold
 
 def inherited_settings(plan: Plan | None, options: Options) -> Settings:
     """A validation takes the plan's anatomy, thresholds and way of reading, unless flags differ."""
-    own, used = options.settings, plan.figures.settings if plan else None
+    own = options.settings
+    used = plan.figures.settings if plan else None
     if plan and plan.is_kit and plan.prior.anatomy and "anatomy" not in options.given:
         thresholds = overridden(THRESHOLD_PRESETS[plan.prior.anatomy], own.tract_thresholds)
         region = with_defaults(own.region, anatomy=plan.prior.anatomy)
@@ -120,7 +121,8 @@ def _replanning(stored: PlanResult, run: Run, mask: Path | None, options: Option
 
 def _other_fit_notes(study: Path, options: Options) -> list[Notice]:
     """A study's table is judged in the fit that it was designed for, whatever the flags say."""
-    designed, own = read_plan(study).settings, options.settings.design
+    designed = read_plan(study).settings
+    own = options.settings.design
     return [
         Notice(
             "other-fit",

@@ -96,10 +96,8 @@ class _Session:
         options: Options,
     ) -> None:
         self.job, self.source, self.stored, self.options = job, source, stored, options
-        self.name, self.preprocessed = (
-            entities_of(images[0]).get("ses"),
-            _is_preprocessed(images[0]),
-        )
+        self.name = entities_of(images[0]).get("ses")
+        self.preprocessed = _is_preprocessed(images[0])
         self.found = gather_runs(images, source, options.settings)
         self.current = next((plan for plan in stored.plans if plan.session == self.name), None)
         self.marked, self.kit = self._marked(), kit_of(options)
@@ -263,7 +261,8 @@ def _add_validation(visit: Visit, session: _Session, derivatives: list[Dataset])
 
 
 def _visit(session: _Session, elsewhere: bool, derivatives: list[Dataset]) -> Visit:
-    job, stage = session.job, "validate" if session.kit else session.options.stage
+    job = session.job
+    stage = "validate" if session.kit else session.options.stage
     visit = Visit(session.name, session.preprocessed, session.options.settings)
     if stage != "validate":
         _add_planning(visit, session, elsewhere, derivatives)
@@ -292,7 +291,8 @@ def _sessions(
 
 
 def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Options) -> Job:
-    job, found = Job(subject), _sessions(subject, [raw, *derivatives], options)
+    job = Job(subject)
+    found = _sessions(subject, [raw, *derivatives], options)
     if not found:
         limited = options.filters.get("dwi") or options.sessions
         limits = " that fits --session-label and --bids-filter-file" if limited else ""

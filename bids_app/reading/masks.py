@@ -27,7 +27,9 @@ _PART_OF_CORD = re.compile(
 
 def _may_fit(mask: Path, run: Run, anatomy: str) -> bool:
     """Not if its name says that it shows something else, or lies in another space."""
-    own, scan, stem = entities_of(mask), entities_of(run.image), stem_of(mask)
+    own = entities_of(mask)
+    scan = entities_of(run.image)
+    stem = stem_of(mask)
     spaces = (scan["space"], None) if "space" in scan else _SCANNER_SPACES
     label = own.get("label") or own.get("desc")
     if not (is_nifti(mask) and _MASK.search(stem)) or own.get("space") not in spaces:
@@ -52,11 +54,14 @@ def _geometry(mask: Path, run: Run) -> tuple[bool, float]:
 
 def _rank(mask: Path, run: Run, settings: RegionSettings) -> tuple[bool, ...] | None:
     """Higher is better; None if it lies elsewhere."""
-    own, scan, stem = entities_of(mask), entities_of(run.image), stem_of(mask)
+    own = entities_of(mask)
+    scan = entities_of(run.image)
+    stem = stem_of(mask)
     same_grid, covered = _geometry(mask, run)
     if not covered or (_TEMPLATE.search(stem) and not same_grid):
         return None
-    label, classes = own.get("label") or own.get("desc"), "_dseg" in stem
+    label = own.get("label") or own.get("desc")
+    classes = "_dseg" in stem
     if settings.labels:
         specific = classes
     elif settings.anatomy == "cord":
@@ -103,7 +108,9 @@ def _has_same_voxels(image: Path, run: Run) -> bool:
 
 def pick_label_folder(root: Path, subject: str, run: Run) -> Path | None:
     """The Spinal Cord Toolbox's label folder that was warped onto this run, or a part of it."""
-    session, own, found = entities_of(run.image).get("ses"), root / f"sub-{subject}", {}
+    session = entities_of(run.image).get("ses")
+    own = root / f"sub-{subject}"
+    found = {}
     signs = [*own.glob(f"**/atlas/{LABEL_LIST}"), *own.glob("**/template/*_levels.nii*")]
     for sign in sorted(signs):
         sessions = {part[4:] for part in sign.relative_to(root).parts if part.startswith("ses-")}

@@ -100,7 +100,8 @@ def asks_for_another(plan: Plan, options: Options, strict: bool) -> bool:
 
 def stays(stored: PlanResult, run: Run, mask: Path | None, options: Options) -> bool:
     """A plan stays while its scan is unchanged, and no flag asks for something else."""
-    used, own = stored.plan.figures.settings or UsedSettings(), options.settings
+    used = stored.plan.figures.settings or UsedSettings()
+    own = options.settings
     another = asks_for_another(stored.plan, options, strict=options.stage == "plan")
     if options.replan or another or not same_scan(stored, run):
         return False

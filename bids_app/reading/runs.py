@@ -115,10 +115,8 @@ def _joined(found: list[RunFiles], settings: Settings) -> Iterator[RunFiles]:
         return not marked, -counts[files.image][1]
 
     def belongs(part: RunFiles, to: RunFiles) -> bool:
-        name, runs = (
-            part.sidecar.multipart_id,
-            [entities_of(f.image).get("run") for f in (part, to)],
-        )
+        name = part.sidecar.multipart_id
+        runs = [entities_of(f.image).get("run") for f in (part, to)]
         if name and to.sidecar.multipart_id:
             return name == to.sidecar.multipart_id and _alike(part, to)
         wanted = part in bare or not (counts[part.image][1] or counts[to.image][0])

@@ -127,7 +127,8 @@ class BidsCheck:
 
     def findings(self, read: list[Path]) -> BidsFindings:
         """Only the description, the images that are ``read`` and their sidecars can be fatal."""
-        errors, stems = self._errors(), {path.parent / stem_of(path) for path in read}
+        errors = self._errors()
+        stems = {path.parent / stem_of(path) for path in read}
         if errors is None:
             note = "The BIDS validator could not run here, so the names were not checked."
             return BidsFindings({}, dict.fromkeys(self.subjects, Notice("bids-validator", note)))

@@ -151,7 +151,8 @@ def _advice(row: RegionRow) -> str:
 
 def precision_answer(validation: ValidationResult) -> tuple[str, str] | None:
     """The headline, and the rest."""
-    rows, notes = [row for row in whole_rows(validation) if row.sd], validation.region_notes
+    rows = [row for row in whole_rows(validation) if row.sd]
+    notes = validation.region_notes
     if not rows:
         reasons = [*(notes.withheld.values() if notes else ()), validation.record.withheld]
         return ("Precision cannot be measured", f"{reasons[0]}.") if reasons[0] else None

@@ -22,7 +22,8 @@ def _project(directions: Array, frame: Array) -> Array:
 
 
 def _dress_disc(panel: Any, prior: Prior, colour: str) -> None:
-    frame, turns = frame_of(prior.axis), np.linspace(0, 2 * np.pi, 241)
+    frame = frame_of(prior.axis)
+    turns = np.linspace(0, 2 * np.pi, 241)
     for zenith in (30, 60, 90):
         radius = np.sqrt(1 - np.cos(np.radians(zenith)))
         panel.plot(radius * np.cos(turns), radius * np.sin(turns), color=GREY, linewidth=0.5)
@@ -40,7 +41,8 @@ def _dress_disc(panel: Any, prior: Prior, colour: str) -> None:
 
 def _sphere(record: Figures, prior: Prior) -> bytes:
     figure, (left, right) = new_figure(4.1, 2)
-    scheme, frame = Scheme.from_rows(record.table_ras), frame_of(prior.axis)
+    scheme = Scheme.from_rows(record.table_ras)
+    frame = frame_of(prior.axis)
     radii, turns = np.meshgrid(np.linspace(0, 1, 40), np.linspace(0, 2 * np.pi, 91))
     ray = Scheme(np.full(40, scheme.b_max), from_spherical(np.arccos(1 - radii[0] ** 2), 0))
     tensor = axisymmetric_elements(prior.axial, prior.radial, Z_AXIS)
@@ -56,10 +58,8 @@ def _sphere(record: Figures, prior: Prior) -> bytes:
     size = min(36, 2000 / len(directions)) * (scheme.bvals[scheme.weighted] / scheme.b_max)
     left.scatter(*_project(directions, frame), s=size, c=fills, edgecolors="black", zorder=3)
     left.set_title("Gradient directions")
-    fibres, ratios = (
-        np.array(record.over_sphere.fibres_ras),
-        np.array(record.over_sphere.scan_time_ratio),
-    )
+    fibres = np.array(record.over_sphere.fibres_ras)
+    ratios = np.array(record.over_sphere.scan_time_ratio)
     rim = from_spherical(np.pi / 2, turns[:-1, 0]) @ frame  # or the shading ends in a polygon
     nearest = np.abs(rim @ fibres.T).argmax(axis=1)
     x, y = _project(fibres, frame)
@@ -131,7 +131,8 @@ def draw_sweep(rows: list[SweepPoint], swept: list[str], label: str) -> dict[str
             )
             series.setdefault(name, []).append(row)
         for index, (name, points) in enumerate(series.items()):
-            colour, x = COLOURS[index % len(COLOURS)], [getattr(point, key) for point in points]
+            colour = COLOURS[index % len(COLOURS)]
+            x = [getattr(point, key) for point in points]
             for panel, column in zip(panels, ("value", "scan_time_ratio", "esnr"), strict=True):
                 panel.plot(
                     x,

@@ -126,7 +126,8 @@ def _along(scan: Scan, image: Array, region: Array) -> tuple[Array, Array, Array
     columns = np.interp(np.arange(scan.shape[2]), present, middles).round().astype(int)
     rows = np.flatnonzero(region.any(axis=(0, 2)))
     margin = int(np.ceil(2 * _MARGIN / scan.sizes[1]))
-    span, depths = slice(max(rows[0] - margin, 0), rows[-1] + margin + 1), np.arange(scan.shape[2])
+    span = slice(max(rows[0] - margin, 0), rows[-1] + margin + 1)
+    depths = np.arange(scan.shape[2])
     return image[columns, span, depths].T, region[columns, span, depths].T, scan.sizes[1:]
 
 
@@ -146,7 +147,8 @@ def _region(scan: Scan, region: Array, maps: Maps) -> bytes:
             [volume[:, :, depth][_window(scan, region, depth)] for depth in depths]
         )
 
-    weighted, fit = scan.mean(scan.scheme.weighted), maps.tensor
+    weighted = scan.mean(scan.scheme.weighted)
+    fit = maps.tensor
     # Noise and fluid fit to any FA, so colour fades with the weighted signal.
     level = np.clip(weighted / np.percentile(weighted[region], 75), 0, 1) ** 2
     colours = maps.volume(np.abs(fit.axis) * (fit.fa * ~fit.failed)[:, None]) * level[..., None]
@@ -187,7 +189,8 @@ def _region(scan: Scan, region: Array, maps: Maps) -> bytes:
 
 def _angles(angles: Array, record: Measurement) -> bytes:
     figure, (panel,) = new_figure(2.7)
-    top, noise = min(90.0, max(30.0, 1.2 * np.percentile(angles, 99))), record.cone_angle_from_noise
+    top = min(90.0, max(30.0, 1.2 * np.percentile(angles, 99)))
+    noise = record.cone_angle_from_noise
     panel.stairs(*np.histogram(angles, np.arange(0, top + 1)), fill=True, color=BLUE, alpha=0.5)
     panel.axvspan(
         *record.cone_angle_ci, color=RED, alpha=0.15, linewidth=0, label="95 % interval of the cone"

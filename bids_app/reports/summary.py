@@ -199,7 +199,8 @@ def hardware_line(request: Request) -> str:
     """Where the echo times come from."""
     if not request.echo_time_cost:
         return "The echo time that b costs is not counted."
-    costs, hardware = request.costs if isinstance(request, Figures) else None, request.hardware
+    costs = request.costs if isinstance(request, Figures) else None
+    hardware = request.hardware
     source = f"assuming {hardware.gradient_strength:g} mT/m"
     if hardware.echo_times:
         source = "from --echo-times"

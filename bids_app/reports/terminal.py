@@ -31,7 +31,8 @@ def plan_lines(
     name = f"{result.prefix.partition('_acq-')[0]}, plan {plan.id}{' (unchanged)' if kept else ''}"
     if verdict.kind == DO_NOT_USE:
         return [f"{name}. {verdict}"]
-    offered, answer = verdict.kind == LOAD and plan.consoles and not caution, str(verdict)
+    offered = verdict.kind == LOAD and plan.consoles and not caution
+    answer = str(verdict)
     if caution:
         answer = f"{caution} {'' if verdict.kind == LOAD else verdict}".strip()
     return [

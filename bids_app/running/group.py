@@ -73,7 +73,8 @@ def _read_subjects(options: Options) -> _Subjects:
             results = read_results(output, subject).in_sessions(options.sessions)
         except DwiplanError as error:
             print(f"dwiplan: error: sub-{subject}: {error}", file=sys.stderr)
-            results, code = SubjectResults(failures=(str(error),)), code or error.exit_code
+            results = SubjectResults(failures=(str(error),))
+            code = code or error.exit_code
         rows += subject_rows(subject, results)
         if not results.failures and (results.plans or results.validations):
             done[subject] = results
@@ -106,7 +107,8 @@ def _write_tables(output: Path, rows: list[GroupRow], power: list[PowerRow]) -> 
 
 def run_group(options: Options) -> int:
     """Summarise the subjects. One whose last run failed is listed, but is in no statistic."""
-    output, (rows, done, code) = options.output_dir, _read_subjects(options)
+    output = options.output_dir
+    rows, done, code = _read_subjects(options)
     priors, doubts = _trusted_priors(done)
     warnings = [*kit_warnings(rows), *options.notes, *_protocol_warnings(done), *doubts]
     prior, study, unchanged = None, None, False
@@ -120,10 +122,12 @@ def run_group(options: Options) -> int:
         make = fixed_table if options.fixed_table else study_table
         study, unchanged, mixed = make(priors, done, options)
         warnings = [*mixed, *warnings]
-    power, record = power_rows(done, study, options), group_record(rows, study, warnings)
+    power = power_rows(done, study, options)
+    record = group_record(rows, study, warnings)
     _write_tables(output, rows, power)
     write_record(output / "group.json", record)
-    verdict, details = group_verdict(power, study, unchanged, options), group_lines(record, prior)
+    verdict = group_verdict(power, study, unchanged, options)
+    details = group_lines(record, prior)
     verdict += kit_summary(rows)
     with scratch_folder(output):
         from ..reports.validation_figures import draw_group

@@ -64,7 +64,8 @@ def _find_jobs(options: Options, subjects: list[str], bids_check: BidsCheck | No
         findings = bids_check.findings([path for job in jobs for path in job.read])
         for job in jobs:
             if refusal := findings.refusals.get(job.subject):
-                job.visits, job.failures = [], [(str(refusal), refusal.exit_code)]
+                job.visits = []
+                job.failures = [(str(refusal), refusal.exit_code)]
             job.notes += filter(None, [findings.notes.get(job.subject)])
     # Unless they were asked for by name, subjects without diffusion data are no failure.
     empty = [job for job in jobs if [c for _, c in job.failures] == [NothingMatched.exit_code]]
@@ -136,10 +137,8 @@ def _describe_graph(workflow: Any, options: Options) -> None:
     if options.memory_gb and need > options.memory_gb:
         say(f"Warning: one step may need {need:.1f} GB, more than --mem allows.")
     if options.write_graph:
-        kind, target = (
-            "svg" if shutil.which("dot") else "dot",
-            options.work_dir / TOP_WORKFLOW / workflow.name / "graph.dot",
-        )
+        kind = "svg" if shutil.which("dot") else "dot"
+        target = options.work_dir / TOP_WORKFLOW / workflow.name / "graph.dot"
         say(f"Graph: {workflow.write_graph(str(target), 'colored', kind)}")
 
 

@@ -83,7 +83,8 @@ class PublishTable(_Publisher):
     input_spec = _PublishTableInputs
 
     def _work(self, folder: Path, settings: Settings) -> Files:
-        inputs, plan = self.inputs, read_plan(self.inputs.plan_file)
+        inputs = self.inputs
+        plan = read_plan(self.inputs.plan_file)
         plan = replace(plan, figures=with_provenance(plan.figures, inputs.provenance))
         measured = with_provenance(
             read_record(Path(inputs.prior_file), Measurement), inputs.provenance
@@ -114,7 +115,8 @@ class PublishScan(_Publisher):
     input_spec = _PublishScanInputs
 
     def _work(self, folder: Path, settings: Settings) -> Files:
-        inputs, image = self.inputs, Path(self.inputs.corrected_file)
+        inputs = self.inputs
+        image = Path(self.inputs.corrected_file)
         run, _ = read_corrected(image, Path(inputs.correction_file))
         region, structure = (
             read_mask(Path(mask), run.scan).mask
@@ -207,10 +209,8 @@ class PublishValidation(_Publisher):
         from ..reports.validation_figures import draw_validation
 
         record = read_record(Path(self.inputs.validation_file), ValidationRecord)
-        table, voxels = (
-            self._path("precision_file"),
-            read_tsv(Path(self.inputs.voxels_file), VoxelRow),
-        )
+        table = self._path("precision_file")
+        voxels = read_tsv(Path(self.inputs.voxels_file), VoxelRow)
         regions = read_tsv(table, RegionRow) if table else []
         self._figures(
             draw_validation(record, voxels, regions, self._paths("tractograms")), "validation"

@@ -107,11 +107,9 @@ def fixed_table(
     priors: dict[str, list[Prior]], results: dict[str, SubjectResults], options: Options
 ) -> StudyTable:
     """The stored kit, unless a flag asks for another. Each subject's first session counts."""
-    folder, asked, scanner = (
-        options.output_dir / KIT,
-        options.settings.design,
-        options.settings.scanner,
-    )
+    folder = options.output_dir / KIT
+    asked = options.settings.design
+    scanner = options.settings.scanner
     stored = None if options.replan else stored_kit(folder)
     if stored and not _asks_for_another_kit(stored, options):
         if not set(scanner.vendors) <= set(stored.consoles):

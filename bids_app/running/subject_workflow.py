@@ -105,7 +105,9 @@ class _Builder:
         return path
 
     def plan(self, visit: Visit, run: Run, planning: Planning) -> None:
-        settings, files, node = planning.settings, run.files, Nodes(self.threads, run.gigabytes)
+        settings = planning.settings
+        files = run.files
+        node = Nodes(self.threads, run.gigabytes)
         plan = init_plan_wf(
             settings=settings,
             omp_nthreads=self.threads,
@@ -205,7 +207,8 @@ def init_subject_wf(job: Job, options: Options, threads: int, run_id: str) -> Wo
         if visit.repeats:
             builder.validate(visit)
     builder.report()
-    workflow, crashes = builder.workflow, str(log_folder(options.output_dir, job.subject) / run_id)
+    workflow = builder.workflow
+    crashes = str(log_folder(options.output_dir, job.subject) / run_id)
     for name in workflow.list_node_names():
         node = workflow.get_node(name)
         node.config = {

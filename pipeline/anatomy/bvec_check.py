@@ -54,12 +54,14 @@ def _log_coherence(scan: Scan, fibres: Array, weights: Array, turns: Array) -> A
     flat = np.searchsorted(total, (np.arange(_SEEDS) + 0.5) / _SEEDS * total[-1])
     seeds = np.column_stack(np.unravel_index(flat, scan.shape))
     seeds = seeds[np.argsort(seeds[:, 2], kind="stable")]
-    own, to_voxels = fibres[tuple(seeds.T)], np.linalg.inv(scan.affine[:3, :3])
+    own = fibres[tuple(seeds.T)]
+    to_voxels = np.linalg.inv(scan.affine[:3, :3])
     # Starts off the grid, or the nearest voxel would favour steps along its axes.
     starts = seeds + np.random.default_rng(0).uniform(-0.5, 0.5, seeds.shape)
     lengths = np.minimum(np.array(_STEPS) * scan.sizes.max(), max(_LONGEST_STEP, scan.sizes.max()))
     steps = np.append(np.unique(lengths), -np.unique(lengths))[:, None, None]
-    field, ends = fibres.reshape(-1, 3), np.array(scan.shape) - 1
+    field = fibres.reshape(-1, 3)
+    ends = np.array(scan.shape) - 1
     found = []
     for turn in turns:
         landed = np.rint(starts + steps * (own @ (to_voxels @ turn).T)).astype(np.intp)
@@ -92,12 +94,14 @@ def check_bvec(scan: Scan, fixed: str | None = None) -> BvecCheck:
     fibres, weights = _fibre_field(scan)
     if not weights.any():
         return BvecCheck(verdict="unchecked", message="Too little tissue shows fibres.")
-    axes, mistakes = image_axes(scan.storage.affine), list(axis_mistakes(IMAGE_AXES))
+    axes = image_axes(scan.storage.affine)
+    mistakes = list(axis_mistakes(IMAGE_AXES))
     undone = [axes @ matrix.T @ axes.T for _, _, matrix in mistakes]
     given, *others = _log_coherence(
         scan, fibres, weights, np.array([np.eye(3), *undone, *_tilts(axes)])
     )
-    flips, tilted = others[: len(mistakes)], max(others[len(mistakes) :], key=np.mean)
+    flips = others[: len(mistakes)]
+    tilted = max(others[len(mistakes) :], key=np.mean)
     best, second = np.argsort([-flip.mean() for flip in flips], kind="stable")[:2]
     # Where two mistakes do equally well and neither far better, the tissue itself is the cause.
     clear = _beats(flips[best], flips[second], _LIKELY, 1) or _beats(

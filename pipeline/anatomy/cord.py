@@ -55,11 +55,13 @@ def _variation(scan: Scan, volumes: Array) -> tuple[Array, Array]:
 
     Second comes the share of each that their directions show, beside uniform ones.
     """
-    scheme, reference = scan.scheme, np.maximum(scan.mean(~scan.scheme.weighted), 1e-15)
+    scheme = scan.scheme
+    reference = np.maximum(scan.mean(~scan.scheme.weighted), 1e-15)
     terms = quadratic_terms(scheme.directions[volumes]) * ORTHONORMAL
     basis, reach, _ = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)
     shown = reach[:5] / np.sqrt(2 / 15 * len(volumes))
-    variation, mean = np.zeros((5, *scan.shape), dtype=np.float32), scan.mean(scheme.main_shell)
+    variation = np.zeros((5, *scan.shape), dtype=np.float32)
+    mean = scan.mean(scheme.main_shell)
     for volume, row in zip(volumes, basis[:, :5] / np.sqrt(len(volumes)), strict=True):
         image = scan.data[..., volume]
         if volume not in scheme.main_shell:

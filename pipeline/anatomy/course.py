@@ -56,7 +56,8 @@ class Course:
         grid = np.zeros((*self.tissue.shape, 3, 3), dtype=np.float32)
         grid[self.tissue] = self.tensors
         tensors = ndimage.uniform_filter(grid, (*window, 1, 1))[self.tissue]
-        axes, mean = self.at(self.tissue), np.trace(tensors, axis1=1, axis2=2) / 3
+        axes = self.at(self.tissue)
+        mean = np.trace(tensors, axis1=1, axis2=2) / 3
         found = np.zeros((2, *self.tissue.shape), dtype=np.float32)
         found[0][self.tissue] = np.einsum("in,nij,jn->n", axes, tensors, axes) - mean
         found[1][self.tissue] = np.linalg.eigvalsh(tensors)[:, -1] - mean
@@ -92,8 +93,10 @@ def course_of(
 ) -> Course:
     """Find the course of a structure in these runs together. Its slices may lie any way."""
     signals, scheme, sigma = joined(runs, structure)
-    signals, affine = signals.astype(float) / sigma, runs[0].scan.affine
-    logs, present = log_signals(np.nan_to_num(signals)), np.nan_to_num(signals) > 0
+    signals = signals.astype(float) / sigma
+    affine = runs[0].scan.affine
+    logs = log_signals(np.nan_to_num(signals))
+    present = np.nan_to_num(signals) > 0
     fitted = fit_logs(log_design(scheme), logs.T.astype(float), "dipy", present.T).parameters
     tensors = np.nan_to_num(to_matrix(fitted[1:].T))
     means = np.trace(tensors, axis1=1, axis2=2) / 3
@@ -104,7 +107,8 @@ def course_of(
 
     axis = np.linalg.eigh(tensors[kept].mean(axis=0))[1][:, -1]
     places = transform_points(affine, np.argwhere(tissue)) @ axis
-    slabs, logs = _slabs(places), np.where(present, logs, np.nan)[kept]
+    slabs = _slabs(places)
+    logs = np.where(present, logs, np.nan)[kept]
     squares = signals[kept] ** 2
     slab_means = (np.array([finite_mean(x[slab], 0) for slab in slabs]) for x in (squares, logs))
     analysis, axes = analysis.pooled(SlabMeans(*slab_means), scheme)

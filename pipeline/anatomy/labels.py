@@ -82,7 +82,8 @@ def _segmented_regions(
     path: Path, scan: Scan, wanted: tuple[int, ...], groups: Sequence[tuple[int, ...]] = ()
 ) -> Iterator[tuple[str, Array]]:
     """A plain or a soft mask has no labels, and is the whole structure already."""
-    (image, values), table = read_volume(path), label_table(path)
+    image, values = read_volume(path)
+    table = label_table(path)
     present = np.unique(values[values > 0])
     if holds_blended_labels(values):
         raise BadData(blended_labels(path))
@@ -153,7 +154,8 @@ def read_regions(
     if source.is_dir():
         atlas = atlas_folder(source)
         named, outline = _atlas_regions(atlas, scan, groups)
-        (vertebral, note), names = vertebral_levels(atlas, scan, span), atlas / LABEL_LIST
+        vertebral, note = vertebral_levels(atlas, scan, span)
+        names = atlas / LABEL_LIST
         mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
         if len(weights) == 1 and not outline.any():
             raise BadData(f"{source}: its atlas lies outside {scan.name}; warp it onto that scan")
@@ -163,7 +165,8 @@ def read_regions(
     if not (labels or groups) and holds_blended_labels(read_volume(source)[1]):
         blended = Notice("blended-labels", f"{blended_labels(source)}. Only the whole is stated.")
         return Regions(*_packed(scan, [(WHOLE, whole)]), levels, (blended,))
-    named, table = _segmented_regions(source, scan, labels, groups), label_table(source)
+    named = _segmented_regions(source, scan, labels, groups)
+    table = label_table(source)
     mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
     outline = np.zeros_like(mask)
     outline[mask] = sum(each for name, each in weights.items() if name != WHOLE) > 0

@@ -152,12 +152,16 @@ def measure_prior(
     region: str = "given",
 ) -> MeasuredPrior:
     """``counts`` and ``region`` say how the structure was found."""
-    scan, rng, structure = run.scan, np.random.default_rng(seed), sound_fits(structure)
+    scan = run.scan
+    rng = np.random.default_rng(seed)
+    structure = sound_fits(structure)
     with naming(scan.name):
         selection = select_tract(structure, thresholds, counts)
     tract, fibres = structure.axisymmetric[selection.tract], structure.tensor.axis
     strong, percentile = structure.tensor.fa > thresholds.tract_fa, thresholds.cone_percentile
-    s0, top_b, main_b = float(np.median(tract.s0)), scan.protocol.top_b, scan.scheme.main_b
+    s0 = float(np.median(tract.s0))
+    top_b = scan.protocol.top_b
+    main_b = scan.scheme.main_b
     noise_cone = _cone_from_noise(structure, selection.axis, run, percentile, rng)
     try:
         prior = Prior(
@@ -222,7 +226,9 @@ def measure_tracts(
     """Add each tract's own prior to that of all their voxels together."""
     if len(masks) < 2:
         return pooled
-    tracts, voxels, warnings = {}, np.zeros_like(pooled.tract), list(pooled.record.warnings)
+    tracts = {}
+    voxels = np.zeros_like(pooled.tract)
+    warnings = list(pooled.record.warnings)
     for name, mask in masks.items():
         with naming(name):
             own = measure_prior(run, structure.within(mask), thresholds, seed)

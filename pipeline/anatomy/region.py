@@ -39,7 +39,8 @@ def read_volume(path: Path) -> tuple[Any, Array]:
 
 def onto_scan(values: Array, image: Any, scan: Scan, nearest: bool = False) -> Array:
     """Averaged over each of the scan's voxels, which may be far larger than the image's."""
-    to_image, values = scan.storage.voxels_in(image), values.astype(np.float32)
+    to_image = scan.storage.voxels_in(image)
+    values = values.astype(np.float32)
     if np.allclose(to_image, np.rint(to_image), atol=2e-3):
         to_image = np.rint(to_image)
     widths = np.maximum(np.rint(np.abs(to_image[:3, :3]).max(axis=1)).astype(int), 1)

@@ -99,7 +99,8 @@ def _narrowed(counts: dict[str, int], kept: Array, label: str, remedy: str) -> A
 
 def threshold_structure(maps: Maps, thresholds: Thresholds) -> tuple[Array, Counts]:
     """The mask of the voxels that give the axis and the cone."""
-    fit, counts = maps.tensor, {"in the region": int(maps.mask.sum())}
+    fit = maps.tensor
+    counts = {"in the region": int(maps.mask.sum())}
     failed = fit.failed | maps.axisymmetric.failed
     kept = ~failed & (fit.s0 > MIN_SNR * maps.sigma)
     _narrowed(counts, kept, "with signal and a sound fit", "check the region")
@@ -124,17 +125,16 @@ class Selection:
 def select_tract(
     structure: Maps, thresholds: Thresholds, earlier: Counts | None = None
 ) -> Selection:
-    fit, counts = structure.tensor, dict(earlier.voxel_counts) if earlier else {}
+    fit = structure.tensor
+    counts = dict(earlier.voxel_counts) if earlier else {}
     if not earlier:
         _narrowed(counts, ~fit.failed, "in the structure", "check its mask")
     axis = mean_axis(fit.axis)
     angles = angle_between(fit.axis, axis)
     cone = float(np.percentile(angles, thresholds.cone_percentile))
     inside = _narrowed(counts, angles <= cone, "in the cone", "raise --cone-percentile")
-    tract, label = (
-        inside & (fit.fa > thresholds.tract_fa),
-        f"with tract FA > {thresholds.tract_fa:g}",
-    )
+    tract = inside & (fit.fa > thresholds.tract_fa)
+    label = f"with tract FA > {thresholds.tract_fa:g}"
     _narrowed(counts, tract, label, "lower --tract-fa-threshold")
     return Selection(axis, cone, angles, tract, counts)
 

@@ -35,7 +35,8 @@ def map_scan(
     >>> sorted(maps), bool(0.7 < maps["fa"].max() <= 1)
     (['axial', 'fa', 'md', 'radial'], True)
     """
-    settings, files = whole_settings(settings), run_files(Path(image).absolute())
+    settings = whole_settings(settings)
+    files = run_files(Path(image).absolute())
     with one_blas_thread():
         run, region = correct_scan(files, Path(mask) if mask else None, settings, threads)
         analysis = analysis_for(settings.design, run.noise.real_valued)

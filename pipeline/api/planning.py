@@ -194,7 +194,8 @@ def plan_scan(
     ('30 directions at b = 1000 + 5 b=0', True)
     """
     settings = whole_settings(settings)
-    files, mask = run_files(Path(image).absolute()), Path(mask) if mask else None
+    files = run_files(Path(image).absolute())
+    mask = Path(mask) if mask else None
     with one_blas_thread():
         run, region = correct_scan(files, mask, settings, threads)
         structure, counts = threshold_scans([run], region.mask, settings, threads)

@@ -124,7 +124,8 @@ class Hardware:
 
     def _check_echo_times(self) -> None:
         assign(self, "echo_times", tuple(sorted((float(b), float(t)) for b, t in self.echo_times)))
-        b_values, times = [b for b, _ in self.echo_times], [time for _, time in self.echo_times]
+        b_values = [b for b, _ in self.echo_times]
+        times = [time for _, time in self.echo_times]
         require(
             len(set(b_values)) == len(b_values) != 1 and all(map(_B_VALUES.holds, b_values)),
             "--echo-times needs two or more different b-values in s/mm², such as 800=62 1400=71",
@@ -421,7 +422,8 @@ class StudySettings:
         lacking = listed([label_of(name) for name in sorted(named - set(self.reported))])
         require(not lacking, f"--analysis {self.analysis} has no {lacking}; leave that flag out")
 
-        analysis, designing = analysis_class(self.analysis), self.improve is not None
+        analysis = analysis_class(self.analysis)
+        designing = self.improve is not None
         if not is_given(self, "detect") and not set(analysis.also_detects) <= set(self.detect):
             reopen(self, detect=(*self.detect, *analysis.also_detects))
         fewest = analysis.fewest_shells if designing else 1

@@ -119,7 +119,8 @@ def _to_content(record: object) -> dict[str, Any]:
 
 
 def _from_content(content: dict[str, Any], kind: type[T]) -> T:
-    key, codes = "Warnings" if "Warnings" in content else "Notes", content.get("WarningCodes")
+    key = "Warnings" if "Warnings" in content else "Notes"
+    codes = content.get("WarningCodes")
     if isinstance(codes, list) and len(codes) == len(content.get(key) or ()):
         content[key] = list(map(Notice, codes, content.get(key) or ()))
     return msgspec.convert(content, kind, strict=False, dec_hook=_decode)

@@ -449,7 +449,8 @@ class Settings:
     def __post_init__(self) -> None:
         check_declared(self)
         # They stay open, so that a copy with another anatomy follows that one.
-        t2, detect = T2_PRESETS[self.region.anatomy], usual_changes(self.region.anatomy)
+        t2 = T2_PRESETS[self.region.anatomy]
+        detect = usual_changes(self.region.anatomy)
         fits_high_b = analysis_class(self.design.analysis).fits_high_b
         max_b = self.read.max_shell_b if fits_high_b else self.read.max_b
         design = replace(

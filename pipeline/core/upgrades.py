@@ -91,7 +91,8 @@ def upgrade(content: Content) -> Content:
     """A JSON file's content as today's release would have written it. No key is lost."""
     _add_warning_codes(content)
     with suppress(LookupError, TypeError, AttributeError):  # the reader names what is damaged
-        used, is_plan = content.get("Settings") or {}, "TableRAS" in content
+        used = content.get("Settings") or {}
+        is_plan = "TableRAS" in content
         if is_plan and not used.get("design"):
             _add_design_settings(content)
         if is_plan and "GivenPrior" not in content:

@@ -80,7 +80,9 @@ def align_alike(
     slopes -= pattern[..., None] * ((weights * pattern / energy)[:, None] @ slopes)
     normal = (slopes * weights[..., None]).mT @ slopes
     flat_mixing = warp.mixing.reshape(-1, len(start))
-    parameters, previous, pace = start, np.zeros(len(start)), 1.0
+    parameters = start
+    previous = np.zeros(len(start))
+    pace = 1.0
     for _ in range(_ITERATIONS):
         values = _less_mean(sample_linear(moving, warp.moved(parameters)), weights)
         gain = np.maximum((weights * pattern * values).sum(axis=1, keepdims=True) / energy, 0)

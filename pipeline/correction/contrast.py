@@ -67,7 +67,8 @@ def link_cord(
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, warp.points.shape) * [1, 1, 0]
     warp = replace(warp, points=warp.points + jitter)
     values = sample_linear(warp.blurred(template, 0.7), warp.points)
-    within, seen = sample_linear(region, warp.points) > 0.5, warp.weights > 0
+    within = sample_linear(region, warp.points) > 0.5
+    seen = warp.weights > 0
     levels = np.array(
         [np.median(v[w]) if w.any() else np.inf for v, w in zip(values, within, strict=True)]
     )
@@ -101,7 +102,8 @@ def link_tissue(
         surround = np.maximum(warp.blurred(image, 2.0), 1e-6 * image.max())
         return np.asarray(warp.blurred(image, 0.7) / surround, dtype=np.float32)
 
-    moving, target = detail(b0), sign * sample_linear(detail(template), warp.points)
+    moving = detail(b0)
+    target = sign * sample_linear(detail(template), warp.points)
     found, _ = align_alike(
         warp, moving, target, coarse_shift(warp, moving, target, reach), variances
     )

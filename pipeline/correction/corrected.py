@@ -137,7 +137,8 @@ def _resampled(
 
 def void_slices(scan: Scan, region: Array, noise: Noise) -> Array:
     """Mark the slices whose region holds little but noise, as beside metal, while others do not."""
-    reference, counts = scan.mean(~scan.scheme.weighted), region.sum(axis=(0, 1))
+    reference = scan.mean(~scan.scheme.weighted)
+    counts = region.sum(axis=(0, 1))
     seen = (region & (reference > 0)).sum(axis=(0, 1))
     powers = (reference**2 * region).sum(axis=(0, 1)) / np.maximum(seen, 1)
     if not (shown := (seen > 0) & (seen >= counts / 2)).any():
@@ -184,7 +185,8 @@ def correct(
     voids = void_slices(moved, region, noise)
 
     def run_of(moved: Scan, outliers: Array, motion: Motion) -> Corrected:
-        moved, outliers = _without_voids(moved, voids), outliers & ~voids[:, None]
+        moved = _without_voids(moved, voids)
+        outliers = outliers & ~voids[:, None]
         confounds = confounds_of(moved, motion, region, outliers)
         return Corrected(
             moved, motion.method, motion.rotations, noise, outliers, confounds, scan.storage.affine

@@ -40,7 +40,8 @@ class Change(NamedTuple):
 def _slice_levels(scan: Scan) -> Array:
     """Log mean signals (slices, volumes), in and around the tissue, so that motion hardly shows."""
     reach = 2 * np.ceil(5 / scan.sizes[:2]).astype(int) + 1
-    around, levels = ndimage.maximum_filter(foreground(scan), (*reach, 1)), []
+    around = ndimage.maximum_filter(foreground(scan), (*reach, 1))
+    levels = []
     for depth in np.flatnonzero(around.sum(axis=(0, 1)) >= 0.3 * around.sum(axis=(0, 1)).max()):
         x, y = (each[:: 1 + len(each) // _MOST_PIXELS] for each in np.nonzero(around[..., depth]))
         levels.append(np.nan_to_num(scan.data[x, y, depth]).mean(axis=0))
@@ -49,10 +50,8 @@ def _slice_levels(scan: Scan) -> Array:
 
 def _expected_terms(scheme: Scheme) -> Array:
     """What a level may depend on in a steady run: its shell, and its direction within that."""
-    columns, design = (
-        [1.0 * ~scheme.weighted, np.minimum(scheme.bvals, 50) * ~scheme.weighted],
-        log_design(scheme),
-    )
+    columns = [1.0 * ~scheme.weighted, np.minimum(scheme.bvals, 50) * ~scheme.weighted]
+    design = log_design(scheme)
     if len(np.unique(np.round(columns[1], -1))) < 3:
         columns.pop()
     for shell in scheme.contrasts():
@@ -79,7 +78,8 @@ def _steady_volumes(levels: Array, terms: Array, scheme: Scheme) -> Array:
 
 def _steps(scheme: Scheme) -> Array:
     """The volumes before which a step can be told from an odd volume."""
-    places, references = np.arange(1, len(scheme)), np.cumsum(~scheme.weighted)[:-1]
+    places = np.arange(1, len(scheme))
+    references = np.cumsum(~scheme.weighted)[:-1]
     before = (places >= _FEWEST_IN_STRETCH) | (references > 0)
     after = (len(scheme) - places >= _FEWEST_IN_STRETCH) | (references < scheme.b0_count)
     return places[before & after]
@@ -88,12 +88,12 @@ def _steps(scheme: Scheme) -> Array:
 def find_change(by_slice: Array, scheme: Scheme) -> Change | None:
     """The step or drift that explains the levels best, if it is large, sure and in most slices."""
     levels = np.median(by_slice - np.median(by_slice, axis=1, keepdims=True), axis=0)
-    terms, times, places = _expected_terms(scheme), np.linspace(-1, 1, len(scheme)), _steps(scheme)
+    terms = _expected_terms(scheme)
+    times = np.linspace(-1, 1, len(scheme))
+    places = _steps(scheme)
     used = _steady_volumes(levels, terms, scheme)
-    inverse, spare = (
-        np.linalg.pinv(terms[used], 1e-4),
-        used.sum() - np.linalg.matrix_rank(terms[used], rtol=1e-4),
-    )
+    inverse = np.linalg.pinv(terms[used], 1e-4)
+    spare = used.sum() - np.linalg.matrix_rank(terms[used], rtol=1e-4)
     if spare < 5:
         return None
 
@@ -200,7 +200,8 @@ def _shown_at_b0(change: Change, tissue: Array, scheme: Scheme) -> float | None:
 def _beyond_directions(change: Change, tissue: Array, scheme: Scheme) -> bool:
     """Whether the weighted volumes show a change that their order cannot explain."""
     used = scheme.weighted
-    levels, terms = np.median(tissue, axis=0)[used], _flexible_terms(scheme)[used]
+    levels = np.median(tissue, axis=0)[used]
+    terms = _flexible_terms(scheme)[used]
     shown, visible = _shown(change.logs[used], levels, terms)
     return visible > _MIXED and shown > 0.6
 
@@ -230,7 +231,8 @@ class _Finding(NamedTuple):
 
 
 def _examined(change: Change, tissue: Array, background: Array | None, scan: Scan) -> _Finding:
-    scheme, size = scan.scheme, f"{100 * np.expm1(change.logs[-1]):+.0f} %"
+    scheme = scan.scheme
+    size = f"{100 * np.expm1(change.logs[-1]):+.0f} %"
     at_b0 = _shown_at_b0(change, tissue, scheme)
     if not len(change.places):
         is_drift = _beyond_directions(change, tissue, scheme) if at_b0 is None else at_b0 > 0.5
@@ -281,12 +283,10 @@ def _in_words(change: Change, logs: Array, scan: Scan) -> str:
 def at_one_level(scan: Scan) -> Scan:
     """The scan with each change of level taken out and noted, or with a doubt if it cannot be."""
     whole = scan.all_shells
-    by_slice, total, notes, doubt = (
-        _slice_levels(whole),
-        np.zeros(len(whole.scheme)),
-        [],
-        _listed_echo_times(whole),
-    )
+    by_slice = _slice_levels(whole)
+    total = np.zeros(len(whole.scheme))
+    notes = []
+    doubt = _listed_echo_times(whole)
     darkest = _background_levels(whole)
     for _ in range(0 if doubt else _MOST_CHANGES):
         background = None if darkest is None else darkest - total

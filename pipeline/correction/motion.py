@@ -152,7 +152,8 @@ def _nearest(volume: Array, maps: Array, voxels: Array) -> Array:
 
 def nearest_signals(scan: Scan, motion: Motion, affine: Array, region: Array) -> Array:
     """The region's signals (voxels, volumes), aligned by whole voxels: their noise is untouched."""
-    maps, voxels = np.linalg.inv(scan.affine) @ motion.matrices @ affine, np.argwhere(region)
+    maps = np.linalg.inv(scan.affine) @ motion.matrices @ affine
+    voxels = np.argwhere(region)
     return np.column_stack([_nearest(scan.data[..., v], maps[v], voxels) for v in range(len(maps))])
 
 

@@ -144,9 +144,11 @@ def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) ->
     """``signals`` (voxels, volumes) must not have been interpolated."""
     floor, coils = _background(scan, region)
     if len(scheme) - 7 >= _FEWEST_DEGREES:
-        method, parts = "residuals of a tensor fit in the region", fit_residuals(signals, scheme)
+        method = "residuals of a tensor fit in the region"
+        parts = fit_residuals(signals, scheme)
     else:
-        method, parts = "differences between nearby voxels", _from_neighbours(scan, region)
+        method = "differences between nearby voxels"
+        parts = _from_neighbours(scan, region)
     predicted, residuals, leverage = parts
     squares, degrees = np.nansum(residuals**2, axis=1), np.nansum(1 - leverage, axis=1)
     usable = (degrees >= 2) & (squares > 0)

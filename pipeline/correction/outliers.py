@@ -73,7 +73,8 @@ def _envelope_weights(residuals: Array) -> Array:
 
 def _scatter(residuals: Array, thermal: Array, seen: Array) -> Array:
     """From the bright side alone, which dimming does not reach."""
-    scales, above = np.hypot(thermal, _FINEST), (residuals > 0) & seen
+    scales = np.hypot(thermal, _FINEST)
+    above = (residuals > 0) & seen
     excess = 1.48 * np.median((residuals / scales)[above]) if above.any() else 1
     return scales * max(float(excess), 1)
 

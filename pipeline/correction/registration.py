@@ -31,7 +31,8 @@ _STILL_SHIFT = {True: 0.12, False: 0.05}  # of each slice; or of a whole, which 
 
 def _shows_depth(scan: Scan, region: Array) -> bool:
     """Whether the slices differ by more than noise, so that movement through them can be seen."""
-    shell, near = scan.scheme.main_shell, ndimage.binary_dilation(region, iterations=2)[..., 1:]
+    shell = scan.scheme.main_shell
+    near = ndimage.binary_dilation(region, iterations=2)[..., 1:]
     if scan.shape[2] < 3 or len(shell) < 2:
         return False
     first, second = (
@@ -74,7 +75,8 @@ def _align_shell(
     """
     images = thread_map(lambda v: warp.blurred(scan.data[..., v]), list(volumes), threads)
     count = len(images)
-    parameters, priors = np.zeros((count, len(variances))), np.tile(variances, (count, 1))
+    parameters = np.zeros((count, len(variances)))
+    priors = np.tile(variances, (count, 1))
 
     def stack() -> Array:
         return np.array(
@@ -121,10 +123,8 @@ def _align_shell(
 def _offset_to_neighbours(scan: Scan, parameters: Array) -> Array:
     """The parameters that take the b=0 volumes to where their neighbours in time lie."""
     weighted = scan.scheme.weighted
-    positions, times = (
-        without_eddy(parameters[weighted], scan.scheme[weighted]),
-        scan.volumes[weighted],
-    )
+    positions = without_eddy(parameters[weighted], scan.scheme[weighted])
+    times = scan.volumes[weighted]
     beside = np.array([at_time(positions, times - time) for time in scan.volumes[~weighted]])
     return np.median(beside - parameters[~weighted], axis=0)
 
@@ -136,7 +136,8 @@ def _trusted_link(warp: Warp, link: Array, main: Array, learnt: Array, bias: flo
     """
     squares = 1.1 * np.median(np.diff(main, axis=0) ** 2, axis=0)  # as a variance
     jitter = np.minimum(learnt, _kind_variances(warp, squares[None]))
-    seen, size = warp.typical_move(np.sqrt(jitter)) ** 2, max(warp.typical_move(link), 1e-9)
+    seen = warp.typical_move(np.sqrt(jitter)) ** 2
+    size = max(warp.typical_move(link), 1e-9)
     return link * max(seen / (seen + bias**2), 1 - (2 * bias / size) ** 4)
 
 
@@ -167,6 +168,15 @@ def _without_faint_strain(warp: Warp, parameters: Array, main: Array) -> Array:
     return parameters * is_shift if strain < _STILL_STRAIN else parameters
 
 
+def _contrasts(scan: Scan) -> tuple[Array, list[Array]]:
+    """The volumes of the main shell, and of each contrast, as indices into ``scan.all_shells``."""
+    lower, higher = np.flatnonzero(scan.tensor_part), np.flatnonzero(~scan.tensor_part)
+    contrasts = [lower[volumes] for volumes in scan.scheme.contrasts()]
+    if len(higher):
+        contrasts += [higher[volumes] for volumes in scan.all_shells.scheme[higher].contrasts()]
+    return lower[scan.scheme.main_shell], contrasts
+
+
 def estimate_motion(
     scan: Scan, region: Array, anatomy: str, slicewise: bool, threads: int | None = None
 ) -> Motion:
@@ -174,29 +184,21 @@ def estimate_motion(
 
     Each shell is aligned within itself, then joined to the main one of those that suit a tensor.
     """
-    warp, limits = build_warp(scan, region, anatomy, slicewise), WITHIN_RUN[anatomy]
-    fitted, places = scan.scheme, np.flatnonzero(scan.tensor_part)
-    main, higher, scan = (
-        places[fitted.main_shell],
-        np.flatnonzero(~scan.tensor_part),
-        scan.all_shells,
-    )
-    contrasts = [places[volumes] for volumes in fitted.contrasts()]
-    contrasts += (
-        [higher[volumes] for volumes in scan.scheme[higher].contrasts()] if len(higher) else []
-    )
+    warp = build_warp(scan, region, anatomy, slicewise)
+    main, contrasts = _contrasts(scan)
+    scan = scan.all_shells
     parameters = np.zeros((len(scan.scheme), len(warp.kinds)))
-    reach = 0.8 * limits.shift
+    reach = 0.8 * WITHIN_RUN[anatomy].shift
 
     def align(volumes: Array, variances: Array) -> tuple[Array, Array]:
         parameters[volumes], learnt = _align_shell(warp, scan, volumes, variances, reach, threads)
-        return aligned_mean(
-            scan, volumes, warp.motion(parameters[volumes], eddy=True).matrices
-        ), learnt
+        matrices = warp.motion(parameters[volumes], eddy=True).matrices
+        return aligned_mean(scan, volumes, matrices), learnt
 
     template, learnt = align(main, warp.broad)
     # The subject may have moved just before or after the main shell, however still in it.
-    allowed = learnt + warp.broad * np.where(warp.shifted(np.ones(3)) != 0, 0.3, 0.03)
+    is_shift = warp.shifted(np.ones(3)) != 0
+    allowed = learnt + warp.broad * np.where(is_shift, 0.3, 0.03)
     for volumes in contrasts:
         if volumes[0] != main[0]:
             image = warp.blurred(align(volumes, allowed)[0])
@@ -206,9 +208,7 @@ def estimate_motion(
             )[0]
     references = np.flatnonzero(~scan.scheme.weighted)
     align(references, learnt + warp.broad / 30)
-    parameters[references] += (warp.shifted(np.ones(3)) != 0) * _offset_to_neighbours(
-        scan, parameters
-    )
+    parameters[references] += np.where(is_shift, _offset_to_neighbours(scan, parameters), 0)
     b0 = aligned_mean(scan, references, warp.motion(parameters[references], eddy=True).matrices)
     if anatomy == "cord":
         link = link_cord(warp, b0, template, region, allowed, reach)
@@ -220,8 +220,10 @@ def estimate_motion(
     if _is_still(warp, parameters, main):
         parameters[:] = 0
     parameters = _without_faint_strain(warp, parameters, main)
-    motion = reject_implausible(warp.motion(parameters, eddy=True), scan.affine, region, limits)
-    return centred(motion, scan.scheme.weighted)
+    motion = warp.motion(parameters, eddy=True)
+    return centred(
+        reject_implausible(motion, scan.affine, region, WITHIN_RUN[anatomy]), scan.scheme.weighted
+    )
 
 
 def aligned_mean(scan: Scan, volumes: Array, matrices: Array) -> Array:
@@ -251,10 +253,8 @@ def align_run(
         variances[:6] *= 10
     parameters = None
     for blur in (3.0, 1.7, 1.0, 1.0):
-        image, target = (
-            warp.blurred(moving, blur),
-            sample_linear(warp.blurred(reference_template, blur), warp.points),
-        )
+        image = warp.blurred(moving, blur)
+        target = sample_linear(warp.blurred(reference_template, blur), warp.points)
         if parameters is None:
             parameters = coarse_shift(warp, image, target, 0.6 * limits.shift)
         parameters, _ = align_alike(warp, image, target, parameters, variances)

@@ -67,10 +67,8 @@ def _later_run(
         image = scan.mean(scan.scheme.main_shell)
         rough = _between_runs(image, scan, target, reference, region, anatomy, "builtin")
         mask = carry_region(region, reference, scan, rough)
-    within, method = (
-        _within_run(scan, mask, settings, threads, None),
-        settings.correction.registration,
-    )
+    within = _within_run(scan, mask, settings, threads, None)
+    method = settings.correction.registration
     between = _between_runs(
         _template(scan, within), scan, target, reference, region, anatomy, method
     )
@@ -98,7 +96,8 @@ def correct_runs(
     within and between runs is composed, so that data are resampled once.
     """
     own = _within_run(reference, region, settings, threads, progress)
-    maps, middle = np.tile(np.eye(4), (reference.shape[2], 1, 1)), region
+    maps = np.tile(np.eye(4), (reference.shape[2], 1, 1))
+    middle = region
     if settings.correction.mask_position == "start":
         maps = to_middle(own, reference, region)
         if drawn:

@@ -80,7 +80,8 @@ def write_corrected(run: Corrected, region: str, image: Path, record: Path) -> N
 
 def read_corrected(path: Path, record_file: Path) -> tuple[Corrected, str]:
     """The run, and where its region came from."""
-    record, image = read_record(record_file, CorrectionRecord), open_image(path)
+    record = read_record(record_file, CorrectionRecord)
+    image = open_image(path)
     storage = Storage.of(np.array(record.affine), image.shape, record.slice_axis, image.header)
     tables = (
         Scheme.from_rows(rows, record.b0_threshold) for rows in (record.table_ras, record.protocol)
@@ -94,7 +95,8 @@ def read_corrected(path: Path, record_file: Path) -> tuple[Corrected, str]:
     scan = replace(scan, frame=record.frame, bvec_check=record.bvec_check)
     outliers = np.zeros(data.shape[2:], dtype=bool)
     outliers[tuple(np.array(record.outliers, dtype=int).reshape(-1, 2).T)] = True
-    rotations, source = np.reshape(record.rotations, (-1, 3, 3)), np.array(record.source_affine)
+    rotations = np.reshape(record.rotations, (-1, 3, 3))
+    source = np.array(record.source_affine)
     run = Corrected(
         scan, record.method, rotations, record.noise, outliers, record.confounds, source
     )

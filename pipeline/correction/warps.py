@@ -106,7 +106,8 @@ class Warp:
 
     def shifted(self, voxels: Array) -> Array:
         """Parameters for a plain translation; they come first in both families."""
-        parameters, count = np.zeros(len(self.kinds)), 2 if self.slicewise else 3
+        parameters = np.zeros(len(self.kinds))
+        count = 2 if self.slicewise else 3
         parameters[:count] = (voxels * self.sizes)[:count]
         return parameters
 
@@ -123,7 +124,8 @@ class Warp:
         if not self.slicewise:
             return Motion.of_affines(world[:, 0], self.shape[2], "affine", phase)
         # Shifts that grow along the cord are a tilt of the cord.
-        axes, seen = image_axes(self.affine), self.weights.any(axis=1)
+        axes = image_axes(self.affine)
+        seen = self.weights.any(axis=1)
         depth = (np.flatnonzero(seen) - np.flatnonzero(seen).mean()) * self.sizes[2]
         tilts = np.einsum(
             "g,gtk,vk->vt", depth / max(depth @ depth, 1.0), self.mixing[seen, :2], parameters
@@ -221,7 +223,8 @@ def affine_warp(
     sizes = voxel_sizes(affine)
     padded = ndimage.maximum_filter(region, size=2 * np.ceil(4 / sizes).astype(int) + 1)
     voxels = np.argwhere(padded)
-    low, extent = voxels.min(axis=0), np.ptp(voxels, axis=0) + 1
+    low = voxels.min(axis=0)
+    extent = np.ptp(voxels, axis=0) + 1
     spacing = (np.prod(extent * sizes) / _MOST_POINTS) ** (1 / 3)
     stride = np.maximum(spacing / sizes, 1)
     box = np.maximum((extent / stride).astype(int), 1)

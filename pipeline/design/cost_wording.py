@@ -15,7 +15,9 @@ def _deciding_gain(figures: Figures) -> Gain | None:
 
 def gain_conditions(figures: Figures) -> str:
     """Sentences for a verdict: what the gain rests on, and whether its preliminary scan pays."""
-    gain, costs, said = _deciding_gain(figures), figures.costs, ""
+    gain = _deciding_gain(figures)
+    costs = figures.costs
+    said = ""
     if not (gain and costs):
         return said
     if (mixed := gain.mixed_tissue_scan_time_ratio or 0) > gain.scan_time_ratio + 0.02:

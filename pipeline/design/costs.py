@@ -19,11 +19,13 @@ def with_other_echo_times(
     gains: dict[str, Gain], scheme: Scheme, goal: Goal, case: Case
 ) -> dict[str, Gain]:
     """Add each gain on the other scanners that this one may be, and at today's echo time."""
-    model, b_values = echo_model(case.prior, goal.settings), (scheme.top_b, goal.protocol.top_b)
+    model = echo_model(case.prior, goal.settings)
+    b_values = (scheme.top_b, goal.protocol.top_b)
     extra = model.echo_time(b_values[0]) - model.echo_time(b_values[1])
     if not goal.settings.te_cost or abs(extra) < NOTICEABLE:
         return gains
-    ours, theirs = goal.with_noise(scheme, case), goal.present_table(case)
+    ours = goal.with_noise(scheme, case)
+    theirs = goal.present_table(case)
 
     def costs(own: EchoModel) -> tuple[float, float]:
         noise, pace = ([cost(b) for b in b_values] for cost in (own.noise_factor, own.pace))
@@ -72,7 +74,8 @@ def with_preliminary_scan(gains: Mapping[str, Gain], scheme: Scheme, goal: Goal)
 
 def costs_of(scheme: Scheme, goal: Goal, ratio: float) -> Costs:
     """The record for a table that needs this share of the scan time."""
-    model, present_b = echo_model(goal.prior, goal.settings), goal.protocol.top_b
+    model = echo_model(goal.prior, goal.settings)
+    present_b = goal.protocol.top_b
     extras = [
         m.echo_time(scheme.top_b) - m.echo_time(present_b) for m in (model, *model.alternatives())
     ]

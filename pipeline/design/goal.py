@@ -60,7 +60,8 @@ def usual_protocol(prior: Prior, settings: DesignSettings) -> Scheme:
 
 def _as_planned(prior: Prior, settings: DesignSettings) -> Prior:
     """The main scan's prior, with the b at which its σ holds and the volumes behind its tensor."""
-    protocol, planned = prior.protocol, prior.without_noise().for_main_scan(settings)
+    protocol = prior.protocol
+    planned = prior.without_noise().for_main_scan(settings)
     if protocol is None and analysis_class(settings.analysis).usual_b_values:
         protocol = usual_protocol(prior, settings)
     known = prior.b_value or (protocol.top_b if protocol else None)

@@ -71,7 +71,8 @@ class Outcome:
 
     def interval(self, change: str) -> tuple[float, float]:
         """The ratio's 95 % interval."""
-        ratio, factor = self.ratio(change), math.exp(2 * self.log_error(change))
+        ratio = self.ratio(change)
+        factor = math.exp(2 * self.log_error(change))
         return ratio / factor, ratio * factor
 
     @property

@@ -57,7 +57,8 @@ def _name_b_values(bvals: Array) -> str | None:
 def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     """One quantity's gain, from its outcome in each tissue. The first tissue gives the shift."""
     ratios = {c: round(ratio, 4) for c, ratio in ratios_by_change(outcomes).items()}
-    change, first = deciding_change(outcomes, detect), outcomes[0]
+    change = deciding_change(outcomes, detect)
+    first = outcomes[0]
     deciding = outcomes_by_change(outcomes)[change]
     failed = _rounded([deciding.ours.failed, deciding.present.failed])
     gain = Gain(
@@ -97,7 +98,8 @@ class _TractCheck:
     def __init__(self, scheme: Scheme, goal: Goal, cases: Sequence[Case], effort: Effort) -> None:
         self.scheme, self.goal, self.main = scheme, goal, cases[0]
         self.tissues, self.full = self.main.tissues, effort.is_guarded
-        self.effort, self.sampling = effort, goal.sampling(effort.detected, LAST_CHECK)
+        self.effort = effort
+        self.sampling = goal.sampling(effort.detected, LAST_CHECK)
         self.program = goal.analysis.real_program() if self.full else None
         self.detected = {
             case: goal.judge(scheme, case, self.sampling, program=self.program) for case in cases
@@ -179,7 +181,8 @@ class _TractCheck:
         names = measurable((q.name for q in self.goal.analysis.measures if q.is_unsure), gains)
         if not (names and self.white):
             return {}
-        other, found = self._judged(self.tissues.with_axial_kurtosis(), self.effort.stated), {}
+        other = self._judged(self.tissues.with_axial_kurtosis(), self.effort.stated)
+        found = {}
         for name in (name for name in names if other[name].changes and other[name].is_measurable):
             outcome = other[name]
             change = deciding_change([outcome], self.goal.detect)
@@ -193,7 +196,8 @@ class _TractCheck:
         if (other := self.goal.analysis.other_definitions()) is None:
             return {}
         names = measurable((quantity.name for quantity in other.quantities), gains)
-        goal, sampling = replace(self.goal, analysis=other), self.goal.sampling(8, LAST_CHECK)
+        goal = replace(self.goal, analysis=other)
+        sampling = self.goal.sampling(8, LAST_CHECK)
         found = goal.judge(self.scheme, self.main, sampling) if names else {}
         return {
             name: gains[name].replace(
@@ -225,14 +229,13 @@ class _TractCheck:
         return self._with_other_tissues(gains) if is_wide else gains
 
     def _with_other_tissues(self, gains: dict[str, Gain]) -> dict[str, Gain]:
-        others, detect = (
-            self._elsewhere() | over_people(self.scheme, self.goal, self.main),
-            self.goal.detect,
-        )
+        others = self._elsewhere() | over_people(self.scheme, self.goal, self.main)
+        detect = self.goal.detect
         if self.white:
             others["non_gaussian"] = self.judgements[self.white]
         is_posed = self.tissues.prior.people or self.goal.analysis.shares_axis
-        completed, shifts = {}, tilt_shifts(self.scheme, self.goal, self.main) if is_posed else {}
+        completed = {}
+        shifts = tilt_shifts(self.scheme, self.goal, self.main) if is_posed else {}
         for name, gain in gains.items():
             further = {
                 f"{kind}_scan_time_ratio": round(other[name].worst_ratio(detect), 4)

@@ -35,7 +35,8 @@ class Remedy(NamedTuple):
 
 def remedy_for(quantity: Quantity, scheme: Scheme, goal: Goal, case: Case) -> Remedy:
     """The lowest SNR, and the highest b, at which this table would measure the quantity."""
-    table, sampling = goal.with_noise(scheme, case), goal.sampling(1, LAST_CHECK)
+    table = goal.with_noise(scheme, case)
+    sampling = goal.sampling(1, LAST_CHECK)
 
     def first_that_does(trials: Iterable[NoisyTable]) -> NoisyTable | None:
         for trial in trials:

@@ -49,7 +49,8 @@ def over_people(scheme: Scheme, goal: Goal, case: Case) -> dict[str, Judgement]:
 
 def tilt_shifts(scheme: Scheme, goal: Goal, case: Case) -> dict[str, float]:
     """The most that each value moves, relatively, when subjects lie tilted forward or back."""
-    table, sampling = goal.with_noise(scheme, case), goal.sampling(_TILTED_BATCHES, LAST_CHECK)
+    table = goal.with_noise(scheme, case)
+    sampling = goal.sampling(_TILTED_BATCHES, LAST_CHECK)
     turns = _tilting(case.prior.axis, LARGEST_TILT)
     tables = [table, *(replace(table, scheme=table.scheme.rotated(turn)) for turn in turns)]
     straight, *tilted = simulate_fits(tables, case.tract, goal.analysis, sampling, ())

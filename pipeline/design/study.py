@@ -32,7 +32,8 @@ _LEAST_TOLERANCE, _OFF_NORMAL = 10.0, 8.0  # degrees
 
 def _max_tilt(figures: Figures, settings: DesignSettings) -> float:
     """The tilt at which the gain is gone, if the log ratio grows with its square."""
-    gains, limit = figures.improvement or ByQuantity({}), LARGEST_TILT
+    gains = figures.improvement or ByQuantity({})
+    limit = LARGEST_TILT
     for name in measurable(settings.named, gains):
         straight, tilted = gains[name].scan_time_ratio, gains[name].tilted_scan_time_ratio
         if tilted and straight < min(tilted, 1):
@@ -95,7 +96,8 @@ def design_study(
     >>> kit.figures.improvement["fa"].scan_time_ratio < 0.8, len(kit.scheme)
     (True, 35)
     """
-    priors, scanner = () if isinstance(cohort, str) else cohort, scanner or ScannerSettings()
+    priors = () if isinstance(cohort, str) else cohort
+    scanner = scanner or ScannerSettings()
     frames = [each.frame for each in priors if each.frame]
     if doubts := [doubt for frame in frames for doubt in frame.doubts]:
         raise BadData(f"a prior's frame is in doubt: {doubts[0]}; leave that prior out")

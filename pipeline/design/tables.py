@@ -264,7 +264,8 @@ def evaluate_table(
     True
     """
     require(present is None or reference is None, "give present or reference, not both")
-    settings, reference = _for_prior(settings, prior), present or reference
+    settings = _for_prior(settings, prior)
+    reference = present or reference
     if settings.improve:
         _for_analysis(settings, analysis)  # refuses unknown quantities
     if not scheme.weighted.any():

@@ -17,7 +17,8 @@ from ..simulation.tissue import Cohort, TensorTissue, Tissue, UsersTissue
 from ..simulation.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, WhiteMatter
 
 _MEASURED_SHARE_ERROR = 0.1
-_GREY_MATTER, _GREY_AXON_SHARE = TensorTissue(1.6e-3, 0.55e-3), 0.3
+_GREY_MATTER = TensorTissue(1.6e-3, 0.55e-3)
+_GREY_AXON_SHARE = 0.3
 _LESION_AXON_LOSS = 0.25
 # The radial diffusivity and the noise in thirds of two real cords' voxels, over their priors'.
 _REAL_VOXELS = ((0.85, 1.0), (1.14, 1.05), (1.5, 1.1))
@@ -38,7 +39,8 @@ class PriorTissues:
     def _for_each(self, make: Callable[[Prior], Tissue]) -> Tissue:
         if not self.prior.people:
             return make(self.prior)
-        b_value, people = usual_b(self.prior, self.settings), self.prior.people
+        b_value = usual_b(self.prior, self.settings)
+        people = self.prior.people
         common, *own = (sigma_at(b_value, each, self.settings) for each in (self.prior, *people))
         return Cohort(tuple(map(make, people)), tuple(common / sigma for sigma in own))
 

@@ -46,8 +46,10 @@ def worst_by_change(gains: Iterable[Gain]) -> dict[str, float]:
 def _sure_gain_in_words(figures: Figures, names: Sequence[str]) -> str:
     """What a table does for these quantities: the changes that it finds sooner, and the others."""
     assert figures.improvement and figures.last_check
-    gains, detect = [figures.improvement[name] for name in names], figures.last_check.detect
-    labels, ratios = listed([label_of(name) for name in names]), worst_by_change(gains)
+    gains = [figures.improvement[name] for name in names]
+    detect = figures.last_check.detect
+    labels = listed([label_of(name) for name in names])
+    ratios = worst_by_change(gains)
     share = "of the scan time or less" if len(names) > 1 else "of the scan time"
     if not set(ratios) & set(detect):  # as for an error, which has no change
         worst = percent(max(gain.scan_time_ratio for gain in gains))

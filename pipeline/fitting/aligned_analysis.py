@@ -47,9 +47,27 @@ class _Pass:
     def pull_back(self, by_parameters: Array) -> tuple[Array, Array, Array]:
         """The gradients by the log signals, by b and by q, at fixed weights."""
         adjoint = self._solve(by_parameters)
-        by_logs, weighted = self.weights * self._expanded(adjoint), self.weights * self.residuals
+        by_logs = self.weights * self._expanded(adjoint)
+        weighted = self.weights * self.residuals
         by_b, by_q = (by_logs * self.parameters[k] - weighted * adjoint[k] for k in (1, 2))
         return by_logs, by_b, by_q
+
+
+def _anisotropy(axial: Array, radial: Array) -> tuple[Array, Array]:
+    """The FA and the norm of an axisymmetric tensor."""
+    norm = np.sqrt(axial**2 + 2 * radial**2 + 1e-30)
+    return np.abs(axial - radial) / norm, norm
+
+
+def _by_diffusivities(axial: Array, radial: Array, by_values: Values) -> tuple[Array, Array]:
+    """Take a gradient by FA, MD and the diffusivities back to those two, in µm²/ms."""
+    fa, norm = _anisotropy(axial, radial)
+    by_fa, sign = by_values["fa"] / norm, np.sign(axial - radial)
+    by_axial = by_fa * (sign - fa * axial / norm)
+    by_axial += 1e-3 * (by_values["axial"] + by_values["md"] / 3)
+    by_radial = by_fa * (-sign - 2 * fa * radial / norm)
+    by_radial += 1e-3 * (by_values["radial"] + 2 * by_values["md"] / 3)
+    return np.where(axial > 0, by_axial, 0), np.where(radial > 0, by_radial, 0)
 
 
 @dataclass(frozen=True)
@@ -101,25 +119,16 @@ class AlignedAnalysis(TensorAnalysis):
         logs = log_signals(signals)
         b = (1e-3 * scheme.bvals[:, None]).astype(logs.dtype)
         cosines = (scheme.directions @ fibres).astype(logs.dtype)
-        q, used = (
-            b * cosines**2,
-            np.ones_like(logs) if present is None else present.astype(logs.dtype),
-        )
+        q = b * cosines**2
+        used = np.ones_like(logs) if present is None else present.astype(logs.dtype)
         logs -= self.bend * bend_shape(b, cosines**2)
         first = _Pass(b, q, logs, used)
         second = _Pass(b, q, logs, used * np.exp(2 * np.minimum(first.predicted, 25)))
         _, across, excess = second.parameters.astype(float)
         axial, radial = np.maximum(across + excess, 0), np.maximum(across, 0)
-        norm = np.sqrt(axial**2 + 2 * radial**2 + 1e-30)
-        fa = np.abs(axial - radial) / norm
 
         def pull_back(by_values: Values) -> SignalGradient:
-            by_fa, sign = by_values["fa"] / norm, np.sign(axial - radial)
-            by_axial = by_fa * (sign - fa * axial / norm)
-            by_axial += 1e-3 * (by_values["axial"] + by_values["md"] / 3)
-            by_radial = by_fa * (-sign - 2 * fa * radial / norm)
-            by_radial += 1e-3 * (by_values["radial"] + 2 * by_values["md"] / 3)
-            by_axial, by_radial = by_axial * (axial > 0), by_radial * (radial > 0)
+            by_axial, by_radial = _by_diffusivities(axial, radial, by_values)
             by_logs, by_b, by_q = second.pull_back(
                 np.array([np.zeros_like(by_axial), by_axial + by_radial, by_axial])
             )
@@ -138,6 +147,6 @@ class AlignedAnalysis(TensorAnalysis):
             )
             return SignalGradient(by_logs, by_table)
 
-        md = (axial + 2 * radial) / 3
+        fa, md = _anisotropy(axial, radial)[0], (axial + 2 * radial) / 3
         values = {"fa": fa, "md": 1e-3 * md, "axial": 1e-3 * axial, "radial": 1e-3 * radial}
         return Fitted(values, pull_back)

@@ -202,7 +202,8 @@ class _FunctionAnalysis(Analysis):
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Values:
         given = signals if present is None else np.where(present, signals, np.nan)
-        found, values = self.function(np.array(given.T, dtype=float, order="C"), scheme), {}
+        found = self.function(np.array(given.T, dtype=float, order="C"), scheme)
+        values = {}
         for name in (quantity.name for quantity in self.quantities):
             if not isinstance(found, Mapping) or name not in found:
                 raise UsageError(f"{self.name} must return a dict with the key {name!r}")

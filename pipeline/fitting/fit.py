@@ -99,7 +99,9 @@ class Fitter:
     def __init__(self, scheme: Scheme, model: str, estimator: str, fixed_s0: bool = False) -> None:
         require_choice("model", model, FIT_MODELS)
         require_choice("estimator", estimator, ESTIMATORS)
-        self.axisymmetric, self.estimator, self.first = model == "adti", estimator, int(fixed_s0)
+        self.axisymmetric = model == "adti"
+        self.estimator = estimator
+        self.first = int(fixed_s0)
         design = log_design(scheme)
         spectrum = np.linalg.svd(design[:, self.first :], compute_uv=False)
         if len(spectrum) < 7 - self.first or spectrum[-1] < 1e-6 * spectrum[0]:
@@ -121,7 +123,8 @@ class Fitter:
             data = np.sqrt(np.abs(data * data - 1))
         elif self.estimator == "ml":
             np.maximum(data, 0, out=data)
-        weights, log_linear = present.astype(float), _LOSSES[self.estimator] == LOG_LINEAR
+        weights = present.astype(float)
+        log_linear = _LOSSES[self.estimator] == LOG_LINEAR
         # A logarithm has no use for zeros; as a mere start, it is also kept off the noise floor.
         log_weights = (data > 0).astype(float) if log_linear else weights.copy()
         logs = np.maximum(
@@ -188,9 +191,11 @@ def fit_scheme(
         sigma is not None or estimator not in ("ml", "lsc"),
         f"the {estimator} estimator needs sigma, the noise level in the signals' units",
     )
-    shape, flat = signals.shape[:-1], signals.reshape(-1, len(scheme))
+    shape = signals.shape[:-1]
+    flat = signals.reshape(-1, len(scheme))
     per_voxel = _per_voxel("sigma", sigma, shape), _per_voxel("s0", s0, shape)
-    count, size = len(flat), max(256, _CHUNK_VALUES // len(scheme))
+    count = len(flat)
+    size = max(256, _CHUNK_VALUES // len(scheme))
     outputs: list[Array] = [np.empty((count, *tail)) for tail in ((), (6,), (3,), (3,))]
     outputs.append(np.empty(count, dtype=bool))
 

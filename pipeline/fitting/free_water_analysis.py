@@ -67,7 +67,8 @@ class _LeastSquares:
             0.3 * (_LARGEST_SHARE * total - self.water),
         )
         move = normal.solve(self.design.T @ (own * residuals)) - step * mimic
-        self.water, self.tissue = self.water + step, self.tissue + np.clip(move, -1, 1)
+        self.water = self.water + step
+        self.tissue = self.tissue + np.clip(move, -1, 1)
 
     @property
     def share(self) -> Array:
@@ -75,7 +76,8 @@ class _LeastSquares:
 
     def by_signals(self, by_tensor: Array, by_share: Array) -> Array:
         """From a gradient by the tensor and by w to one by the signals, to first order."""
-        (own, normal, mimic, missed), share = self._linearised(), self.share
+        own, normal, mimic, missed = self._linearised()
+        share = self.share
         by_tissue = np.vstack([-by_share * share * (1 - share), by_tensor]).astype(own.dtype)
         by_water = by_share * (1 - share) ** 2 / np.exp(np.clip(self.tissue[0], -20, 20))
         by_water = (by_water - (by_tissue * mimic).sum(axis=0)) * (self.water > 0)
@@ -136,7 +138,8 @@ class FreeWaterAnalysis(DifferentiableAnalysis):
         return Fitted(metrics.values() | {"fw": np.where(fit.is_water, 1.0, fit.share)}, pull_back)
 
     def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
-        present, measured = np.isfinite(signals.T), np.nan_to_num(signals.T).astype(float)
+        present = np.isfinite(signals.T)
+        measured = np.nan_to_num(signals.T).astype(float)
         if rician:
             measured = np.sqrt(np.maximum(measured**2 - 1, 0.05))
         scale = np.maximum(measured.max(axis=0), 1e-30) / 30

@@ -112,8 +112,10 @@ class KurtosisAnalysis(DifferentiableAnalysis):
         return Fitted(tensor.values() | kurtosis.values(), pull_back)
 
     def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
-        whitening, present = _whitening(kurtosis_design(scheme)), np.isfinite(signals.T)
-        design, measured = kurtosis_design(scheme) @ whitening, np.nan_to_num(signals.T)
+        whitening = _whitening(kurtosis_design(scheme))
+        present = np.isfinite(signals.T)
+        design = kurtosis_design(scheme) @ whitening
+        measured = np.nan_to_num(signals.T)
         scale = np.maximum(measured.max(axis=0), 1e-30)
         measured = measured / scale
         floor = (_NOISE_FLOOR if rician else 0) / scale
@@ -123,7 +125,8 @@ class KurtosisAnalysis(DifferentiableAnalysis):
             clean = np.exp(np.clip(design @ parameters, -7, 1))
             expected = np.hypot(clean, floor)
             slopes = clean * clean / expected
-            steps, weights = np.clip((measured - expected) / slopes, -2, 2), present * slopes**2
+            steps = np.clip((measured - expected) / slopes, -2, 2)
+            weights = present * slopes**2
             parameters += NormalEquations(design, weights + 1e-7).solve(
                 design.T @ (weights * steps)
             )

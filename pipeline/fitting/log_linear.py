@@ -87,7 +87,8 @@ class _Pass:
 
     def pull_back(self, by_parameters: Array) -> tuple[FitGradient, Array]:
         """The gradients at fixed weights, and the residuals, which the weights act through."""
-        adjoint, residuals = self.solve(by_parameters), self.logs - self.predicted
+        adjoint = self.solve(by_parameters)
+        residuals = self.logs - self.predicted
         by_logs = self._weighted(self.design @ adjoint)
         by_design = self._weighted(residuals) @ adjoint.T - by_logs @ self.parameters.T
         return FitGradient(by_logs, by_design), residuals
@@ -96,10 +97,8 @@ class _Pass:
 def _least_squares(design: Array, logs: Array, program: str, present: Array | None) -> Solution:
     """Each pass after the first is weighted by the signal² that the pass before it predicts."""
     by_signal, reweightings = _PASSES[program]
-    design, mask = (
-        design.astype(logs.dtype),
-        None if present is None else present.astype(logs.dtype),
-    )
+    design = design.astype(logs.dtype)
+    mask = None if present is None else present.astype(logs.dtype)
 
     def weights_from(log_signals: Array) -> Array:
         weights = np.exp(2 * np.minimum(log_signals, 25))

@@ -30,7 +30,8 @@ def fit_rician(scheme: Scheme, logs: Array, present: Array | None = None) -> Sol
     from .fit import Fitter
 
     design = log_design(scheme).astype(logs.dtype)
-    measured, used = np.exp(logs), 1 if present is None else present
+    measured = np.exp(logs)
+    used = 1 if present is None else present
     signals = measured if present is None else np.where(present, measured, np.nan)
     fit = Fitter(scheme, "dti", "ml").solve(np.ascontiguousarray(signals.T), np.ones(logs.shape[1]))
     parameters = np.vstack([np.log(fit.s0), 1e3 * fit.elements.T]).astype(logs.dtype)

@@ -26,9 +26,11 @@ def shared_axes(power: Array, scheme: Scheme, real_valued: bool = False) -> Arra
     own. A tensor gives the start, and an axisymmetric fit refines it. NaN marks a missing shot.
     """
     squares = np.maximum(np.nan_to_num(power).astype(float) - (1 if real_valued else 2), _FAINTEST)
-    logs, weights = np.log(squares) / 2, squares * np.isfinite(power)
+    logs = np.log(squares) / 2
+    weights = squares * np.isfinite(power)
     tensors = _weighted_fit(log_design(scheme)[None], logs, weights)[:, 1:]
-    axes, b = np.linalg.eigh(to_matrix(tensors))[1][..., -1], 1e-3 * scheme.bvals
+    axes = np.linalg.eigh(to_matrix(tensors))[1][..., -1]
+    b = 1e-3 * scheme.bvals
     for _ in range(_ROUNDS):
         frames = frame_of(axes)
         first, second, along = (frames @ scheme.directions.T).swapaxes(0, 1)

@@ -21,7 +21,8 @@ def _eigenvalues(tensors: Array) -> Array:
     spread = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
     determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
     cosine = np.cos(np.arccos(np.clip(determinant / (2 * spread * spread**2 + 1e-300), -1, 1)) / 3)
-    top, gap = 2 * spread * cosine, spread * np.sqrt(3 * np.maximum(1 - cosine * cosine, 0))
+    top = 2 * spread * cosine
+    gap = spread * np.sqrt(3 * np.maximum(1 - cosine * cosine, 0))
     return np.asarray(mean + np.array([top, gap - top / 2, -gap - top / 2]))
 
 
@@ -43,11 +44,13 @@ class TensorMetrics:
     """
 
     def __init__(self, elements: Array, fibres: Array, program: str) -> None:
-        self.tensors, self.fibres = elements.astype(float)[ELEMENT_AT], fibres
+        self.tensors = elements.astype(float)[ELEMENT_AT]
+        self.fibres = fibres
         self.raw = first, second, third = _eigenvalues(self.tensors)
         self.clips = program == "dipy"
         self.eigenvalues = values = np.maximum(self.raw, 0) if self.clips else self.raw
-        self.mean, self.norm = values.mean(axis=0), (values * values).sum(axis=0) + 1e-30
+        self.mean = values.mean(axis=0)
+        self.norm = (values * values).sum(axis=0) + 1e-30
         self.fa = np.sqrt(1.5 * ((values - self.mean) ** 2).sum(axis=0) / self.norm)
         self.capped = (self.fa > 1) & (program == "ml")
         self.near, self.far = (np.maximum(first - each, _SMALLEST_GAP) for each in (second, third))

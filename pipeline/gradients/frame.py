@@ -67,7 +67,8 @@ class ScannerFrame(Record, frozen=True, kw_only=True):
         """Rows in the world: two right-handed axes within the slices, and their normal."""
         if self.affine is None:
             return np.eye(3)
-        world_axes, axes = closest_world_axes(self.affine), image_axes(self.affine).T
+        world_axes = closest_world_axes(self.affine)
+        axes = image_axes(self.affine).T
         axes = axes * np.sign(axes[range(3), world_axes])[:, None]
         first = min((k for k in range(3) if k != self.slice_axis), key=world_axes.__getitem__)
         normal = axes[self.slice_axis]

@@ -77,7 +77,8 @@ def sort_by_protocol(identities: Sequence[ProtocolIdentity]) -> list[list[int]]:
 
 def name_protocols(identities: Sequence[ProtocolIdentity]) -> list[str]:
     """What sets each one's protocol apart from the others. Empty words, if all are alike."""
-    groups, names = sort_by_protocol(identities), [""] * len(identities)
+    groups = sort_by_protocol(identities)
+    names = [""] * len(identities)
     for group in groups:
         rivals = {identities[k] for other in groups if other is not group for k in other}
         found = (identities[k].differences(rival) for k in group for rival in rivals)

@@ -135,10 +135,8 @@ def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match
     for in_order in (True, False):
         for kind, words, matrix in _explanations(plan, played, image_axes, in_order):
             turned = plan.rotated(matrix)
-            partners, angles = (
-                np.arange(len(plan)),
-                angle_between(turned.directions, played.directions),
-            )
+            partners = np.arange(len(plan))
+            angles = angle_between(turned.directions, played.directions)
             if not in_order:
                 partners, angles = pair_up(turned, played)
             if angles.max() > TOLERANCE:

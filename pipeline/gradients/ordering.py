@@ -64,8 +64,10 @@ def share_load(scheme: Scheme) -> Scheme:
     amplitudes = np.abs(scheme.directions) * np.sqrt(scheme.bvals / scheme.b_max)[:, None]
     strain = np.clip((amplitudes - _EASY) / (_HARD - _EASY), 0, 1) * scheme.weighted[:, None]
     strain = np.vstack([np.round(strain, 2), np.zeros(3)])  # the last row stands beyond the ends
-    places, order = np.flatnonzero(scheme.weighted), np.arange(len(scheme))
-    first, shell_of = places[:_EARLY], np.zeros(len(scheme), dtype=int)
+    places = np.flatnonzero(scheme.weighted)
+    order = np.arange(len(scheme))
+    first = places[:_EARLY]
+    shell_of = np.zeros(len(scheme), dtype=int)
     for number, shell in enumerate(scheme.contrasts()):
         shell_of[shell] = number
 
@@ -87,7 +89,8 @@ def share_load(scheme: Scheme) -> Scheme:
                 continue
             alike = places[shell_of[places] == shell_of[place]]
             partners = alike[np.argsort(np.abs(alike - place), kind="stable")[:_REACH]]
-            trials, rows = np.tile(order, (len(partners), 1)), np.arange(len(partners))
+            trials = np.tile(order, (len(partners), 1))
+            rows = np.arange(len(partners))
             trials[rows, place], trials[rows, partners] = order[partners], order[place]
             costs = np.round(heat(trials) + _PER_PLACE * np.abs(partners - place), 6)
             better = [k for k in np.argsort(costs, kind="stable") if costs[k] < costs[0]]
@@ -107,7 +110,8 @@ def arrange(
     shells = [np.flatnonzero(values == b) for b in np.unique(values)]
     if len(shells) > _MOST_SHELLS:
         shells = [np.arange(len(values))]
-    balanced, times = np.array(directions), np.empty(len(values))
+    balanced = np.array(directions)
+    times = np.empty(len(values))
     for shell in shells:  # each by itself, as MRtrix3 and FSL's eddy look at them
         balanced[shell] = balance_signs(directions[shell])
     order = interruptible_order(balanced)

@@ -74,7 +74,8 @@ def _bipolar(facts: ScanFacts, hardware: Hardware) -> list[Curve]:
 
 def _through(readings: tuple[tuple[float, float], ...]) -> Curve:
     """Straight lines in the cube root of b, with which the gradient pulses grow."""
-    roots, times = np.cbrt([b for b, _ in readings]), np.array([time for _, time in readings])
+    roots = np.cbrt([b for b, _ in readings])
+    times = np.array([time for _, time in readings])
     slope = (times[-1] - times[0]) / (roots[-1] - roots[0])
 
     def curve(b_value: float) -> float:
@@ -133,7 +134,8 @@ class EchoModel:
         """
         if self.gated:
             return 1.0
-        echo_time, facts = self.echo_time(self.reference_b), self.facts
+        echo_time = self.echo_time(self.reference_b)
+        facts = self.facts
         per_shot = echo_time + self.hardware.readout_after_echo
         if facts.repetition_time and facts.shots:
             per_shot = facts.repetition_time / facts.shots

@@ -29,7 +29,8 @@ def cylinder_attenuation(phase: Array, reduced_time: float) -> Array:
     """E⊥ at 2πqa = ``phase`` and DΔ/a² = ``reduced_time``."""
     from scipy.special import j1, jvp
 
-    roots, orders = _bessel_roots(), np.arange(_ORDERS)[:, None]
+    roots = _bessel_roots()
+    orders = np.arange(_ORDERS)[:, None]
     x = np.maximum(phase, 1e-9)[:, None, None]
     strength = np.where(orders == 0, 4.0, 8 * roots**2 / (roots**2 - orders**2))
     modes = strength * np.exp(-(roots**2) * reduced_time) * (x * jvp(orders, x)) ** 2
@@ -130,7 +131,8 @@ class RestrictedCylinder(Model):
     def derivatives(self) -> dict[str, Array]:
         time = self.diffusion_time * 1e-3
         kinds, kind_of = self._kinds()
-        slopes, scales = np.zeros((len(kinds), 4, 3)), np.ones((len(kinds), 4))
+        slopes = np.zeros((len(kinds), 4, 3))
+        scales = np.ones((len(kinds), 4))
         for kind, (d, radial) in enumerate(kinds):
             a = radius_for(d, radial, time)
             slopes[kind, 0, 2] = 1

@@ -72,10 +72,8 @@ class SignalModel:
     def signals(self, scheme: Scheme, fibres: Array, **moves: float) -> Array:
         """S/S0 as (voxels, volumes), once these parameters have moved by so much."""
         values = {name: value + moves.get(name, 0) for name, value in self.parameters.items()}
-        found, shape = (
-            np.asarray(self.signal(scheme, fibres, **values), float),
-            (len(fibres), len(scheme)),
-        )
+        found = np.asarray(self.signal(scheme, fibres, **values), float)
+        shape = (len(fibres), len(scheme))
         require(
             found.shape in (shape, shape[1:], (1, shape[1])) and np.isfinite(found).all(),
             "a signal model must return finite values of shape (voxels, volumes), not "

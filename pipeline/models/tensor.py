@@ -45,7 +45,8 @@ def frame_products(frames: Array) -> Array:
 
 def axisymmetric_elements(axial: ArrayLike, radial: ArrayLike, axes: Array) -> Array:
     """The six elements of tensors that are symmetric about these axes (..., 3)."""
-    along, across = np.asarray(axial)[..., None], np.asarray(radial)[..., None]
+    along = np.asarray(axial)[..., None]
+    across = np.asarray(radial)[..., None]
     return np.asarray((along - across) * frame_products(axes) + across * (ROWS == COLUMNS))
 
 

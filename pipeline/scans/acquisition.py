@@ -48,7 +48,8 @@ class Acquisition:
     def of(cls, name: str, table: Scheme, sidecar: Sidecar, affine: Array) -> Self:
         phase = None
         if (axis := sidecar.phase_axis) is not None:
-            world, stated = closest_world_axes(affine)[axis], sidecar.phase_encoding_direction
+            world = closest_world_axes(affine)[axis]
+            stated = sidecar.phase_encoding_direction
             sense = (-1 if stated.endswith("-") else 1) if stated else 0
             phase = world, sense * int(np.sign(affine[world, axis]))
         return cls(name, table, sidecar, np.sort(voxel_sizes(affine)), phase)

@@ -51,7 +51,8 @@ def open_image(path: Path) -> Any:
         raise BadData(f"{path}: truncated or not a NIfTI image; convert or copy it again") from None
     if not isinstance(image, nib.Nifti1Image) or image.get_data_dtype().kind not in "iuf":
         raise BadData(f"{path}: not a NIfTI image of real values; give the magnitude image")
-    shape, values = image.shape, math.prod(map(int, image.shape))
+    shape = image.shape
+    values = math.prod(map(int, image.shape))
     if values > MAX_VALUES or max(shape[:3]) > MAX_SIDE:
         raise BadData(
             f"{path}: the header claims {' x '.join(map(str, shape))} values, over the size limit "
@@ -132,7 +133,8 @@ class Storage:
         )
         codes = (image.header["qform_code"], image.header["sform_code"])
         if self.header is None or (SCANNER in codes and not same_grid(theirs, ours)):
-            theirs, ours = place(image.header, Sidecar()).affine, self.affine
+            theirs = place(image.header, Sidecar()).affine
+            ours = self.affine
         return np.asarray(np.linalg.inv(theirs) @ ours @ inv_ornt_aff(self.orientation, self.shape))
 
     @property

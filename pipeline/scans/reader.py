@@ -52,12 +52,14 @@ def _resolve_blank(image: Any, bvals: Array, blank: Array, threshold: float) -> 
 
 def _file_protocol(files: RunFiles, settings: ReadSettings, alone: bool) -> tuple[Scheme, Array]:
     """One file's table in world axes, and the volumes it describes. Seldom reads voxels."""
-    image, count = open_image(files.image), volume_count(files.image)
+    image = open_image(files.image)
+    count = volume_count(files.image)
     if count <= 3 and alone:
         raise Unusable(f"{files.image}: it has only {count} volume(s); a tensor needs 7")
     if not (alone or files.bval.exists() or files.bval.is_symlink()):
         return Scheme(np.zeros(count), np.zeros((count, 3))), np.arange(count)
-    bvals, bvecs = read_bvals(files.bval), read_bvecs(files.bvec)
+    bvals = read_bvals(files.bval)
+    bvecs = read_bvecs(files.bvec)
     if not count == len(bvals) == len(bvecs):
         raise BadData(
             f"{files.image}: {count} volumes, {len(bvals)} b-values ({files.bval.name}) and "
@@ -187,7 +189,8 @@ def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
         )
 
     fitted = tensor_volumes(protocol, settings.max_b)
-    corrected, scan = fitted | tensor_volumes(protocol, settings.max_shell_b), part(fitted)
+    corrected = fitted | tensor_volumes(protocol, settings.max_shell_b)
+    scan = part(fitted)
     if not (scan.data > 0).any():
         raise BadData(f"{files.image}: the image holds no signal; convert the run again")
     return replace(

@@ -58,7 +58,8 @@ def dataset_root(image: Path) -> Path:
 
 def inherited(image: Path, root: Path, extension: str) -> list[Path]:
     """The files that apply to an image by the BIDS inheritance principle, the nearest last."""
-    own, suffix = entities_of(image).items(), stem_of(image).rpartition("_")[2]
+    own = entities_of(image).items()
+    suffix = stem_of(image).rpartition("_")[2]
     files = {
         path
         for folder in image.parents

@@ -46,7 +46,8 @@ class Sidecar(Record, frozen=True, kw_only=True):
     @classmethod
     def of(cls, metadata: Mapping[str, object]) -> Self:
         """Converters differ, so a value of the wrong type counts as absent."""
-        values, metadata = {}, {**metadata, "EchoTimes": metadata.get("EchoTime")}
+        values = {}
+        metadata = {**metadata, "EchoTimes": metadata.get("EchoTime")}
         for field in msgspec.structs.fields(cls):
             with suppress(KeyError, msgspec.ValidationError):
                 value = metadata[field.encode_name]

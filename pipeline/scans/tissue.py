@@ -9,7 +9,8 @@ from .scan import Scan
 
 def _otsu(values: Array) -> float:
     counts, edges = np.histogram(values, 128)
-    weight, moment = np.cumsum(counts)[:-1], np.cumsum(counts * edges[1:])
+    weight = np.cumsum(counts)[:-1]
+    moment = np.cumsum(counts * edges[1:])
     between = (moment[-1] * weight / len(values) - moment[:-1]) ** 2 / np.maximum(
         weight * (len(values) - weight), 1
     )

@@ -118,7 +118,8 @@ def fit_axon_share(signals: Array, scheme: Scheme, fibres: Array, sigma: float) 
     fibre bends with b, which is what a table's gain depends on.
     """
     kept = slice(None, None, 1 + len(signals) // _MOST_VOXELS)
-    measured, frames = signals[kept].T / sigma, frame_of(fibres[kept])
+    measured = signals[kept].T / sigma
+    frames = frame_of(fibres[kept])
     s0 = finite_mean(measured[~scheme.weighted], 0)
     s0 = np.sqrt(np.maximum(s0**2 - 1, 1))
 

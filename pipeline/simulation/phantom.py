@@ -82,7 +82,8 @@ class Phantom(PhantomSettings):
         )
 
         def ellipse(semi: tuple[float, float], centre: tuple[float, float] = (0, 0)) -> Array:
-            u, v = (np.abs(across) - centre[0]) / semi[0], (forward - centre[1]) / semi[1]
+            u = (np.abs(across) - centre[0]) / semi[0]
+            v = (forward - centre[1]) / semi[1]
             radius = np.hypot(u, v) + 1e-9
             depth = (1 - radius) * radius / (np.hypot(u / semi[0], v / semi[1]) + 1e-9)
             return np.asarray(0.5 + 0.5 * np.tanh(depth / (2 * _EDGE * self.voxel_size[0])))
@@ -156,7 +157,8 @@ class Phantom(PhantomSettings):
     ) -> tuple[Array, Array]:
         """Scan the phantom. Returns magnitudes (x, y, slices, volumes) and the true movements."""
         matrices, rotations = self.movements(scheme, rng, between_runs)
-        points, data = self._points(), np.zeros((*self.shape, len(scheme)), dtype=np.float32)
+        points = self._points()
+        data = np.zeros((*self.shape, len(scheme)), dtype=np.float32)
         met = scheme.rotated(rotations.mT)  # the gradients, as the turned tissue meets them
         for volume in range(len(scheme)):
             fractions, fibres = self.anatomy(

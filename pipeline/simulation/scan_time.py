@@ -113,7 +113,8 @@ def _statistics(
     moments["failed"] = np.isnan(columns.unchanged).mean()
     if quantity.is_error:
         return {**moments, "variance": mean, "largest": np.zeros(()), NO_CHANGE: np.ones(())}
-    count, squares = len(columns.unchanged), batch.deviations(columns.unchanged) ** 2
+    count = len(columns.unchanged)
+    squares = batch.deviations(columns.unchanged) ** 2
     moments["variance"] = finite_mean(squares) * count / (count - batch.people)
     moments["largest"] = np.nan_to_num(squares).max() / count
     responses = finite_mean(columns.changed[:, 0] - columns.changed[:, 1])
@@ -131,13 +132,15 @@ def simulate_fits(
     changes = tract.tissue.changes if changes is None else changes
     watched = {quantity: quantity.watched_among(changes) for quantity in analysis.quantities}
     steps = steps_for((quantity, c) for quantity, own in watched.items() for c in own)
-    size, longest = sampling.batch_size, max(len(table.scheme) for table in tables)
+    size = sampling.batch_size
+    longest = max(len(table.scheme) for table in tables)
 
     slices = tract.slices(size, analysis)
 
     def one_batch(number: int) -> list[dict[Quantity, dict[str, Array]]]:
         rng = np.random.default_rng([*sampling.seed, number])
-        frames, noise = draw_frames(tract.cones, size, rng, slices), draw_noise(longest, size, rng)
+        frames = draw_frames(tract.cones, size, rng, slices)
+        noise = draw_noise(longest, size, rng)
         responding, found = round(_RESPONDING_SHARE * size), []
         batch = Batch(frames, noise, steps, responding, tract.people, slices)
         for table in tables:

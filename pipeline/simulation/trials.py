@@ -49,9 +49,11 @@ def simulate(
         s0 = 1.0 if known_s0 else None
         fit = fit_scheme(signals, scheme, model, estimator, sigma, s0, threads=1)
         sound = fit[~fit.failed]
-        values, angles = features(sound, frame), angle_between(sound.axis, frame[2])
+        values = features(sound, frame)
+        angles = angle_between(sound.axis, frame[2])
         truth = (frame.T * eigenvalues @ frame)[ROWS, COLUMNS]
-        means, deviations = values.mean(axis=0), values.std(axis=0, ddof=1)
+        means = values.mean(axis=0)
+        deviations = values.std(axis=0, ddof=1)
         rows.append(
             {
                 "AxialMean": means[0],

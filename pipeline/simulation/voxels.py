@@ -126,7 +126,10 @@ class Batch:
         people: int = 1,
         slices: int = 0,
     ) -> None:
-        self.frames, self.steps, self.people, self.slices = frames, tuple(steps), people, slices
+        self.frames = frames
+        self.steps = tuple(steps)
+        self.people = people
+        self.slices = slices
         # Every person has an equal share of each part.
         self.responding = people * math.ceil(responding / people)
         self.exact = people * math.ceil(_NOISE_FREE_VOXELS / people)
@@ -137,7 +140,8 @@ class Batch:
 
     def split(self, values: Array) -> Columns:
         """Views of values that have one entry for each column of the signals."""
-        count, end = len(self.frames), values.shape[-1] - self.exact
+        count = len(self.frames)
+        end = values.shape[-1] - self.exact
         shape = (*values.shape[:-1], len(self.steps), 2, self.responding)
         return Columns(
             values[..., :count], values[..., count:end].reshape(shape), values[..., end:]
@@ -167,7 +171,8 @@ class Batch:
         unchanged = tissue.signals(scheme, self.frames)
         changed = tissue.signals(scheme, self.frames[: self.responding], steps)
         clean = np.empty(self.noise[0, :volumes].shape, dtype=np.float32)
-        parts, scale = self.split(clean), np.float32(1 / table.sigma)
+        parts = self.split(clean)
+        scale = np.float32(1 / table.sigma)
         parts.unchanged[:] = scale * unchanged.values[:, 0]
         parts.changed[:] = scale * changed.values[:, : 2 * len(self.steps)].reshape(
             parts.changed.shape
@@ -177,7 +182,8 @@ class Batch:
         squares = real * real + self.noise[1, :volumes] ** 2 + np.float32(1e-12)
         values = np.sqrt(squares)
         if table.real_valued:  # near zero, the logarithm's slope is capped
-            values, squares = real, np.where(real > 0, real * real + np.float32(0.1), np.inf)
+            values = real
+            squares = np.where(real > 0, real * real + np.float32(0.1), np.inf)
 
         def pull_back(by_logs: Array) -> tuple[TableGradient, float]:
             by_clean = self.split(by_logs * (clean * real / squares))

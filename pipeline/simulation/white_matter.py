@@ -92,14 +92,10 @@ class WhiteMatter:
         ]
         squares, b = _quadrature(18)[0] ** 2, bvals[:, None, None]
         inner, outer = -b * (in_axons * squares), -b * (across + (along - across) * squares)
-        inside, outside = (
-            (1 - water) * share * np.exp(inner),
-            (1 - water) * (1 - share) * np.exp(outer),
-        )
-        free, dispersion = (
-            water * np.exp(-b * FREE_DIFFUSIVITY),
-            _dispersion_matrix(self.concentration),
-        )
+        inside = (1 - water) * share * np.exp(inner)
+        outside = (1 - water) * (1 - share) * np.exp(outer)
+        free = water * np.exp(-b * FREE_DIFFUSIVITY)
+        dispersion = _dispersion_matrix(self.concentration)
         signal = np.maximum((inside + outside) @ dispersion + free, 1e-6)
         slope = (inside * inner + outside * outer) @ dispersion - b * FREE_DIFFUSIVITY * free
         return np.log(signal) @ _TO_COEFFICIENTS, slope / signal @ _TO_COEFFICIENTS

@@ -122,19 +122,20 @@ def bootstrap(
         rng = np.random.default_rng([settings.seed, stream, voxel])
         frame = frame_of(centre.axis[voxel])
         origin = features(centre[np.array([voxel])], frame)[0]
-        candidates, counts = pool.candidates[voxel].ravel(), pool.counts[voxel].astype(np.float32)
-        kept, total, squares = 0, np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
+        candidates = pool.candidates[voxel].ravel()
+        counts = pool.counts[voxel].astype(np.float32)
+        kept = 0
+        total = np.zeros(len(origin))
+        squares = np.zeros((len(origin), len(origin)))
         for chunk in range(chunks):
             size = (settings.n_boot + chunk) // chunks
             draws = (rng.random((size, volumes), dtype=np.float32) * counts).astype(np.intp)
             s0 = np.full(size, centre.s0[voxel]) if settings.known_s0 else None
             fit = fitter.solve(candidates.take(draws + offsets), np.full(size, pool.sigma), s0)
             sound = features(fit, frame)[~fit.failed] - origin
-            kept, total, squares = (
-                kept + len(sound),
-                total + sound.sum(axis=0),
-                squares + sound.T @ sound,
-            )
+            kept = kept + len(sound)
+            total = total + sound.sum(axis=0)
+            squares = squares + sound.T @ sound
         mean = total / (kept if kept > 1 else np.nan)
         return (
             origin + mean,

@@ -83,7 +83,9 @@ def cone_check(
     scans: AlignedScans, repeat_set: RepeatSet, cones: tuple[Cone, ...], percentile: float
 ) -> ConeCheck:
     """Whether the fibres lay inside the planned cone in each run."""
-    fibres, inside, offsets = scans.maps.within(scans.structure).tensor.axis, [], []
+    fibres = scans.maps.within(scans.structure).tensor.axis
+    inside = []
+    offsets = []
     for run in repeat_set.runs:
         lying = fibres @ nearest_rotation(run.rotations.mean(axis=0)).T
         held = np.any([angle_between(lying, c.axis) <= c.angle for c in cones], axis=0)
@@ -168,12 +170,11 @@ def confounds(
     """
     first, second = ours.runs[0], theirs.runs[0]
     found = differences(first.acquisition, second.acquisition)
-    own_b, model = (
-        first.scan.protocol.top_b,
-        echo_model_of(second.scan.facts, hardware, second.scan.protocol.top_b),
-    )
+    own_b = first.scan.protocol.top_b
+    model = echo_model_of(second.scan.facts, hardware, second.scan.protocol.top_b)
     echoes = first.scan.sidecar.echo_time, second.scan.sidecar.echo_time
-    needed, expected = 1e-3 * model.extra_time(own_b), model.noise_factor(own_b)
+    needed = 1e-3 * model.extra_time(own_b)
+    expected = model.noise_factor(own_b)
     if echoes[0] and echoes[1] and abs(needed) > 1e-4:
         # Real scanners may be slower than our model, but never save time by a higher b.
         low, high = sorted([0, 2 * needed])

@@ -132,7 +132,9 @@ def _comparisons(
     scans: AlignedScans, schemes: dict[str, Measured], name: str, voxels: Array, settings: Settings
 ) -> list[Comparison]:
     """Compare one scheme with each other. The fairest and most repeated comparison is first."""
-    ours, slab_labels, found = schemes[name], slabs(scans.scored, scans.runs[0].scan.affine), []
+    ours = schemes[name]
+    slab_labels = slabs(scans.scored, scans.runs[0].scan.affine)
+    found = []
     for other in sorted(schemes.values(), key=lambda scheme: -scheme.pool.repeats):
         if other is not ours:
             noise = ours.relative_noise / other.relative_noise
@@ -315,7 +317,8 @@ def validate_runs(
     plan = scanned_plan(plans, runs)
     wanted = settings.validation.following(plan.settings) if plan else settings.validation
     settings = replace(settings, design=plan.settings) if plan else settings
-    thresholds, wanted = settings.tract_thresholds, _for_noise(wanted, runs)
+    thresholds = settings.tract_thresholds
+    wanted = _for_noise(wanted, runs)
 
     repeat_sets, left_out = find_repeats(runs, region.mask, labels)
     with naming(runs[0].scan.name):

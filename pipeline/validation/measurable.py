@@ -40,7 +40,8 @@ def find_unmeasurable(
         table = repeat_set.one_pass
         prior = replace(scanned_prior(scans, name, None), b_value=table.top_b)
         goal = Goal(prior, wanted, analysis)
-        case, sampling = goal.cases[0], goal.sampling(2, LAST_CHECK)
+        case = goal.cases[0]
+        sampling = goal.sampling(2, LAST_CHECK)
         fits = goal.simulate(goal.with_noise(table, case), replace(case, detected=()), sampling)
         for quantity in analysis.measures:
             if not quantity.is_measurable(bias := fits[quantity.name].bias):

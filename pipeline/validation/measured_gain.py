@@ -74,7 +74,8 @@ def _resampled_scans(repeat_set: RepeatSet, mask: Array, seed: int) -> Iterator[
     Shuffling each volume among the repeats gives scans that are as real, and as independent of
     each other, as the acquired ones. Their variance needs no correction, whatever the fit.
     """
-    rng, values = np.random.default_rng(seed), repeat_set.values(mask)
+    rng = np.random.default_rng(seed)
+    values = repeat_set.values(mask)
     wild = values.shape[1] == 1
     if wild:  # the fitted signal plus or minus its residual, kept off zero for the logarithm
         pool = repeat_set.pool(mask)
@@ -93,7 +94,8 @@ def _scatter(
     """How each quantity scatters between repeats, when they are fitted as the study fits them."""
     table, fits = repeat_set.one_pass, []
     for scans in _resampled_scans(repeat_set, mask, seed):
-        signals, axes = scans.reshape(-1, len(table)).T, np.repeat(fibres, scans.shape[1], axis=0).T
+        signals = scans.reshape(-1, len(table)).T
+        axes = np.repeat(fibres, scans.shape[1], axis=0).T
         present = np.isfinite(signals)
         fits.append(analysis.fit(np.where(present, signals, 1), table, axes, present))
     found = {}
@@ -126,8 +128,10 @@ def _with_hidden_angle(
 
 def scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) -> Prior:
     """The tissue that the scans show, with the noise of the reference scheme."""
-    fitted, repeat_set = scans.maps.within(scans.scored).axisymmetric, scans.repeat_sets[reference]
-    axis, axial = mean_axis(fitted.axis), float(np.median(fitted.axial))
+    fitted = scans.maps.within(scans.scored).axisymmetric
+    repeat_set = scans.repeat_sets[reference]
+    axis = mean_axis(fitted.axis)
+    axial = float(np.median(fitted.axial))
     return Prior(
         cones=(Cone(axis, float(np.percentile(angle_between(fitted.axis, axis), 90))),),
         axial=axial,
@@ -211,7 +215,8 @@ def _measured(
     ours, theirs = (scatter.variances for scatter in scatters)
     if not scanned[0].is_measurable:
         return _NOT_MEASURABLE
-    variance, change = float(ours.mean() / theirs.mean()), deciding_change(planned, detect)
+    variance = float(ours.mean() / theirs.mean())
+    change = deciding_change(planned, detect)
     ratios = ratios_by_change(scanned, variance / noise**2)
     _, low, high = mean_interval(ours / ours.mean() - theirs / theirs.mean(), slab_labels)
     gain = MeasuredGain(
@@ -296,7 +301,8 @@ def measure_gain(
     repeats = [len(scans.repeat_sets[name].index) for name in names]
     scanned = _judged_as_scanned(scans, names, prior, design, analysis)
     planned = _judged_as_planned(scans, names, plan, design, analysis) if plan else scanned
-    slab_labels, gains = slabs(scans.scored, scans.runs[0].scan.affine), {}
+    slab_labels = slabs(scans.scored, scans.runs[0].scan.affine)
+    gains = {}
     for name, outcomes in scanned.items():
         if not any(outcome.changes for outcome in outcomes):
             continue

@@ -47,7 +47,8 @@ def subjects_needed(effect: float, groups: int) -> int | None:
         return None
 
     def enough(count: int) -> bool:
-        freedom, shift = groups * (count - 1), effect * np.sqrt(count / groups)
+        freedom = groups * (count - 1)
+        shift = effect * np.sqrt(count / groups)
         limit = special.stdtrit(freedom, 1 - SIGNIFICANCE / 2)
         # The far tail is tiny, and SciPy gives up on it.
         missed, beyond = np.nan_to_num(special.nctdtr(freedom, shift, [limit, -limit]))
@@ -85,7 +86,8 @@ def power_row(
         [np.mean([_variances(row, passes) for row, passes in own], axis=0) for own in subjects],
         axis=0,
     )
-    mean, step = float(means.mean()), abs(float(means.mean())) * change
+    mean = float(means.mean())
+    step = abs(float(means.mean())) * change
     again = [np.var([row.mean for row, _ in own], ddof=1) for own in subjects if len(own) > 1]
     moved = max((repositioning * mean) ** 2, float(np.mean(again)) - averaged if again else 0)
     rescan, between = noise + moved, None

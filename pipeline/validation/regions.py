@@ -41,7 +41,8 @@ def fewest_volumes(table: Scheme, analysis: DifferentiableAnalysis) -> int:
 
 def _obstacle(name: str, repeat_set: RepeatSet, analysis: DifferentiableAnalysis) -> Notice | None:
     """Why the precision of these repeats cannot be measured, as a clause."""
-    single, fewest = len(repeat_set.index) == 1, fewest_volumes(repeat_set.one_pass, analysis)
+    single = len(repeat_set.index) == 1
+    fewest = fewest_volumes(repeat_set.one_pass, analysis)
     if single and len(repeat_set.one_pass) < fewest:
         return Notice(
             "too-few-volumes",
@@ -71,19 +72,19 @@ def _all_slices(
     threads: int | None,
 ) -> tuple[Array, SliceSums]:
     """The slices that hold any region, and their sums stacked along a first axis."""
-    mask, weights = regions.mask, np.array(list(regions.weights.values()))
+    mask = regions.mask
+    weights = np.array(list(regions.weights.values()))
     whole = regions.on_grid(WHOLE) > 0
-    thermal, table, depths = (
-        thermal_noise(repeat_set, whole),
-        repeat_set.one_pass,
-        np.argwhere(mask)[:, 2],
-    )
+    thermal = thermal_noise(repeat_set, whole)
+    table = repeat_set.one_pass
+    depths = np.argwhere(mask)[:, 2]
     draws = int(np.clip(_SIMULATED_VOXELS // mask.sum(), *_DRAWS))
 
     edges = position_errors(repeat_set, mask)
 
     def one(depth: int) -> SliceSums:
-        plane, rng = mask[..., depth], np.random.default_rng([seed, depth])
+        plane = mask[..., depth]
+        rng = np.random.default_rng([seed, depth])
         values = repeat_set.values(mask & (np.arange(mask.shape[2]) == depth))
         inside = plane[ndimage.find_objects(plane.astype(np.int8))[0]]
         own = depths == depth
@@ -119,7 +120,8 @@ def _without_misfit(sums: SliceSums, weighted: Array) -> tuple[Array, Array]:
         trust *= (sums.weight > 0)[..., None] & weighted
         trust *= (trust > 0).sum(axis=0) >= 3
         shares = trust / (trust.sum(axis=0) + 1e-30)
-        gains, kept = gains - (shares[:, :, None] * gains).sum(axis=0), 1 - shares
+        gains = gains - (shares[:, :, None] * gains).sum(axis=0)
+        kept = 1 - shares
     return (gains**2).mean(axis=2), kept
 
 
@@ -153,6 +155,17 @@ def _between_passes(totals: Array) -> Array:
     return np.asarray(np.sqrt((deviations**2).sum(axis=(0, 2)) + np.maximum(shared, 0)))
 
 
+def _shot_variances(sums: SliceSums, weighted: Array) -> tuple[Array, float, float]:
+    """The variance of each shot's gain, its pooled value, and the covariance between slices."""
+    squares, kept = _without_misfit(sums, weighted)
+    thermal, shots = kept * sums.from_thermal, kept * sums.from_shots * (sums.weight > 0)[..., None]
+    excess = squares - thermal
+    common = _pooled(excess[:, 0], thermal[:, 0], shots[:, 0])
+    coupling = _between_slices(sums.gains[:, 0] * (shots[:, :1] > 0), shots[:, 0])
+    # A shot that the fit cannot do without, such as a lone b=0, shows nothing of itself.
+    return np.where(shots > 0.2, excess / np.maximum(shots, 0.2), common), common, coupling
+
+
 def region_precision(
     name: str,
     repeat_set: RepeatSet,
@@ -168,13 +181,7 @@ def region_precision(
     whole = regions.on_grid(WHOLE) > 0
     analysis, fibres, course = set_up(repeat_set.runs, whole, regions.mask, analysis)
     slices, sums = _all_slices(repeat_set, regions, fibres, analysis, seed, threads)
-    squares, kept = _without_misfit(sums, repeat_set.one_pass.weighted)
-    thermal, shots = kept * sums.from_thermal, kept * sums.from_shots * (sums.weight > 0)[..., None]
-    excess = squares - thermal
-    common = _pooled(excess[:, 0], thermal[:, 0], shots[:, 0])
-    coupling = _between_slices(sums.gains[:, 0] * (shots[:, :1] > 0), shots[:, 0])
-    # A shot that the fit cannot do without, such as a lone b=0, shows nothing of itself.
-    own = np.where(shots > 0.2, excess / np.maximum(shots, 0.2), common)
+    own, common, coupling = _shot_variances(sums, repeat_set.one_pass.weighted)
 
     rows = []
     for k, region in enumerate(regions.weights):
@@ -182,7 +189,8 @@ def region_precision(
             continue
         for level, chosen in regions.levels.items():
             used = chosen[slices] & (sums.weight[:, k] > 0)
-            weight, slopes = sums.weight[used, k].sum(), sums.slopes[used, k]
+            weight = sums.weight[used, k].sum()
+            slopes = sums.slopes[used, k]
             if weight < 0.5:
                 continue
             samples = used.sum() * max(sums.gains.shape[2] - 1, 1)
@@ -194,10 +202,8 @@ def region_precision(
             from_position = (sums.by_position[used, k].sum(axis=0) ** 2).sum(axis=1)
             deviations = np.sqrt(from_thermal + np.maximum(from_shots, 0) + from_position) / weight
             if repeat_set.denoised and len(repeat_set.index) > 1:
-                deviations, from_thermal = (
-                    _between_passes(sums.by_pass[used, k]) / weight,
-                    np.nan * means,
-                )
+                deviations = _between_passes(sums.by_pass[used, k]) / weight
+                from_thermal = np.nan * means
             rows += [
                 RegionRow(
                     scheme=name,
@@ -243,7 +249,8 @@ def measure_regions(
         for name in methods
         if len(repeat_sets[name].index) == 1 and repeat_sets[name].one_pass.b0_count == 1
     ]
-    rows, unknown = [], dict.fromkeys(("sd", "sd_thermal", "detectable_change"))
+    rows = []
+    unknown = dict.fromkeys(("sd", "sd_thermal", "detectable_change"))
     for name, each in repeat_sets.items():
         if any(run.noise.level_doubt for run in each.runs):
             continue

@@ -100,7 +100,8 @@ class RepeatSet:
 
         Repeats met the tissue at slightly different angles; the fitted model takes that out.
         """
-        index, signals = self.index, self.signals(mask).astype(float)
+        index = self.index
+        signals = self.signals(mask).astype(float)
         if len(index) == 1:
             return signals[:, index]
         predict = self.analysis.fit_signal(signals, self.scheme)
@@ -130,7 +131,8 @@ def _noise_correlations(repeat_set: RepeatSet, region: Array) -> Array:
     Without spare volumes there are no residuals, so passes count as copies if they differ by
     far less than noise.
     """
-    table, values = repeat_set.one_pass, repeat_set.values(interior(region))
+    table = repeat_set.one_pass
+    values = repeat_set.values(interior(region))
     values = values[:: 1 + len(values) // _MOST_VOXELS].swapaxes(0, 1)
     if table.weighted.sum() < 9:
         first = np.nan_to_num(values[..., table.weighted])
@@ -146,7 +148,9 @@ def _independent(repeat_set: RepeatSet, region: Array) -> tuple[RepeatSet, list[
     """Drop the passes whose noise shows that they are no repeats, with a note on each."""
     if len(repeat_set.index) == 1:
         return repeat_set, []
-    correlations, kept, notes = _noise_correlations(repeat_set, region), [0], []
+    correlations = _noise_correlations(repeat_set, region)
+    kept = [0]
+    notes = []
     names = [run.scan.name for run in repeat_set.runs]
     for repeat in range(1, len(repeat_set.index)):
         twin = kept[int(correlations[repeat, kept].argmax())]

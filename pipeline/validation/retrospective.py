@@ -45,7 +45,8 @@ def retrospective(
         )
 
     fibres = scans.maps.within(scans.structure & learning).tensor.axis
-    known, axis = scans.maps.within(scans.tract & learning).axisymmetric, mean_axis(fibres)
+    known = scans.maps.within(scans.tract & learning).axisymmetric
+    axis = mean_axis(fibres)
     prior = Prior(
         cones=(Cone(axis, float(np.percentile(angle_between(fibres, axis), percentile))),),
         axial=float(known.axial.mean()),
@@ -66,7 +67,8 @@ def retrospective(
         "tailored": tailored_volumes(pool.scheme, size, prior, design, RESTARTS if asked else 0),
         "uniform": uniform_volumes(pool.scheme, size, settings.seed),
     }
-    tissue, measured = scans.maps.within(scored).axisymmetric, []
+    tissue = scans.maps.within(scored).axisymmetric
+    measured = []
     for label, volumes in subsets.items():
         part = pool.subset(volumes)
         measured.append(

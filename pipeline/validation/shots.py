@@ -33,8 +33,10 @@ def _typical_signals(
     Noise adds σ² to that square for each part of the complex signal.
     """
     power = finite_mean(values**2, 1)
-    present, planes = np.isfinite(power), np.zeros((2, *inside.shape, len(table)))
-    planes[0][inside], planes[1][inside] = np.nan_to_num(power), present
+    present = np.isfinite(power)
+    planes = np.zeros((2, *inside.shape, len(table)))
+    planes[0][inside] = np.nan_to_num(power)
+    planes[1][inside] = present
     sums, counts = ndimage.gaussian_filter(planes, (0, _SMOOTHING, _SMOOTHING, 0), mode="constant")
     smooth = np.where(counts[inside] > 0.05, sums[inside] / (counts[inside] + 1e-30), np.nan)
     clean = np.sqrt(np.maximum(smooth - (1 if real_valued else 2), 0.05))
@@ -115,7 +117,9 @@ def _sensitivity(
     squares = np.where(real > 0, real * real, np.inf) if real_valued else squares
     fitted = analysis.differentiate(noisy, table, np.tile(fibres, draws), used)
     # d log(magnitude) / d log(signal), which has no bound near the noise floor.
-    through_noise, variances, slopes = np.clip(signals * real / squares, -10, 10), [], []
+    through_noise = np.clip(signals * real / squares, -10, 10)
+    variances = []
+    slopes = []
     for quantity in analysis.measures:
         chosen = {
             name: np.full(voxels * draws, 1.0 * (name == quantity.name)) for name in fitted.values
@@ -168,7 +172,8 @@ def _shot_gains(
         expected = np.interp(np.nan_to_num(predict(table)), snr, means)
     else:
         expected = np.nan_to_num(finite_mean(values, 1))
-    residuals, seen = np.where(present, values - expected[:, None], 0), present.any(axis=1)
+    residuals = np.where(present, values - expected[:, None], 0)
+    seen = present.any(axis=1)
     response = weights @ (np.interp(clean, snr, slopes) * seen) + 1e-30
     gains = np.einsum("kn,nrv->krv", weights, residuals) / response[:, None]
     variances = 1 if real_valued else magnitude_variance(np.interp(clean, snr, means))
@@ -214,8 +219,10 @@ def slice_sums(
     plane's mask ``inside``.
     """
     values = values / thermal.sigma
-    (voxels, repeats, _), present = values.shape, np.isfinite(values)
-    signals, used = values.reshape(voxels * repeats, -1).T, present.reshape(voxels * repeats, -1).T
+    voxels, repeats, _ = values.shape
+    present = np.isfinite(values)
+    signals = values.reshape(voxels * repeats, -1).T
+    used = present.reshape(voxels * repeats, -1).T
     fitted = analysis.fit(np.where(used, signals, 1), table, fibres.repeat(repeats, axis=1), used)
     unknowns = analysis.design_matrix(table).shape[1] - 1
     fittable = (used[table.weighted].sum(axis=0) >= unknowns) & used[~table.weighted].any(axis=0)
@@ -226,10 +233,8 @@ def slice_sums(
     # A pass that cannot be fitted is not among those whose precision is asked for.
     simulated = np.where(fittable.reshape(voxels, repeats, 1), present, True)
 
-    noise_weights, clean = (
-        _noise_weights(weights, inside, thermal),
-        _typical_signals(values, inside, table, analysis, thermal.real_valued),
-    )
+    noise_weights = _noise_weights(weights, inside, thermal)
+    clean = _typical_signals(values, inside, table, analysis, thermal.real_valued)
     sensitivity = _sensitivity(
         clean, simulated, table, fibres, analysis, draws, rng, thermal.real_valued
     )

@@ -33,7 +33,9 @@ def mean_interval(values: Array, slab_labels: Array | None = None) -> tuple[floa
         if slab_labels is None
         else np.unique(slab_labels, return_inverse=True)[1]
     )
-    sums, sizes, mean = np.bincount(labels, values), np.bincount(labels), float(values.mean())
+    sums = np.bincount(labels, values)
+    sizes = np.bincount(labels)
+    mean = float(values.mean())
     count = len(sums)
     if count < 2:
         return mean, np.nan, np.nan

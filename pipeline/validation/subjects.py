@@ -27,7 +27,8 @@ def population_prior(priors: dict[str, list[Prior]]) -> Prior:
         return [float(np.mean(own)) for own in values if own]
 
     measured = [[p.fibres for p in own if p.fibres is not None] for own in subjects]
-    rng, share = np.random.default_rng(0), -(-MOST_FIBRES // len(subjects))
+    rng = np.random.default_rng(0)
+    share = -(-MOST_FIBRES // len(subjects))
     fibres = [rng.choice(np.vstack(own), share) for own in measured if own]
     b_values = per_subject("b_value")
     return Prior(
@@ -60,7 +61,8 @@ def study_prior(priors: dict[str, list[Prior]]) -> Prior:
     if first.tracts and all(set(other.tracts) == set(first.tracts) for other in others):
         tracts = {name: study_prior(_of_tract(priors, name)) for name in first.tracts}
         return Prior.of_tracts(tracts)
-    population, each = population_prior(priors), [p for own in priors.values() for p in own]
+    population = population_prior(priors)
+    each = [p for own in priors.values() for p in own]
     widths = [max(p.without_noise().cone_angle for p in own) for own in priors.values()]
     cone = float(np.percentile(widths, COVERED_SUBJECTS, method="higher"))
     alike = of_commonest_protocol(each)
@@ -90,7 +92,8 @@ def ratio_across_subjects(ratios: dict[str, list[float]]) -> Across | None:
     if not len(logs):
         return None
     ratio, *interval = np.exp(mean_interval(logs))
-    varied, size = len(logs) > 1 and np.ptp(logs) > 0, len(logs)
+    varied = len(logs) > 1 and np.ptp(logs) > 0
+    size = len(logs)
     statistic = -abs(logs.mean()) / logs.std(ddof=1) * np.sqrt(size) if varied else 0
     return Across(
         subjects=size,

@@ -79,12 +79,14 @@ def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     if not len(slices):
         return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]], repeat_set.real_valued)
     core = core & np.isin(np.arange(core.shape[2]), slices)
-    values, depths = repeat_set.values(core), np.argwhere(core)[:, 2]
+    values = repeat_set.values(core)
+    depths = np.argwhere(core)[:, 2]
     parts = [_voxel_noise(values[depths == depth], repeat_set) for depth in slices]
     window = ndimage.find_objects(core.astype(np.int8))[0][:2]
     planes = [(core[(*window, depth)], part[1]) for depth, part in zip(slices, parts, strict=True)]
     expected, residuals, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
-    squares, degrees = (residuals**2).sum(axis=(1, 2)), shares.sum(axis=(1, 2))
+    squares = (residuals**2).sum(axis=(1, 2))
+    degrees = shares.sum(axis=(1, 2))
     usable, sigma = (degrees >= 2) & (squares > 0), repeat_set.sigma
     typical = special.chdtri(degrees[usable], 0.5) / degrees[usable]
     for _ in range(4 if usable.any() else 0):

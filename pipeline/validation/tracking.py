@@ -30,7 +30,9 @@ def _march(
     Returns the fibre's number, the voxel and the exit point of every step.
     """
     to_voxels = np.linalg.inv(affine[:3, :3])
-    fibre, voxel, point = np.arange(len(seeds)), seeds, seeds.astype(float)
+    fibre = np.arange(len(seeds))
+    voxel = seeds
+    point = seeds.astype(float)
     heading = sign * axes[tuple(seeds.T)]
     steps = []
     for _ in range(2 * sum(allowed.shape)):

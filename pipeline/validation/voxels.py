@@ -88,7 +88,8 @@ def select_voxels(
     noise.
     """
     runs = [run for repeat_set in repeat_sets.values() for run in repeat_set.runs]
-    maps, common = fit_maps(runs, region, threads), b0_levels(runs, region).mean()
+    maps = fit_maps(runs, region, threads)
+    common = b0_levels(runs, region).mean()
     scales = {
         name: float(common / np.mean(repeat_set.gains * b0_levels(repeat_set.runs, region)))
         for name, repeat_set in repeat_sets.items()

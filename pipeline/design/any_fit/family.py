@@ -74,7 +74,8 @@ class Family:
     def table(self, point: Array) -> Scheme:
         """With its b=0 volumes last."""
         rows = point.reshape(-1, 4)
-        values, counts = self._shell_values(rows[:, 0]), self._shell_counts(rows[:, 1])
+        values = self._shell_values(rows[:, 0])
+        counts = self._shell_counts(rows[:, 1])
         shells = (_spread(counts[k + 1], row[2:], 1.1 * k) for k, row in enumerate(rows))
         directions = np.vstack(list(shells))
         directions = pushed_apart(
@@ -99,7 +100,9 @@ def _present_shells(present: Scheme, with_low_b: bool) -> tuple[Array, Array]:
 
 def family_for(goal: Goal) -> Family:
     """Around the present protocol. One with several shells keeps its highest b, by default."""
-    settings, present, volumes = goal.settings, goal.present, table_length(goal)
+    settings = goal.settings
+    present = goal.present
+    volumes = table_length(goal)
     has_perfusion = goal.analysis.tissue is not None and not is_given(settings, "b_range")
     low = _LOW_B_STEP if has_perfusion else settings.b_range[0]
     values, counts = _present_shells(present, low < PERFUSION_B)
@@ -110,7 +113,8 @@ def family_for(goal: Goal) -> Family:
     top, weighted = float(values[-1]), counts.sum()
     if shells != len(values):
         lowest = values[0] * 1.5 if len(values) > shells else top / 2
-        values, counts = np.geomspace(top, lowest, shells)[::-1], np.full(shells, weighted / shells)
+        values = np.geomspace(top, lowest, shells)[::-1]
+        counts = np.full(shells, weighted / shells)
     references = round(volumes * (1 - weighted / len(present)))
     references = settings.b0_volumes if settings.counts_given else max(references, 1)
     require(

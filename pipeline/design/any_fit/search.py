@@ -58,7 +58,8 @@ def _evolved(
     wide margin.
     """
     weights = np.maximum(np.log(_POPULATION / 2 + 0.5) - np.log(np.arange(_POPULATION) + 1), 0)
-    means, multipliers = [start], constraints.first_multipliers()
+    means = [start]
+    multipliers = constraints.first_multipliers()
     for size in np.geomspace(step, _LAST_STEP, generations):
         moves = size * rng.normal(size=(_POPULATION // 2, len(start)))
         points = np.clip(means[-1] + np.vstack([moves, -moves]), -4, 4)
@@ -76,9 +77,12 @@ class Search:
     """``best`` is the best point that the real fit has checked, with its score."""
 
     def __init__(self, goal: Goal, seconds: float | None, progress: Progress | None) -> None:
-        self.started, self.seconds, self.progress = time.monotonic(), seconds, progress
+        self.started = time.monotonic()
+        self.seconds = seconds
+        self.progress = progress
         self.frame = frame_of(central_axis(goal.prior))
-        self.goal, self.family = goal.rotated(self.frame), family_for(goal)
+        self.goal = goal.rotated(self.frame)
+        self.family = family_for(goal)
         self.rng = np.random.default_rng([goal.settings.seed, SEARCH])
         self.checking = self.goal.sampling(_CHECK_BATCHES, SEARCH)
         self.present = self._simulated(self.checking, None)
@@ -156,7 +160,8 @@ class Search:
             present = simulated(None, draw)
             return [self._figures(simulated(point, draw), present) + offsets for point in points]
 
-        point, offsets = np.zeros(self.family.size), [np.zeros(len(self.requirements))]
+        point = np.zeros(self.family.size)
+        offsets = [np.zeros(len(self.requirements))]
         step, generations = _FIRST_STEP, 2 * _GENERATIONS // 3
         for _ in range(_PROPOSALS):
             corrected = partial(trial, np.mean(offsets[1:] or offsets, axis=0))

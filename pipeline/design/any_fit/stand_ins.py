@@ -78,7 +78,8 @@ def _by_built_in_fit(kind: type[Analysis], goal: Goal) -> StandIn:
 
 def stand_in_for(goal: Goal) -> StandIn | None:
     """The bound of the fit's model; else a built-in fit with the same quantities; else none."""
-    analysis, names = goal.analysis, {quantity.name for quantity in goal.analysis.quantities}
+    analysis = goal.analysis
+    names = {quantity.name for quantity in goal.analysis.quantities}
     for model in (analysis.model, analysis.tissue):
         if model and names <= set(model.parameters):
             return _by_bound(model, analysis)

@@ -33,19 +33,24 @@ def anneal(problem: Problem, start: Candidate, free_b: bool, rng: np.random.Gene
     The step shrinks when too few moves are accepted. No single move can lower a hard maximum
     that several fibres share, so the maximum starts soft and hardens as the search cools.
     """
-    count, (low, high) = len(start.directions), problem.settings.b_range
-    trials, current, step = int(np.clip(12 * count, 120, 600)), start, 0.4
+    count = len(start.directions)
+    low, high = problem.settings.b_range
+    trials = int(np.clip(12 * count, 120, 600))
+    current = start
+    step = 0.4
     temperatures = np.geomspace(1e-2, 3e-5, _TEMPERATURES) / count
     for temperature, sharpness in zip(
         temperatures, np.geomspace(5, 1000, _TEMPERATURES), strict=True
     ):
-        value, accepted = _penalised(problem, current, sharpness), 0
+        value = _penalised(problem, current, sharpness)
+        accepted = 0
         for _ in range(trials):
             if free_b and rng.random() < 0.1:
                 b_value = current.b_value * np.exp(rng.normal(0, 0.03))
                 trial = replace(current, b_value=float(np.clip(b_value, low, high)))
             else:
-                directions, moved = current.directions.copy(), rng.integers(count)
+                directions = current.directions.copy()
+                moved = rng.integers(count)
                 reach = 1.0 if rng.random() < 0.1 else step  # a leap can reach another ring
                 directions[moved] = unit(directions[moved] + rng.normal(0, reach, 3))
                 trial = replace(current, directions=directions)

@@ -77,7 +77,8 @@ def tissues_at(fibres: Array, eigenvalues: Array) -> Tissues:
     Where the second eigenvector points is not known, so unequal radial eigenvalues are rolled.
     """
     rolls = ROLLS if np.any(eigenvalues[:, 0] != eigenvalues[:, 1]) else 1
-    cos, sin = np.cos(np.pi * np.arange(rolls) / rolls), np.sin(np.pi * np.arange(rolls) / rolls)
+    cos = np.cos(np.pi * np.arange(rolls) / rolls)
+    sin = np.sin(np.pi * np.arange(rolls) / rolls)
     turns = np.array([[[c, s, 0], [-s, c, 0], [0, 0, 1]] for c, s in zip(cos, sin, strict=True)])
     frames = (turns @ frame_of(fibres)[:, None]).reshape(-1, 3, 3)
     return Tissues(

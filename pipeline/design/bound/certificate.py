@@ -112,25 +112,35 @@ def _local_peaks(grid: Array, sensitivities: Array, spacing: float) -> Array:
     return np.asarray(grid[top[sensitivities[top] >= (close * sensitivities).max(axis=1)]])
 
 
+def _cases(problem: Problem, symmetric: bool) -> Tissues:
+    """The tissues that the bound is proved on. In a symmetric problem, one meridian will do."""
+    prior, settings = problem.prior, problem.settings
+    if symmetric:
+        meridian = from_spherical(np.radians(np.linspace(0, prior.cones[0].angle, 19)), 0)
+        return tissues_at(meridian @ frame_of(prior.axis), eigenvalue_cases(prior, settings))
+    tissues = tissue_cases(prior, settings, 1.0 if settings.worst_case else MEAN_REFINEMENT)
+    if settings.worst_case and len(tissues) > _MOST_CASES:  # any subset gives a true bound
+        return tissues[np.random.default_rng(0).permutation(len(tissues))[:_MOST_CASES]]
+    return tissues
+
+
 def lower_bound(problem: Problem, candidate: Candidate) -> float:
     """A log time that no table with the candidate's counts and b-value can beat."""
     prior, settings = problem.prior, problem.settings
     symmetric = problem.single_cone and settings.worst_case and not prior.radial_split
     frame = frame_of(prior.axis)
+    tissues = _cases(problem, symmetric)
     if symmetric:
-        tilts = np.radians(np.linspace(0, prior.cones[0].angle, 19))
-        tissues = tissues_at(from_spherical(tilts, 0) @ frame, eigenvalue_cases(prior, settings))
         support = from_spherical(np.radians(np.arange(0, 90.1, 2)), 0) @ frame
-        grid, spacing = from_spherical(np.radians(np.arange(0, 90.1, 1)), 0) @ frame, 1.0
+        grid = from_spherical(np.radians(np.arange(0, 90.1, 1)), 0) @ frame
     else:
-        tissues = tissue_cases(prior, settings, 1.0 if settings.worst_case else MEAN_REFINEMENT)
-        if settings.worst_case and len(tissues) > _MOST_CASES:  # any subset gives a true bound
-            tissues = tissues[np.random.default_rng(0).permutation(len(tissues))[:_MOST_CASES]]
         support = np.vstack([spiral_cap(150) @ frame, candidate.directions[:150]])
-        grid, spacing = spiral_cap(2300) @ frame, 3.0
+        grid = spiral_cap(2300) @ frame
+    spacing = 1.0 if symmetric else 3.0  # of the grid, in degrees
     relaxed = _Relaxation(problem, candidate, tissues, symmetric)
     atoms = relaxed.atoms(support)
-    roots, best = np.full(len(support), len(support) ** -0.5), -np.inf
+    roots = np.full(len(support), len(support) ** -0.5)
+    best = -np.inf
     for wanted in (100.0, 1000.0, 3000.0):
         sharpness = relaxed.objective.sharpness(wanted)
         roots = relaxed.solve(atoms, roots, sharpness, 150)

@@ -132,11 +132,13 @@ def minimise_bound(prior: Prior, settings: DesignSettings) -> Design:
     frame = frame_of(prior.axis)
     upright = prior.rotated(frame)
     upright = replace(upright, cones=(Cone(Z_AXIS, prior.cones[0].angle), *upright.cones[1:]))
-    problem, rng = Problem(upright, settings), np.random.default_rng(settings.seed)
+    problem = Problem(upright, settings)
+    rng = np.random.default_rng(settings.seed)
 
     starts = _starts(problem, tailored=True)
     best = min((_tailor(problem, s, problem.free_b, rng) for s in starts), key=problem.log_time)
-    bound, power = lower_bound(problem, best), problem.objective.power
+    bound = lower_bound(problem, best)
+    power = problem.objective.power
     for _ in range(_retries(settings, len(best.directions))):
         if power * (problem.log_time(best) - bound) < CLOSE_ENOUGH:
             break

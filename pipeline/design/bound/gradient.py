@@ -44,7 +44,8 @@ class _Variables:
         return np.array([(-np.inf, np.inf)] * self.size + numbers).T
 
     def candidate(self, flat: Array) -> Candidate:
-        start, numbers = self.start, np.exp(flat[self.size :] / self.scale).tolist()
+        start = self.start
+        numbers = np.exp(flat[self.size :] / self.scale).tolist()
         changes: dict[str, Any] = dict(zip(self.limits, numbers, strict=True))
         if self.free_directions:
             changes["directions"] = unit(flat[: self.size].reshape(-1, 3))
@@ -74,7 +75,8 @@ def refine(
     size = variables.size
 
     def cost(flat: Array) -> tuple[float, Array]:
-        candidate, gradient = variables.candidate(flat), np.zeros_like(flat)
+        candidate = variables.candidate(flat)
+        gradient = np.zeros_like(flat)
         value, slope = objective.smooth_with_gradient(problem.measurements(candidate), sharpness)
         for index in range(size, len(flat)):
             moved = variables.candidate(flat + _DIFFERENCE * (np.arange(len(flat)) == index))

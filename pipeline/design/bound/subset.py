@@ -38,7 +38,8 @@ def uniform_choice(scheme: Scheme, size: int, seed: int) -> Array:
 
     A high b tells the most, so its evenness counts the most.
     """
-    shells, values = shell_labels(scheme), np.array(scheme.shell_values())
+    shells = shell_labels(scheme)
+    values = np.array(scheme.shell_values())
     charges = (values[shells] / values.max()) ** 2
     return uniform_subset(scheme.directions[scheme.weighted], size, seed, shells, charges)
 
@@ -48,6 +49,13 @@ def uniform_volumes(scheme: Scheme, size: int, seed: int = 0) -> Array:
     return with_references(scheme, uniform_choice(scheme, size, seed))
 
 
+def _starts(scheme: Scheme, size: int, seed: int, restarts: int) -> list[Array]:
+    """The most even subset and, if the table is short, random ones."""
+    rng, shells = np.random.default_rng(seed), shell_labels(scheme)
+    others = [random_subset(shells, size, rng) for _ in range(restarts if len(shells) <= 40 else 0)]
+    return [uniform_choice(scheme, size, seed), *others]
+
+
 def tailored_volumes(
     scheme: Scheme, size: int, prior: Prior, settings: DesignSettings, restarts: int = RESTARTS
 ) -> Array:
@@ -55,8 +63,7 @@ def tailored_volumes(
 
     Only subsets that can still fit a full tensor are tried.
     """
-    total = int(scheme.weighted.sum())
-    require_subset_size(size, total)
+    require_subset_size(size, int(scheme.weighted.sum()))
     objective = Problem(prior, settings).objective
     _, rows, weights, _ = objective.rows(
         Measurements.of(scheme, sigma_at(scheme.top_b, prior, settings))
@@ -70,6 +77,9 @@ def tailored_volumes(
     terms = quadratic_terms(scheme.directions[scheme.weighted])
     squares = terms[:, :, None] * terms[:, None, :]
 
+    def sums(members: Array) -> tuple[Array, Array]:
+        return fixed + shares[members].sum(axis=0), squares[members].sum(axis=0)
+
     def cost(parts: Array, normal: Array) -> float:
         spectrum = np.linalg.eigvalsh(normal)
         if spectrum[-1] > MAX_CONDITION**2 * spectrum[0]:
@@ -80,7 +90,7 @@ def tailored_volumes(
 
     def swap_costs(members: Array, others: Array) -> Array:
         """Every newcomer is tried against the members that would be missed least."""
-        parts, normal = fixed + shares[members].sum(axis=0), squares[members].sum(axis=0)
+        parts, normal = sums(members)
         missed = [cost(parts - shares[m], normal) for m in members]
         costs = np.full((len(members), len(others)), np.inf)
         for slot in np.argsort(missed)[: max(6, 400 // len(others))]:
@@ -88,14 +98,7 @@ def tailored_volumes(
             costs[slot] = [cost(rest + shares[o], rest_normal + squares[o]) for o in others]
         return costs
 
-    rng = np.random.default_rng(settings.seed)
-    uniform, shells = uniform_choice(scheme, size, settings.seed), shell_labels(scheme)
-    starts = [
-        uniform,
-        *(random_subset(shells, size, rng) for _ in range(restarts if total <= 40 else 0)),
-    ]
-    results = [exchange(swap_costs, start, shells) for start in starts]
-    results.append(
-        (cost(fixed + shares[uniform].sum(axis=0), squares[uniform].sum(axis=0)), uniform)
-    )
+    starts = _starts(scheme, size, settings.seed, restarts)
+    results = [exchange(swap_costs, start, shell_labels(scheme)) for start in starts]
+    results.append((cost(*sums(starts[0])), starts[0]))
     return with_references(scheme, min(results, key=lambda result: result[0])[1])

@@ -46,7 +46,8 @@ def sweep_point(
     settings = replace(settings, b_value=b_value, directions=directions)
     design = minimise_bound(prior, settings)
     tailored, uniform = (Evaluation(s, prior, settings) for s in (design.scheme, design.uniform))
-    trials, uniform_value = compare_in_trials(tailored, uniform), uniform.value()
+    trials = compare_in_trials(tailored, uniform)
+    uniform_value = uniform.value()
     return SweepPoint(
         b_value=design.scheme.b_max,
         directions=int(design.scheme.weighted.sum()),

@@ -101,15 +101,20 @@ class Descent:
 
     def _gradient(self, draft: Draft, weights: Array) -> tuple[Array, Array]:
         """The figures, and the cost's gradient by the directions, lower levels and log of top b."""
-        scheme, count, log_top = draft.scheme(self.volumes), len(draft.shell), np.log(draft.top_b)
+        scheme = draft.scheme(self.volumes)
+        count = len(draft.shell)
+        log_top = np.log(draft.top_b)
         separation = allowed_separation(count, self.goal.settings.min_separation)
         _, by_directions = penalty(draft.directions, separation, self.analysis.least_moment)
         by_directions *= _SEPARATION_WEIGHT
-        by_log_b, by_log_top, figures = np.zeros(count), 0.0, np.empty(0)
+        by_log_b = np.zeros(count)
+        by_log_top = 0.0
+        figures = np.empty(0)
         for objective in self.objectives:
             noise = self.noise[objective.case]
             own = weights[len(figures) : len(figures) + len(objective.requirements)]
-            sigma, real_valued = np.exp(noise.log_sigma(log_top)), objective.case.prior.real_valued
+            sigma = np.exp(noise.log_sigma(log_top))
+            real_valued = objective.case.prior.real_valued
             table = NoisyTable(scheme, sigma, real_valued, pace=np.exp(noise.log_pace(log_top)))
             found = objective.estimate(table, own)
             is_time = [each.measure == TIME for each in objective.requirements]
@@ -141,13 +146,15 @@ class Descent:
         """Descend, and return the mean of the later half of the steps, which has less noise."""
         count, constraints = len(draft.shell), self.constraints
         blocks = np.append(np.repeat(np.arange(count), 3), count + np.arange(len(draft.levels)))
-        adam, rates = Adam(blocks), np.where(blocks < count, 1, _B_RATE * stage.free_b)
+        adam = Adam(blocks)
+        rates = np.where(blocks < count, 1, _B_RATE * stage.free_b)
         if not stage.free_top:
             rates[-1] = 0
         multipliers = (
             constraints.first_multipliers() if draft.multipliers is None else draft.multipliers
         )
-        draft, figures = self._placed(draft, _variables(draft), stage), np.zeros(len(multipliers))
+        draft = self._placed(draft, _variables(draft), stage)
+        figures = np.zeros(len(multipliers))
         for objective in self.objectives:
             objective.running = None
         trail, held = [], ~constraints.is_time & stage.holds_means

@@ -81,7 +81,8 @@ def resized(draft: Draft, count: int, rng: np.random.Generator) -> Draft:
     """With ``count`` volumes. They are dropped or doubled evenly over the angle to the fibre."""
     order = np.argsort(np.abs(draft.directions[:, 2]))
     kept = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-    directions, twins = draft.directions[kept], np.flatnonzero(np.diff(kept) == 0)
+    directions = draft.directions[kept]
+    twins = np.flatnonzero(np.diff(kept) == 0)
     # A doubled direction is turned about the fibre, as a complex number.
     turned = directions[twins, :2] @ [1, 1j] * np.exp(1j * rng.uniform(0.5, 2.5, len(twins)))
     directions[twins, :2] = np.column_stack([turned.real, turned.imag])
@@ -93,9 +94,11 @@ def resized(draft: Draft, count: int, rng: np.random.Generator) -> Draft:
 
 def gathered(draft: Draft, shells: int) -> Draft:
     """Each volume joins the nearest of a few shells (k-means in log b), and none is left empty."""
-    logs, shells = np.log(draft.bvals), min(shells, len(draft.shell) // _FEWEST_IN_SHELL)
+    logs = np.log(draft.bvals)
+    shells = min(shells, len(draft.shell) // _FEWEST_IN_SHELL)
     fewest = max(_FEWEST_IN_SHELL, math.ceil(_LEAST_SHARE * len(logs) / shells))
-    ranks, least = np.argsort(np.argsort(logs)), fewest * np.arange(1, shells)
+    ranks = np.argsort(np.argsort(logs))
+    least = fewest * np.arange(1, shells)
     centres = np.linspace(np.percentile(logs, 10), np.percentile(logs, 90), shells)
     if shells > 2 and len(lower := logs[logs < logs.max() - 0.2]):
         # Many volumes sit at the highest b. A shell that started too near would split them.
@@ -129,7 +132,8 @@ def lowered_along_fibre(draft: Draft) -> Draft | None:
 
 def _on_step(b_value: float, low: float, high: float) -> float:
     """The nearest b that a console takes within these limits, if they hold one."""
-    low_step, high_step = math.ceil(low / B_STEP), math.floor(high / B_STEP)
+    low_step = math.ceil(low / B_STEP)
+    high_step = math.floor(high / B_STEP)
     if low_step > high_step:
         return float(np.clip(b_value, low, high))
     return B_STEP * min(max(round(b_value / B_STEP), low_step), high_step)

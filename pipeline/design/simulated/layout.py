@@ -40,7 +40,8 @@ def table_length(goal: Goal) -> int:
 
 def _free_range(goal: Goal) -> tuple[float, float]:
     settings = goal.settings
-    low, high = settings.b_range[0], min(settings.b_range[1], settings.max_b)
+    low = settings.b_range[0]
+    high = min(settings.b_range[1], settings.max_b)
     if (goal.protocol.bvals[goal.kept] <= PERFUSION_B).any():
         low = max(low, _ABOVE_PERFUSION)
     require(low <= high, "--b-range lies above --max-fit-b; lower one, or raise the other")
@@ -85,7 +86,8 @@ def _b_values(goal: Goal, volumes: int) -> Layout:
 
 
 def layout_for(goal: Goal) -> Layout:
-    layout, settings = _b_values(goal, table_length(goal)), goal.settings
+    layout = _b_values(goal, table_length(goal))
+    settings = goal.settings
     require(layout.volumes <= MAX_DIRECTIONS, f"--improve is limited to {MAX_DIRECTIONS} volumes")
     most = settings.directions if settings.counts_given else layout.volumes - 1
     kept = f", besides the {goal.kept.sum()} volumes that are kept" if goal.kept.any() else ""

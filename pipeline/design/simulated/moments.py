@@ -58,7 +58,8 @@ def simulate_moments(
     The error of a shared axis is simulated, but has no gradient: the table's conditioning keeps it
     small.
     """
-    names, signals = [q.name for q in analysis.quantities], batch.scan(tract.tissue, table)
+    names = [q.name for q in analysis.quantities]
+    signals = batch.scan(tract.tissue, table)
     analysis, axes = batch.set_up(analysis, signals.values, table.scheme)
     fitted = analysis.differentiate(signals.values, table.scheme, axes)
     moments, to_values = _moments(batch, np.array([fitted.values[name] for name in names]))

@@ -70,7 +70,8 @@ class Objective:
 
     def _draw(self) -> Batch:
         windows = self.rng.integers(len(self.noise_windows), size=(2, self.volumes))
-        frames, noise = next(self.frames), self.noise_windows[windows]
+        frames = next(self.frames)
+        noise = self.noise_windows[windows]
         return Batch(frames, noise, self.steps, _RESPONDING, self.tract.people, self.slices)
 
     def _log_time(self, asked: Requirement, now: Moments, weight: float, by: Moments) -> float:
@@ -79,7 +80,8 @@ class Objective:
         The logarithm of one batch's moments would be biased, so it is taken of the running ones,
         and this batch enters to first order.
         """
-        known, row = self.running or now, self.names.index(asked.quantity.name)
+        known = self.running or now
+        row = self.names.index(asked.quantity.name)
         if asked.ignores_response:
             by.variances[row] += weight / known.variances[row]
             ratio = self.volumes * known.variances[row] / self.present[asked.quantity.name].spread
@@ -99,10 +101,8 @@ class Objective:
 
     def _offset(self, asked: Requirement, now: Moments, weight: float, by: Moments) -> float:
         """A relative bias or shift. Its gradient, times ``weight``, is added to ``by``."""
-        row, reference = (
-            self.names.index(asked.quantity.name),
-            self.present[asked.quantity.name].mean,
-        )
+        row = self.names.index(asked.quantity.name)
+        reference = self.present[asked.quantity.name].mean
         if asked.measure == BIAS:
             reference = now.noise_free[row]
             by.noise_free[row] -= weight * now.means[row] / reference**2

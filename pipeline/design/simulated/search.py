@@ -44,7 +44,8 @@ def _best_split(descent: Descent, first: Draft, layout: Layout, rng: np.random.G
 
     The best count is bracketed in steps too wide for noise to hide, and then interpolated.
     """
-    volumes, stage = layout.volumes, _RETRY._replace(free_b=layout.fixed is None)
+    volumes = layout.volumes
+    stage = _RETRY._replace(free_b=layout.fixed is None)
     middle = volumes - len(first.directions)
     drafts = {middle: descent.run(first, stage)}
 
@@ -78,7 +79,8 @@ def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> list[
     references = max(round(_FIRST_B0_SHARE * layout.volumes), 1)
     resizable = not settings.counts_given
     if layout.fixed is not None and min(map(len, present.shells())) < _FEWEST_TO_RESIZE:
-        references, resizable = max(layout.volumes - len(layout.fixed), 1), False
+        references = max(layout.volumes - len(layout.fixed), 1)
+        resizable = False
     count = max(layout.volumes - references, layout.fewest_directions)
     count = settings.directions if settings.counts_given else count
     if layout.fixed is None:
@@ -106,8 +108,11 @@ def improve_table(goal: Goal, caution: float = 1.0, progress: Progress | None = 
     that was named can be measured, the protocol stays.
     """
     goal.require_fittable()
-    settings, layout, frame = goal.settings, layout_for(goal), frame_of(central_axis(goal.prior))
-    rng, steps = np.random.default_rng([settings.seed, SEARCH]), itertools.count(1)
+    settings = goal.settings
+    layout = layout_for(goal)
+    frame = frame_of(central_axis(goal.prior))
+    rng = np.random.default_rng([settings.seed, SEARCH])
+    steps = itertools.count(1)
     starts = _COHORT_STARTS if goal.cases[0].prior.people else 1
 
     def count_step() -> None:

@@ -95,6 +95,7 @@ def write_file(
 ) -> Rendered:
     """Returns the rendering, with the written files' names in place of suffixes."""
     name = name or format_by_name(path)
-    rendered, paths = render(scheme, frame, name), table_files(path, name)
+    rendered = render(scheme, frame, name)
+    paths = table_files(path, name)
     texts = {str(write_atomic(paths[part], text)): text for part, text in rendered.texts.items()}
     return replace(rendered, texts=texts)

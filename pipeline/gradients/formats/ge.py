@@ -108,12 +108,14 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     lower = np.array(scheme.shell_values()[:-1])
     if (lower > _NEAR_TOP * scheme.b_max).any():
         assumptions += ("A shell lies so near the highest that dcm2niix may report it as that.",)
-    frequency, axes = frame.frequency_axis or "RL", _slice_axes(frame)
+    frequency = frame.frequency_axis or "RL"
+    axes = _slice_axes(frame)
     geometry = f"# slice axes (RAS): {number_row(axes.ravel())}"
     tilt = np.degrees(np.arccos(min(axes[2, 2], 1.0)))
     slices = f"Copy the planned slices exactly (axial, tilted {tilt:.1f}°)"
     if frame.normal_axis:
-        matrix, geometry = matrix @ frame_of(frame.normal_axis), FOR_ANY_SLICES
+        matrix = matrix @ frame_of(frame.normal_axis)
+        geometry = FOR_ANY_SLICES
         slices = "Set axial slices across the fibres"
     lines = [
         *heading(scheme),

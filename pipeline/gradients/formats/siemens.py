@@ -131,7 +131,9 @@ def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     geometry = f"# patient position: {position}"
     placing = f"Patient position {position}. Slice tilt does not matter."
     if frame.follows_slices and frame.normal_axis:
-        matrix, assumptions, system = frame_of(frame.normal_axis).T, (OPEN_SIGNS,), "prs"
+        matrix = frame_of(frame.normal_axis).T
+        assumptions = (OPEN_SIGNS,)
+        system = "prs"
         geometry = FOR_ANY_SLICES
         placing = "Set the slices across the fibres: the table turns with them."
     lines = [
