@@ -1,5 +1,6 @@
 """Figures of a table, drawn from its record alone."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,11 @@ _SWEPT = {"b_value": "b (s/mm²)", "directions": "Directions", "cone_angle": "Co
 def draw_sweep(rows: list[SweepPoint], swept: list[str], label: str) -> dict[str, bytes]:
     """One row of panels for each quantity that varies."""
     figure, axes = new_figure(2.9 * len(swept), 3, len(swept))
+    columns = {
+        "value": label,
+        "scan_time_ratio": "Scan time / uniform table's",
+        "esnr": "Effective SNR",
+    }
     for key, panels in zip(swept, axes.reshape(-1, 3), strict=True):
         series: dict[str, list[SweepPoint]] = {}
         for row in rows:
@@ -130,28 +136,15 @@ def draw_sweep(rows: list[SweepPoint], swept: list[str], label: str) -> dict[str
                 f"{_SWEPT[other]} {getattr(row, other):g}" for other in swept if other != key
             )
             series.setdefault(name, []).append(row)
-        for index, (name, points) in enumerate(series.items()):
-            colour = COLOURS[index % len(COLOURS)]
+        for (name, points), colour in zip(series.items(), cycle(COLOURS)):
             x = [getattr(point, key) for point in points]
-            for panel, column in zip(panels, ("value", "scan_time_ratio", "esnr"), strict=True):
-                panel.plot(
-                    x,
-                    [getattr(point, column) for point in points],
-                    "o-",
-                    color=colour,
-                    markersize=4,
-                    label=name,
-                )
+            for panel, column in zip(panels, columns, strict=True):
+                own = [getattr(point, column) for point in points]
+                panel.plot(x, own, "o-", color=colour, markersize=4, label=name)
                 if hasattr(points[0], f"uniform_{column}"):
-                    panel.plot(
-                        x,
-                        [getattr(point, f"uniform_{column}") for point in points],
-                        "--",
-                        color=colour if name else ORANGE,
-                    )
-        for panel, title in zip(
-            panels, (label, "Scan time / uniform table's", "Effective SNR"), strict=True
-        ):
+                    uniform = [getattr(point, f"uniform_{column}") for point in points]
+                    panel.plot(x, uniform, "--", color=colour if name else ORANGE)
+        for panel, title in zip(panels, columns.values(), strict=True):
             panel.set(xlabel=_SWEPT[key], ylabel=title)
         if 1 < len(series) <= len(COLOURS):
             panels[1].legend(frameon=False, fontsize=7)

@@ -6,14 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours stay distinct to colour-blind readers.
-BLUE, ORANGE, GREEN, GREY, RED, _ = COLOURS = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#777777",
-    "#d55e00",
-    "#cc79a7",
-)
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#777777", "#d55e00", "#cc79a7")
+BLUE, ORANGE, GREEN, GREY, RED, _ = COLOURS
 _WIDTH, _DPI = 9.6, 110
 
 

@@ -13,6 +13,8 @@ from .drawing import BLUE, COLOURS, ORANGE, RED, blank_figure, new_figure, to_pn
 
 _MARGIN = 7.0  # mm around the region
 _MOST_SLICES = 7
+_GREY: dict[str, Any] = {"cmap": "gray", "origin": "lower"}
+_SMOOTH: dict[str, Any] = {"origin": "lower", "interpolation": "bilinear"}
 _ENDS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
@@ -33,7 +35,7 @@ def _window(scan: Scan, region: Array, depth: int) -> tuple[Array, ...]:
 
 
 def _axis_label(scan: Scan, axis: int) -> str:
-    return " → ".join(_ENDS[closest_world_axes(scan.affine)[axis]]).capitalize() + " (mm)"
+    return " → ".join(_ENDS[closest_world_axes(scan.affine)[axis]]).capitalize()
 
 
 def _correction(scan: Scan, run: Corrected, region: Array) -> bytes:
@@ -42,37 +44,21 @@ def _correction(scan: Scan, run: Corrected, region: Array) -> bytes:
     depth = present[len(present) // 2]
     window = _window(scan, region, depth)
     centre = np.rint(np.argwhere(region[..., depth][window]).mean(axis=0)).astype(int)
-    for title, data, panels in zip(
-        ("Before", "After"), (scan.data, run.scan.data), axes.reshape(2, 3), strict=True
-    ):
-        crop = np.ma.masked_invalid(data[:, :, depth][window])
+    labels = [f"{_axis_label(scan, axis)} (mm)" for axis in (0, 1)]
+    for title, shown, panels in [("Before", scan, axes[:3]), ("After", run.scan, axes[3:])]:
+        crop = np.ma.masked_invalid(shown.data[:, :, depth][window])
         size = np.array(crop.shape[:2]) * scan.sizes[:2]
-        panels[0].imshow(
-            crop[..., scan.scheme.weighted].mean(axis=2).T,
-            cmap="gray",
-            origin="lower",
-            extent=(0, size[0], 0, size[1]),
-        )
-        panels[0].set(
-            title=f"{title}: mean weighted",
-            xlabel=_axis_label(scan, 0),
-            ylabel=_axis_label(scan, 1),
-        )
+        mean = crop[..., scan.scheme.weighted].mean(axis=2)
+        panels[0].imshow(mean.T, **_GREY, extent=(0, size[0], 0, size[1]))
+        panels[0].set(title=f"{title}: mean weighted", xlabel=labels[0], ylabel=labels[1])
         for axis, panel in enumerate(panels[1:]):
             middle = centre[1 - axis]
             lines = np.moveaxis(crop, axis, 0)[:, max(middle - 2, 0) : middle + 3].mean(axis=1)
             lines = lines / np.ma.maximum(lines.max(axis=0), 1e-30)
-            panel.imshow(
-                lines,
-                cmap="gray",
-                origin="lower",
-                aspect="auto",
-                extent=(-0.5, lines.shape[1] - 0.5, 0, size[axis]),
-            )
+            extent = (-0.5, lines.shape[1] - 0.5, 0, size[axis])
+            panel.imshow(lines, **_GREY, aspect="auto", extent=extent)
             panel.set(
-                title=f"{title}: profile in each volume",
-                xlabel="Volume",
-                ylabel=_axis_label(scan, axis),
+                title=f"{title}: profile in each volume", xlabel="Volume", ylabel=labels[axis]
             )
     for panel in axes:
         for text in (panel.title, panel.xaxis.label, panel.yaxis.label):
@@ -98,12 +84,8 @@ def _motion(run: Corrected) -> bytes:
     outliers.yaxis.get_major_locator().set_params(integer=True)
     shifts.set(xlabel="Volume", ylabel="Shift (mm)")
     turns.set(xlabel="Volume", ylabel="Rotation (°)")
-    outliers.set(
-        xlabel="Volume",
-        ylabel="Slice",
-        xlim=(-1, volumes.max() + 1),
-        ylim=(-0.7, len(run.outliers) - 0.3),
-    )
+    outliers.set(xlabel="Volume", xlim=(-1, volumes.max() + 1))
+    outliers.set(ylabel="Slice", ylim=(-0.7, len(run.outliers) - 0.3))
     outliers.set_title(f"{len(slices)} of {run.outliers.size} slices dropped", fontsize=10)
     return to_png(figure)
 
@@ -154,36 +136,28 @@ def _region(scan: Scan, region: Array, maps: Maps) -> bytes:
     colours = maps.volume(np.abs(fit.axis) * (fit.fa * ~fit.failed)[:, None]) * level[..., None]
     colours = strip(np.clip(colours / np.percentile(colours.max(axis=3)[region], 95), 0, 1))
     width, height = np.array(colours.shape[:2]) * scan.sizes[:2]
-    grey = {"cmap": "gray", "vmin": 0, "vmax": 1.2 * np.percentile(weighted[region], 95)}
+    grey: dict[str, Any] = _SMOOTH | {
+        "cmap": "gray",
+        "vmin": 0,
+        "vmax": 1.2 * np.percentile(weighted[region], 95),
+    }
     figure = blank_figure(1.1 + 2 * min(7.4 * height / width, 2.4))
     grid = figure.add_gridspec(2, 2, width_ratios=[6, 1])
     top, bottom, side = (figure.add_subplot(cell) for cell in (grid[0, 0], grid[1, 0], grid[:, 1]))
-    place: dict[str, Any] = {
-        "origin": "lower",
-        "extent": (0, width, 0, height),
-        "interpolation": "bilinear",
-    }
-    top.imshow(strip(weighted).T, **grey, **place)
-    bottom.imshow(colours.swapaxes(0, 1), **place)
+    extent = (0, width, 0, height)
+    top.imshow(strip(weighted).T, **grey, extent=extent)
+    bottom.imshow(colours.swapaxes(0, 1), **_SMOOTH, extent=extent)
     cut, inside, sizes = _along(scan, weighted, region)
     extent = (0, cut.shape[0] * sizes[0], 0, cut.shape[1] * sizes[1])
-    side.imshow(cut.T, **grey, origin="lower", extent=extent, interpolation="bilinear")
+    side.imshow(cut.T, **grey, extent=extent)
     _outline(side, inside, sizes, ORANGE)
     _outline(top, strip(region), scan.sizes[:2], ORANGE)
-    titles = (
-        f"Mean weighted image, in {len(depths)} of {len(present)} slices",
-        "Fibre direction",
-        "Across slices",
-    )
-    for panel, title in zip((top, bottom, side), titles, strict=True):
+    shown = f"Mean weighted image, in {len(depths)} of {len(present)} slices"
+    for panel, title in [(top, shown), (bottom, "Fibre direction"), (side, "Across slices")]:
         panel.set_title(title, fontsize=10)
         panel.set(xticks=[], yticks=[])
-    bottom.set_xlabel(
-        f"{_axis_label(scan, 0)}, slice after slice; up: {_axis_label(scan, 1).lower()}".replace(
-            " (mm)", ""
-        ),
-        fontsize=9,
-    )
+    label = f"{_axis_label(scan, 0)}, slice after slice; up: {_axis_label(scan, 1).lower()}"
+    bottom.set_xlabel(label, fontsize=9)
     return to_png(figure)
 
 

@@ -34,27 +34,19 @@ def _hypervolumes(record: ValidationRecord, voxels: list[VoxelRow]) -> bytes:
     comparison = record.comparison
     figure, axes = new_figure(3.1, 2 if comparison else 1)
     measured, predicted = (
-        _columns(voxels, key) for key in ("hypervolume", "predicted_hypervolume")
+        {name: np.log10(values) for name, values in _columns(voxels, key).items()}
+        for key in ("hypervolume", "predicted_hypervolume")
     )
-    logs = np.log10(np.concatenate([*measured.values(), *predicted.values()]))
+    logs = np.concatenate([*measured.values(), *predicted.values()])
     bins = np.linspace(np.percentile(logs, 0.2), np.percentile(logs, 99.8), _BINS)
-    for (name, values), colour in zip(measured.items(), cycle(COLOURS)):
-        _histogram(
-            axes[0],
-            np.log10(values),
-            bins,
-            fill=True,
-            color=colour,
-            alpha=0.5,
-            label=f"{name}, measured",
-        )
-        _histogram(
-            axes[0], np.log10(predicted[name]), bins, color=colour, label=f"{name}, predicted"
-        )
+    for name, colour in zip(measured, cycle(COLOURS)):
+        filled = {"fill": True, "color": colour, "alpha": 0.5}
+        _histogram(axes[0], measured[name], bins, **filled, label=f"{name}, measured")
+        _histogram(axes[0], predicted[name], bins, color=colour, label=f"{name}, predicted")
     unit_name = hypervolume_unit(record.model, record.target)
     axes[0].set(xlabel=f"log₁₀ of the hypervolume in {unit_name}", ylabel="Voxels")
     if comparison:
-        ratios = np.log2(measured[comparison.optimized] / measured[comparison.reference])
+        ratios = (measured[comparison.optimized] - measured[comparison.reference]) / np.log10(2)
         ratios += np.log2(comparison.hypervolume_ratio) - ratios.mean()  # at equal noise
         _histogram(axes[1], ratios, _BINS, fill=True, color=GREY, alpha=0.6)
         axes[1].axvline(0, color="black", linewidth=0.8)
@@ -62,16 +54,10 @@ def _hypervolumes(record: ValidationRecord, voxels: list[VoxelRow]) -> bytes:
         if np.isfinite(limits).all():
             axes[1].axvspan(*limits, color=RED, alpha=0.25, linewidth=0)
         axes[1].axvline(ratios.mean(), color=RED, label="Geometric mean")
-        axes[1].axvline(
-            np.log2(comparison.predicted_hypervolume_ratio),
-            color=GREEN,
-            linestyle="--",
-            label="Predicted",
-        )
-        axes[1].set(
-            xlabel=f"log₂ of the ratio {comparison.optimized} / {comparison.reference}",
-            ylabel="Voxels",
-        )
+        expected = np.log2(comparison.predicted_hypervolume_ratio)
+        axes[1].axvline(expected, color=GREEN, linestyle="--", label="Predicted")
+        label = f"log₂ of the ratio {comparison.optimized} / {comparison.reference}"
+        axes[1].set(xlabel=label, ylabel="Voxels")
     for panel in axes:
         panel.legend(frameon=False, fontsize=8)
     return to_png(figure)
@@ -154,26 +140,18 @@ def draw_group(rows: list[GroupRow]) -> dict[str, bytes]:
         return np.array([getattr(row, key) for row in rows], dtype=float)
 
     cones.plot(column("cone_angle"), places, "o", color=BLUE)
-    times.plot(
-        column("predicted_time_vs_present"), places, "o", color=ORANGE, label="present protocol"
-    )
-    times.plot(
-        column("predicted_time_vs_uniform"), places, "s", color=GREEN, label="best uniform table"
-    )
-    ratios.hlines(
-        places, column("hypervolume_ratio_low"), column("hypervolume_ratio_high"), color=RED
-    )
+    present, uniform = column("predicted_time_vs_present"), column("predicted_time_vs_uniform")
+    times.plot(present, places, "o", color=ORANGE, label="present protocol")
+    times.plot(uniform, places, "s", color=GREEN, label="best uniform table")
+    low, high = column("hypervolume_ratio_low"), column("hypervolume_ratio_high")
+    ratios.hlines(places, low, high, color=RED)
     ratios.plot(column("hypervolume_ratio"), places, "o", color=RED)
     for panel in (times, ratios):
         panel.axvline(1, color=GREY, linewidth=0.8)
     names = [" ".join(filter(None, (row.participant_id, row.session_id))) for row in rows]
     step = 1 + len(rows) // 50
-    cones.set(
-        xlabel="Cone half-angle (°)",
-        yticks=places[::step],
-        yticklabels=names[::step],
-        ylim=(len(rows) - 0.5, -0.5),
-    )
+    cones.set(yticks=places[::step], yticklabels=names[::step], ylim=(len(rows) - 0.5, -0.5))
+    cones.set_xlabel("Cone half-angle (°)")
     times.set_xlabel("Predicted scan time ratio")
     ratios.set_xlabel("Measured hypervolume ratio")
     figure.legend(frameon=False, fontsize=8, loc="outside upper center", ncols=2)
