@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import json
+import shlex
 import shutil
 from importlib import import_module
 
@@ -186,20 +187,7 @@ def test_a_plan_without_settings_gets_those_that_it_states(tmp_path):
 
 def test_outputs_of_cbf4101_stay_and_go_on(tmp_path):
     outputs, root = Outputs(shutil.copytree(LATEST / "out", tmp_path / "out")), tmp_path / "bids"
-    flags = [
-        "--b-value",
-        "800",
-        "--snr",
-        "10",
-        "--shape",
-        "36",
-        "30",
-        "6",
-        "--tissue",
-        "white-matter",
-        "--repeats",
-        "2",
-    ]
+    flags = shlex.split("--b-value 800 --snr 10 --shape 36 30 6 --tissue white-matter --repeats 2")
     assert phantom.main([str(root), *flags, "--table", str(outputs.path(".dvs"))]) == 0
     console, before = outputs.path(".dvs").read_bytes(), outputs.record("_validation.json")
     study = (outputs.folder / "group_desc-study_scheme.b").read_bytes()

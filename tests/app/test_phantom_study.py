@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shlex
 import shutil
 import subprocess
 
@@ -172,12 +173,7 @@ def test_one_scan_gives_a_wild_bootstrap_and_a_retrospective_gain(clean_run, tmp
     record = run_app(
         clean_run,
         tmp_path / "out",
-        "--stage",
-        "validate",
-        "--n-boot",
-        200,
-        "--target",
-        "orientation",
+        *shlex.split("--stage validate --n-boot 200 --target orientation"),
     ).record("_validation.json")
     assert record["Schemes"]["unlabelled"]["Method"] == "wild bootstrap"
     assert "Comparison" not in record

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -156,13 +157,8 @@ def test_one_bad_subject_among_good_ones(bids, tmp_path, clean_plan):
 
 def test_stop_on_first_crash(bids, tmp_path, capsys):
     write_phantom_run(bids, "sub-02")
-    flags = (
-        "--skip-bids-validation",
-        "--nprocs",
-        1,
-        "--stop-on-first-crash",
-        "--tract-fa-threshold",
-        1,
+    flags = shlex.split(
+        "--skip-bids-validation --nprocs 1 --stop-on-first-crash --tract-fa-threshold 1"
     )
     assert "sub-01" in refusal(capsys, dwiplan(bids, tmp_path / "out", "participant", *flags), 65)
     assert not (tmp_path / "out/sub-02").exists()

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import shlex
 
 import numpy as np
 import pytest
@@ -23,21 +24,9 @@ def record(tmp_path):
 
 
 def test_the_documented_example(tmp_path, capsys):
-    flags = [
-        "--axis",
-        1,
-        "-1e0",
-        0,
-        "--cone-angle",
-        35,
-        "--directions",
-        30,
-        "--b-value",
-        1000,
-        "--known-s0",
-        "--target",
-        "all",
-    ]
+    flags = shlex.split(
+        "--axis 1 -1e0 0 --cone-angle 35 --directions 30 --b-value 1000 --known-s0 --target all"
+    )
     assert dwiplan_scheme("design", *TISSUE, *flags, "-o", "out.b") == 0
     bound = re.search(r"above the lower bound (\S+),", capsys.readouterr().out)[1]
     assert 1.043e-11 <= float(bound) <= 1.044e-11  # how tight it is depends on SciPy's version
@@ -100,16 +89,9 @@ def test_unusable_priors(tmp_path, capsys, text, words):
 
 
 def test_evaluate_any_table(tmp_path):
-    tissue = [
-        "--axial-diffusivity",
-        1.819e-3,
-        "--radial-diffusivity",
-        0.233e-3,
-        "--sigma",
-        0.1,
-        "--cone-angle",
-        35,
-    ]
+    tissue = shlex.split(
+        "--axial-diffusivity 1.819e-3 --radial-diffusivity 0.233e-3 --sigma 0.1 --cone-angle 35"
+    )
     table = ROOT / "tests/data/appendix-b1.txt"
     assert (
         dwiplan_scheme(
@@ -128,18 +110,7 @@ def test_band_and_subsets():
     assert (
         dwiplan_scheme(
             "uniform",
-            "--kind",
-            "band",
-            "--elevation",
-            30,
-            "--axis",
-            1,
-            0,
-            0,
-            "--b0-volumes",
-            0,
-            "-o",
-            "band.b",
+            *shlex.split("--kind band --elevation 30 --axis 1 0 0 --b0-volumes 0 -o band.b"),
         )
         == 0
     )
