@@ -5,12 +5,16 @@ import inspect
 import json
 import shlex
 import shutil
+from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 
 import pytest
 
 import dwiplan.workflows
 from dwiplan.bids_app.cli import app_parser, dicom, phantom, scheme_parser
+from dwiplan.bids_app.derivatives.results import read_results
+from dwiplan.bids_app.reading.earlier_releases import looks_like_same_mask, tissues_from_means
 from dwiplan.pipeline import Scheme, read_plan, read_prior, read_table
 from dwiplan.pipeline.anatomy.measure import Measurement
 from dwiplan.pipeline.core.records import read_record, record_text
@@ -183,6 +187,24 @@ def test_a_plan_without_settings_gets_those_that_it_states(tmp_path):
     settings = read_plan(tmp_path / "plan.json").settings
     assert (settings.target, settings.b_value) == ("fa", content["BValue"])
     assert settings.hardware.readout_after_echo == content["Hardware"]["ReadoutAfterEcho"]
+
+
+def test_regions_without_a_stored_tissue_get_it_from_their_means():
+    results = read_results(LATEST / "out", "01")
+    (validation,), study = results.validations, results.plans[0].plan
+    means = {r.quantity: r.mean for r in validation.regions if r.region == "whole"}
+    tissue = tissues_from_means(validation, study)["whole"]
+    assert tissue.axial_diffusivity == means["axial"]
+    assert tissue.radial_diffusivity == means["radial"]
+    assert angle(tissue.axis_ras, study.prior.axis) < 1e-3
+
+
+def test_a_mask_without_a_stored_digest_is_known_by_its_name():
+    (stored,) = read_results(LATEST / "out", "01").plans
+    assert not looks_like_same_mask(stored, Path("cord.nii.gz"))
+    masked = replace(stored, measurement=stored.measurement.replace(region="mask cord.nii.gz"))
+    assert looks_like_same_mask(masked, Path("moved/cord.nii.gz"))
+    assert not looks_like_same_mask(masked, Path("nerve.nii.gz"))
 
 
 def test_outputs_of_cbf4101_stay_and_go_on(tmp_path):

@@ -1,5 +1,6 @@
 """Each flag is obeyed or refused, on every platform."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 
+from dwiplan.bids_app.options import gigabytes
 from dwiplan.bids_app.running.execution import Plugin, _yield_to_user
 from dwiplan.pipeline import DesignSettings, read_table
 from dwiplan.pipeline.design.bound.cases import some_of, tissue_cases
@@ -130,3 +132,14 @@ def test_help_is_short_and_help_all_is_whole(command, capsys, monkeypatch):
     short, whole = pages
     assert len(short.splitlines()) <= 50 and "examples:" in short and "--improve" in short
     assert "--dead-times" in whole and "--dead-times" not in short
+
+
+@pytest.mark.parametrize(("text", "size"), [("8G", 8), ("8 GiB", 8), ("1500", 1.5), ("0.5t", 500)])
+def test_sizes_of_memory(text, size):
+    assert gigabytes(text) == size
+
+
+@pytest.mark.parametrize("text", ["0", "much", "-2G", ""])
+def test_sizes_that_are_none(text):
+    with pytest.raises(argparse.ArgumentTypeError):
+        gigabytes(text)

@@ -141,3 +141,12 @@ def test_an_input_is_never_replaced(tmp_path, capsys):
         capsys, dwiplan_scheme("subset", "t.bvec", "-k", 6, "-o", "t.bval"), 64
     )
     assert (tmp_path / "t.bvec").read_bytes() == before
+
+
+def test_a_narrow_cylinder_confines_its_water(tmp_path):
+    """After a long time, the mean squared displacement across a cylinder is R²/2."""
+    flags = shlex.split("--cylinder-radius 2 --diffusion-time 50 --cone-angle 10 --json r.json")
+    assert dwiplan_scheme("uniform", "-o", "t.b") == 0
+    assert dwiplan_scheme("evaluate", "t.b", "--model", "quaq", *flags) == 0
+    radial = record(tmp_path)["Prior"]["RadialDiffusivity"]
+    assert radial == pytest.approx(0.002**2 / (4 * 0.05), rel=1e-3)
