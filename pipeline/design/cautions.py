@@ -30,11 +30,10 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Notice |
     ]
     if not slow:
         return None
-    hint = "" if goal.analysis.is_users else " --improve designs for that fit."
     return Notice(
         "slower",
         f"Fitted by {fit_name(check.fit_with, check.analysis)}, this table needs more scan time "
-        f"than your protocol: {listed(slow)}.{hint}",
+        f"than your protocol: {listed(slow)}.{goal.analysis.remedy}",
     )
 
 
@@ -83,7 +82,7 @@ def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
             f"This table lacks your volumes at b = {check.kept}, and part of any gain may come "
             f"from that. --improve keeps them.{hint}",
         )
-    fits_tensor = not (goal.analysis.fits_high_b or goal.analysis.is_users)
+    fits_tensor = not (goal.analysis.fits_high_b or goal.analysis.fits_low_b)
     if fits_tensor and len(scheme.shells()) < len(goal.present.shells()):
         return Notice(
             "fewer-shells",

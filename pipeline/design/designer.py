@@ -40,7 +40,7 @@ class Designer(ABC):
 
     def judged(self, scheme: Scheme, goal: Goal) -> Figures:
         """A table's figures by the bound and in the study's own fit."""
-        effort = BRIEF if goal.analysis.is_users else self.effort
+        effort = BRIEF if goal.analysis.is_costly else self.effort
         twin = uniform_twin(scheme, goal.prior)
         figures = assess_against_present(scheme, twin, goal.prior, goal.settings)
         return with_last_check(figures, scheme, goal, effort)

@@ -179,7 +179,7 @@ def judge_table(
             for copy, real in zip(found, checks, strict=True)
         ]
     theirs = found[1] if isinstance(present, NoisyTable) else present
-    if analysis.is_users:
+    if analysis.must_respond:
         require_response(theirs, analysis)
         require_response(found[0], analysis)
     return {q.name: Outcome(q, found[0][q.name], theirs[q.name]) for q in analysis.quantities}

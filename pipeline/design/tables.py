@@ -36,11 +36,8 @@ def designer_for(settings: DesignSettings, analysis: Analysis | None = None) -> 
     """The way of designing that these settings ask for, or that a user's fit allows."""
     if not settings.improve:
         return BoundDesigner
-    return (
-        FitDesigner
-        if (analysis or analysis_class(settings.analysis)).guides_search
-        else AnyFitDesigner
-    )
+    fit = analysis or analysis_class(settings.analysis)
+    return FitDesigner if fit.guides_search else AnyFitDesigner
 
 
 def _for_analysis(settings: DesignSettings, analysis: Analysis | None) -> DesignSettings:
@@ -171,17 +168,13 @@ def design_table(
         settings = replace(settings, improve=())
     prior = prior if present is None else replace(prior, protocol=present)
     prior, notices = (prior, []) if analysis else _with_fittable_protocol(prior, settings)
-    goal = replace(
-        Goal.of(prior, settings, threads, analysis), forks=bool(analysis and analysis.is_users)
-    )
+    goal = Goal.of(prior, settings, threads, analysis)
+    goal = replace(goal, forks=goal.analysis.is_costly)
     seconds = seconds or (_USUAL_SECONDS if analysis else None)
+    designer = designer_for(settings, analysis)(simulate, estimator, progress, seconds)
     with one_blas_thread():
-        designed = designer_for(settings, analysis)(simulate, estimator, progress, seconds).design(
-            prior, goal
-        )
-    return _plan(
-        designed.scheme, designed.figures.warned(*notices), prior, designed.settings, scanner
-    )
+        scheme, figures, settings = designer.design(prior, goal)
+    return _plan(scheme, figures.warned(*notices), prior, settings, scanner)
 
 
 def turn_table(
@@ -274,20 +267,20 @@ def evaluate_table(
     if prior.b_value is None:
         prior = replace(prior, b_value=scheme.top_b)
         if prior.protocol and prior.protocol.weighted.any():  # its diffusivities are the protocol's
-            prior = replace(
-                prior, fitted_b=prior.protocol[tensor_volumes(prior.protocol, MAX_TENSOR_B)].main_b
-            )
+            fitted = prior.protocol[tensor_volumes(prior.protocol, MAX_TENSOR_B)]
+            prior = replace(prior, fitted_b=fitted.main_b)
     planned = prior.for_main_scan(settings)
     Evaluation(scheme, planned, settings)  # refuses a table that no model can use
-    rivals = {
-        "Twin": uniform_twin(scheme, planned),
-        **({"Reference": reference} if reference else {}),
-    }
+    rivals = {"Twin": uniform_twin(scheme, planned)}
+    if reference:
+        rivals["Reference"] = reference
     tables = {"Table": scheme, **rivals}
     with one_blas_thread():
         figures = assess(scheme, rivals, planned, settings)
-        forks = bool(analysis and analysis.is_users and (threads or 1) > 1)
-        goal = replace(Goal.of(prior, settings, threads, analysis), forks=forks, progress=progress)
+        goal = Goal.of(prior, settings, threads, analysis)
+        goal = replace(
+            goal, forks=goal.analysis.is_costly and (threads or 1) > 1, progress=progress
+        )
         figures = with_last_check(figures, scheme, goal, designer_for(settings).effort)
         figures = BoundDesigner(simulate, estimator).tried(figures, tables, planned, goal)
     notes = (note for table in tables.values() for note in table.notes)

@@ -90,7 +90,12 @@ class Analysis(ABC):
     # The most, in percent, that a designed table may move a value, unless --max-shift is given.
     max_shift: ClassVar[float | None] = None
     is_thread_safe: ClassVar[bool] = False
-    is_users: ClassVar[bool] = False
+    # Whether to spare fits: it is then judged briefly, in several processes, and has stand-ins.
+    is_costly: ClassVar[bool] = False
+    # Whether a value that does not move with its change is an error in the fit.
+    must_respond: ClassVar[bool] = False
+    # What to say of a table that does not suit it.
+    remedy: ClassVar[str] = " --improve designs for that fit."
     # Whether its gradient by the table can drive a search.
     guides_search: ClassVar[bool] = False
     # The share of free water in the white matter that is simulated for it.
@@ -191,7 +196,8 @@ class _FunctionAnalysis(Analysis):
     voxels: int
     tissue: SignalModel | None = None
     model: SignalModel | None = None
-    is_users = True
+    is_costly = must_respond = True
+    remedy = ""
 
     def batches_for(self, voxels: int) -> tuple[int, int]:
         """The user has said how many voxels the fit can afford."""

@@ -83,7 +83,7 @@ def stand_in_for(goal: Goal) -> StandIn | None:
     for model in (analysis.model, analysis.tissue):
         if model and names <= set(model.parameters):
             return _by_bound(model, analysis)
-    for kind in map(analysis_class, ANALYSES) if analysis.is_users else ():
+    for kind in map(analysis_class, ANALYSES) if analysis.is_costly else ():
         if names <= {q.name for q in kind.quantities} and kind().can_fit(goal.present):
             return _by_built_in_fit(kind, goal)
     return None
