@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from nipype.interfaces.base import File, InputMultiObject
 
 from ..pipeline.anatomy.atlas import atlas_files
@@ -12,7 +11,7 @@ from ..pipeline.anatomy.region import Region, read_mask
 from ..pipeline.api.planning import find_region, read_run
 from ..pipeline.core.errors import require
 from ..pipeline.core.files import write_json
-from ..pipeline.core.geometry import Array
+from ..pipeline.core.geometry import Array, same_grid
 from ..pipeline.core.settings import Settings
 from ..pipeline.correction.corrected import Corrected, correct
 from ..pipeline.correction.motion import Motion
@@ -83,7 +82,7 @@ class CorrectedStep(Step):
 def _require_one_grid(scans: Sequence[Scan]) -> None:
     for scan in scans[1:]:
         require(
-            scan.shape == scans[0].shape and np.allclose(scan.affine, scans[0].affine, atol=0.01),
+            scan.shape == scans[0].shape and same_grid(scan.affine, scans[0].affine),
             f"{scan.name}: it is not on the grid of {scans[0].name}; align them with RegisterRuns",
         )
 

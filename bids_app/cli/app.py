@@ -126,14 +126,12 @@ def _run(arguments: argparse.Namespace) -> int:
     options = _options(arguments)
     _require_apart_from_input(options)
 
-    from ..derivatives.folder import require_own_folder
+    from ..reading.dataset import require_own_folder, select_subjects
 
     require_own_folder(options.output_dir)
     check_named_files(arguments)
     if arguments.analysis_level == "participant" and not arguments.reports_only:
         return _participants(options)
-    from ..reading.dataset import select_subjects
-
     select_subjects(options.output_dir, options.subjects)
     with workplace(options.work_dir, options.keep_work):
         from ..running.group import run_group

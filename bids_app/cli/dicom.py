@@ -89,8 +89,7 @@ def _options(arguments: argparse.Namespace, output: Path) -> Options:
 
 
 def _check_places(export: Path, options: Options) -> None:
-    from ..derivatives.folder import require_own_folder
-    from ..reading.dataset import require_dataset
+    from ..reading.dataset import require_dataset, require_own_folder
 
     if not export.is_dir():
         raise MissingInput("DICOM_DIR: no such folder; check the path, or the container's mounts")

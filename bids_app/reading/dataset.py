@@ -35,6 +35,13 @@ def require_dataset(root: Path) -> None:
         raise MissingInput(f"{root}: no such folder; check the path, or the container's mounts")
 
 
+def require_own_folder(output_dir: Path) -> None:
+    if (description := output_dir / DESCRIPTION).exists():
+        content = read_json(description)
+        if "dwiplan" not in str(content.get("GeneratedBy")) or content.get("DatasetType") == "raw":
+            raise UsageError(f"{output_dir}: it holds another data set; choose another OUTPUT_DIR")
+
+
 def _query(value: Any) -> Any:
     """Filter values as in fMRIPrep: null means absent, and * means present."""
     from bids.layout import Query as Special
