@@ -8,8 +8,7 @@ from ..pipeline.api.planning import plan_for
 from ..pipeline.api.tables import read_table
 from ..pipeline.core.files import write_atomic
 from ..pipeline.core.settings import Settings
-from ..pipeline.design.plan import plan_beside, read_plan
-from ..pipeline.design.plan_files import plan_files
+from ..pipeline.design.plan import plan_beside, plan_files, read_plan
 from ..pipeline.models.prior import read_prior
 from ..pipeline.scans.runs import beside
 from .base import Files, Step, StepInputs, StepOutputs, setting_input

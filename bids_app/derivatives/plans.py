@@ -9,8 +9,7 @@ from pathlib import Path
 from ...pipeline.core.errors import CannotWrite, DwiplanError
 from ...pipeline.core.files import PARTIAL_SUFFIX, file_digest, update_file
 from ...pipeline.core.records import record_text
-from ...pipeline.design.plan import Plan, read_plan
-from ...pipeline.design.plan_files import plan_files
+from ...pipeline.design.plan import Plan, plan_files, read_plan
 from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.scans.runs import entities_of

@@ -4,8 +4,7 @@ from pathlib import Path
 
 from ...pipeline.core.errors import DwiplanError, require
 from ...pipeline.core.files import update_file
-from ...pipeline.design.plan import Plan, read_plan
-from ...pipeline.design.plan_files import plan_files
+from ...pipeline.design.plan import Plan, plan_files, read_plan
 from ...pipeline.gradients.formats.vendors import ENDINGS
 from ..derivatives.names import EARLIER_PLANS, KIT_PAGE, KIT_STEM
 from ..environment import require_writable, scratch_folder

@@ -9,8 +9,7 @@ from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import update_file
 from ...pipeline.core.notices import Notice
-from ...pipeline.design.plan import Plan, read_plan
-from ...pipeline.design.plan_files import plan_files
+from ...pipeline.design.plan import Plan, plan_files, read_plan
 from ...pipeline.design.study import design_study
 from ...pipeline.design.tables import design_table
 from ...pipeline.models.prior import Prior

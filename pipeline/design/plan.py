@@ -1,4 +1,4 @@
-"""The plan: a table with everything that belongs to it, and its JSON file."""
+"""The plan: a table with everything that belongs to it, and its files."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,9 +10,10 @@ from ..core.design_settings import DesignSettings
 from ..core.errors import BadData, damaged
 from ..core.geometry import frame_of
 from ..core.notices import Notice, Severity, as_notices
-from ..core.records import UsedSettings, checked, fields_of, read_record, write_record
+from ..core.records import UsedSettings, checked, fields_of, read_record, record_text, write_record
 from ..core.registries import analysis_class
 from ..core.settings import ScannerSettings
+from ..gradients.formats import render
 from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
 from ..gradients.frame import ScannerFrame
 from ..gradients.matching import closest_table, closest_turn, in_plane_turns
@@ -214,3 +215,16 @@ def write_plan(plan: Plan, path: str | Path) -> Path:
     True
     """
     return write_record(Path(path), plan.record())
+
+
+def plan_files(plan: Plan, stem: Path) -> dict[Path, str]:
+    """The text of each of a plan's files. Console files come first, and the JSON last."""
+
+    def named(ending: str) -> Path:
+        return stem.with_name(stem.name + ending)
+
+    files = {named(ENDINGS[v]): render(plan.scheme, None, v).texts[""] for v in plan.consoles}
+    files[named(".b")] = render(plan.scheme, None, "mrtrix").texts[""]
+    if plan.frame.grid is not None:
+        files |= {named(end): text for end, text in render(plan.scheme, None, "fsl").texts.items()}
+    return {**files, named(".json"): record_text(plan.stored_as(stem.name))}
