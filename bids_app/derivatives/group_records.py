@@ -10,13 +10,6 @@ from ...pipeline.models.prior import PriorRecord
 from ...pipeline.validation.subjects import Across, ratio_across_subjects
 from .results import PlanResult, SubjectResults, ValidationResult
 
-_MEASURES = (
-    "hypervolume_ratio",
-    "scan_time_ratio",
-    "predicted_time_vs_present",
-    "predicted_time_vs_uniform",
-)
-
 
 class GroupPrior(PriorRecord, frozen=True, kw_only=True):
     subjects: int
@@ -70,6 +63,9 @@ class Ratios(Record, frozen=True, kw_only=True):
     scan_time_ratio: Across | None
     predicted_time_vs_present: Across | None
     predicted_time_vs_uniform: Across | None
+
+
+_MEASURES = Ratios.__struct_fields__
 
 
 class GroupRecord(Stored, frozen=True, kw_only=True):
@@ -149,10 +145,7 @@ def _with_validation(row: GroupRow, result: ValidationResult) -> GroupRow:
 
 def subject_rows(subject: str, results: SubjectResults) -> list[GroupRow]:
     """One for each session."""
-    sessions = [
-        *(plan.session for plan in results.plans),
-        *(v.session for v in results.validations),
-    ]
+    sessions = [p.session for p in results.plans] + [v.session for v in results.validations]
     status = "done" if sessions else "unfinished"
     status = "failed: " + "; ".join(results.failures) if results.failures else status
     rows = {
@@ -185,10 +178,8 @@ def group_record(rows: list[GroupRow], study: Plan | None, warnings: list[Notice
         for aim in aims
     }
     if left_out := ", ".join(sorted({row.participant_id for row in rows if row.status != "done"})):
-        warnings = [
-            Notice("left-out", f"Failed or unfinished, and left out: {left_out}."),
-            *warnings,
-        ]
+        text = f"Failed or unfinished, and left out: {left_out}."
+        warnings = [Notice("left-out", text), *warnings]
     if any(len(by_aim) > 1 for by_aim in values.values()):
         text = "The subjects had different targets, so their gains are kept apart."
         warnings = [*warnings, Notice("unlike-aims", text)]

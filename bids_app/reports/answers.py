@@ -29,6 +29,7 @@ SPREAD = {
     "grey_matter_scan_time_ratio": "in grey matter",
     "tilted_scan_time_ratio": "at a tilt of 18°",
 }
+_NOT_COMPARED = "These scans cannot be compared"
 HELPED = "The new table helped"
 MEASURED_COSTS = "TE and TR count as scanned; no preliminary scan is counted."
 VENDOR_NAMES = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
@@ -173,12 +174,9 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
         return "The scanner did not play the plan", wrong.message
     if comparison is None:
         several = record.withheld and len(record.schemes) > 1
-        return ("These scans cannot be compared", f"{record.withheld}.") if several else None
+        return (_NOT_COMPARED, f"{record.withheld}.") if several else None
     if comparison.differences:
-        return (
-            "These scans cannot be compared",
-            f"they differ in {'; '.join(comparison.differences)}.",
-        )
+        return _NOT_COMPARED, f"they differ in {'; '.join(comparison.differences)}."
     what, ratio, limits = "", comparison.scan_time_ratio, comparison.scan_time_ratio_ci
     predicted = ""
     if (gains := record.improvement) and record.named:
@@ -213,16 +211,11 @@ def plan_named(validation: ValidationResult, results: SubjectResults) -> str:
             f"tract lay {kit.tilt:.0f}° from its axis; up to {kit.max_tilt:g}° will do."
         )
     if record.plan_id is None:
-        return (
-            "This result does not say which plan was scanned."
-            if record.table_check and record.fit_with is None
-            else ""
-        )
-    if record.plan_id in {plan.id for plan in results.earlier.values()} - {
-        p.plan.id for p in results.plans
-    }:
-        return f"The scans were made with plan {record.plan_id}, an earlier one."
-    return f"The scans were made with plan {record.plan_id}."
+        is_unsaid = record.table_check and record.fit_with is None
+        return "This result does not say which plan was scanned." if is_unsaid else ""
+    earlier = {plan.id for plan in results.earlier.values()} - {p.plan.id for p in results.plans}
+    remark = ", an earlier one" if record.plan_id in earlier else ""
+    return f"The scans were made with plan {record.plan_id}{remark}."
 
 
 def subject_warnings(results: SubjectResults) -> list[Notice]:

@@ -61,13 +61,9 @@ def criterion_label(request: Request) -> str:
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    return (
-        "n/a"
-        if value is None
-        else f"{value:.{digits}g}"
-        if abs(value) < 10**digits
-        else f"{value:.0f}"
-    )
+    if value is None:
+        return "n/a"
+    return f"{value:.{digits}g}" if abs(value) < 10**digits else f"{value:.0f}"
 
 
 def change(share: float | None, digits: int = 0) -> str:

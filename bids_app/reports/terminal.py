@@ -45,11 +45,9 @@ def plan_lines(
 
 def closing_lines(results: SubjectResults, report: Path, kept: bool, verbosity: int) -> list[str]:
     """Of several sessions, the last; the report has them all."""
-    lines = (
-        plan_lines(results.plans[-1], kept, with_gain=not results.validations)
-        if results.plans
-        else []
-    )
+    lines = []
+    for latest in results.plans[-1:]:
+        lines += plan_lines(latest, kept, with_gain=not results.validations)
     for validation in results.validations[-1:]:
         headline, rest = answers.validation_answer(validation)
         named = answers.plan_named(validation, results)
@@ -58,11 +56,8 @@ def closing_lines(results: SubjectResults, report: Path, kept: bool, verbosity: 
         lines += [answer, *measured]
     warnings = [] if verbosity else warning_lines(answers.subject_warnings(results))
     sessions = {p.session for p in results.plans} | {v.session for v in results.validations}
-    return [
-        *lines,
-        *warnings,
-        f"Report{', with all sessions' if len(sessions) > 1 else ''}: {report}",
-    ]
+    title = "Report, with all sessions" if len(sessions) > 1 else "Report"
+    return [*lines, *warnings, f"{title}: {report}"]
 
 
 def detail_lines(results: SubjectResults) -> list[str]:

@@ -155,12 +155,8 @@ class _TractCheck:
         if outcome.quantity.is_error:
             return gain.replace(scan_time_ratio_range=ranges[NO_CHANGE])
         counted = [ranges[c] for c in ranges if c in self.goal.detect or c == gain.change]
-        return gain.replace(
-            scan_time_ratio_range=_rounded(np.max(counted, axis=0))
-            if gain.change in ranges
-            else None,
-            range_by_change=ByQuantity(ranges) if ranges else None,
-        )
+        worst = _rounded(np.max(counted, axis=0)) if gain.change in ranges else None
+        return gain.replace(scan_time_ratio_range=worst, range_by_change=ByQuantity(ranges) or None)
 
     def _with_remedy(self, gain: Gain, outcome: Outcome) -> Gain:
         if gain.measurable is not False or gain.has_outliers:
