@@ -150,11 +150,9 @@ class SeriesHandler:
             keys = [key for key in usable if key != current] or list(usable)  # that one failed
             keys = [key for key in keys if is_chosen(usable[key], PRELIMINARY_LABEL)] or keys
         if len(keys) > 1 and not watching:
-            tables = (
-                PlayedTable(runs.runs[key].image, self.options).read_for(None) for key in keys
-            )
             listed = (
-                f"{usable[k].name}: {t.describe()}" for k, t in zip(keys, tables, strict=True)
+                f"{usable[key].name}: {self._table(runs, key).read_for(None).describe()}"
+                for key in keys
             )
             raise UsageError(
                 f"sub-{subject}: several series could be the preliminary scan: "
@@ -162,9 +160,11 @@ class SeriesHandler:
             )
         return keys
 
+    def _table(self, runs: SubjectRuns, key: str) -> PlayedTable:
+        return PlayedTable(runs.runs[key].image, self.options)
+
     def _plays(self, subject: str, runs: SubjectRuns, key: str) -> bool:
-        table = PlayedTable(runs.runs[key].image, self.options)
-        return check_played(table, self.options.output_dir, subject, []).planned
+        return check_played(self._table(runs, key), self.options.output_dir, subject, []).planned
 
     def _others(self, subject: str) -> list[str]:
         return [other for other in self.register.subjects if other != subject][-_RECENT_SUBJECTS:]
@@ -206,8 +206,7 @@ class SeriesHandler:
     def _check(
         self, subject: str, runs: SubjectRuns, key: str, series: Series, expected: bool
     ) -> None:
-        table = PlayedTable(runs.runs[key].image, self.options)
-        others = self._others(subject)
+        table, others = self._table(runs, key), self._others(subject)
         if kit := kit_of(self.options):
             played = check_kit(table, kit)
         else:

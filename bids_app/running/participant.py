@@ -124,9 +124,10 @@ def _renew_consoles(job: Job, options: Options) -> None:
     for kept in filter(None, (visit.kept for visit in job.visits)):
         with job.attempting():
             vendors = tuple(dict.fromkeys([*kept.plan.consoles, *scanner.vendors]))
-            plan = kept.plan.for_scanner(replace(scanner, vendors=vendors))
+            asked = replace(scanner, vendors=vendors)
+            plan = kept.plan.for_scanner(asked)
             if plan.figures.settings:
-                used = plan.figures.settings.replace(scanner=replace(scanner, vendors=vendors))
+                used = plan.figures.settings.replace(scanner=asked)
                 plan = replace(plan, figures=plan.figures.replace(settings=used))
             publish_plan(plan, kept.path.parent, kept.prefix)
 
@@ -174,9 +175,8 @@ def _run_jobs(
     except Exception:
         if not failed:
             raise
-    for folder in (
-        name for name, job in by_folder.items() if job.finished and not options.keep_work
-    ):
+    finished = [folder for folder, job in by_folder.items() if job.finished]
+    for folder in [] if options.keep_work else finished:
         shutil.rmtree(top / folder, ignore_errors=True)
 
 
@@ -195,18 +195,12 @@ def _conclude(job: Job, options: Options, plugin: Plugin, quiet: bool) -> None:
         say(f"sub-{job.subject}: {state}")
     if job.finished and not quiet:
         stored = read_results(options.output_dir, job.subject)
+        planned = {visit.session for visit in job.visits if visit.prelim or visit.kept}
+        validated = {visit.session for visit in job.visits if visit.repeats}
         results = replace(
             stored,
-            plans=[
-                p
-                for p in stored.plans
-                if any(v.session == p.session and (v.prelim or v.kept) for v in job.visits)
-            ],
-            validations=[
-                x
-                for x in stored.validations
-                if any(v.session == x.session and v.repeats for v in job.visits)
-            ],
+            plans=[each for each in stored.plans if each.session in planned],
+            validations=[each for each in stored.validations if each.session in validated],
         )
         details = detail_lines(results) if options.verbosity else []
         kept = not any(visit.prelim for visit in job.visits)
@@ -216,16 +210,12 @@ def _conclude(job: Job, options: Options, plugin: Plugin, quiet: bool) -> None:
 def _run_batch(
     jobs: list[Job], options: Options, plugin: Plugin, run_id: str, on_table: OnTable | None
 ) -> None:
+    called = {"Version": VERSION, "Command": options.command, **asdict(options)}
+    called |= {"given": sorted(options.given), "Plugin": plugin}
+    del called["command"]
     with ExitStack() as stack:
         for job in sorted(jobs, key=lambda job: job.subject):
             stack.enter_context(_owning(job, options))
-            logged = {**asdict(options), "given": sorted(options.given)}
-            called = {
-                "Version": VERSION,
-                "Command": logged.pop("command"),
-                **logged,
-                "Plugin": plugin,
-            }
             write_json(
                 log_folder(options.output_dir, job.subject) / run_id / "settings.json", called
             )
