@@ -23,9 +23,9 @@ from ..pipeline.validation.records import ValidationRecord
 from ..pipeline.validation.regions import measure_regions
 from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
-from .analysis_maps import write_analysis_maps
 from .base import Files, StepOutputs, file_or_folder, setting_input
 from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask
+from .maps import write_analysis_maps
 from .progress import progress_bar
 
 

@@ -24,11 +24,10 @@ from ...pipeline.design.plan import read_plan
 from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.tissue import foreground
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
-from ...workflows.analysis_maps import write_analysis_maps
 from ...workflows.base import Files, Step, StepInputs, StepOutputs
 from ...workflows.correction import CORRECTED_SIDECAR
+from ...workflows.maps import MAPPED_MODELS, write_analysis_maps, write_tensor_maps
 from ..derivatives import names
-from ..derivatives.maps import MAPPED_MODELS, write_maps
 from ..derivatives.plans import publish_plan, retire_orphans
 from ..derivatives.publish import publish_figures, publish_files, with_provenance
 from ..derivatives.results import plan_paths, read_results
@@ -132,7 +131,7 @@ class PublishScan(_Publisher):
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
             if (design := read_plan(inputs.plan_file).settings).analysis not in MAPPED_MODELS:
                 files += write_analysis_maps([run], region, tissue, design, folder)
-            self._copy([*files, *write_maps(run.scan, maps, folder, run.noise.real_valued)])
+            self._copy([*files, *write_tensor_maps(run, maps, folder)])
             return maps
 
         loading = partial(import_module, "matplotlib.figure")

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from nibabel.processing import resample_from_to
 
-from dwiplan.bids_app.derivatives.maps import write_maps
 from dwiplan.pipeline.anatomy.bvec_check import check_bvec
 from dwiplan.pipeline.anatomy.tract import fit_maps
 from dwiplan.pipeline.correction.corrected import correct
@@ -16,6 +15,7 @@ from dwiplan.pipeline.correction.motion import Motion
 from dwiplan.pipeline.gradients.ordering import arrange
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.scans.tissue import foreground
+from dwiplan.workflows.maps import write_tensor_maps
 from tests import reference
 from tests.pictures import drawing
 from tests.support import BRAINS, CORDS, angle, dwiplan, plan, read_run, real_stem, run, run_app
@@ -91,8 +91,8 @@ def brain_fibres(name, folder):
     assert check_bvec(scan).verdict == "agrees"
     tissue = foreground(scan)
     still = Motion.still(len(scan.scheme), scan.shape[2])
-    maps = fit_maps([correct(scan, still, scan, tissue)], tissue)
-    write_maps(scan, maps, folder / name)
+    run = correct(scan, still, scan, tissue)
+    write_tensor_maps(run, fit_maps([run], tissue), folder / name)
     fa, s0, direction = (
         nib.load(folder / name / f"model-tensor_param-{key}_dwimap.nii.gz").get_fdata()
         for key in ("fa", "s0", "direction")

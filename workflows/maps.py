@@ -1,0 +1,63 @@
+"""Fitted maps, named as in BEP016."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..pipeline.anatomy.analysis_maps import analysis_maps
+from ..pipeline.anatomy.tract import Maps
+from ..pipeline.core.geometry import Array
+from ..pipeline.core.registries import NamesAnalysis, analysis_for
+from ..pipeline.correction.corrected import Corrected
+from .files import write_map
+
+MAPPED_MODELS = {"tensor": "Diffusion tensor", "adti": "Axisymmetric diffusion tensor"}
+_LABELS = {"axial": "ad", "radial": "rd", "axis": "direction"}
+_PARAMETERS = {
+    "fa": ("Fractional anisotropy", ""),
+    "md": ("Mean diffusivity", "mm^2/s"),
+    "axial": ("Axial diffusivity", "mm^2/s"),
+    "radial": ("Radial diffusivity", "mm^2/s"),
+    "s0": ("Signal without diffusion weighting", "arbitrary"),
+    "axis": ("Fibre axis: x, y and z in world RAS", ""),
+}
+_VECTORS = {"EncodingAxis": 3, "Reference": "xyz", "Type": "unit3vector"}
+
+
+def _file_name(model: str, parameter: str, description: str = "") -> str:
+    return f"model-{model}_param-{_LABELS.get(parameter, parameter)}_{description}dwimap.nii.gz"
+
+
+def _sidecar(description: str, units: str, model: str, method: str) -> dict[str, object]:
+    about = {"Description": model, "Parameters": {"FitMethod": method}}
+    return {"Description": description, "Model": about, **({"Units": units} if units else {})}
+
+
+def write_tensor_maps(run: Corrected, maps: Maps, folder: Path) -> list[Path]:
+    method = "Nonlinear least squares" if run.noise.real_valued else "Rician maximum likelihood"
+    written = []
+    for model, fit in [("tensor", maps.tensor), ("adti", maps.axisymmetric)]:
+        for name, about in _PARAMETERS.items():
+            values = maps.volume(getattr(fit, name))
+            values[maps.volume(fit.failed)] = 0
+            sidecar = _sidecar(*about, MAPPED_MODELS[model], method)
+            sidecar |= {"OrientationEncoding": _VECTORS} if values.ndim == 4 else {}
+            written.append(write_map(run.scan, folder / _file_name(model, name), values, sidecar))
+    return written
+
+
+def write_analysis_maps(
+    runs: Sequence[Corrected],
+    structure: Array,
+    mask: Array,
+    settings: NamesAnalysis,
+    folder: Path,
+    description: str = "",
+) -> list[Path]:
+    """Write the ``analysis_maps`` of these runs, if there are any."""
+    analysis = analysis_for(settings, runs[0].noise.real_valued)
+    maps, written = analysis_maps(runs, structure, mask, analysis), []
+    for quantity in analysis.measures if maps else ():
+        sidecar = _sidecar(quantity.label, "mm^2/s" if quantity.unit else "", *analysis.map_sidecar)
+        path = folder / _file_name(settings.analysis, quantity.name, description)
+        written.append(write_map(runs[0].scan, path, maps[quantity.name], sidecar))
+    return written
