@@ -1,5 +1,7 @@
 """Methods text, and the papers that it credits."""
 
+from pathlib import Path
+
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.core.quantities import WHITE_MATTER_CHANGES
 from ...pipeline.core.registries import analysis_class
@@ -11,67 +13,7 @@ from ...pipeline.design.plan import Plan
 from ..derivatives.results import ValidationResult
 from .summary import target_name
 
-REFERENCES = (
-    "Majumdar S (2011). Optimization of diffusion-encoding gradient scheme for "
-    "diffusion-weighted magnetic resonance imaging of nerve fibers. PhD dissertation, Michigan "
-    "State University.",
-    "Gao W, Zhu H, Lin W (2009). A unified optimization approach for diffusion tensor imaging "
-    "technique. NeuroImage 44, 729-741.",
-    "Peng H, Arfanakis K. Diffusion tensor encoding schemes optimized for white matter fibers "
-    "with selected orientations. Conference abstract, Illinois Institute of Technology.",
-    "Yanasak N, Allison JD, Zhao Q, Hu TCC, Dhandapani K (2008). Non-uniform gradient "
-    "prescription for precise angular measurements using DTI. MICCAI.",
-    "Landman BA, Farrell JA, Mori S, Prince JL. A novel method of partitioning diffusion "
-    "weighting schemes for efficient comparisons of DTI protocols. Conference abstract, Johns "
-    "Hopkins University.",
-    "Jones DK, Horsfield MA, Simmons A (1999). Optimal strategies for measuring diffusion in "
-    "anisotropic systems by magnetic resonance imaging. Magn Reson Med 42, 515-525.",
-    "Koay CG, Basser PJ (2006). Analytically exact correction scheme for signal extraction from "
-    "noisy magnitude MR signals. J Magn Reson 179, 317-322.",
-    "Mori S, Crain BJ, Chacko VP, van Zijl PCM (1999). Three-dimensional tracking of axonal "
-    "projections in the brain by magnetic resonance imaging. Ann Neurol 45, 265-269.",
-    "Gudbjartsson H, Patz S (1995). The Rician distribution of noisy MRI data. Magn Reson Med 34, "
-    "910-914.",
-    "Salvador R et al. (2005). Formal characterization and extension of the linearized diffusion "
-    "tensor model. Hum Brain Mapp 24, 144-155.",
-    "Veraart J, Sijbers J, Sunaert S, Leemans A, Jeurissen B (2013). Weighted linear least squares "
-    "estimation of diffusion MRI parameters. NeuroImage 81, 335-346.",
-    "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion MRI data. Front "
-    "Neuroinform 8, 8.",
-    "Jeurissen B, Leemans A, Sijbers J (2014). Automated correction of improperly rotated "
-    "diffusion gradient orientations in diffusion weighted MRI. Med Image Anal 18, 953-962.",
-    "Schilling KG et al. (2019). A fiber coherence index for quality control of B-table "
-    "orientation in diffusion MRI scans. Magn Reson Imaging 58, 82-89.",
-    "Novikov DS, Fieremans E, Jespersen SN, Kiselev VG (2019). Quantifying brain microstructure "
-    "with diffusion MRI: theory and parameter estimation. NMR Biomed 32, e3998.",
-    "Fieremans E et al. (2012). Diffusion distinguishes between axonal loss and demyelination in "
-    "brain white matter. Proc ISMRM 20.",
-    "Jelescu IO et al. (2016). In vivo quantification of demyelination and recovery using "
-    "compartment-specific diffusion MRI metrics validated by electron microscopy. NeuroImage 132, "
-    "104-114.",
-    "Kingma DP, Ba J (2015). Adam: a method for stochastic optimization. ICLR.",
-    "Jensen JH, Helpern JA, Ramani A, Lu H, Kaczynski K (2005). Diffusional kurtosis imaging. "
-    "Magn Reson Med 53, 1432-1440.",
-    "Tabesh A, Jensen JH, Ardekani BA, Helpern JA (2011). Estimation of tensors and "
-    "tensor-derived measures in diffusional kurtosis imaging. Magn Reson Med 65, 823-836.",
-    "Hansen B, Lund TE, Sangill R, Jespersen SN (2013). Experimentally and computationally fast "
-    "method for estimation of a mean kurtosis. Magn Reson Med 69, 1754-1760.",
-    "Hoy AR, Koay CG, Kecskemeti SR, Alexander AL (2014). Optimization of a free water elimination "
-    "two-compartment model for diffusion tensor imaging. NeuroImage 103, 323-333.",
-    "Hansen N (2016). The CMA evolution strategy: a tutorial. arXiv:1604.00772.",
-    "Skare S, Hedehus M, Moseley ME, Li TQ (2000). Condition number as a measure of noise "
-    "performance of diffusion tensor data acquisition schemes with MRI. J Magn Reson 147, 340-352.",
-    "Vos SB et al. (2017). The importance of correcting for signal drift in diffusion MRI. Magn "
-    "Reson Med 77, 285-299.",
-    "Wheeler-Kingshott CAM, Cercignani M (2009). About axial and radial diffusivities. Magn Reson "
-    "Med 61, 1255-1260.",
-    "Cohen-Adad J et al. (2021). Open-access quantitative MRI data of the spinal cord and "
-    "reproducibility across participants, sites and manufacturers. Sci Data 8, 219.",
-    "Gorgolewski K et al. (2011). Nipype: a flexible, lightweight and extensible neuroimaging "
-    "data processing framework in Python. Front Neuroinform 5, 13.",
-    "Jenkinson M, Bannister P, Brady M, Smith S (2002). Improved optimization for the robust and "
-    "accurate linear registration and motion correction of brain images. NeuroImage 17, 825-841.",
-)
+REFERENCES = (Path(__file__).parent / "templates/references.txt").read_text("utf-8").splitlines()
 _CORRECTIONS = {
     "slicewise": (
         "corrected for motion and eddy currents by constrained slice-wise transforms, and the "
