@@ -1,6 +1,6 @@
 """The group's results in words."""
 
-from itertools import compress
+from collections.abc import Iterator
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
 from ...pipeline.core.notices import Notice
@@ -15,6 +15,7 @@ from ..options import Options
 from .summary import interval, prior_line
 from .terminal import kit_lines
 
+_CAUTIOUS = " That is cautious: it counts the table against image noise alone, a small part here."
 _TITLES = {
     "hypervolume_ratio": "Measured hypervolume ratio",
     "scan_time_ratio": "Measured scan time ratio",
@@ -46,15 +47,9 @@ def group_verdict(
             groups = f" and {fa.two_group_better_table}" if fa.two_group else ""
             before = fa.two_group or fa.paired or 0
             little = (fa.two_group_better_table or fa.paired_better_table) > 0.85 * before
-            why = (
-                " That is cautious: it counts the table against image noise alone, a small part "
-                "here."
-                if little
-                else ""
-            )
             lines.append(
                 "With the study table, at equal scan time and without any preliminary scan: "
-                f"{fa.paired_better_table}{groups}.{why}"
+                f"{fa.paired_better_table}{groups}.{_CAUTIOUS if little else ''}"
             )
     if not power:
         lines.append(
@@ -78,19 +73,17 @@ def _name(row: GroupRow) -> str:
     return "_".join(filter(None, [row.participant_id, row.session_id]))
 
 
-def kit_warnings(rows: list[GroupRow]) -> list[Notice]:
+def kit_warnings(rows: list[GroupRow]) -> Iterator[Notice]:
     """Who did not get the study's one table, and who lay too far from its axis."""
     wrong = [_name(row) for row in rows if row.table_played == "no"]
     far = [f"{_name(row)} ({row.tilt:.0f}°)" for row in rows if row.too_far_off == "yes"]
-    kits = {row.validated_plan_id or "" for row in rows if row.table_played}
-    found = [
-        Notice("wrong-table", f"The study's table was not played for {listed(wrong)}."),
-        Notice("outside-cone", f"Too far from the table's axis: {listed(far)}."),
-        Notice(
-            "unlike-tables", f"Values of different kits do not compare: {listed(sorted(kits))}."
-        ),
-    ]
-    return list(compress(found, [wrong, far, len(kits) > 1]))
+    kits = sorted({row.validated_plan_id or "" for row in rows if row.table_played})
+    if wrong:
+        yield Notice("wrong-table", f"The study's table was not played for {listed(wrong)}.")
+    if far:
+        yield Notice("outside-cone", f"Too far from the table's axis: {listed(far)}.")
+    if kits[1:]:
+        yield Notice("unlike-tables", f"Values of different kits do not compare: {listed(kits)}.")
 
 
 def kit_summary(rows: list[GroupRow]) -> list[str]:

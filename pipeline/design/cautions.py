@@ -22,22 +22,21 @@ _MEAN_TISSUE = Notice(
 )
 
 
-def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Notice | None:
+def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Iterator[Notice]:
     slow = [
         f"{quantity.label} {gain.in_words}"
         for quantity in goal.analysis.measures
         if (gain := gains.get(quantity.name)) and gain.scan_time_ratio > goal.settings.max_loss
     ]
-    if not slow:
-        return None
-    return Notice(
-        "slower",
-        f"Fitted by {fit_name(check.fit_with, check.analysis)}, this table needs more scan time "
-        f"than your protocol: {listed(slow)}.{goal.analysis.remedy}",
-    )
+    if slow:
+        yield Notice(
+            "slower",
+            f"Fitted by {fit_name(check.fit_with, check.analysis)}, this table needs more scan "
+            f"time than your protocol: {listed(slow)}.{goal.analysis.remedy}",
+        )
 
 
-def _shifted(goal: Goal, gains: Mapping[str, Gain], is_guarded: bool) -> Notice | None:
+def _shifted(goal: Goal, gains: Mapping[str, Gain], is_guarded: bool) -> Iterator[Notice]:
     shifted = []
     for quantity in goal.analysis.measures:
         if (gain := gains.get(quantity.name)) is None or gain.measurable is False:
@@ -45,17 +44,12 @@ def _shifted(goal: Goal, gains: Mapping[str, Gain], is_guarded: bool) -> Notice 
         shift = max(gain.shift or 0, gain.non_gaussian_shift or 0, key=abs)
         if abs(shift) > LARGE_SHIFT:
             shifted.append(f"{quantity.label} {100 * shift:+.0f} %")
-    if not shifted:
-        return None
-    remedy = (
-        "Compare only scans that have this table, or set --max-shift."
-        if is_guarded
-        else "--improve limits the noise bias."
-    )
-    return Notice(
-        "shifted-values",
-        f"Values may shift from your protocol's by as much as: {listed(shifted)}. {remedy}",
-    )
+    remedy = "--improve limits the noise bias."
+    if is_guarded:
+        remedy = "Compare only scans that have this table, or set --max-shift."
+    if shifted:
+        text = f"Values may shift from your protocol's by as much as: {listed(shifted)}. {remedy}"
+        yield Notice("shifted-values", text)
 
 
 def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
@@ -66,46 +60,44 @@ def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
     return kept[~np.isclose(kept[:, None], scheme.bvals, rtol=0.05, atol=1).any(axis=1)]
 
 
-def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Notice | None:
+def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Iterator[Notice]:
     """What became of the protocol's other shells."""
     high = not goal.analysis.fits_high_b and goal.protocol.top_b > goal.present.top_b
     hint = " If you fit kurtosis, --analysis kurtosis designs all shells together." if high else ""
+    fits_tensor = not (goal.analysis.fits_high_b or goal.analysis.fits_low_b)
     if check.kept and len(scheme) - len(goal.compared_part(scheme)) >= goal.kept.sum():
-        return Notice(
+        yield Notice(
             "kept-shells",
             f"Your volumes at b = {check.kept} stay in the table. The gain is that of the "
             f"other volumes alone ({check.present}).{hint}",
         )
-    if check.kept:
-        return Notice(
+    elif check.kept:
+        yield Notice(
             "dropped-shells",
             f"This table lacks your volumes at b = {check.kept}, and part of any gain may come "
             f"from that. --improve keeps them.{hint}",
         )
-    fits_tensor = not (goal.analysis.fits_high_b or goal.analysis.fits_low_b)
-    if fits_tensor and len(scheme.shells()) < len(goal.present.shells()):
-        return Notice(
+    elif fits_tensor and len(scheme.shells()) < len(goal.present.shells()):
+        yield Notice(
             "fewer-shells",
             "This table has fewer b-values than your protocol. It serves the tensor alone: keep "
             "yours if you also measure perfusion or kurtosis.",
         )
-    return None
 
 
-def _unsure(gains: Mapping[str, Gain]) -> Notice | None:
+def _unsure(gains: Mapping[str, Gain]) -> Iterator[Notice]:
     unsure = [
         f"{label_of(name)} may need {percent(gain.cautious_scan_time_ratio)} of the scan time, not "
         f"{percent(gain.scan_time_ratio)}"
         for name, gain in gains.items()
         if gain.cautious_scan_time_ratio
     ]
-    if not unsure:
-        return None
-    return Notice(
-        "cautious-gain",
-        "A gain in kurtosis depends on details of the tissue that the plan cannot know. In real "
-        f"white matter, {listed(unsure)}; count on the higher figure.",
-    )
+    if unsure:
+        yield Notice(
+            "cautious-gain",
+            "A gain in kurtosis depends on details of the tissue that the plan cannot know. In "
+            f"real white matter, {listed(unsure)}; count on the higher figure.",
+        )
 
 
 def _unmeasurable(goal: Goal, tracts: Mapping[str, TractFigures]) -> list[Notice]:
@@ -146,17 +138,14 @@ def no_better_table(best: Figures, goal: Goal) -> Notice:
     """Why the best table that was found is not offered, and what to ask for instead."""
     assert best.improvement and best.last_check
     note = "No table beat your protocol within the limits, so the plan holds your own table."
-    if broken := best.last_check.broken_guards:
-        return Notice(
-            "no-better-table", f"{note} The best one broke the limit on {listed(broken)}."
-        )
     gains = {n: best.improvement[n] for n in measurable(goal.settings.named, best.improvement)}
     slow = [f"{label_of(n)} {g.in_words}" for n, g in gains.items() if g.scan_time_ratio > 1]
     fast = [name for name, gain in gains.items() if gain.scan_time_ratio <= 1 - WORTHWHILE_GAIN]
     hint = f" If the others are enough for you, try --improve {' '.join(fast)}." if fast else ""
-    return Notice(
-        "no-better-table", f"{note} The best one needs more scan time: {listed(slow)}.{hint}"
-    )
+    why = f"needs more scan time: {listed(slow)}.{hint}"
+    if broken := best.last_check.broken_guards:
+        why = f"broke the limit on {listed(broken)}."
+    return Notice("no-better-table", f"{note} The best one {why}")
 
 
 def warnings_on(
@@ -168,12 +157,13 @@ def warnings_on(
     is_guarded: bool,
 ) -> list[Notice]:
     """What a user must know before scanning with this table."""
-    found = [*_unmeasurable(goal, tracts), *_unsteady_fits(gains), _shells(scheme, goal, check)]
+    found = [*_unmeasurable(goal, tracts), *_unsteady_fits(gains), *_shells(scheme, goal, check)]
     if broken := listed(check.broken_guards):
         found.insert(0, Notice("broken-guard", f"This table breaks the limit on {broken}."))
     if not is_guarded:
-        found += [_slower(goal, gains, check), _MEAN_TISSUE if goal.prior.tracts else None]
-    found += [_shifted(goal, gains, is_guarded), _unsure(gains)]
+        found += _slower(goal, gains, check)
+        found += [_MEAN_TISSUE] if goal.prior.tracts else []
+    found += [*_shifted(goal, gains, is_guarded), *_unsure(gains)]
     if is_guarded and (caution := goal.analysis.caution):
         found.insert(0 if caution.severity == Severity.WRONG else len(found), caution)
-    return [warning for warning in found if warning]
+    return found

@@ -1,6 +1,5 @@
 """What a gain counts, and what the operator must do about the echo time, in words."""
 
-from ..core.by_quantity import ByQuantity
 from ..core.wording import percent
 from ..models.echo import CONSOLE, MODEL
 from .costs import NOTICEABLE
@@ -9,8 +8,8 @@ from .figures import Figures, Gain
 
 def _deciding_gain(figures: Figures) -> Gain | None:
     """The gain that decides the verdict."""
-    gains = figures.improvement or ByQuantity[Gain]({})
-    return next((g for g in gains.values() if g.scan_time_ratio == figures.scan_time_ratio), None)
+    gains = figures.improvement.values() if figures.improvement else ()
+    return next((g for g in gains if g.scan_time_ratio == figures.scan_time_ratio), None)
 
 
 def gain_conditions(figures: Figures) -> str:
@@ -46,11 +45,10 @@ def echo_advice(figures: Figures) -> str:
     """What the operator must do with TE, and with TR."""
     costs = figures.costs
     present_b = costs.present_b if costs else figures.prior.b_value
-    if is_against_usual(figures):
-        return "Set TE to its shortest."
-    if present_b and abs(figures.b_value / present_b - 1) < 0.015:
+    same_b = present_b and abs(figures.b_value / present_b - 1) < 0.015
+    if same_b and not is_against_usual(figures):
         return "Keep TE."
-    if costs is None:
+    if costs is None or is_against_usual(figures):
         return "Set TE to its shortest."
     low, high = costs.extra_echo_time_range
     times = f"{_span(abs(low), abs(high))} ms {'longer' if high > 0 else 'shorter'} than today"
