@@ -1,6 +1,7 @@
 """Was the plan played, did the fibres stay in its cone, and did anything but the table differ?"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,12 +71,10 @@ def pick_optimised(
     if all(same_table(first, other) for other in others):
         return None, None
     name = max(repeat_sets, key=lambda name: _unevenness(repeat_sets[name]))
-    return name, (
-        Notice(
-            "guessed-scheme",
-            f"No scheme matches a plan or is labelled acq-opt; {scan_name(name)}, the least "
-            "uniform, is taken as the optimised one.",
-        )
+    return name, Notice(
+        "guessed-scheme",
+        f"No scheme matches a plan or is labelled acq-opt; {scan_name(name)}, the least uniform, "
+        "is taken as the optimised one.",
     )
 
 
@@ -157,6 +156,34 @@ def echo_time_check(plan: Plan, ours: RepeatSet, theirs: RepeatSet | None) -> No
                 "Use the shortest TE, and give the console's with --echo-times.",
             )
     return None
+
+
+class PlanChecks(NamedTuple):
+    """What became of a plan. ``optimised`` names the set of repeats that was meant to play it."""
+
+    optimised: str | None
+    guess: Notice | None  # a warning, if that set had to be guessed
+    tables: tuple[TableCheck, ...] = ()
+    cone: ConeCheck | None = None
+    kit: KitCheck | None = None
+    echo_time: Notice | None = None
+
+
+def check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> PlanChecks:
+    name, guess = pick_optimised(scans.repeat_sets, plan)
+    if not (name and plan):
+        return PlanChecks(name, guess)
+    repeat_set = scans.repeat_sets[name]
+    # The cone with its noise, as these fibres have theirs.
+    cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
+    tables = () if guess else table_checks(repeat_set, plan)
+    cone = cone_check(scans, repeat_set, cones, percentile)
+    if kit := kit_check(scans, repeat_set, plan, tables):
+        cone = cone.replace(stayed_inside=kit.tilt <= kit.max_tilt)
+    other = next((each for each in scans.repeat_sets.values() if each is not repeat_set), None)
+    played = any(check.matches for check in tables)
+    echo_time = echo_time_check(plan, repeat_set, other) if played else None
+    return PlanChecks(name, guess, tables, cone, kit, echo_time)
 
 
 def confounds(

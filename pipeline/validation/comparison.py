@@ -20,27 +20,10 @@ from ..correction.corrected import Corrected
 from ..correction.noise import noise_faults
 from ..design.plan import Plan
 from .bootstrap import bootstrap
-from .checks import (
-    cone_check,
-    confounds,
-    echo_time_check,
-    kit_check,
-    pick_optimised,
-    scanned_plan,
-    table_checks,
-)
+from .checks import PlanChecks, check_plan, confounds, scanned_plan
 from .measurable import find_unmeasurable
 from .measured_gain import measure_gain
-from .records import (
-    Comparison,
-    ConeCheck,
-    KitCheck,
-    Number,
-    TableCheck,
-    Tracking,
-    ValidationRecord,
-    VoxelRow,
-)
+from .records import Comparison, Number, Tracking, ValidationRecord, VoxelRow
 from .repeats import find_repeats
 from .retrospective import try_subsets
 from .statistics import (
@@ -157,37 +140,8 @@ def _voxel_rows(schemes: dict[str, Measured], voxels: Array) -> list[VoxelRow]:
     return rows
 
 
-@dataclass(frozen=True)
-class _PlanChecks:
-    """What became of a plan. ``optimised`` names the set of repeats that was meant to play it."""
-
-    optimised: str | None
-    guess: Notice | None  # a warning, if that set had to be guessed
-    tables: tuple[TableCheck, ...] = ()
-    cone: ConeCheck | None = None
-    kit: KitCheck | None = None
-    echo_time: Notice | None = None
-
-
-def _check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> _PlanChecks:
-    name, guess = pick_optimised(scans.repeat_sets, plan)
-    if not (name and plan):
-        return _PlanChecks(name, guess)
-    repeat_set = scans.repeat_sets[name]
-    # The cone with its noise, as these fibres have theirs.
-    cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
-    tables = () if guess else table_checks(repeat_set, plan)
-    cone = cone_check(scans, repeat_set, cones, percentile)
-    if kit := kit_check(scans, repeat_set, plan, tables):
-        cone = cone.replace(stayed_inside=kit.tilt <= kit.max_tilt)
-    other = next((each for each in scans.repeat_sets.values() if each is not repeat_set), None)
-    played = any(check.matches for check in tables)
-    echo_time = echo_time_check(plan, repeat_set, other) if played else None
-    return _PlanChecks(name, guess, tables, cone, kit, echo_time)
-
-
 def _comparison_warnings(
-    checks: _PlanChecks, comparisons: list[Comparison], left_out: list[Notice]
+    checks: PlanChecks, comparisons: list[Comparison], left_out: list[Notice]
 ) -> Iterator[Notice | None]:
     """Why the schemes may not be comparable, the gravest first."""
     if wrong := next((check for check in checks.tables if not check.matches), None):
@@ -325,7 +279,7 @@ def validate_runs(
         scans = select_voxels(repeat_sets, region.mask, structure, thresholds, wanted, threads)
     schemes = measure_schemes(scans, wanted, threads, progress)
     voxels = common_voxels(list(schemes.values()))
-    checks = _check_plan(scans, plan or next(iter(plans), None), thresholds.cone_percentile)
+    checks = check_plan(scans, plan or next(iter(plans), None), thresholds.cone_percentile)
     name, faults = checks.optimised, _faults(scans.runs)
     comparisons = (
         _comparisons(scans, schemes, name, voxels, settings) if name and not faults else []
@@ -334,9 +288,8 @@ def validate_runs(
     gains, missed = measure_gain(scans, main, plan, wanted) if main else (None, None)
     tracts = track_passes(scans, settings.region.anatomy, wanted, threads)
 
-    record = _precision_record(
-        scans, schemes, voxels, region, wanted, tracking_record(tracts, main)
-    )
+    tracking = tracking_record(tracts, main)
+    record = _precision_record(scans, schemes, voxels, region, wanted, tracking)
     floor = find_unmeasurable(scans, wanted, settings.design)
     warnings = [*_comparison_warnings(checks, comparisons, left_out), *floor.warnings, missed]
     warnings.insert(0, plan.wrong_fit(wanted.analysis) if plan else None)
@@ -351,10 +304,10 @@ def validate_runs(
         table_check=checks.tables,
         cone_check=checks.cone,
         kit=checks.kit,
-        retrospective=None
-        if faults or (checks.kit and wanted.retrospective is None)
-        else try_subsets(scans, wanted, thresholds.cone_percentile, threads),
     )
     if faults:
         return Validation(checked(_withheld(record, faults[0])), scans.scored, [], None, tracts)
+    if not checks.kit or wanted.retrospective is not None:
+        subsets = try_subsets(scans, wanted, thresholds.cone_percentile, threads)
+        record = record.replace(retrospective=subsets)
     return _with_voxels(record, scans, schemes, voxels, tracts)
