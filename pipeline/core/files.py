@@ -177,12 +177,12 @@ def tsv_text(rows: Sequence[object]) -> str:
 
 
 def read_tsv(path: Path, kind: type[T]) -> list[T]:
-    """Rows as structs. Spreadsheets may have changed the separator and the names' case."""
+    """Rows as structs. Spreadsheets may have changed the separator, and how names are written."""
     lines = [line for line in read_text(path).split("\n") if line.strip(",;\t ")]
     if lines and lines[0].lower().startswith("sep="):
         lines = lines[1:]
     rows = split_cells(lines)
-    names = [name.lower() for name in rows[0]] if rows else []
+    names = [name.lower().replace(" ", "_") for name in rows[0]] if rows else []
     cells = [
         {name: cell for name, cell in zip(names, row, strict=False) if cell not in ("", "n/a")}
         for row in rows[1:]

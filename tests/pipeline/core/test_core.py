@@ -18,6 +18,7 @@ from dwiplan.pipeline.core.defaults import given_names
 from dwiplan.pipeline.core.files import read_tsv
 from dwiplan.pipeline.core.parallel import one_blas_thread
 from dwiplan.pipeline.core.settings import ANATOMIES, SETTINGS_CLASSES
+from dwiplan.pipeline.validation.records import RegionRow
 from tests.support import ROOT, parsed
 
 
@@ -88,3 +89,10 @@ def test_each_declared_range_and_choice_is_checked(kind):
             wrong = each.within.low - 1 if each.within else "nonsense"
             with pytest.raises(DwiplanError, match=each.flag):
                 kind(**{name: wrong})
+
+
+def test_column_names_may_be_written_as_words(tmp_path):
+    names = "Scheme,Region,Level,Quantity,Voxels,Mean,SD,SD Thermal,Detectable Change"
+    (tmp_path / "t.tsv").write_text(f"{names}\nopt,whole,all,fa,9,0.7,0.02,0.01,0.05\n")
+    (row,) = read_tsv(tmp_path / "t.tsv", RegionRow)
+    assert (row.sd_thermal, row.detectable_change) == (0.01, 0.05)
