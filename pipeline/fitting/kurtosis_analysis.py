@@ -1,7 +1,7 @@
 """The kurtosis fit that studies use: our copy of DIPY's with derivatives, and DIPY itself."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from ..models.kurtosis import (
 )
 from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
 from .kurtosis_metrics import KurtosisMetrics
-from .log_linear import NormalEquations, fit_logs
+from .log_linear import NormalEquations, Solution, fit_logs
 from .tensor_analysis import DipyTensor, log_signals
 from .tensor_metrics import TensorMetrics, Values
 
@@ -50,6 +50,23 @@ def _whitening(design: Array) -> Array:
     """The change of parameters that makes the columns orthogonal, as single precision needs."""
     normal = design.T @ design / len(design)
     return np.linalg.inv(np.linalg.cholesky(normal + 1e-12 * np.eye(len(normal)))).T
+
+
+class _Solved(NamedTuple):
+    """A fit in whitened parameters, and the diffusion and fourth-order tensors that it gives."""
+
+    whitening: Array
+    solution: Solution
+    elements: Array
+    quartic: Array
+
+
+def _solve(signals: Array, scheme: Scheme, program: str, present: Array | None) -> _Solved:
+    design = kurtosis_design(scheme)
+    whitening = _whitening(design)
+    solution = fit_logs(design @ whitening, log_signals(signals), program, present)
+    _, elements, quartic = np.split(whitening @ solution.parameters, [1, TENSOR_PARAMETERS])
+    return _Solved(whitening, solution, elements, quartic)
 
 
 class KurtosisAnalysis(DifferentiableAnalysis):
@@ -94,10 +111,7 @@ class KurtosisAnalysis(DifferentiableAnalysis):
     def differentiate(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Fitted:
-        design = kurtosis_design(scheme)
-        whitening = _whitening(design)
-        solution = fit_logs(design @ whitening, log_signals(signals), self.name, present)
-        _, elements, quartic = np.split(whitening @ solution.parameters, [1, TENSOR_PARAMETERS])
+        whitening, solution, elements, quartic = _solve(signals, scheme, self.name, present)
         tensor = TensorMetrics(elements, fibres, self.name)
         kurtosis = KurtosisMetrics(elements, quartic)
 
@@ -154,11 +168,8 @@ class _DirectionalMean(Analysis):
     def fit(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Values:
-        design = kurtosis_design(scheme)
-        whitening = _whitening(design)
-        solution = fit_logs(design @ whitening, log_signals(signals), "dipy", present)
-        _, elements, quartic = np.split(whitening @ solution.parameters, [1, TENSOR_PARAMETERS])
-        return {"mk": KurtosisMetrics(elements, quartic).directional_mean()}
+        solved = _solve(signals, scheme, "dipy", present)
+        return {"mk": KurtosisMetrics(solved.elements, solved.quartic).directional_mean()}
 
 
 class DipyKurtosis(DipyTensor):
