@@ -1,10 +1,11 @@
 """Pure Python work on a second core, which threads cannot give."""
 
 import multiprocessing
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
+
+from ...pipeline.core.parallel import can_fork
 
 T = TypeVar("T")
 
@@ -12,7 +13,7 @@ T = TypeVar("T")
 @contextmanager
 def in_child(work: Callable[[], T], wanted: bool) -> Iterator[Callable[[], T]]:
     """Yields a function that waits for the result. If the child fails, the work is done here."""
-    if not wanted or sys.platform != "linux" or multiprocessing.current_process().daemon:
+    if not (wanted and can_fork()):
         yield work
         return
     context = multiprocessing.get_context("fork")

@@ -63,6 +63,13 @@ def _do_inherited(item: object) -> Any:
     return _inherited[-1](item)
 
 
+def can_fork() -> bool:
+    """Forking is safe on Linux alone, and a daemon process may have no children."""
+    import multiprocessing
+
+    return sys.platform == "linux" and not multiprocessing.current_process().daemon
+
+
 def process_map(
     work: Callable[[T], R],
     items: Sequence[T],
@@ -73,7 +80,7 @@ def process_map(
     import multiprocessing
 
     workers = min(workers or available_cores(), len(items))
-    if workers <= 1 or sys.platform != "linux" or multiprocessing.current_process().daemon:
+    if workers <= 1 or not can_fork():
         return thread_map(work, items, 1, progress)
     with multiprocessing.get_context("fork").Pool(workers, _inherit, (work,)) as pool:
         results = pool.imap(_do_inherited, items)
