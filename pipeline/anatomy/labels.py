@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -79,10 +80,14 @@ def label_table(segmentation: Path) -> Path | None:
 
 
 def _segmented_regions(
-    path: Path, scan: Scan, wanted: tuple[int, ...], groups: Sequence[tuple[int, ...]] = ()
+    path: Path,
+    image: Any,
+    values: Array,
+    scan: Scan,
+    wanted: tuple[int, ...],
+    groups: Sequence[tuple[int, ...]] = (),
 ) -> Iterator[tuple[str, Array]]:
     """A plain or a soft mask has no labels, and is the whole structure already."""
-    image, values = read_volume(path)
     table = label_table(path)
     present = np.unique(values[values > 0])
     if holds_blended_labels(values):
@@ -109,9 +114,10 @@ def tract_masks(source: Path | None, scan: Scan, labels: tuple[int, ...]) -> dic
         require(known, f"{source}: pick some of its single labels as tracts, with --roi-label")
         weights = ((single[label][0], atlas_weights(single[label][1], scan)) for label in labels)
         return {name: each > each.max() / 2 for name, each in weights}
-    found = dict(_segmented_regions(source, scan, labels))
+    image, values = read_volume(source)
+    found = dict(_segmented_regions(source, image, values, scan, labels))
     require(found, f"{source}: it holds no labels; give a segmentation, or leave out --each-label")
-    absent = sorted(set(labels) - set(np.unique(np.rint(read_volume(source)[1])).tolist()))
+    absent = sorted(set(labels) - set(np.unique(np.rint(values)).tolist()))
     require(
         not absent,
         f"{source}: it has no label {listed(list(map(str, absent)))}; change --roi-label",
@@ -162,10 +168,11 @@ def read_regions(
         texts = note, encoding_note(names) if names.exists() else ""
         notes = as_notices("label-reading", filter(None, texts))
         return Regions(mask, weights, levels | vertebral, notes, (outline, source.name))
-    if not (labels or groups) and holds_blended_labels(read_volume(source)[1]):
+    image, values = read_volume(source)
+    if not (labels or groups) and holds_blended_labels(values):
         blended = Notice("blended-labels", f"{blended_labels(source)}. Only the whole is stated.")
         return Regions(*_packed(scan, [(WHOLE, whole)]), levels, (blended,))
-    named = _segmented_regions(source, scan, labels, groups)
+    named = _segmented_regions(source, image, values, scan, labels, groups)
     table = label_table(source)
     mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
     outline = np.zeros_like(mask)
