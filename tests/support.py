@@ -1,5 +1,6 @@
 """Data sets and commands for tests and benchmarks."""
 
+import csv
 import hashlib
 import json
 import os
@@ -222,3 +223,8 @@ def heed_ctrl_c():
 
 def codes(warnings):
     return [warning.code for warning in warnings]
+
+
+def rows_of(path):
+    with path.open() as file:
+        return list(csv.DictReader(file, delimiter="\t"))

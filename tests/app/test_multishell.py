@@ -1,6 +1,5 @@
 """Whole runs for kurtosis, and for several tracts."""
 
-import csv
 import json
 import shutil
 from dataclasses import replace
@@ -23,6 +22,7 @@ from tests.support import (
     dwiplan_scheme,
     plan,
     refusal,
+    rows_of,
     run_app,
     save_image,
     write_phantom_run,
@@ -30,11 +30,6 @@ from tests.support import (
 )
 
 QUICK = "--n-boot", 50, "--max-voxels", 200
-
-
-def rows_of(path):
-    with path.open() as file:
-        return list(csv.DictReader(file, delimiter="\t"))
 
 
 def twoshell_flags(data, *labels):

@@ -1,6 +1,5 @@
 """Inputs on which a figure would be wrong, or a refusal obscure."""
 
-import csv
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -41,6 +40,7 @@ from tests.support import (
     dwiplan,
     dwiplan_scheme,
     refusal,
+    rows_of,
     run_app,
     save_image,
     write_phantom_run,
@@ -48,10 +48,6 @@ from tests.support import (
 
 QUICK = "--stage", "validate", "--n-boot", 20, "--max-voxels", 50, "--eddy-correction", "none"
 CORD = Prior.of([0, 0, 1], 15, 1.7e-3, 0.3e-3, 0.1)
-
-
-def rows_of(path):
-    return list(csv.DictReader(path.read_text().splitlines(), delimiter="\t"))
 
 
 @pytest.mark.parametrize("b_value", [200, 1500])
