@@ -83,7 +83,7 @@ class PublishTable(_Publisher):
 
     def _work(self, folder: Path, settings: Settings) -> Files:
         inputs = self.inputs
-        plan = read_plan(self.inputs.plan_file)
+        plan = read_plan(inputs.plan_file)
         plan = replace(plan, figures=with_provenance(plan.figures, inputs.provenance))
         measured = with_provenance(
             read_record(Path(inputs.prior_file), Measurement), inputs.provenance
@@ -115,7 +115,7 @@ class PublishScan(_Publisher):
 
     def _work(self, folder: Path, settings: Settings) -> Files:
         inputs = self.inputs
-        image = Path(self.inputs.corrected_file)
+        image = Path(inputs.corrected_file)
         run, _ = read_corrected(image, Path(inputs.correction_file))
         region, structure = (
             read_mask(Path(mask), run.scan).mask

@@ -56,7 +56,7 @@ def _variation(scan: Scan, volumes: Array) -> tuple[Array, Array]:
     Second comes the share of each that their directions show, beside uniform ones.
     """
     scheme = scan.scheme
-    reference = np.maximum(scan.mean(~scan.scheme.weighted), 1e-15)
+    reference = np.maximum(scan.mean(~scheme.weighted), 1e-15)
     terms = quadratic_terms(scheme.directions[volumes]) * ORTHONORMAL
     basis, reach, _ = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)
     shown = reach[:5] / np.sqrt(2 / 15 * len(volumes))

@@ -299,11 +299,12 @@ def with_last_check(figures: Figures, scheme: Scheme, goal: Goal, effort: Effort
         cases = [case for case in goal.cases if case.tract_name == name]
         tracts[name] = _TractCheck(scheme, goal, cases, effort).figures()
     gains, record = worst_of_tracts(list(tracts.values()))
+    ratio = _deciding_ratio(gains, goal)
     figures = figures.replace(
-        scan_time_ratio=_deciding_ratio(gains, goal),
+        scan_time_ratio=ratio,
         improvement=ByQuantity(gains),
         last_check=record,
-        costs=costs_of(scheme, goal, _deciding_ratio(gains, goal)),
+        costs=costs_of(scheme, goal, ratio),
         tracts=tracts if goal.prior.tracts else None,
     )
     return figures.warned(*warnings_on(scheme, goal, tracts, gains, record, effort.is_guarded))

@@ -87,7 +87,7 @@ def power_row(
         axis=0,
     )
     mean = float(means.mean())
-    step = abs(float(means.mean())) * change
+    step = abs(mean) * change
     again = [np.var([row.mean for row, _ in own], ddof=1) for own in subjects if len(own) > 1]
     moved = max((repositioning * mean) ** 2, float(np.mean(again)) - averaged if again else 0)
     rescan, between = noise + moved, None

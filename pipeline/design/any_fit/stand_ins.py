@@ -11,7 +11,7 @@ from ...gradients.scheme import Scheme
 from ...models.noise import rician_information
 from ...models.signal_model import SignalModel
 from ...simulation.scan_time import Performance, Sampling, Statistics, simulate_fits, steps_for
-from ...simulation.tissue import Step
+from ...simulation.tissue import UNCHANGED, Step
 from ...simulation.voxels import NoisyTable, draw_frames
 from ..goal import SEARCH, Case, Goal
 
@@ -41,7 +41,7 @@ def _by_bound(model: SignalModel, analysis: Analysis) -> StandIn:
         frames = draw_frames(tract.cones, _FIBRES * tract.people, np.random.default_rng(0))
         watched = {q: q.watched_among(case.detected) for q in analysis.quantities}
         names = steps_for((q, change) for q, own in watched.items() for change in own)
-        steps = [Step("", 0), *(Step(name, sign) for name in names for sign in (1, -1))]
+        steps = [UNCHANGED, *(Step(name, sign) for name in names for sign in (1, -1))]
         signals = tract.tissue.signals(scheme, frames, steps).values.T.astype(float)
         snr = np.maximum(signals[:, 0], 1e-6) / table.sigma
         weights = rician_information(np.log(snr))[0] / (snr * table.sigma) ** 2

@@ -147,7 +147,7 @@ def compare_in_trials(
     ``Criterion`` compares the design criterion; the other keys compare variances.
     """
     settings = table.settings
-    rng = np.random.default_rng(table.settings.seed)
+    rng = np.random.default_rng(settings.seed)
     pool = tissue_cases(table.prior, replace(settings, aggregate="mean"), 3.0)
     drawn = pool[rng.integers(len(pool), size=trials)]
     # A few levels of each diffusivity suffice, and keep the restricted model's tables few.
