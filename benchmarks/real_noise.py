@@ -23,10 +23,11 @@ from dwiplan.pipeline.design.judge import judge_table
 from dwiplan.pipeline.design.requirements import TIME, requirements_of
 from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import DipyTensor, TensorAnalysis
+from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.voxels import NoisyTable
-from dwiplan.pipeline.validation.repeats import find_repeats
+from dwiplan.pipeline.validation.bootstrap import pool_of
 from dwiplan.pipeline.validation.statistics import mean_interval
 from tests.support import angle, real_stem
 
@@ -90,7 +91,7 @@ def _variances(group, scored, volumes, analysis=None, axes=None):
         fill = np.nan_to_num(np.nanmean(values, axis=1, keepdims=True), nan=1)
         values = np.where(np.isfinite(values), values, fill)
     else:
-        pool = group.pool(scored)
+        pool = pool_of(group, scored)
         centre = np.nan_to_num(pool.centre, nan=1)[..., None]
         both = np.where(np.isfinite(pool.candidates), pool.candidates, centre)
         both = np.maximum(both, 0.25 * centre).mT  # off zero, for the logarithm

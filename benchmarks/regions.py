@@ -12,9 +12,9 @@ from dwiplan.pipeline.anatomy.labels import Regions
 from dwiplan.pipeline.api.planning import correct_scan
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
+from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import find_repeats
 from tests.shot_noise import calibration
 from tests.support import real_stem
 

@@ -10,8 +10,8 @@ from dwiplan.pipeline.anatomy.labels import read_regions
 from dwiplan.pipeline.correction.corrected import Corrected
 from dwiplan.pipeline.correction.noise import Noise
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
+from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import find_repeats
 
 from .dipy_reference import quick_tensor_values
 from .support import UNIFORM, as_scan

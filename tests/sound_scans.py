@@ -22,8 +22,8 @@ from dwiplan.pipeline.correction.levels import at_one_level
 from dwiplan.pipeline.correction.steps import correct_runs
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
+from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import find_repeats
 
 from .altered_scans import moved, with_data
 from .support import CORDS, ROOT, as_scan, codes, real_cord

@@ -21,7 +21,7 @@ FORBIDDEN = {
 }
 SCIENCE = (
     "core", "gradients", "models", "fitting", "simulation", "design", "scans", "correction",
-    "anatomy", "validation", "api",
+    "anatomy", "measurement", "validation", "group", "api",
 )  # fmt: skip
 NETWORK = {"socket", "urllib", "http", "requests"}
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..pipeline.anatomy.analysis_maps import analysis_maps
 from ..pipeline.anatomy.tract import Maps
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.registries import NamesAnalysis, analysis_for
 from ..pipeline.correction.corrected import Corrected
+from ..pipeline.measurement.maps import analysis_maps
 from .files import write_map
 
 MAPPED_MODELS = {"tensor": "Diffusion tensor", "adti": "Axisymmetric diffusion tensor"}

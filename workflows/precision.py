@@ -17,11 +17,11 @@ from ..pipeline.core.records import read_record, write_record
 from ..pipeline.core.registries import analysis_class
 from ..pipeline.core.settings import Settings
 from ..pipeline.design.plan import read_plan
+from ..pipeline.measurement.repeats import find_repeats
 from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, validate_runs
 from ..pipeline.validation.records import ValidationRecord
 from ..pipeline.validation.regions import measure_regions
-from ..pipeline.validation.repeats import find_repeats
 from ..pipeline.validation.tracking import Tracts
 from .base import Files, StepOutputs, file_or_folder, setting_input
 from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask

@@ -6,8 +6,8 @@ from ...pipeline.core.quantities import TENSOR_NAMES
 from ...pipeline.core.records import Record, Stored, Value
 from ...pipeline.design.figures import measurable
 from ...pipeline.design.plan import Plan
+from ...pipeline.group.subjects import Across, ratio_across_subjects
 from ...pipeline.models.prior import PriorRecord
-from ...pipeline.validation.subjects import Across, ratio_across_subjects
 from .results import PlanResult, SubjectResults, ValidationResult
 
 

@@ -7,8 +7,8 @@ from ...pipeline.core.notices import Notice
 from ...pipeline.core.wording import listed
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.verdict import LOAD
+from ...pipeline.group.power import POWER, PowerRow
 from ...pipeline.models.prior import PriorRecord
-from ...pipeline.validation.power import POWER, PowerRow
 from ..derivatives.group_records import GroupRecord, GroupRow
 from ..derivatives.names import KIT, STUDY_STEM
 from ..options import Options

@@ -11,9 +11,9 @@ from ...pipeline.core.files import tsv_text, update_file
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.gradients.identity import ProtocolIdentity, name_protocols
+from ...pipeline.group.power import PowerRow
+from ...pipeline.group.subjects import population_prior
 from ...pipeline.models.prior import Prior
-from ...pipeline.validation.power import PowerRow
-from ...pipeline.validation.subjects import population_prior
 from ..derivatives.group_records import GroupPrior, GroupRow, group_record, subject_rows
 from ..derivatives.results import SubjectResults, read_results
 from ..environment import say, scratch_folder

@@ -11,7 +11,7 @@ from ...pipeline.core.parallel import one_blas_thread, thread_map
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.tracts import rotation_onto
 from ...pipeline.gradients.identity import ProtocolIdentity, name_protocols
-from ...pipeline.validation.power import PowerRow, power_row
+from ...pipeline.group.power import PowerRow, power_row
 from ...pipeline.validation.records import RegionRow, RegionTissue
 from ...pipeline.validation.region_gains import gains_in
 from ..derivatives.results import SubjectResults

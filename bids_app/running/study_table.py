@@ -12,8 +12,8 @@ from ...pipeline.core.notices import Notice
 from ...pipeline.design.plan import Plan, plan_files, read_plan
 from ...pipeline.design.study import design_study
 from ...pipeline.design.tables import design_table
+from ...pipeline.group.subjects import study_prior
 from ...pipeline.models.prior import Prior
-from ...pipeline.validation.subjects import study_prior
 from ...workflows.progress import design_progress, progress_bar
 from ..derivatives.names import KIT, STUDY_STEM
 from ..derivatives.results import SubjectResults

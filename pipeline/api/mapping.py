@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from ..anatomy.analysis_maps import analysis_maps
 from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.parallel import one_blas_thread
 from ..core.registries import analysis_for
 from ..core.settings import Settings
+from ..measurement.maps import analysis_maps
 from ..scans.runs import run_files
 from .planning import correct_scan, whole_settings
 

@@ -12,6 +12,7 @@ from ..fitting.analysis import DifferentiableAnalysis
 from ..fitting.features import FEATURES, features
 from ..fitting.fit import Fit, Fitter, fit_scheme
 from ..gradients.scheme import Scheme
+from ..measurement.repeats import RepeatSet
 
 _CHUNK_VALUES = 2**16
 
@@ -145,3 +146,9 @@ def bootstrap(
 
     results = thread_map(one_voxel, range(len(pool.centre)), threads, progress)
     return Precision(centre, *(np.array(part) for part in zip(*results, strict=True)))
+
+
+def pool_of(repeat_set: RepeatSet, mask: Array) -> Pool:
+    """The values that a bootstrap of these repeats draws from, in the voxels of a mask."""
+    values = repeat_set.values(mask)
+    return build_pool(values, repeat_set.one_pass, repeat_set.sigma, repeat_set.analysis)

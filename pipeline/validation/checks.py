@@ -16,11 +16,11 @@ from ..fitting.shared_axis import shared_axes
 from ..gradients.matching import closest_table, match_tables
 from ..gradients.repeats import same_table
 from ..gradients.uniform import energy
+from ..measurement.repeats import RepeatSet
 from ..models.echo import MODEL, echo_model_of
 from ..models.prior import Cone
 from ..scans.acquisition import ECHO_TIME, OPTIMISED_LABEL, differences
 from .records import ConeCheck, KitCheck, TableCheck
-from .repeats import RepeatSet
 from .voxels import AlignedScans
 
 _UNEXPLAINED_NOISE = 0.15

@@ -19,12 +19,12 @@ from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..correction.noise import noise_faults
 from ..design.plan import Plan
-from .bootstrap import bootstrap
+from ..measurement.repeats import find_repeats
+from .bootstrap import bootstrap, pool_of
 from .checks import PlanChecks, check_plan, confounds, scanned_plan
 from .measurable import find_unmeasurable
 from .measured_gain import measure_gain
 from .records import Comparison, Number, Tracking, ValidationRecord, VoxelRow
-from .repeats import find_repeats
 from .retrospective import try_subsets
 from .statistics import (
     SAME_NOISE,
@@ -84,7 +84,7 @@ def measure_schemes(
         sigmas = dict.fromkeys(sigmas, float(np.sqrt(np.mean(np.square(list(sigmas.values()))))))
     measured = {}
     for stream, (name, repeat_set) in enumerate(scans.repeat_sets.items()):
-        pool = repeat_set.pool(scans.scored)
+        pool = pool_of(repeat_set, scans.scored)
 
         def report(done: int, total: int, before: int = stream) -> None:
             if progress:

@@ -12,8 +12,8 @@ from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
 from ..design.goal import LAST_CHECK, Goal
 from ..design.noise_floor import floor_warning, remedy_for
+from ..measurement.repeats import fittable_sets
 from .measured_gain import scanned_prior
-from .repeats import fittable_sets
 from .voxels import AlignedScans
 
 

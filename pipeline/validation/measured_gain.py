@@ -31,12 +31,13 @@ from ..design.judge import (
 from ..design.plan import Plan
 from ..fitting.analysis import Analysis
 from ..gradients.scheme import concatenate
+from ..measurement.repeats import RepeatSet, fittable_sets
 from ..models.echo import pace_at, sigma_at
 from ..models.prior import Cone, Prior
 from ..simulation.voxels import NoisyTable
 from ..simulation.white_matter import USUAL_AXON_SHARE
+from .bootstrap import pool_of
 from .records import Comparison, MeasuredGain
-from .repeats import RepeatSet, fittable_sets
 from .statistics import mean_interval
 from .voxels import AlignedScans
 
@@ -78,7 +79,7 @@ def _resampled_scans(repeat_set: RepeatSet, mask: Array, seed: int) -> Iterator[
     values = repeat_set.values(mask)
     wild = values.shape[1] == 1
     if wild:  # the fitted signal plus or minus its residual, kept off zero for the logarithm
-        pool = repeat_set.pool(mask)
+        pool = pool_of(repeat_set, mask)
         values = np.maximum(pool.candidates, 0.25 * pool.centre[..., None]).mT
     values = (values / repeat_set.sigma).astype(np.float32)
     for _ in range(int(np.clip(_FITS // values[..., 0].size, 8, 100))):

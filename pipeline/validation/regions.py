@@ -21,12 +21,12 @@ from ..core.wording import scan_name, sentence
 from ..correction.noise import noise_faults
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
-from .misplacement import position_errors
+from ..measurement.misplacement import position_errors
+from ..measurement.repeats import RepeatSet, fittable_sets
+from ..measurement.shots import SliceSums, slice_sums
+from ..measurement.thermal import thermal_noise
 from .records import RegionNotes, RegionRow
 from .region_gains import region_tissues
-from .repeats import RepeatSet, fittable_sets
-from .shots import SliceSums, slice_sums
-from .thermal import thermal_noise
 
 DETECTABLE = 1.96 * np.sqrt(2)  # deviations, between two scans of one subject
 FEWEST_SPARE_VOLUMES = 5

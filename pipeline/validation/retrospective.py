@@ -12,7 +12,7 @@ from ..core.records import as_rows, fields_of
 from ..core.settings import ValidationSettings
 from ..design.bound.subset import RESTARTS, tailored_volumes, uniform_volumes
 from ..models.prior import Cone, Prior
-from .bootstrap import bootstrap
+from .bootstrap import bootstrap, pool_of
 from .records import Retrospective, SubsetPrior
 from .statistics import common_voxels, compare, measure
 from .voxels import AlignedScans
@@ -36,7 +36,7 @@ def retrospective(
         raise BadData(
             "a retrospective validation needs tract voxels in two or more slices; widen the region"
         )
-    pool, sigma = repeat_set.pool(scored), scans.sigma(name)
+    pool, sigma = pool_of(repeat_set, scored), scans.sigma(name)
     total = int(pool.scheme.weighted.sum())
     size = settings.retrospective or max(6, total // 2)
     if size >= total:

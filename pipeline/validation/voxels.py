@@ -20,7 +20,7 @@ from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.settings import Thresholds, ValidationSettings
 from ..correction.corrected import Corrected
-from .repeats import RepeatSet
+from ..measurement.repeats import RepeatSet
 
 _FEWEST_INNER = 30
 _IN_VIEW = 0.5  # of a run's volumes; dropouts may take many of the rest

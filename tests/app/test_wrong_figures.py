@@ -28,8 +28,8 @@ from dwiplan.pipeline.design.goal import Goal
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.gradients.identity import ProtocolIdentity, name_protocols
 from dwiplan.pipeline.gradients.scheme import concatenate
+from dwiplan.pipeline.measurement.repeats import find_repeats, fittable_sets
 from dwiplan.pipeline.scans.sidecar import Sidecar
-from dwiplan.pipeline.validation.repeats import find_repeats, fittable_sets
 from tests.altered_scans import two_shell_brain, with_later_echo, written
 from tests.shot_noise import as_run, scan_tract
 from tests.support import (

@@ -18,12 +18,12 @@ from dwiplan.pipeline import (
     uniform_table,
 )
 from dwiplan.pipeline.design.cost_wording import echo_advice, what_is_counted
+from dwiplan.pipeline.measurement.repeats import RepeatSet
 from dwiplan.pipeline.models.echo import echo_model_of
 from dwiplan.pipeline.models.prior import ScanFacts
 from dwiplan.pipeline.models.timing import best_timing
 from dwiplan.pipeline.scans.sidecar import Sidecar
 from dwiplan.pipeline.validation.checks import echo_time_check
-from dwiplan.pipeline.validation.repeats import RepeatSet
 from tests.dipy_reference import against
 from tests.sharing import shared
 from tests.shot_noise import as_run

@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import CorrectionSettings, DesignSettings, Scheme, Settings, map_scan
-from dwiplan.pipeline.anatomy.analysis_maps import analysis_maps
 from dwiplan.pipeline.anatomy.labels import Regions
 from dwiplan.pipeline.core.settings import ValidationSettings
 from dwiplan.pipeline.correction.corrected import correct
 from dwiplan.pipeline.correction.motion import Motion
 from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
 from dwiplan.pipeline.fitting.shared_axis import shared_axes
+from dwiplan.pipeline.measurement.maps import analysis_maps
+from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.validation.regions import measure_regions
-from dwiplan.pipeline.validation.repeats import find_repeats
 from tests.cohort_reference import aligned_values
 from tests.dipy_reference import tensor_values
 from tests.kits import preset_kit, tract_scan

@@ -14,10 +14,10 @@ from dwiplan.pipeline.core.errors import BadData
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
-from dwiplan.pipeline.validation.power import power_row, subjects_needed
+from dwiplan.pipeline.group.power import power_row, subjects_needed
+from dwiplan.pipeline.measurement.repeats import RepeatSet, find_repeats
 from dwiplan.pipeline.validation.records import RegionRow
 from dwiplan.pipeline.validation.regions import region_precision
-from dwiplan.pipeline.validation.repeats import RepeatSet, find_repeats
 from tests.dipy_reference import WHITE_MATTER, white_matter_signal
 from tests.pipeline.design.test_kurtosis import PRESENT
 from tests.shot_noise import as_run, calibration, dipy_maps, dipy_means, scan_tract

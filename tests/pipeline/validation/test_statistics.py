@@ -9,9 +9,9 @@ from scipy import ndimage
 from dwiplan.pipeline import ValidationSettings, fit_signals
 from dwiplan.pipeline.anatomy.tract import slabs
 from dwiplan.pipeline.fitting.features import target_columns
+from dwiplan.pipeline.group.subjects import population_prior, ratio_across_subjects
 from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
 from dwiplan.pipeline.validation.statistics import common_voxels, compare, measure
-from dwiplan.pipeline.validation.subjects import population_prior, ratio_across_subjects
 from dwiplan.pipeline.validation.tracking import track
 from tests.support import UNIFORM, angle
 from tests.tissues import cone_prior, signal

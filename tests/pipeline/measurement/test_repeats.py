@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline import Hardware, Scheme
+from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.scans.acquisition import Acquisition, differences
 from dwiplan.pipeline.scans.sidecar import Sidecar
 from dwiplan.pipeline.validation.checks import confounds
-from dwiplan.pipeline.validation.repeats import find_repeats
 from tests.shot_noise import as_run, scan_tract
 from tests.support import UNIFORM
 

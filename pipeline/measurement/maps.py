@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..anatomy.course import set_up
+from ..anatomy.tract import joined
 from ..core.geometry import Array
 from ..correction.corrected import Corrected
 from ..fitting.analysis import DifferentiableAnalysis
-from .course import set_up
-from .tract import joined
 
 _CHUNK = 4000  # voxels
 

@@ -17,7 +17,6 @@ from ..gradients.identity import ProtocolIdentity
 from ..gradients.repeats import repeat_index, same_table
 from ..gradients.scheme import Scheme, concatenate
 from ..scans.acquisition import differences, group_runs
-from .bootstrap import Pool, build_pool
 
 # Correlations between two passes' residuals. What the tensor cannot fit gives real repeats some.
 _COPY, _SUSPECT = 0.85, 0.6
@@ -107,9 +106,6 @@ class RepeatSet:
         predict = self.analysis.fit_signal(signals, self.scheme)
         turned = predict(self.scheme)[:, index] - predict(self.one_pass)[:, None]
         return np.where(index >= 0, signals[:, index] - np.nan_to_num(turned), np.nan)
-
-    def pool(self, mask: Array) -> Pool:
-        return build_pool(self.values(mask), self.one_pass, self.sigma, self.analysis)
 
 
 def _repeats_of(runs: list[Corrected], region: Array) -> RepeatSet:

@@ -10,7 +10,7 @@ from ..anatomy.measure import MOST_FIBRES
 from ..core.geometry import angle_between, mean_axis
 from ..core.records import Interval, Record
 from ..models.prior import Cone, Prior, of_commonest_protocol
-from .statistics import mean_interval
+from ..validation.statistics import mean_interval
 
 COVERED_SUBJECTS = 90  # percent
 

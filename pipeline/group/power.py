@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from scipy import special
 
-from .records import RegionRow
+from ..validation.records import RegionRow
 
 POWER, SIGNIFICANCE = 0.8, 0.05  # two-sided
 _MOST_SUBJECTS = 10**7
