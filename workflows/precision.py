@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
-from scipy import ndimage
 
 from ..pipeline.anatomy.label_check import with_placement_check
 from ..pipeline.anatomy.labels import read_regions
@@ -14,9 +13,10 @@ from ..pipeline.core.defaults import with_defaults
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
-from ..pipeline.core.registries import analysis_class
+from ..pipeline.core.registries import analysis_for
 from ..pipeline.core.settings import Settings
 from ..pipeline.design.plan import read_plan
+from ..pipeline.measurement.maps import surroundings
 from ..pipeline.measurement.repeats import find_repeats
 from ..pipeline.scans.scan import Scan
 from ..pipeline.validation.comparison import Validation, validate_runs
@@ -117,10 +117,7 @@ class BootstrapFit(CorrectedStep):
                 progress,
             )
         maps = _write_maps(scan, folder, validation)
-        around = region.mask
-        if not analysis_class(validation.settings.analysis).is_slow:
-            # An atlas' weights reach a little beyond a mask.
-            around = ndimage.binary_dilation(around, np.ones((3, 3, 1)), iterations=2)
+        around = surroundings(region.mask, analysis_for(validation.settings))
         fitted = [run for run in runs if run.scan.name in validation.mapped_runs]
         maps += write_analysis_maps(
             fitted, region.mask, around, validation.settings, folder, "desc-validation_"

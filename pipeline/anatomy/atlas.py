@@ -1,7 +1,7 @@
 """The label folder that Spinal Cord Toolbox warps onto a scan: its tracts, cord and levels."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,17 @@ def level_name(level: int) -> str:
     """1 is C1, 8 is T1, and 20 is L1."""
     letter, before = next(p for p in (("S", 24), ("L", 19), ("T", 7), ("C", 0)) if level > p[1])
     return f"{letter}{level - before}"
+
+
+def span_levels(span: tuple[int, ...] | None) -> tuple[str, ...]:
+    """The names of the levels from the first to the last. One level alone is no span."""
+    if not span or span[0] == span[1]:
+        return ()
+    return tuple(level_name(level) for level in range(span[0], span[1] + 1))
+
+
+def span_name(levels: Sequence[str]) -> str:
+    return f"{levels[0]}-{levels[-1]}"
 
 
 def _template_file(atlas: Path, kind: str) -> Path | None:
@@ -137,9 +148,9 @@ def vertebral_levels(
     labels = onto_scan(values, image, scan, nearest=True)
     by_slice = np.array([_at_centre(labels[..., depth]) for depth in range(scan.shape[2])])
     levels = {level_name(int(level)): by_slice == level for level in np.unique(by_slice) if level}
-    if span and span[0] < span[1]:
-        name = "-".join(map(level_name, span))
+    if span and (asked := span_levels(span)):
+        name = span_name(asked)
         levels[name] = (by_slice >= span[0]) & (by_slice <= span[1])
-        if absent := [level_name(k) for k in range(span[0], span[1] + 1) if k not in by_slice]:
+        if absent := [level for level in asked if level not in levels]:
             return levels, f"The scan does not cover {', '.join(absent)} of {name}."
     return levels, ""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array, transform_points, unit, voxel_sizes
-from ..core.missing import finite_mean
+from ..core.missing import finite_mean, is_measured
 from ..core.notices import Notice
 from ..core.wording import listed
 from ..correction.corrected import Corrected
@@ -96,7 +96,7 @@ def course_of(
     signals = signals.astype(float) / sigma
     affine = runs[0].scan.affine
     logs = log_signals(np.nan_to_num(signals))
-    present = np.nan_to_num(signals) > 0
+    present = is_measured(signals)
     fitted = fit_logs(log_design(scheme), logs.T.astype(float), "dipy", present.T).parameters
     tensors = np.nan_to_num(to_matrix(fitted[1:].T))
     means = np.trace(tensors, axis1=1, axis2=2) / 3

@@ -22,17 +22,24 @@ from .atlas import (
     atlas_folder,
     atlas_weights,
     cord_from,
+    span_levels,
+    span_name,
     vertebral_levels,
 )
 from .region import blended_labels, holds_blended_labels, onto_scan, read_volume
 
 WHOLE, ALL_LEVELS = "whole", "all"
+ALL_TISSUE, LESION, NORMAL_APPEARING = "all", "lesion", "normal-appearing"
 _MOST_LABELS = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """Each region's weights at the voxels of ``mask``, and each level's slices."""
+    """Each region's weights at the voxels of ``mask``, and each level's slices.
+
+    ``lesion`` is the share of each of those voxels that lies in a lesion, if there is a mask.
+    ``span`` holds the names of the vertebral levels that were asked for as one.
+    """
 
     mask: Array
     weights: dict[str, Array]
@@ -40,11 +47,30 @@ class Regions:
     notes: tuple[Notice, ...] = ()
     # Where the source says that the structure is, and the source's name.
     outline: tuple[Array, str] | None = None
+    lesion: Array | None = None
+    span: tuple[str, ...] = ()
 
     def on_grid(self, name: str) -> Array:
         grid = np.zeros(self.mask.shape, dtype=np.float32)
         grid[self.mask] = self.weights[name]
         return grid
+
+    def by_tissue(self) -> dict[tuple[str, str], Array]:
+        """The weights of each region and tissue. The whole structure comes first."""
+        shares: dict[str, Array | float] = {ALL_TISSUE: 1.0}
+        if self.lesion is not None:
+            shares |= {LESION: self.lesion, NORMAL_APPEARING: 1 - self.lesion}
+        return {
+            (name, tissue): weights * share
+            for name, weights in self.weights.items()
+            for tissue, share in shares.items()
+        }
+
+    def share_in_view(self, level: str) -> float:
+        """The share of a span's vertebral levels that the scan reaches; 1 for any other level."""
+        if not self.span or level != span_name(self.span):
+            return 1.0
+        return sum(name in self.levels for name in self.span) / len(self.span)
 
 
 class _LabelName(msgspec.Struct):
@@ -167,7 +193,8 @@ def read_regions(
             raise BadData(f"{source}: its atlas lies outside {scan.name}; warp it onto that scan")
         texts = note, encoding_note(names) if names.exists() else ""
         notes = as_notices("label-reading", filter(None, texts))
-        return Regions(mask, weights, levels | vertebral, notes, (outline, source.name))
+        asked = span_levels(span)
+        return Regions(mask, weights, levels | vertebral, notes, (outline, source.name), span=asked)
     image, values = read_volume(source)
     if not (labels or groups) and holds_blended_labels(values):
         blended = Notice("blended-labels", f"{blended_labels(source)}. Only the whole is stated.")

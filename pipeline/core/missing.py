@@ -10,3 +10,11 @@ def finite_mean(values: Array, axis: int = -1) -> Array:
     sound = np.isfinite(values)
     counts = sound.sum(axis=axis)
     return np.asarray(np.where(sound, values, 0).sum(axis=axis) / np.where(counts, counts, np.nan))
+
+
+def is_measured(signals: Array) -> Array:
+    """Mark the signals that a study's fit uses.
+
+    Interpolation can take a magnitude to zero or below. Its logarithm would outweigh all others.
+    """
+    return np.asarray(np.nan_to_num(signals) > 0)

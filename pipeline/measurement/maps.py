@@ -1,43 +1,109 @@
-"""Maps of the study's own fit."""
+"""The study's own fit of a scan. Maps, regional values and reports all come from it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from ..anatomy.course import set_up
+from ..anatomy.course import Course, course_of
 from ..anatomy.tract import joined
 from ..core.geometry import Array
+from ..core.missing import is_measured
 from ..correction.corrected import Corrected
 from ..fitting.analysis import DifferentiableAnalysis
+from ..gradients.scheme import concatenate
 
 _CHUNK = 4000  # voxels
+# A voxel has a value only if its remaining measurements predict every volume of the table with at
+# most this variance, in units of one measurement's. A complete table stays below 1.
+_LARGEST_PREDICTION_VARIANCE = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class ScanFit:
+    """Each quantity's map on the scan's working grid, with NaN where a voxel has no value.
+
+    ``analysis`` has been set up for this scan. ``course`` is there if it fits along a shared axis.
+    """
+
+    analysis: DifferentiableAnalysis
+    maps: dict[str, Array]
+    course: Course | None
+
+    @property
+    def has_value(self) -> Array:
+        return np.isfinite(next(iter(self.maps.values())))
+
+    def fibres(self, mask: Array) -> Array:
+        """The axes (3, voxels) that these voxels are fitted along; zero if each finds its own."""
+        return self.course.at(mask) if self.course else np.zeros((3, mask.sum()))
+
+    def holds_in(self, weights: Array) -> bool:
+        """Whether the fit's model suits a region, which is given as weights on the grid."""
+        return self.course is None or self.course.holds_in(weights)
+
+
+def determines_fit(present: Array, design: Array) -> Array:
+    """Mark the rows of ``present`` (voxels, volumes) whose measurements determine the model."""
+    basis, sizes, _ = np.linalg.svd(design, full_matrices=False)
+    basis = basis[:, sizes > 1e-6 * sizes[0]]
+    determined = np.asarray(present.all(axis=1))
+    patterns, pattern_of = np.unique(present[~determined], axis=0, return_inverse=True)
+    information = (patterns[:, None] * basis.T) @ basis + 1e-9 * np.eye(basis.shape[1])
+    variances = ((basis @ np.linalg.inv(information)) * basis).sum(axis=2)
+    is_enough = variances.max(axis=1) <= _LARGEST_PREDICTION_VARIANCE
+    determined[~determined] = is_enough[pattern_of.ravel()]
+    return determined
+
+
+def surroundings(mask: Array, analysis: DifferentiableAnalysis) -> Array:
+    """The voxels to map. Another program's atlas may reach a little beyond our mask."""
+    if analysis.is_slow:
+        return mask
+    return np.asarray(ndimage.binary_dilation(mask, np.ones((3, 3, 1)), iterations=2))
+
+
+def fit_scan(
+    runs: Sequence[Corrected], structure: Array, mask: Array, analysis: DifferentiableAnalysis
+) -> ScanFit:
+    """Fit all volumes of these runs together, in the voxels of ``mask``.
+
+    The runs' signal levels, and any shared axis, are measured in the ``structure``.
+    """
+    fitted = [run.all_shells if analysis.fits_high_b else run for run in runs]
+    signals, scheme, sigma = joined(fitted, mask, structure)
+    course = course_of(runs, structure, analysis) if analysis.shares_axis else None
+    analysis = course.analysis if course else analysis
+    names = [quantity.name for quantity in analysis.measures]
+    fit = ScanFit(analysis, {n: np.full(mask.shape, np.nan, np.float32) for n in names}, course)
+    fibres = fit.fibres(mask)
+    voxels = np.flatnonzero(mask)
+    design = analysis.design_matrix(scheme)
+    for start in range(0, len(voxels), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        values = signals[part].T.astype(float) / sigma
+        present = is_measured(values)
+        found = analysis.fit(np.where(present, values, 1), scheme, fibres[:, part], present)
+        has_value = determines_fit(present.T, design)
+        has_value &= np.isfinite([found[name] for name in names]).all(axis=0)
+        for name in names:
+            fit.maps[name].flat[voxels[part]] = np.where(has_value, found[name], np.nan)
+    return fit
 
 
 def analysis_maps(
     runs: Sequence[Corrected], structure: Array, mask: Array, analysis: DifferentiableAnalysis
 ) -> dict[str, Array]:
-    """Each quantity's map within a mask, from all runs together.
+    """Each quantity's map within a mask, with 0 where a voxel has no value.
 
     There are none if the runs lack the shells for the fit or one signal level, or the structure an
     axis that it needs.
     """
-    fitted = [run.all_shells if analysis.fits_high_b else run for run in runs]
-    signals, scheme, sigma = joined(fitted, mask, structure)
-    if not analysis.can_fit(scheme) or any(run.noise.level_doubt for run in runs):
+    tables = [(run.all_shells if analysis.fits_high_b else run).scan.scheme for run in runs]
+    if not analysis.can_fit(concatenate(tables)) or any(run.noise.level_doubt for run in runs):
         return {}
-    analysis, fibres, course = set_up(runs, structure, mask, analysis)
-    if course and not course.holds_in(structure):
+    fit = fit_scan(runs, structure, mask, analysis)
+    if not fit.holds_in(structure):
         return {}
-    signals = signals.T.astype(float) / sigma
-    maps = {quantity.name: np.zeros(mask.shape, np.float32) for quantity in analysis.measures}
-    voxels = np.flatnonzero(mask)
-    for part in (slice(start, start + _CHUNK) for start in range(0, len(voxels), _CHUNK)):
-        present = np.nan_to_num(signals[:, part]) > 0
-        found = analysis.fit(
-            np.where(present, signals[:, part], 1), scheme, fibres[:, part], present
-        )
-        for name, grid in maps.items():
-            grid.flat[voxels[part]] = np.where(
-                present.mean(axis=0) > 0.6, np.nan_to_num(found[name]), 0
-            )
-    return maps
+    return {name: np.nan_to_num(values) for name, values in fit.maps.items()}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array
-from ..core.missing import finite_mean
+from ..core.missing import finite_mean, is_measured
 from ..correction.noise import magnitude_variance
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.scheme import Scheme
@@ -54,8 +54,7 @@ class SliceSums:
     """
 
     weight: Array  # (K,): the sum of the voxels' weights
-    total: Array  # (K, Q): the weighted sum of the fitted values
-    by_pass: Array  # (K, Q, R): that sum in each pass
+    by_pass: Array  # (K, Q, R): the weighted sum of the values that each pass gives alone
     thermal: Array  # (K, Q): its variance from thermal noise
     slopes: Array  # (K, Q, V): that sum's change with each shot's gain
     by_position: Array  # (K, Q, 4): its change with each of the ``position_errors``
@@ -213,7 +212,7 @@ def slice_sums(
     rng: np.random.Generator,
     position_errors: Array,
 ) -> SliceSums:
-    """Fit one slice, and sum what it adds to each region.
+    """Sum what one slice adds to the error of each region's mean.
 
     ``values`` (voxels, R, V), ``weights`` (K, voxels) and the fit's ``fibres`` are those at the
     plane's mask ``inside``.
@@ -222,14 +221,12 @@ def slice_sums(
     voxels, repeats, _ = values.shape
     present = np.isfinite(values)
     signals = values.reshape(voxels * repeats, -1).T
-    used = present.reshape(voxels * repeats, -1).T
+    used = is_measured(signals)
     fitted = analysis.fit(np.where(used, signals, 1), table, fibres.repeat(repeats, axis=1), used)
     unknowns = analysis.design_matrix(table).shape[1] - 1
     fittable = (used[table.weighted].sum(axis=0) >= unknowns) & used[~table.weighted].any(axis=0)
-    fittable &= (np.nan_to_num(signals) > 0).any(axis=0)
     passes = np.where(fittable, [fitted[quantity.name] for quantity in analysis.measures], np.nan)
     maps = finite_mean(passes.reshape(-1, voxels, repeats))
-    weights = weights * np.isfinite(maps).all(axis=0)
     # A pass that cannot be fitted is not among those whose precision is asked for.
     simulated = np.where(fittable.reshape(voxels, repeats, 1), present, True)
 
@@ -242,7 +239,6 @@ def slice_sums(
     return SliceSums(
         by_position=np.einsum("kn,qn,en->kqe", weights, by_references, position_errors),
         weight=weights.sum(axis=1),
-        total=weights @ np.nan_to_num(maps).T,
         by_pass=np.tensordot(weights, _filled(passes.reshape(-1, voxels, repeats), maps), (1, 1)),
         thermal=noise_weights @ sensitivity.variances.T,
         slopes=np.moveaxis(sensitivity.slopes @ weights.T, 2, 0),

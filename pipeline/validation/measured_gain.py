@@ -15,6 +15,7 @@ from ..anatomy.tract import slabs
 from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
 from ..core.geometry import Array, angle_between, mean_axis
+from ..core.missing import is_measured
 from ..core.notices import Notice
 from ..core.quantities import ANGLE, NO_CHANGE
 from ..core.registries import analysis_for
@@ -97,7 +98,7 @@ def _scatter(
     for scans in _resampled_scans(repeat_set, mask, seed):
         signals = scans.reshape(-1, len(table)).T
         axes = np.repeat(fibres, scans.shape[1], axis=0).T
-        present = np.isfinite(signals)
+        present = is_measured(signals)
         fits.append(analysis.fit(np.where(present, signals, 1), table, axes, present))
     found = {}
     for quantity in analysis.quantities:

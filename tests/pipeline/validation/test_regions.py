@@ -178,3 +178,10 @@ def test_a_stray_line_in_a_label_list_is_named(tmp_path):
     listing.write_text(f"My labels\n{listing.read_text()}")
     with pytest.raises(BadData, match="line 1 is not"):
         atlas_entries(folder / "atlas")
+
+
+def test_the_mean_of_repeats_is_that_of_one_fit_of_all_their_volumes():
+    rng = np.random.default_rng(0)
+    passes = [scan_tract(SHAPE, 6, 0, rng) for _ in range(3)]
+    together = dipy_means(np.concatenate(passes, axis=3), concatenate([UNIFORM] * 3))
+    assert rows_of(passes)["whole", "all", "fa"].mean == pytest.approx(together[0], rel=1e-3)
