@@ -21,7 +21,7 @@ FORBIDDEN = {
 }
 SCIENCE = (
     "core", "gradients", "models", "fitting", "simulation", "design", "scans", "correction",
-    "anatomy", "measurement", "validation", "group", "api",
+    "anatomy", "measurement", "messages", "validation", "group", "api",
 )  # fmt: skip
 NETWORK = {"socket", "urllib", "http", "requests"}
 

@@ -1,6 +1,7 @@
 """Interfaces that correct one run, and that align several."""
 
 from pathlib import Path
+from typing import Any
 
 from nipype.interfaces.base import File, InputMultiObject, traits
 
@@ -15,10 +16,17 @@ from ..pipeline.correction.corrected import Corrected
 from ..pipeline.correction.storage import write_confounds, write_corrected
 from ..pipeline.scans.runs import RunFiles, dataset_root, inherited, run_files
 from ..pipeline.scans.sidecar import Sidecar
-from .base import Files, Step, StepInputs, StepOutputs, file_or_folder, setting_input
+from .base import Files, Nodes, Step, StepInputs, StepOutputs, file_or_folder, setting_input
 from .files import folder_files, write_mask
 from .progress import progress_bar
 
+RUN_INPUTS = ("dwi_files", "bval_files", "bvec_files", "metadata", "part_files", "mask_file")
+# RegisterRuns' outputs, and their names as a workflow's.
+CORRECTED = {
+    "dwi_files": "corrected_files",
+    "correction_files": "correction_files",
+    "mask_file": "region_mask",
+}
 CORRECTED_SIDECAR = {
     "Description": "Corrected for motion and eddy currents. NaN marks dropped slices and what was "
     "out of view.",
@@ -193,3 +201,10 @@ class RegisterRuns(Step):
             "confounds_file": write_confounds(folder / "desc-validation_timeseries.tsv", confounds),
             "mask_file": _write_region(run, region, folder),
         }
+
+
+def register_node(settings: Settings, node: Nodes) -> Any:
+    """The first node of a workflow on a session's runs. Its programs are looked for at once."""
+    settings.correction.require_programs()
+    for_scans = only(settings, "read", "region", "correction", "sigma")
+    return node(RegisterRuns(settings=for_scans), "register", 12)

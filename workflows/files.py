@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from nipype.interfaces.base import File, InputMultiObject
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..pipeline.anatomy.atlas import atlas_files
 from ..pipeline.anatomy.labels import label_table
@@ -61,6 +61,14 @@ class CorrectedInputs(StepInputs):
         return [
             path for name in self.dwi_files for path in run_files(Path(name).absolute()).paths()[1:]
         ]
+
+
+class RepeatsInputs(CorrectedInputs):
+    labels = traits.List(
+        traits.Either(traits.Str, None), desc="each run's scheme; default: its acq- label"
+    )
+    fit_with = setting_input("validation", "fit_with")
+    analysis = setting_input("validation", "analysis")
 
 
 class CorrectedStep(Step):

@@ -1,13 +1,16 @@
 """Fitted maps, named as in BEP016."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from ..pipeline.anatomy.tract import Maps
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.registries import NamesAnalysis, analysis_for
 from ..pipeline.correction.corrected import Corrected
 from ..pipeline.measurement.maps import analysis_maps
+from ..pipeline.scans.scan import Scan
 from .files import write_map
 
 MAPPED_MODELS = {"tensor": "Diffusion tensor", "adti": "Axisymmetric diffusion tensor"}
@@ -23,7 +26,7 @@ _PARAMETERS = {
 _VECTORS = {"EncodingAxis": 3, "Reference": "xyz", "Type": "unit3vector"}
 
 
-def _file_name(model: str, parameter: str, description: str = "") -> str:
+def map_name(model: str, parameter: str, description: str = "") -> str:
     return f"model-{model}_param-{_LABELS.get(parameter, parameter)}_{description}dwimap.nii.gz"
 
 
@@ -41,7 +44,7 @@ def write_tensor_maps(run: Corrected, maps: Maps, folder: Path) -> list[Path]:
             values[maps.volume(fit.failed)] = 0
             sidecar = _sidecar(*about, MAPPED_MODELS[model], method)
             sidecar |= {"OrientationEncoding": _VECTORS} if values.ndim == 4 else {}
-            written.append(write_map(run.scan, folder / _file_name(model, name), values, sidecar))
+            written.append(write_map(run.scan, folder / map_name(model, name), values, sidecar))
     return written
 
 
@@ -55,9 +58,23 @@ def write_analysis_maps(
 ) -> list[Path]:
     """Write the ``analysis_maps`` of these runs, if there are any."""
     analysis = analysis_for(settings, runs[0].noise.real_valued)
-    maps, written = analysis_maps(runs, structure, mask, analysis), []
+    maps = analysis_maps(runs, structure, mask, analysis)
+    return write_fitted_maps(runs[0].scan, maps, settings, folder, description=description)
+
+
+def write_fitted_maps(
+    scan: Scan,
+    maps: Mapping[str, Array],
+    settings: NamesAnalysis,
+    folder: Path,
+    prefix: str = "",
+    description: str = "",
+) -> list[Path]:
+    """Write each quantity's map with its sidecar. A voxel without a value holds 0."""
+    analysis = analysis_for(settings)
+    written = []
     for quantity in analysis.measures if maps else ():
         sidecar = _sidecar(quantity.label, "mm^2/s" if quantity.unit else "", *analysis.map_sidecar)
-        path = folder / _file_name(settings.analysis, quantity.name, description)
-        written.append(write_map(runs[0].scan, path, maps[quantity.name], sidecar))
+        path = folder / (prefix + map_name(settings.analysis, quantity.name, description))
+        written.append(write_map(scan, path, np.nan_to_num(maps[quantity.name]), sidecar))
     return written

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from ..pipeline.anatomy.label_check import with_placement_check
-from ..pipeline.anatomy.labels import read_regions
 from ..pipeline.anatomy.region import read_mask
+from ..pipeline.api.measuring import session_regions
 from ..pipeline.core.defaults import with_defaults
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
@@ -24,20 +23,12 @@ from ..pipeline.validation.records import ValidationRecord
 from ..pipeline.validation.regions import measure_regions
 from ..pipeline.validation.tracking import Tracts
 from .base import Files, StepOutputs, file_or_folder, setting_input
-from .files import CorrectedInputs, CorrectedStep, label_files, write_map, write_mask
+from .files import CorrectedStep, RepeatsInputs, label_files, write_map, write_mask
 from .maps import write_analysis_maps
 from .progress import progress_bar
 
 
-class _RepeatsInputs(CorrectedInputs):
-    labels = traits.List(
-        traits.Either(traits.Str, None), desc="each run's scheme; default: its acq- label"
-    )
-    fit_with = setting_input("validation", "fit_with")
-    analysis = setting_input("validation", "analysis")
-
-
-class _BootstrapFitInputs(_RepeatsInputs):
+class _BootstrapFitInputs(RepeatsInputs):
     structure_file = File(exists=True, desc="from ThresholdRegion; without, that is done here")
     plan_files = InputMultiObject(File(exists=True), desc="plans that may have been scanned")
     n_boot = setting_input("validation", "n_boot")
@@ -141,7 +132,7 @@ class BootstrapFit(CorrectedStep):
         }
 
 
-class _MeasureRegionsInputs(_RepeatsInputs):
+class _MeasureRegionsInputs(RepeatsInputs):
     regions = file_or_folder(
         "a segmentation with its BIDS TSV, or a Spinal Cord Toolbox label folder"
     )
@@ -177,15 +168,7 @@ class MeasureRegions(CorrectedStep):
         if earlier and (record := read_record(earlier, ValidationRecord)).fit_with:
             wanted = with_defaults(wanted, fit_with=record.fit_with, analysis=record.analysis)
         runs, region = self._runs(settings)
-        regions = read_regions(
-            runs[0].scan,
-            region.mask,
-            self._path("regions"),
-            settings.region.labels,
-            wanted.levels,
-            wanted.combine,
-        )
-        regions = with_placement_check(regions, runs[0].scan, settings.region.anatomy)
+        regions = session_regions(runs[0].scan, region.mask, self._path("regions"), None, settings)
         repeat_sets = find_repeats(runs, region.mask, self._given("labels"))[0]
         rows, notes = measure_regions(
             repeat_sets, regions, wanted, self.inputs.num_threads, settings.region.anatomy

@@ -7,10 +7,9 @@ from ..pipeline.core.defaults import only
 from ..pipeline.core.settings import Settings
 from .anatomy import ThresholdRegion
 from .base import Nodes, same_names
-from .correction import RegisterRuns
+from .correction import CORRECTED, RUN_INPUTS, register_node
 from .precision import BootstrapFit, MeasureRegions
 
-_RUNS = ("dwi_files", "bval_files", "bvec_files", "metadata", "part_files", "mask_file")
 _VOXELS = ("validation_file", "voxel_mask", "tractograms", "voxels_file", "map_files")
 _REGIONS = ("precision_file", "notes_file")
 
@@ -58,8 +57,9 @@ def init_validate_wf(
         The precision of each region's mean, and how it was found.
     voxels_file, map_files, confounds_file
         Each voxel's precision as a table and as maps, and the motion of each volume.
-    corrected_files
-        The runs on the first one's grid, each with its bval and bvec beside it.
+    corrected_files, correction_files, region_mask
+        The runs on the first one's grid, each with its bval and bvec beside it; the records of
+        their correction; and the structure on that grid.
 
     Examples
     --------
@@ -67,30 +67,28 @@ def init_validate_wf(
     ['bootstrap', 'inputnode', 'outputnode', 'regions', 'register', 'threshold']
     """
     settings = settings or Settings()
-    settings.correction.require_programs()
     node = Nodes(omp_nthreads, image_gb)
     all_runs = 3 * run_count + 2
-    for_scans = only(settings, "read", "region", "correction", "sigma")
     for_voxels = only(settings, "region", "thresholds", "validation")
     for_regions = Settings(
         region=settings.region, validation=only(settings.validation, "seed", "levels", "combine")
     )
 
-    fields = [*_RUNS, "labels", "plan_file", "regions"]
+    fields = [*RUN_INPUTS, "labels", "plan_file", "regions"]
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), "inputnode")
-    outputs = [*_VOXELS, *_REGIONS, "confounds_file", "corrected_files"]
+    outputs = [*_VOXELS, *_REGIONS, "confounds_file", *CORRECTED.values()]
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
-    register = node(RegisterRuns(settings=for_scans), "register", 12)
+    register = register_node(settings, node)
     threshold = node(
         ThresholdRegion(settings=only(settings, "region", "thresholds")), "threshold", all_runs
     )
     bootstrap = node(BootstrapFit(settings=for_voxels), "bootstrap", all_runs)
     regions = node(MeasureRegions(settings=for_regions), "regions", all_runs)
 
-    aligned = same_names("dwi_files", "correction_files", "mask_file")
+    aligned = same_names(*CORRECTED)
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, register, same_names(*_RUNS)),
+        (inputnode, register, same_names(*RUN_INPUTS)),
         (register, threshold, aligned),
         (register, bootstrap, aligned),
         (threshold, bootstrap, [("mask_file", "structure_file")]),
@@ -98,7 +96,7 @@ def init_validate_wf(
         (register, regions, aligned),
         (inputnode, regions, same_names("labels", "regions")),
         (bootstrap, regions, same_names("validation_file")),
-        (register, outputnode, [*same_names("confounds_file"), ("dwi_files", "corrected_files")]),
+        (register, outputnode, [*same_names("confounds_file"), *CORRECTED.items()]),
         (bootstrap, outputnode, same_names(*_VOXELS)),
         (regions, outputnode, same_names(*_REGIONS)),
     ])  # fmt: skip

@@ -9,10 +9,12 @@ import numpy as np
 from ..core.errors import BadData, MissingInput
 from ..core.files import read_text, split_cells
 from ..core.geometry import Array, closest_world_axes
+from ..core.notices import Notice
 from ..scans.scan import Scan
 from .region import onto_scan, read_volume
 
 LABEL_LIST = "info_label.txt"
+_LAST_LEVEL = 29  # S5
 _CORD_LABELS = range(36)  # the toolbox's white and grey matter; 36 is the fluid around them
 
 
@@ -27,6 +29,13 @@ def span_levels(span: tuple[int, ...] | None) -> tuple[str, ...]:
     if not span or span[0] == span[1]:
         return ()
     return tuple(level_name(level) for level in range(span[0], span[1] + 1))
+
+
+def levels_within(span: str) -> tuple[str, ...]:
+    """The single levels of a name such as C2-C5. Any other name has none."""
+    numbers = {level_name(level): level for level in range(1, _LAST_LEVEL + 1)}
+    first, _, last = span.partition("-")
+    return span_levels((numbers[first], numbers[last])) if {first, last} <= set(numbers) else ()
 
 
 def span_name(levels: Sequence[str]) -> str:
@@ -152,5 +161,6 @@ def vertebral_levels(
         name = span_name(asked)
         levels[name] = (by_slice >= span[0]) & (by_slice <= span[1])
         if absent := [level for level in asked if level not in levels]:
-            return levels, f"The scan does not cover {', '.join(absent)} of {name}."
+            text = f"The scan does not cover {', '.join(absent)} of {name}."
+            return levels, Notice("missing-levels", text)
     return levels, ""

@@ -128,8 +128,9 @@ def set_up(
 
 
 def no_shared_axis(regions: Sequence[str]) -> Notice:
+    named = listed([f"the region {region}" for region in regions[:5]])
     return Notice(
         "no-shared-axis",
-        f"The fibres of {listed(regions)} share no axis with the structure, so no aligned values "
+        f"The fibres of {named} share no axis with the structure, so no aligned values "
         "are stated there; pick one tract with --roi-label, or use --analysis tensor.",
     )

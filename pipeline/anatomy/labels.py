@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -38,7 +38,8 @@ class Regions:
     """Each region's weights at the voxels of ``mask``, and each level's slices.
 
     ``lesion`` is the share of each of those voxels that lies in a lesion, if there is a mask.
-    ``span`` holds the names of the vertebral levels that were asked for as one.
+    ``span`` holds the names of the vertebral levels that were asked for as one, and ``tracts``
+    those of the regions that are single labels.
     """
 
     mask: Array
@@ -49,6 +50,7 @@ class Regions:
     outline: tuple[Array, str] | None = None
     lesion: Array | None = None
     span: tuple[str, ...] = ()
+    tracts: tuple[str, ...] = ()
 
     def on_grid(self, name: str) -> Array:
         grid = np.zeros(self.mask.shape, dtype=np.float32)
@@ -89,16 +91,21 @@ def _combinations(
         yield " + ".join(names), np.sum(weights, axis=0)
 
 
-def _atlas_regions(
-    atlas: Path, scan: Scan, groups: Sequence[tuple[int, ...]]
-) -> tuple[Iterator[tuple[str, Array]], Array]:
+class _AtlasRegions(NamedTuple):
+    named: Iterator[tuple[str, Array]]
+    cord: Array
+    tracts: tuple[str, ...]
+
+
+def _atlas_regions(atlas: Path, scan: Scan, groups: Sequence[tuple[int, ...]]) -> _AtlasRegions:
     """The atlas' regions, and its cord. As in the toolbox, a combined label sums its members."""
     single, combined = atlas_entries(atlas)
     weights = {label: atlas_weights(path, scan) for label, (_, path) in single.items()}
     labels = {label: (name, weights[label]) for label, (name, _) in single.items()}
     sums = ((name, np.sum([weights[k] for k in own], axis=0)) for name, own in combined.items())
     named = chain(labels.values(), sums, _combinations(groups, labels))
-    return named, cord_from(weights, atlas, scan)
+    tracts = tuple(name for name, _ in single.values())
+    return _AtlasRegions(named, cord_from(weights, atlas, scan), tracts)
 
 
 def label_table(segmentation: Path) -> Path | None:
@@ -185,7 +192,7 @@ def read_regions(
         return Regions(*_packed(scan, [(WHOLE, whole)]), levels)
     if source.is_dir():
         atlas = atlas_folder(source)
-        named, outline = _atlas_regions(atlas, scan, groups)
+        named, outline, tracts = _atlas_regions(atlas, scan, groups)
         vertebral, note = vertebral_levels(atlas, scan, span)
         names = atlas / LABEL_LIST
         mask, weights = _packed(scan, chain([(WHOLE, whole)], named))
@@ -193,8 +200,15 @@ def read_regions(
             raise BadData(f"{source}: its atlas lies outside {scan.name}; warp it onto that scan")
         texts = note, encoding_note(names) if names.exists() else ""
         notes = as_notices("label-reading", filter(None, texts))
-        asked = span_levels(span)
-        return Regions(mask, weights, levels | vertebral, notes, (outline, source.name), span=asked)
+        return Regions(
+            mask,
+            weights,
+            levels | vertebral,
+            notes,
+            (outline, source.name),
+            span=span_levels(span),
+            tracts=tuple(name for name in tracts if name in weights),
+        )
     image, values = read_volume(source)
     if not (labels or groups) and holds_blended_labels(values):
         blended = Notice("blended-labels", f"{blended_labels(source)}. Only the whole is stated.")
@@ -211,4 +225,5 @@ def read_regions(
         levels,
         (Notice("label-reading", note),) if note else (),
         (outline, source.name),
+        tracts=tuple(weights)[1 : len(weights) - len(groups)],
     )

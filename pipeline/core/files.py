@@ -8,9 +8,9 @@ import os
 import re
 import unicodedata
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -164,29 +164,45 @@ def _cell(value: Any) -> str:
     if not isinstance(value, str):
         return f"{value:.6g}" if isinstance(value, float) else str(value).lower()
     text = " ".join(value.replace('"', "'").split())
-    # A spreadsheet would run this as a formula.
-    return "'" + text if text.startswith(("=", "+", "-", "@")) else text or "n/a"
+    is_formula = text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return "'" + text if is_formula else text or "n/a"  # a spreadsheet would run a formula
 
 
-def tsv_text(rows: Sequence[object]) -> str:
-    """Rows are structs or mappings, whose keys name the columns."""
+def tsv_text(rows: Sequence[object], columns: Iterable[str] = ()) -> str:
+    """Rows are structs or mappings. Their keys name the columns that follow these ``columns``."""
     cells = msgspec.json.decode(encode(rows))
-    columns = list(dict.fromkeys(key for row in cells for key in row))
-    lines = [columns, *([_cell(row.get(key)) for key in columns] for row in cells)]
-    return "".join("\t".join(line) + "\n" for line in lines)
+    names = list(dict.fromkeys([*columns, *(key for row in cells for key in row)]))
+    lines = [names, *([row.get(name) for name in names] for row in cells)]
+    return "".join("\t".join(map(_cell, line)) + "\n" for line in lines)
 
 
-def read_tsv(path: Path, kind: type[T]) -> list[T]:
-    """Rows as structs. Spreadsheets may have changed the separator, and how names are written."""
+class TextTable(NamedTuple):
+    """A table as it was written. Each row maps a column's name to its cell, if that is filled."""
+
+    columns: list[str]
+    rows: list[dict[str, str]]
+
+
+def column_key(name: str) -> str:
+    """A column's name as BIDS would spell it."""
+    return name.lower().replace(" ", "_")
+
+
+def read_text_table(path: Path) -> TextTable:
+    """A table whose first line names its columns. Spreadsheets may have changed the separator."""
     lines = [line for line in read_text(path).split("\n") if line.strip(",;\t ")]
     if lines and lines[0].lower().startswith("sep="):
         lines = lines[1:]
-    rows = split_cells(lines)
-    names = [name.lower().replace(" ", "_") for name in rows[0]] if rows else []
-    cells = [
-        {name: cell for name, cell in zip(names, row, strict=False) if cell not in ("", "n/a")}
-        for row in rows[1:]
-    ]
+    columns, *rows = split_cells(lines) or [[]]
+    named = (zip(columns, row, strict=False) for row in rows)
+    filled = [{name: cell for name, cell in row if cell not in ("", "n/a")} for row in named]
+    return TextTable(columns, filled)
+
+
+def read_tsv(path: Path, kind: type[T]) -> list[T]:
+    """Rows as structs, however the columns' names are capitalised."""
+    rows = read_text_table(path).rows
+    cells = [{column_key(name): cell for name, cell in row.items()} for row in rows]
     try:
         return msgspec.convert(cells, list[kind], strict=False)  # type: ignore[valid-type]
     except msgspec.ValidationError as error:

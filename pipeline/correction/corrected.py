@@ -59,6 +59,7 @@ class Corrected:
     confounds: tuple[Confounds, ...]
     source_affine: Array
     with_high_shells: "Corrected | None" = None
+    fingerprint: str = ""  # of the run as it was acquired
 
     @property
     def all_shells(self) -> "Corrected":
@@ -152,7 +153,7 @@ def _without_voids(scan: Scan, voids: Array) -> Scan:
     if not voids.any():
         return scan
     scan.data[:, :, voids] = np.nan
-    stored = np.flatnonzero(voids[:: int(scan.storage.orientation[scan.storage.slice_axis, 1])])
+    stored = np.sort(scan.storage.slice_numbers[voids])
     note = Notice(
         "void-slices",
         f"{scan.name}: slice{'s' if len(stored) > 1 else ''} {listed(list(map(str, stored)))} "
@@ -192,7 +193,7 @@ def correct(
             moved, motion.method, motion.rotations, noise, outliers, confounds, scan.storage.affine
         )
 
-    run = run_of(moved, outliers, own)
+    run = replace(run_of(moved, outliers, own), fingerprint=scan.fingerprint)
     if scan.with_high_shells is None:
         return run
     whole = _resampled(scan.with_high_shells, motion, reference, region, reject_outliers, threads)

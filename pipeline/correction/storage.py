@@ -41,6 +41,7 @@ class CorrectionRecord(Stored, frozen=True, kw_only=True):
     notes: tuple[Notice, ...]
     region: str
     has_high_shells: bool = False
+    fingerprint: str = ""
 
 
 def _with_high_shells(path: Path) -> Path:
@@ -72,6 +73,7 @@ def write_corrected(run: Corrected, region: str, image: Path, record: Path) -> N
         notes=scan.notes,
         region=region,
         has_high_shells=run.with_high_shells is not None,
+        fingerprint=run.fingerprint,
     )
     write_record(record, content)
     if run.with_high_shells:
@@ -100,6 +102,7 @@ def read_corrected(path: Path, record_file: Path) -> tuple[Corrected, str]:
     run = Corrected(
         scan, record.method, rotations, record.noise, outliers, record.confounds, source
     )
+    run = replace(run, fingerprint=record.fingerprint)
     others = _with_high_shells(path), _with_high_shells(record_file)
     if record.has_high_shells and all(other.exists() for other in others):
         run = replace(run, with_high_shells=read_corrected(*others)[0])

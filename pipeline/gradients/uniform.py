@@ -9,7 +9,10 @@ from ..core.design_settings import MAX_DIRECTIONS
 from ..core.errors import require
 from ..core.geometry import GOLDEN_ANGLE, Array, from_spherical, spiral_cap, unit
 from ..core.optimise import descend_on_sphere
+from .scheme import Scheme
 
+# Of g gᵀ. Even directions give 1/3, and the standard tables of three makers at least 0.16.
+_LEAST_UNIFORM_MOMENT = 0.1
 ICOSAHEDRAL_COUNTS = (6, 10, 15, 16, 21, 25, 31)
 
 
@@ -86,3 +89,20 @@ def band(count: int, elevation: float, width: float) -> Array:
     index = np.arange(count)
     heights = np.interp((index + 0.5) / count, [0, 1], np.sin(np.radians([low, high])))
     return from_spherical(np.arccos(heights), index * GOLDEN_ANGLE)
+
+
+def looks_uniform(table: Scheme) -> bool:
+    """Whether each shell's directions weigh all axes about alike, as a standard table's do."""
+    for shell in table.shells():
+        directions = table.directions[shell]
+        moments = np.linalg.eigvalsh(directions.T @ directions / len(shell))
+        if len(shell) >= 6 and moments[0] < _LEAST_UNIFORM_MOMENT:
+            return False
+    return True
+
+
+def unevenness(table: Scheme) -> float:
+    """A table's electrostatic energy, over that of perfectly even directions."""
+    count = int(table.weighted.sum())
+    even = (2 * count) ** 2 - 1.105 * (2 * count) ** 1.5  # Thomson's problem, asymptotically
+    return energy(table.directions[table.weighted]) / float(even)

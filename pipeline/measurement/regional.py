@@ -97,3 +97,8 @@ class RegionalValues:
             for level, slices in self.regions.levels.items()
             for mean in self._means(index, level, slices)
         ]
+
+    def by_slice(self) -> dict[int, list[RegionalMean]]:
+        """The whole structure's means in each working slice."""
+        slices = np.eye(self.regions.mask.shape[2], dtype=bool)
+        return {depth: list(self._means(0, "", own)) for depth, own in enumerate(slices)}

@@ -141,6 +141,12 @@ class Storage:
     def working_affine(self) -> Array:
         return np.asarray(self.affine @ inv_ornt_aff(self.orientation, self.shape))
 
+    @property
+    def slice_numbers(self) -> Array:
+        """The index in the stored image of each working slice."""
+        step = int(self.orientation[self.slice_axis, 1])
+        return np.arange(self.shape[self.slice_axis])[::step]
+
     def to_working(self, stored: Array) -> Array:
         return np.asarray(apply_orientation(stored, self.orientation))
 

@@ -1,5 +1,6 @@
 """A diffusion run in memory."""
 
+import hashlib
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -90,6 +91,13 @@ class Scan:
             # Only a scan that takes a few slices in each heartbeat states so short a TR.
             gated=sidecar.names_gating or 0 < repetition_time < shots * echo_time,
         )
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the noise, which a copy shares however it was stored, named or scaled."""
+        sample = self.data[::2, ::2]
+        rises = np.packbits(sample[..., 1:] > sample[..., :-1])
+        return hashlib.sha256(rises.tobytes()).hexdigest()[:16]
 
     def noted(self, *notes: Notice) -> "Scan":
         return replace(self, notes=(*self.notes, *notes))

@@ -1,56 +1,27 @@
 """Was the plan played, did the fibres stay in its cone, and did anything but the table differ?"""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.design_settings import Hardware
-from ..core.geometry import angle_between, image_axes, mean_axis, nearest_rotation
-from ..core.missing import finite_mean
+from ..core.geometry import angle_between, mean_axis, nearest_rotation
 from ..core.notices import Notice
 from ..core.wording import scan_name
-from ..correction.corrected import Corrected
 from ..design.plan import Plan
-from ..fitting.shared_axis import shared_axes
-from ..gradients.matching import closest_table, match_tables
 from ..gradients.repeats import same_table
-from ..gradients.uniform import energy
+from ..gradients.uniform import unevenness
+from ..measurement.played import kit_check, table_checks
+from ..measurement.records import KitCheck, TableCheck
 from ..measurement.repeats import RepeatSet
 from ..models.echo import MODEL, echo_model_of
 from ..models.prior import Cone
 from ..scans.acquisition import ECHO_TIME, OPTIMISED_LABEL, differences
-from .records import ConeCheck, KitCheck, TableCheck
+from .records import ConeCheck
 from .voxels import AlignedScans
 
 _UNEXPLAINED_NOISE = 0.15
 _ECHO_SLACK = 0.003  # seconds
-
-
-def table_checks(repeat_set: RepeatSet, plan: Plan) -> tuple[TableCheck, ...]:
-    """Whether each run played the planned table."""
-    matches = (
-        match_tables(plan.scheme, run.scan.protocol, image_axes(run.source_affine))
-        for run in repeat_set.runs
-    )
-    return tuple(
-        TableCheck(
-            run=run.scan.name,
-            matches=match.ok,
-            kind=match.kind,
-            message=match.message,
-            largest_angle=match.error,
-        )
-        for run, match in zip(repeat_set.runs, matches, strict=True)
-    )
-
-
-def _unevenness(repeat_set: RepeatSet) -> float:
-    """A table's electrostatic energy, over that of perfectly even directions."""
-    table = repeat_set.one_pass
-    count = int(table.weighted.sum())
-    even = (2 * count) ** 2 - 1.105 * (2 * count) ** 1.5  # Thomson's problem, asymptotically
-    return energy(table.directions[table.weighted]) / float(even)
 
 
 def pick_optimised(
@@ -70,7 +41,7 @@ def pick_optimised(
     first, *others = (repeat_set.runs[0].acquired for repeat_set in repeat_sets.values())
     if all(same_table(first, other) for other in others):
         return None, None
-    name = max(repeat_sets, key=lambda name: _unevenness(repeat_sets[name]))
+    name = max(repeat_sets, key=lambda name: unevenness(repeat_sets[name].one_pass))
     return name, Notice(
         "guessed-scheme",
         f"No scheme matches a plan or is labelled acq-opt; {scan_name(name)}, the least uniform, "
@@ -95,38 +66,6 @@ def cone_check(
         percent_inside=min(inside),
         axis_offset=max(offsets),
         planned_cone_angle=cones[0].angle,
-    )
-
-
-def kit_check(
-    scans: AlignedScans, repeat_set: RepeatSet, plan: Plan, tables: Sequence[TableCheck]
-) -> KitCheck | None:
-    """The axis is that of the tract's mean signal: single voxels' are pulled toward the table's."""
-    if plan.figures.cohort is None:
-        return None
-    tilts = []
-    for run in repeat_set.runs:
-        power = finite_mean((run.scan.data[scans.structure] / run.noise.sigma) ** 2, 0)
-        axis = shared_axes(power[None], run.acquired, run.noise.real_valued)
-        tilts.append(float(angle_between(axis[0], plan.prior.axis)))
-    return KitCheck(
-        plan_id=plan.shape_id,
-        played=all(check.matches for check in tables),
-        tilt=round(max(tilts), 1),
-        max_tilt=plan.figures.cohort.max_tilt,
-    )
-
-
-def scanned_plan(plans: Sequence[Plan], runs: Sequence[Corrected]) -> Plan | None:
-    """The plan that these runs played, as they should have. A kit counts even if none did."""
-    plans = [
-        p.as_played(run.scan.protocol, run.scan.frame)
-        for p in plans
-        for run in (runs if p.is_kit else runs[:1])
-    ]
-    scanned = closest_table([plan.scheme for plan in plans], [run.scan.protocol for run in runs])
-    return (
-        next((plan for plan in plans if plan.is_kit), None) if scanned is None else plans[scanned]
     )
 
 
@@ -178,7 +117,7 @@ def check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> Pla
     cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
     tables = () if guess else table_checks(repeat_set, plan)
     cone = cone_check(scans, repeat_set, cones, percentile)
-    if kit := kit_check(scans, repeat_set, plan, tables):
+    if kit := kit_check(repeat_set, scans.maps.mask, plan, tables):
         cone = cone.replace(stayed_inside=kit.tilt <= kit.max_tilt)
     other = next((each for each in scans.repeat_sets.values() if each is not repeat_set), None)
     played = any(check.matches for check in tables)

@@ -19,9 +19,11 @@ from ..core.wording import listed, percent, scan_name
 from ..correction.corrected import Corrected
 from ..correction.noise import noise_faults
 from ..design.plan import Plan
+from ..measurement.played import scanned_plan
 from ..measurement.repeats import find_repeats
+from ..messages.quality import too_tilted, wrong_table
 from .bootstrap import bootstrap, pool_of
-from .checks import PlanChecks, check_plan, confounds, scanned_plan
+from .checks import PlanChecks, check_plan, confounds
 from .measurable import find_unmeasurable
 from .measured_gain import measure_gain
 from .records import Comparison, Number, Tracking, ValidationRecord, VoxelRow
@@ -144,8 +146,7 @@ def _comparison_warnings(
     checks: PlanChecks, comparisons: list[Comparison], left_out: list[Notice]
 ) -> Iterator[Notice | None]:
     """Why the schemes may not be comparable, the gravest first."""
-    if wrong := next((check for check in checks.tables if not check.matches), None):
-        yield Notice("wrong-table", f"{wrong.run}: {wrong.message}")
+    yield wrong_table(checks.tables)
     for each in (each for each in comparisons if each.differences):
         yield Notice(
             "unlike-scans",
@@ -154,12 +155,8 @@ def _comparison_warnings(
             "credited to the table.",
         )
     yield from left_out
-    if (kit := checks.kit) and kit.tilt > kit.max_tilt:
-        yield Notice(
-            "outside-cone",
-            f"The tract lay {kit.tilt:.0f}° from the table's axis. Beyond {kit.max_tilt:g}°, the "
-            "table gains little, and its values may move.",
-        )
+    if tilted := too_tilted(checks.kit):
+        yield tilted
     elif (cone := checks.cone) and not cone.stayed_inside:
         yield Notice(
             "outside-cone",

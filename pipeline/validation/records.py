@@ -8,6 +8,7 @@ from ..core.records import Interval, Record, Rows, Stored, Value, Vector, always
 from ..core.registries import DEFAULT_ANALYSIS
 from ..correction.corrected import Correction
 from ..gradients.identity import ProtocolIdentity
+from ..measurement.records import KitCheck, TableCheck
 from ..models.prior import PriorRecord
 
 Number = float | None  # a statistic of too few values is null
@@ -87,28 +88,11 @@ class MeasuredGain(Record, frozen=True, kw_only=True):
     measurable: bool | None = None
 
 
-class TableCheck(Record, frozen=True, kw_only=True):
-    run: str
-    matches: bool
-    kind: str
-    message: str
-    largest_angle: Number
-
-
 class ConeCheck(Record, frozen=True, kw_only=True):
     stayed_inside: bool
     percent_inside: float
     axis_offset: float
     planned_cone_angle: float
-
-
-class KitCheck(Record, frozen=True, kw_only=True):
-    """Whether a study's one table was played, and the degrees from its axis to the tract's."""
-
-    plan_id: str
-    played: bool
-    tilt: float
-    max_tilt: float
 
 
 class Spread(Record, frozen=True, kw_only=True):

@@ -96,7 +96,7 @@ def measure_regions(
             warnings += filter(None, [implausible(means, anatomy, each.runs[0].scan.name)])
             lacking = [r for r in regions.weights if r not in {row.region for row in own}]
             if lacking and analysis.shares_axis:
-                warnings.append(no_shared_axis([f"the region {region}" for region in lacking[:5]]))
+                warnings.append(no_shared_axis(lacking))
             rows += own if name in methods else [r.replace(**unknown) for r in own]
     return rows, RegionNotes(
         description="The weighted mean of each region, and its standard deviation in one pass "

@@ -1,0 +1,219 @@
+"""From a session's corrected runs to each scan's maps, regional values and quality."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..anatomy.atlas import levels_within
+from ..anatomy.course import no_shared_axis
+from ..anatomy.label_check import with_placement_check
+from ..anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE, Regions, read_regions
+from ..anatomy.lesions import with_lesions
+from ..anatomy.plausible import implausible
+from ..anatomy.region import Region
+from ..core.geometry import Array, image_axes
+from ..core.notices import Notice, gravest_first
+from ..core.registries import analysis_for
+from ..core.settings import Settings, ValidationSettings
+from ..core.wording import sentence
+from ..correction.corrected import Corrected
+from ..design.plan import Plan
+from ..fitting.analysis import DifferentiableAnalysis
+from ..gradients.uniform import looks_uniform
+from ..measurement.maps import ScanFit, fit_scan, surroundings
+from ..measurement.played import kit_check, scanned_plan, table_checks, tilt_from
+from ..measurement.precision import precision_obstacle
+from ..measurement.quality import measure_quality
+from ..measurement.records import FitRecord, RegionValue, SliceValue
+from ..measurement.regional import RegionalMean, RegionalValues
+from ..measurement.repeats import RepeatSet, find_repeats, fittable_sets
+from ..messages.quality import looks_tailored, not_the_kits, too_tilted, wrong_table
+from ..scans.acquisition import OPTIMISED_LABEL
+from ..scans.scan import Scan
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredScan:
+    """All that the fit stage finds in one scan. Without values, it has no ``fit`` either."""
+
+    record: FitRecord
+    fit: ScanFit | None
+    values: list[RegionValue]
+    slices: list[SliceValue]
+
+
+def session_regions(
+    scan: Scan, structure: Array, labels: Path | None, lesions: Path | None, settings: Settings
+) -> Regions:
+    """The structure, its labels and its lesions, on the scan's grid."""
+    wanted = settings.validation
+    regions = read_regions(
+        scan, structure, labels, settings.region.labels, wanted.levels, wanted.combine
+    )
+    regions = with_placement_check(regions, scan, settings.region.anatomy)
+    return with_lesions(regions, lesions, scan) if lesions else regions
+
+
+def _of_whole_scan(mean: RegionalMean, passes: int) -> float | None:
+    """The standard deviation of a mean to which all passes have contributed."""
+    return None if mean.sd is None else float(mean.sd / np.sqrt(passes))
+
+
+def _region_values(found: RegionalValues, passes: int) -> list[RegionValue]:
+    return [
+        RegionValue(
+            each.region,
+            each.level,
+            each.tissue,
+            each.quantity,
+            each.voxels,
+            each.coverage,
+            each.mean,
+            _of_whole_scan(each, passes),
+        )
+        for each in found.by_level()
+    ]
+
+
+def _slice_values(found: RegionalValues, passes: int, scan: Scan) -> list[SliceValue]:
+    numbers = scan.storage.slice_numbers.tolist()
+    return [
+        SliceValue(numbers[depth], each.quantity, each.mean, _of_whole_scan(each, passes))
+        for depth, means in found.by_slice().items()
+        for each in means
+    ]
+
+
+def _slice_levels(regions: Regions, scan: Scan) -> tuple[str | None, ...]:
+    """The vertebral level of each stored slice; nothing, if the regions have no levels."""
+    names = np.full(scan.shape[2], None)
+    for name, slices in regions.levels.items():
+        if name != ALL_LEVELS and not levels_within(name):
+            names[scan.storage.slice_numbers[slices]] = name
+    return tuple(names) if any(names) else ()
+
+
+def _acquires(repeat_set: RepeatSet, plan: Plan | None) -> bool:
+    return plan is not None and all(check.matches for check in table_checks(repeat_set, plan))
+
+
+@dataclass(frozen=True, eq=False)
+class _Session:
+    """What the scans of one session share."""
+
+    region: Region
+    regions: Regions
+    plan: Plan | None
+    anatomy: str
+    settings: ValidationSettings
+    analysis: DifferentiableAnalysis
+    notes: Sequence[Notice]
+    threads: int | None
+
+    def _table_warnings(self, name: str, repeat_set: RepeatSet) -> Iterator[Notice | None]:
+        plan = self.plan
+        if plan and plan.is_kit:
+            yield wrong_table(table_checks(repeat_set, plan))
+        if plan and _acquires(repeat_set, plan):
+            yield plan.wrong_fit(self.settings.analysis)
+        elif name != OPTIMISED_LABEL and not (
+            self.analysis.shares_axis or looks_uniform(repeat_set.one_pass)
+        ):
+            yield looks_tailored(repeat_set.runs[0].scan.name)
+
+    def _values(
+        self, name: str, repeat_set: RepeatSet
+    ) -> tuple[ScanFit | None, RegionalValues | None, list[Notice]]:
+        """The scan's fit and its means, with warnings on what they lack."""
+        if any(run.noise.level_doubt for run in repeat_set.runs):
+            return None, None, []
+        mapped = surroundings(self.regions.mask, self.analysis)
+        fit = fit_scan(repeat_set.runs, self.region.mask, mapped, self.analysis)
+        obstacle = precision_obstacle(name, repeat_set, self.analysis)
+        seed = self.settings.seed
+        found = RegionalValues(repeat_set, fit, self.regions, not obstacle, seed, self.threads)
+        warnings = [Notice(obstacle.code, sentence(obstacle))] if obstacle else []
+        if found.unsuited:
+            warnings.append(no_shared_axis(found.unsuited))
+        return None if WHOLE in found.unsuited else fit, found, warnings
+
+    def measure(self, name: str, repeat_set: RepeatSet) -> MeasuredScan:
+        runs, plan, structure = repeat_set.runs, self.plan, self.region.mask
+        scan = runs[0].scan
+        passes = len(repeat_set.index)
+        fit, found, lacking = self._values(name, repeat_set)
+        values = _region_values(found, passes) if found else []
+        whole = [
+            v for v in values if (v.region, v.level, v.tissue) == (WHOLE, ALL_LEVELS, ALL_TISSUE)
+        ]
+        tables = table_checks(repeat_set, plan) if plan else ()
+        kit = kit_check(repeat_set, structure, plan, tables) if plan else None
+        tilt = kit.tilt if kit else None
+        if not kit and self.anatomy == "cord":
+            tilt = tilt_from(image_axes(scan.affine)[:, 2], runs, structure)
+        warnings = [
+            *self._table_warnings(name, repeat_set),
+            too_tilted(kit),
+            implausible({v.quantity: v.mean for v in whole}, self.anatomy, scan.name),
+            *lacking,
+            *(warning for run in runs for warning in run.warnings),
+            *self.regions.notes,
+            *self.notes,
+        ]
+        coverage = (whole[0].coverage or 0) if whole else 0
+        shot_noise = found.precision.shot_noise if found and found.precision else None
+        is_planned = plan is not None and _acquires(repeat_set, plan) and not plan.holds_present
+        record = FitRecord(
+            scheme=name,
+            runs=tuple(run.scan.name for run in runs),
+            table=repeat_set.one_pass.describe(),
+            protocol=repeat_set.identity,
+            passes=passes,
+            analysis=self.settings.analysis,
+            fit_with=self.settings.fit_with,
+            anatomy=self.anatomy,
+            region=self.region.source,
+            quality=measure_quality(repeat_set, structure, tilt, coverage, shot_noise),
+            corrections=tuple(run.record() for run in runs),
+            warnings=tuple(gravest_first(filter(None, warnings))),
+            is_tailored=is_planned or name == OPTIMISED_LABEL,
+            kit=kit,
+            fingerprints=tuple(run.fingerprint for run in runs if run.fingerprint),
+            slice_levels=_slice_levels(self.regions, scan),
+            tracts=self.regions.tracts,
+        )
+        slices = _slice_values(found, passes, scan) if found else []
+        return MeasuredScan(record, fit, values, slices)
+
+
+def measure_session(
+    runs: Sequence[Corrected],
+    region: Region,
+    regions: Regions,
+    settings: Settings,
+    plans: Sequence[Plan] = (),
+    labels: Sequence[str | None] | None = None,
+    threads: int | None = None,
+) -> list[MeasuredScan]:
+    """Fit each scan of a session once. A scan is all of the aligned runs that repeat one table.
+
+    Of the ``plans``, the one that was acquired gives the analysis, unless the settings name one.
+    If some runs have a kit's table, only those are the study's, and the others are left out.
+    """
+    plan = scanned_plan(plans, runs)
+    wanted = settings.validation.following(plan.settings) if plan else settings.validation
+    analysis = analysis_for(wanted, runs[0].noise.real_valued)
+    scans, notes = find_repeats(runs, region.mask, labels)
+    if plan and plan.is_kit and (own := {n: s for n, s in scans.items() if _acquires(s, plan)}):
+        others = [run.scan.name for n, each in scans.items() if n not in own for run in each.runs]
+        notes += [not_the_kits(others)] if others else []
+        scans = own
+    scans, unfit = fittable_sets(scans, analysis)
+    # The mask is checked against the first run alone, and all scans share it.
+    misplaced = [note for note in runs[0].scan.notes if note.code == "off-cord"]
+    anatomy = settings.region.anatomy
+    notes = [*misplaced, *notes, *unfit]
+    session = _Session(region, regions, plan, anatomy, wanted, analysis, notes, threads)
+    return [session.measure(name, each) for name, each in scans.items()]

@@ -1,0 +1,3 @@
+"""Codes and numbers, put into words."""
+
+__all__: list[str] = []
