@@ -46,8 +46,9 @@ class Options:
     notes: tuple[Notice, ...] = ()
 
     stage: str = setting(
-        "auto", "plan a table from a preliminary scan, validate with repeated scans, or each that "
-        "the data allow", Group.SELECTION, choices=("auto", "plan", "validate"))
+        "auto", "plan a table from a preliminary scan, fit each scan, validate with repeated "
+        "scans, or each that the data allow", Group.SELECTION,
+        choices=("auto", "plan", "fit", "validate"))
     subjects: tuple[str, ...] = setting(
         (), "with or without sub-", Group.SELECTION, usually="all", action="extend",
         flag="--participant-label --participant_label", metavar="LABEL")
@@ -64,14 +65,14 @@ class Options:
         True, "do not run the BIDS validator", Group.SELECTION,
         flag="--skip-bids-validation --skip_bids_validation", action="store_false")
     replan: bool = setting(
-        False, "plan anew, even if the stored plan or study table would stay", Group.SELECTION)
+        False, "plan or fit anew, even if the stored result would stay", Group.SELECTION)
     roi_mask: Path | None = setting(
         None, "the structure, on any grid; with no region, a cord is found automatically",
         Group.REGION)
     derivatives: tuple[Path, ...] = setting(
-        (), "folders with masks or label folders (Spinal Cord Toolbox), or preprocessed scans "
-        "(QSIPrep)", Group.REGION, flag="--derivatives -d", type=derivatives_path, action="extend",
-        metavar="DIR")
+        (), "folders with masks, lesion masks or label folders (Spinal Cord Toolbox), or "
+        "preprocessed scans (QSIPrep)", Group.REGION, flag="--derivatives -d",
+        type=derivatives_path, action="extend", metavar="DIR")
     present: Path | None = setting(
         None, "the protocol to beat", Group.IMPROVE, metavar="TABLE",
         usually="the preliminary scan's, else 30 directions + 5 b=0")
@@ -79,7 +80,7 @@ class Options:
         None, "design nothing: check and fit the scans by this kit, or turn this plan's table onto "
         "the subject's axis", Group.VENDORS, type=table_or_kit)
     regions: Path | None = setting(
-        None, "report precision for the labels of a segmentation, or of a Spinal Cord Toolbox "
+        None, "report values for the labels of a segmentation, or of a Spinal Cord Toolbox "
         "label folder", Group.VALIDATION, usually="those of the mask", metavar="PATH")
     fixed_table: bool = setting(
         False, "design one table for everyone from the planned subjects, into OUTPUT_DIR/kit",

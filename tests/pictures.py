@@ -10,6 +10,7 @@ from importlib import import_module
 
 _DRAWN_BY = {
     "design_figures": ("draw_design",),
+    "fit_figures": ("draw_fit",),
     "scan_figures": ("draw_correction", "draw_tissue"),
     "validation_figures": ("draw_validation",),
 }

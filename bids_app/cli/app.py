@@ -42,13 +42,15 @@ def _labels(labels: list[str] | None, prefix: str) -> tuple[str, ...]:
 def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
     """One command line often serves every stage, so flags of another stage are only named."""
     design = field_names(DesignSettings, Hardware, ScannerSettings)
-    design |= {"study_table", "present", "replan"}
+    design |= {"present"}
     validation = field_names(ValidationSettings) | {"regions", "registration", "max_b"}
+    fit = {"analysis", "fit_with", "seed", "levels", "combine", "regions", "registration", "max_b"}
     idle, where = {"change", "repositioning"}, "at the participant level"
     if arguments.analysis_level == "group":
         idle, where = (validation - design) | {"study_table"}, "at the group level"
     elif arguments.stage not in (None, "auto"):
-        idle |= validation - design if arguments.stage == "plan" else design - validation
+        used = {"plan": design, "fit": fit, "validate": validation}[arguments.stage]
+        idle |= (design | validation) - used
         where = f"with --stage {arguments.stage}"
     flags = [flag for name, flag in arguments.typed.items() if name in idle]
     return (Notice("idle-flag", f"No effect {where}: {', '.join(flags)}."),) if flags else ()

@@ -6,10 +6,10 @@ from ...pipeline.core.declarations import Group
 from .parsing import Parser
 
 _EXAMPLES = """
-  dwiplan bids out participant --study-table KIT                      # a kit's scans
+  dwiplan bids out participant --stage fit --study-table KIT          # a kit's scans' values
   dwiplan bids out participant --stage plan --improve fa --shells 2   # a table for each subject
   dwiplan bids out participant --stage validate                       # how precise is my scan?
-  dwiplan bids out group --change 5                                   # how many subjects?
+  dwiplan bids out group                                              # the study's tables
 
 Most studies start with one table for everyone: see dwiplan-scheme study --help.
 """

@@ -5,22 +5,30 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
+import msgspec
+
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import read_tsv
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import Stored, read_record
 from ...pipeline.design.plan import Plan, read_plan
+from ...pipeline.measurement.records import FitRecord, RegionValue
 from ...pipeline.scans.runs import entities_of
 from ...pipeline.validation.records import RegionNotes, RegionRow, ValidationRecord
 from . import names
 
 
 class Status(Stored, frozen=True, kw_only=True):
-    """How the subject's last run went."""
+    """How the subject's last run went.
+
+    ``failed_fits`` says why a session could not be fitted, until it has been. Its key is the
+    session's label, or "" in a data set without sessions.
+    """
 
     failures: tuple[str, ...]
     notes: tuple[Notice, ...]
+    failed_fits: dict[str, str] = msgspec.field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,17 @@ class ValidationResult:
 
 
 @dataclass(frozen=True)
+class FitResult:
+    """One scan's results of the fit stage."""
+
+    prefix: str
+    session: str | None
+    folder: Path
+    record: FitRecord
+    values: list[RegionValue]
+
+
+@dataclass(frozen=True)
 class SubjectResults:
     """``earlier`` are the plans that were replaced, by their JSON files."""
 
@@ -62,10 +81,18 @@ class SubjectResults:
     validations: list[ValidationResult] = field(default_factory=list)
     failures: tuple[str, ...] = ()
     notes: tuple[Notice, ...] = ()
+    fits: list[FitResult] = field(default_factory=list)
+    failed_fits: dict[str, str] = field(default_factory=dict)
 
     def all_plans(self) -> list[Plan]:
         """The current ones first."""
         return [*(result.plan for result in self.plans), *self.earlier.values()]
+
+    @property
+    def sessions(self) -> list[str | None]:
+        """Those that have any result."""
+        found = [p.session for p in self.plans] + [v.session for v in self.validations]
+        return sorted({*found, *(fit.session for fit in self.fits)}, key=lambda name: name or "")
 
     def in_sessions(self, sessions: tuple[str, ...]) -> Self:
         """No sessions means all."""
@@ -73,6 +100,10 @@ class SubjectResults:
             self,
             plans=[plan for plan in self.plans if not sessions or plan.session in sessions],
             validations=[v for v in self.validations if not sessions or v.session in sessions],
+            fits=[fit for fit in self.fits if not sessions or fit.session in sessions],
+            failed_fits={
+                k: v for k, v in self.failed_fits.items() if not sessions or k in sessions
+            },
         )
 
 
@@ -110,10 +141,29 @@ def _validation(path: Path) -> ValidationResult:
     )
 
 
+def _fit(path: Path) -> FitResult:
+    prefix = path.name.removesuffix(f"_{names.QUALITY}")
+    values = read_tsv(path.with_name(f"{prefix}_{names.REGION_VALUES}"), RegionValue)
+    record = read_record(path, FitRecord)
+    return FitResult(prefix, entities_of(path).get("ses"), path.parent, record, values)
+
+
+def read_fits(output_dir: Path, subject: str, strict: bool = True) -> list[FitResult]:
+    fits = []
+    for path in _found(output_dir, subject, names.QUALITY):
+        with suppress(*(() if strict else (DwiplanError,))):
+            fits.append(_fit(path))
+    return fits
+
+
+def read_status(output_dir: Path, subject: str) -> Status:
+    path = names.log_folder(output_dir, subject) / names.STATUS
+    return read_record(path, Status) if path.exists() else Status(failures=(), notes=())
+
+
 def read_results(output_dir: Path, subject: str, strict: bool = True) -> SubjectResults:
     """Unless ``strict``, damaged files are passed over: a new run is about to replace them."""
-    status_file = names.log_folder(output_dir, subject) / names.STATUS
-    results = SubjectResults()
+    results = SubjectResults(fits=read_fits(output_dir, subject, strict))
     current, earlier = plan_paths(output_dir, subject)
     lenient = () if strict else (DwiplanError,)
     for path in current:
@@ -127,10 +177,12 @@ def read_results(output_dir: Path, subject: str, strict: bool = True) -> Subject
     for path in _found(output_dir, subject, names.VALIDATION):
         with suppress(*lenient):
             results.validations.append(_validation(path))
-    if not (strict and status_file.exists()):
+    if not strict:
         return results
-    status = read_record(status_file, Status)
-    return replace(results, failures=status.failures, notes=status.notes)
+    status = read_status(output_dir, subject)
+    return replace(
+        results, failures=status.failures, notes=status.notes, failed_fits=status.failed_fits
+    )
 
 
 def read_figures(output_dir: Path, subject: str, prefix: str, stage: str) -> dict[str, bytes]:

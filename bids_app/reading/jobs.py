@@ -1,26 +1,30 @@
-"""Decide what to do with each subject: which run is planned from, and which are validated."""
+"""Decide what to do with each subject: which run is planned from, and which are measured."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ...pipeline.core.errors import BadData, DwiplanError, NothingMatched, UsageError, naming
 from ...pipeline.core.notices import Notice
+from ...pipeline.core.records import Stored
 from ...pipeline.core.settings import Settings
-from ...pipeline.design.plan import plan_beside
+from ...pipeline.design.plan import Plan
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.scans.acquisition import OPTIMISED_LABEL, group_runs
 from ...pipeline.scans.reader import Unusable, read_frame
 from ...pipeline.scans.runs import entities_of
+from ..derivatives.names import visit_prefix
 from ..derivatives.results import PlanResult, SubjectResults, read_results
 from ..options import Options
 from .dataset import Dataset
+from .freshness import digests_of, fits_stay, lacks_its_masks, validation_stays
 from .inheritance import Planning, inherited_settings, planning_for
-from .masks import pick_label_folder, pick_mask
-from .reuse import kit_of, stays
+from .kits import given_kit, kit_for, known_kits, other_kit
+from .masks import pick_label_folder, pick_lesions, pick_mask, pick_segmentation
+from .reuse import stays
 from .runs import PRELIMINARY_LABEL, Run, gather_runs, overlap
 
 _REALIGNED = (
@@ -34,7 +38,9 @@ _SAME_PLACE = 0.4  # of the field of view
 class Visit:
     """One session's work. ``kept`` is a stored plan that stays, in place of a ``prelim`` to plan.
 
-    ``settings``, ``repeats_mask``, ``regions`` and the plan of a ``kit`` are the validation's.
+    The ``repeats`` are fitted, validated or both, with the ``settings`` and the masks that follow
+    them. ``plan`` is the kit's or the stored plan that they acquired. A stored result that is up to
+    date is not made again: ``fits`` or ``validates`` is then false, though its stage is ``wanted``.
     """
 
     session: str | None
@@ -47,14 +53,21 @@ class Visit:
     repeats: list[Run] = field(default_factory=list)
     repeats_mask: Path | None = None
     regions: Path | None = None
+    lesions: Path | None = None
     kit: Path | None = None
+    plan: Plan | None = None
+    digests: Stored = field(default_factory=Stored)
+    wanted: tuple[str, ...] = ()
+    fits: bool = False
+    validates: bool = False
 
 
 @dataclass
 class Job:
     """``scanned`` holds the table of every run but the preliminary ones; ``read``, the files used.
 
-    Failures are messages with their exit codes.
+    Failures are messages with their exit codes. ``to_fit`` are the sessions that should end with a
+    fit, even if they fail before they become visits.
     """
 
     subject: str
@@ -63,6 +76,7 @@ class Job:
     read: list[Path] = field(default_factory=list)
     notes: list[Notice] = field(default_factory=list)
     failures: list[tuple[str, int]] = field(default_factory=list)
+    to_fit: set[str | None] = field(default_factory=set)
     finished: bool = False
 
     @contextmanager
@@ -100,7 +114,9 @@ class _Session:
         self.preprocessed = _is_preprocessed(images[0])
         self.found = gather_runs(images, source, options.settings)
         self.current = next((plan for plan in stored.plans if plan.session == self.name), None)
-        self.marked, self.kit = self._marked(), kit_of(options)
+        self.marked = self._marked()
+        self.given_kit = given_kit(options)
+        self.known_kits = known_kits(options.output_dir, stored)
         job.read += images
 
     def _marked(self) -> list[Path]:
@@ -127,7 +143,9 @@ class _Session:
 
     def _plays_a_plan(self, run: Run) -> bool:
         plans = [plan.scheme for plan in self.stored.all_plans() if not plan.holds_present]
-        return closest_table(plans, [run.protocol]) is not None
+        return closest_table(plans, [run.protocol]) is not None or any(
+            kit.is_acquired_by(run, self.options.settings.read) for kit in self.known_kits
+        )
 
     def candidates(self) -> list[Run]:
         """The runs that could be the preliminary scan. One that plays a plan is none."""
@@ -191,18 +209,20 @@ class _Session:
         return kept
 
 
+def _derived_files(job: Job, run: Run, derivatives: list[Dataset]) -> list[list[Path]]:
+    """The subject's files in each folder that lies where this run does. Later ones come first."""
+    folders = (d for d in reversed(derivatives) if _is_preprocessed(run.image) or not d.realigned)
+    return [dataset.files(job.subject) for dataset in folders]
+
+
 def _mask(
     job: Job, run: Run, derivatives: list[Dataset], settings: Settings, options: Options
 ) -> Path | None:
-    """Later --derivatives come first."""
     if options.roi_mask:
         return options.roi_mask
-    for dataset in reversed(derivatives):
-        if dataset.realigned and not _is_preprocessed(run.image):
-            continue
-        if mask := pick_mask(dataset.files(job.subject), run, settings.region):
-            job.read.append(mask)
-            return mask
+    if mask := pick_mask(_derived_files(job, run, derivatives), run, settings.region):
+        job.read.append(mask)
+        return mask
     if derivatives and not _label_folder(job, run, derivatives):
         job.notes.append(Notice("no-region", f"--derivatives holds no mask for {run.image.name}."))
     return None
@@ -235,42 +255,87 @@ def _add_planning(
             job.notes += visit.planning.notes
 
 
-def _add_validation(visit: Visit, session: _Session, derivatives: list[Dataset]) -> None:
-    """Name the runs to validate, with their settings, mask and regions."""
-    job, options = session.job, session.options
-    asked = options.stage == "validate" or visit.preprocessed or bool(session.kit)
+def _add_masks(visit: Visit, job: Job, derivatives: list[Dataset], options: Options) -> None:
+    """Name the structure's mask, its regions and its lesions, which are three separate choices."""
+    run, region = visit.repeats[0], visit.settings.region
+    files = _derived_files(job, run, derivatives)
+    visit.repeats_mask = _mask(job, run, derivatives, visit.settings, options)
+    visit.regions = options.regions or _label_folder(job, run, derivatives)
+    if not (visit.regions or options.roi_mask or region.labels) and region.anatomy == "cord":
+        visit.regions = pick_segmentation(files, run)
+    visit.regions = visit.regions or visit.repeats_mask
+    visit.lesions = pick_lesions(files, run)
+    if "levels" in options.given and not (visit.regions and visit.regions.is_dir()):
+        raise UsageError(
+            f"--levels needs a Spinal Cord Toolbox label folder for {run.image.name}; give it "
+            "with --derivatives or --regions"
+        )
+
+
+def _add_plan_and_settings(visit: Visit, session: _Session) -> None:
+    """Name the kit or the plan that the runs acquired, and the settings that they take from it."""
+    job, given = session.job, session.given_kit
+    plans = session.stored.all_plans()
+    scanned = closest_table([p.scheme for p in plans], [run.protocol for run in visit.repeats])
+    earlier_kit = next((plan for plan in plans if plan.is_kit), None)
+    visit.plan = earlier_kit if scanned is None else plans[scanned]
+    if kit := kit_for(visit.repeats, given, session.known_kits, session.options.settings.read):
+        visit.plan, visit.kit = kit
+        if given and given.plan.id != kit.plan.id:
+            job.notes.append(other_kit(kit, given, visit_prefix(job.subject, visit.session)))
+    current = session.current.plan if session.current and not visit.prelim else None
+    visit.settings = inherited_settings(visit.plan or current, session.options)
+    if visit.planning and visit.plan is None:
+        visit.settings = visit.planning.settings
+
+
+def _leave_what_is_current(visit: Visit, session: _Session) -> None:
+    """Decide which of the wanted stages must run."""
+    stored, options = session.stored, session.options
+    masks = [visit.repeats_mask, visit.regions, visit.lesions]
+    visit.digests = digests_of(visit.repeats, masks, visit.settings, visit.plan)
+    fits = [fit for fit in stored.fits if fit.session == visit.session]
+    visit.fits = "fit" in visit.wanted and not fits_stay(fits, visit.digests, options)
+    visit.validates = "validate" in visit.wanted and not any(
+        visit.kit and validation_stays(each, visit.digests, visit.settings, options)
+        for each in stored.validations
+        if each.session == visit.session
+    )
+    if "fit" in visit.wanted and not visit.fits and lacks_its_masks(fits[0].record, options):
+        text = (
+            f"{fits[0].prefix} was fitted with masks that are not given now, so its results stay "
+            "as they are. Give --replan to fit it without them."
+        )
+        session.job.notes.append(Notice("kept-fit", text))
+
+
+def _with_measuring(visit: Visit, session: _Session, derivatives: list[Dataset]) -> Visit:
+    """The visit with its runs to fit or validate, and their settings and masks."""
+    options = session.options
+    stages = ("fit", "validate")
+    asked = options.stage in stages or visit.preprocessed or bool(session.given_kit)
     asked |= bool({"retrospective", "levels", "combine"} & options.given or options.regions)
     if not (repeats := session.repeats(asked)):
-        return
-    plans = session.stored.all_plans()
-    scanned = closest_table([plan.scheme for plan in plans], [run.protocol for run in repeats])
-    current = session.current.plan if session.current and not visit.prelim else None
-    visit.settings = inherited_settings(
-        session.kit or (current if scanned is None else plans[scanned]), options
-    )
-    visit.kit = plan_beside(options.study_table) if session.kit and options.study_table else None
-    if visit.planning and scanned is None:
-        visit.settings = visit.planning.settings
-    visit.repeats_mask = _mask(job, repeats[0], derivatives, visit.settings, options)
-    visit.regions = (
-        options.regions or _label_folder(job, repeats[0], derivatives) or visit.repeats_mask
-    )
-    if "levels" in options.given and not (visit.regions and visit.regions.is_dir()):
-        raise UsageError("--levels needs a Spinal Cord Toolbox label folder; give --regions")
-    visit.repeats = repeats
+        session.job.to_fit.discard(visit.session)
+        return visit
+    wanted = (options.stage,) if options.stage in stages else stages
+    visit = replace(visit, repeats=repeats, wanted=wanted)
+    _add_plan_and_settings(visit, session)
+    _add_masks(visit, session.job, derivatives, options)
+    _leave_what_is_current(visit, session)
+    return visit
 
 
 def _visit(session: _Session, elsewhere: bool, derivatives: list[Dataset]) -> Visit:
-    job = session.job
-    stage = "validate" if session.kit else session.options.stage
+    job, stage = session.job, session.options.stage
     visit = Visit(session.name, session.preprocessed, session.options.settings)
-    if stage != "validate":
+    if stage in ("auto", "plan") and not session.given_kit:
         _add_planning(visit, session, elsewhere, derivatives)
     runs = (run for image, run in session.found.items() if image not in session.marked)
     job.scanned += [run.protocol for run in runs if isinstance(run, Run)]
-    if stage != "plan":
+    if stage != "plan" or session.given_kit:
         with job.attempting():
-            _add_validation(visit, session, derivatives)
+            return _with_measuring(visit, session, derivatives)
     return visit
 
 
@@ -300,6 +365,8 @@ def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Op
             f"{raw.root / f'sub-{subject}'}: no diffusion scan{limits}; check the names and labels"
         )
         job.failures.append((message, NothingMatched.exit_code))
+    if options.stage in ("auto", "fit") or (options.stage == "plan" and given_kit(options)):
+        job.to_fit = {entities_of(images[0]).get("ses") for _, images in found}
     sessions = []
     with job.attempting():
         stored = read_results(options.output_dir, subject, strict=False)

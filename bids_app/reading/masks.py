@@ -1,12 +1,13 @@
 """Pick a run's mask from other programs' derivatives: by entities, then by geometry."""
 
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ...pipeline.anatomy.atlas import LABEL_LIST
-from ...pipeline.core.errors import UsageError, require
+from ...pipeline.core.errors import require
 from ...pipeline.core.files import file_digest
 from ...pipeline.core.settings import RegionSettings
 from ...pipeline.scans.images import open_image
@@ -19,26 +20,43 @@ _BINDING_ENTITIES = ("ses", "chunk")  # a mask with another of these shows anoth
 _RUN_ENTITIES = ("ses", "acq", "ce", "rec", "dir", "run", "echo", "chunk")
 _MASK = re.compile(r"_(mask|seg|dseg|probseg|softseg)(-manual)?$")
 _TEMPLATE = re.compile(r"(^|_)(PAM50|MNI\w*)_")
-_PART_OF_CORD = re.compile(
-    r"-(GM|WM|CSF|lesion|canal|rootlets|discs?|spine|brain|tract|validation)(_|$)|_(lesion|gm|wm|canal)_",
-    re.IGNORECASE,
-)
+_PARTS_OF_CORD = {
+    "gm", "wm", "csf", "canal", "rootlets", "disc", "discs", "spine", "brain", "tract", "tracts",
+    "validation",
+}  # fmt: skip
+_LESIONS = {"lesion", "lesions"}
 
 
-def _may_fit(mask: Path, run: Run, anatomy: str) -> bool:
-    """Not if its name says that it shows something else, or lies in another space."""
+def _describing_words(mask: Path) -> set[str]:
+    """The words of a name that say what it shows. A subject's or a session's label says nothing."""
+    entities = entities_of(mask)
+    words = [entities[key] for key in ("label", "desc", "seg") if key in entities]
+    words += [word for word in stem_of(mask).removesuffix("-manual").split("_") if "-" not in word]
+    return {word.lower() for word in words}
+
+
+def _has_classes(mask: Path) -> bool:
+    return "dseg" in _describing_words(mask)
+
+
+def _may_belong(mask: Path, run: Run) -> bool:
+    """Whether a file is a mask, and its name allows the run's space and session."""
     own = entities_of(mask)
     scan = entities_of(run.image)
-    stem = stem_of(mask)
     spaces = (scan["space"], None) if "space" in scan else _SCANNER_SPACES
-    label = own.get("label") or own.get("desc")
-    if not (is_nifti(mask) and _MASK.search(stem)) or own.get("space") not in spaces:
+    if not (is_nifti(mask) and _MASK.search(stem_of(mask))) or own.get("space") not in spaces:
         return False
-    if any(key in own and key in scan and own[key] != scan[key] for key in _BINDING_ENTITIES):
+    return all(own[key] == scan[key] for key in _BINDING_ENTITIES if key in own and key in scan)
+
+
+def _may_show(mask: Path, anatomy: str) -> bool:
+    """Not if its name says that it shows something else than the whole structure."""
+    words = _describing_words(mask)
+    if words & _LESIONS:
         return False
     if anatomy != "cord":
-        return label not in ("SC", "cord")
-    return not _PART_OF_CORD.search(stem) and own.get("label") in (None, "SC", "cord")
+        return not words & {"sc", "cord"}
+    return not words & _PARTS_OF_CORD and entities_of(mask).get("label") in (None, "SC", "cord")
 
 
 def _geometry(mask: Path, run: Run) -> tuple[bool, float]:
@@ -61,12 +79,12 @@ def _rank(mask: Path, run: Run, settings: RegionSettings) -> tuple[bool, ...] | 
     if not covered or (_TEMPLATE.search(stem) and not same_grid):
         return None
     label = own.get("label") or own.get("desc")
-    classes = "_dseg" in stem
+    classes = _has_classes(mask)
     if settings.labels:
         specific = classes
     elif settings.anatomy == "cord":
         specific = label in ("SC", "cord") or (
-            label is None and bool(re.search("_(soft)?seg", stem))
+            label is None and bool(_describing_words(mask) & {"seg", "softseg"})
         )
     else:
         specific = label != "brain" and not (
@@ -87,17 +105,52 @@ def _rank(mask: Path, run: Run, settings: RegionSettings) -> tuple[bool, ...] | 
     )
 
 
-def pick_mask(files: list[Path], run: Run, settings: RegionSettings) -> Path | None:
-    """The run's own mask, else one of another run or contrast. A tie is refused."""
-    named = (path for path in files if _may_fit(path, run, settings.anatomy))
-    ranks = {path: rank for path in named if (rank := _rank(path, run, settings))}
+def _best_of(masks: Iterable[Path], run: Run, settings: RegionSettings) -> list[Path]:
+    """The masks that fit a run best, each content once."""
+    ranks = {path: rank for path in masks if (rank := _rank(path, run, settings))}
     best = [path for path, rank in ranks.items() if rank == max(ranks.values())]
-    if len({file_digest(path) for path in best}) > 1:
-        raise UsageError(
-            f"{run.image.name}: several masks fit ({', '.join(path.name for path in best)}); pick "
-            "one with --roi-mask"
-        )
-    return best[0] if best else None
+    return best[:1] if len({file_digest(path) for path in best}) == 1 else best
+
+
+def _only_one(best: list[Path], run: Run, kind: str, remedy: str) -> Path | None:
+    names = ", ".join(path.name for path in best)
+    require(len(best) < 2, f"{run.image.name}: several {kind} fit ({names}); {remedy}")
+    return next(iter(best), None)
+
+
+def pick_mask(folders: Sequence[list[Path]], run: Run, settings: RegionSettings) -> Path | None:
+    """The run's own mask, else one of another run or contrast. A tie is refused.
+
+    ``folders`` are the files of each folder of derivatives, and the first that has one wins. A
+    segmentation into classes stands for the cord only if no folder has a mask of it.
+    """
+    named = [
+        [path for path in files if _may_belong(path, run) and _may_show(path, settings.anatomy)]
+        for files in folders
+    ]
+    if settings.anatomy == "cord" and not settings.labels:
+        named = [*([path for path in own if not _has_classes(path)] for own in named), *named]
+    best = next(filter(None, (_best_of(own, run, settings) for own in named)), [])
+    return _only_one(best, run, "masks", "pick one with --roi-mask")
+
+
+def pick_lesions(folders: Sequence[list[Path]], run: Run) -> Path | None:
+    """The session's mask of lesions. One on the run's own grid is preferred."""
+    for files in folders:
+        masks = [p for p in files if _may_belong(p, run) and _describing_words(p) & _LESIONS]
+        if best := _best_of(masks, run, RegionSettings()):
+            return _only_one(best, run, "lesion masks", "keep one in the folder of derivatives")
+    return None
+
+
+def pick_segmentation(folders: Sequence[list[Path]], run: Run) -> Path | None:
+    """A segmentation on the run's own grid, whose labels are regions beside the mask."""
+    for files in folders:
+        own = [p for p in files if _may_belong(p, run) and _has_classes(p)]
+        own = [p for p in own if not _describing_words(p) & _LESIONS and _geometry(p, run)[0]]
+        if len(best := _best_of(own, run, RegionSettings())) == 1:
+            return best[0]
+    return None
 
 
 def _has_same_voxels(image: Path, run: Run) -> bool:

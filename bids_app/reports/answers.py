@@ -22,6 +22,7 @@ from ...pipeline.design.figures import Figures, Gain, LastCheck, measurable
 from ...pipeline.design.plan import Plan
 from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
+from .fit_summary import kit_line, outdated_validations
 
 SPREAD = {
     "worst_person_scan_time_ratio": "in the slowest person",
@@ -177,14 +178,13 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
         return (_NOT_COMPARED, f"{record.withheld}.") if several else None
     if comparison.differences:
         return _NOT_COMPARED, f"they differ in {'; '.join(comparison.differences)}."
-    what, ratio, limits = "", comparison.scan_time_ratio, comparison.scan_time_ratio_ci
-    predicted = ""
-    if (gains := record.improvement) and record.named:
-        named = [name for name in record.named if name in gains] or list(gains)
-        worst = max(named, key=lambda name: gains[name].scan_time_ratio or 0)
-        gain = gains[worst]
-        what = f" {purpose(worst, gain.change)}"
-        ratio, limits = gain.scan_time_ratio or ratio, gain.scan_time_ratio_ci
+    if (stated := record.stated_gain) is None:
+        return _NOT_COMPARED, "the study's fit gave no values to compare."
+    what, predicted = "", ""
+    ratio, limits = stated.scan_time_ratio, stated.interval
+    if stated.quantity and record.improvement:
+        gain = record.improvement[stated.quantity]
+        what = f" {purpose(stated.quantity, gain.change)}"
         predicted = f" (predicted: {percent(gain.predicted_scan_time_ratio)})"
     low, high = limits
     headline = "No difference is shown"
@@ -205,11 +205,8 @@ def validation_answer(validation: ValidationResult) -> tuple[str, str]:
 def plan_named(validation: ValidationResult, results: SubjectResults) -> str:
     """Which plan a validation belongs to."""
     record = validation.record
-    if kit := record.kit:
-        return (
-            f"The study's table, plan {kit.plan_id}, was {'' if kit.played else 'NOT '}played. The "
-            f"tract lay {kit.tilt:.0f}° from its axis; up to {kit.max_tilt:g}° will do."
-        )
+    if record.kit:
+        return kit_line(record.kit)
     if record.plan_id is None:
         is_unsaid = record.table_check and record.fit_with is None
         return "This result does not say which plan was scanned." if is_unsaid else ""
@@ -220,12 +217,15 @@ def plan_named(validation: ValidationResult, results: SubjectResults) -> str:
 
 def subject_warnings(results: SubjectResults) -> list[Notice]:
     """Each once, the gravest first. What a verdict already says is left out."""
-    found = [w for validation in results.validations for w in validation.record.warnings]
+    found = [w for fit in results.fits for w in fit.record.warnings]
+    found += outdated_validations(results)
+    found += [w for validation in results.validations for w in validation.record.warnings]
     found += [w for v in results.validations if v.region_notes for w in v.region_notes.warnings]
     found += [
         w for each in results.plans for w in (*each.measurement.warnings, *each.plan.warnings)
     ]
     analyses = {v.record.analysis for v in results.validations}
+    analyses |= {fit.record.analysis for fit in results.fits}
     analyses |= {each.plan.settings.analysis for each in results.plans}
     if all(analysis_class(name).fits_high_b for name in analyses):
         found = [w for w in found if w.code != "tensor-shells"]

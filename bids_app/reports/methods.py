@@ -10,6 +10,7 @@ from ...pipeline.core.version import VERSION
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
+from ...pipeline.measurement.records import FitRecord
 from ..derivatives.results import ValidationResult
 from .summary import target_name
 
@@ -127,6 +128,21 @@ def study_text(plan: Plan) -> str:
     )
 
 
+def fit_text(record: FitRecord) -> str:
+    dropped = (
+        " Slices that had lost signal were left out."
+        if record.quality and record.quality.dropped_slices
+        else ""
+    )
+    return (
+        f"Scans were processed with dwiplan {VERSION}, which runs on Nipype (Gorgolewski et al. "
+        f"2011). Volumes were {_CORRECTIONS[record.corrections[0].method]}.{dropped} Regional "
+        f"means are weighted averages of {analysis_class(record.analysis).in_methods}, as "
+        f"{fit_name(record.fit_with, record.analysis)} makes them. Their standard deviations count "
+        "thermal noise, and the scatter of whole slices between volumes."
+    )
+
+
 def validation_text(validation: ValidationResult) -> str:
     record, notes = validation.record, validation.region_notes
     methods = " and ".join(dict.fromkeys(scheme.method for scheme in record.schemes.values()))
@@ -138,6 +154,11 @@ def validation_text(validation: ValidationResult) -> str:
         "for the bias of few repeats, and intervals come from a jackknife over slabs of voxels. "
         "Fibres were tracked with FACT (Mori et al. 1999)."
     )
+    if not record.suits_tensor:
+        text = (
+            "For validation, repeated scans were resampled volume by volume, and fitted as the "
+            "study's scans are."
+        )
     if notes and notes.methods:
         text += (
             " Regional means are weighted averages of "

@@ -12,7 +12,7 @@ from ...pipeline.core.files import update_file
 from ...pipeline.core.quantities import CHANGES
 from ...pipeline.core.version import VERSION
 from ..derivatives.results import read_figures, read_results
-from . import answers, group_summary, methods, summary
+from . import answers, fit_summary, group_summary, methods, summary
 
 
 @cache
@@ -35,6 +35,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.globals.update(
         answers=answers,
+        fits=fit_summary,
         groups=group_summary,
         methods=methods,
         summary=summary,
@@ -54,6 +55,7 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
     stages = [(p.prefix, "plan") for p in results.plans] + [
         (v.prefix, "validation") for v in results.validations
     ]
+    stages += [(fit.prefix, "fit") for fit in results.fits]
     figures = {stage: read_figures(output_dir, subject, *stage) for stage in stages}
     return update_file(
         output_dir / f"sub-{subject}.html",

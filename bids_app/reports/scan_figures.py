@@ -1,52 +1,33 @@
-"""Figures of the preliminary scan: its correction, the region, and the cone."""
+"""Figures of a scan's correction, and of a preliminary scan's region and cone."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.anatomy.tract import Maps
-from ...pipeline.core.geometry import Array, angle_between, closest_world_axes
+from ...pipeline.core.geometry import Array, angle_between, same_grid
+from ...pipeline.core.missing import finite_mean
 from ...pipeline.correction.corrected import Corrected
+from ...pipeline.correction.motion import Motion, resample
 from ...pipeline.scans.scan import Scan
 from .drawing import BLUE, COLOURS, ORANGE, RED, blank_figure, new_figure, to_png
+from .mosaic import MARGIN, Crops, axis_label, draw_outline
 
-_MARGIN = 7.0  # mm around the region
 _MOST_SLICES = 7
 _GREY: dict[str, Any] = {"cmap": "gray", "origin": "lower"}
 _SMOOTH: dict[str, Any] = {"origin": "lower", "interpolation": "bilinear"}
-_ENDS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
-
-
-def _window(scan: Scan, region: Array, depth: int) -> tuple[Array, ...]:
-    """Indices of one size for every slice, centred on the region in this one."""
-    slices = (np.argwhere(region[..., k]) for k in np.flatnonzero(region.any(axis=(0, 1))))
-    extent = np.max([np.ptp(voxels, axis=0) for voxels in slices], axis=0)
-    size = np.minimum(
-        extent + 1 + 2 * np.ceil(_MARGIN / scan.sizes[:2]).astype(int), scan.shape[:2]
-    )
-    voxels = np.argwhere(region[..., depth])
-    low = np.clip(
-        (voxels.min(axis=0) + voxels.max(axis=0) + 1 - size) // 2, 0, scan.shape[:2] - size
-    )
-    return np.ix_(
-        *(np.arange(start, start + length) for start, length in zip(low, size, strict=True))
-    )
-
-
-def _axis_label(scan: Scan, axis: int) -> str:
-    return " → ".join(_ENDS[closest_world_axes(scan.affine)[axis]]).capitalize()
 
 
 def _correction(scan: Scan, run: Corrected, region: Array) -> bytes:
     figure, axes = new_figure(4.4, 3, 2, width_ratios=[1.1, 2, 2])
-    present = np.flatnonzero(region.any(axis=(0, 1)))
-    depth = present[len(present) // 2]
-    window = _window(scan, region, depth)
-    centre = np.rint(np.argwhere(region[..., depth][window]).mean(axis=0)).astype(int)
-    labels = [f"{_axis_label(scan, axis)} (mm)" for axis in (0, 1)]
+    crops = Crops(scan, region)
+    depth = crops.present[len(crops.present) // 2]
+    centre = np.rint(np.argwhere(crops.crop(region, depth)).mean(axis=0)).astype(int)
+    labels = [f"{axis_label(scan, axis)} (mm)" for axis in (0, 1)]
     for title, shown, panels in [("Before", scan, axes[:3]), ("After", run.scan, axes[3:])]:
-        crop = np.ma.masked_invalid(shown.data[:, :, depth][window])
+        crop = np.ma.masked_invalid(crops.crop(shown.data, depth))
         size = np.array(crop.shape[:2]) * scan.sizes[:2]
         mean = crop[..., scan.scheme.weighted].mean(axis=2)
         panels[0].imshow(mean.T, **_GREY, extent=(0, size[0], 0, size[1]))
@@ -66,39 +47,40 @@ def _correction(scan: Scan, run: Corrected, region: Array) -> bytes:
     return to_png(figure)
 
 
-def _motion(run: Corrected) -> bytes:
+def _slice_signals(run: Corrected, region: Array) -> Array:
+    """Mean signals (slices, volumes), relative to the usual ones of each slice and each volume."""
+    means = np.full(run.outliers.shape, np.nan)
+    for depth in np.flatnonzero(region.any(axis=(0, 1))):
+        means[depth] = finite_mean(run.scan.data[:, :, depth][region[..., depth]], 0)
+    relative = means / finite_mean(means, 0)
+    return np.asarray(relative / finite_mean(relative, 1)[:, None])
+
+
+def _motion(runs: Sequence[Corrected], region: Array) -> bytes:
+    """The volumes of several runs follow one another."""
     figure, (shifts, turns, outliers) = new_figure(2.7, 3)
-    rows, volumes = run.confounds, run.scan.volumes
+    rows = [row for run in runs for row in run.confounds]
     for axis, letter, colour in zip("xyz", "RAS", COLOURS, strict=False):
-        shifts.plot(
-            volumes, [getattr(row, f"trans_{axis}") for row in rows], color=colour, label=letter
-        )
-        turns.plot(volumes, np.degrees([getattr(row, f"rot_{axis}") for row in rows]), color=colour)
-    rejected = [row.volume for row in rows if row.transform_rejected]
+        shifts.plot([getattr(row, f"trans_{axis}") for row in rows], color=colour, label=letter)
+        turns.plot(np.degrees([getattr(row, f"rot_{axis}") for row in rows]), color=colour)
+    rejected = np.flatnonzero([row.transform_rejected for row in rows])
     shifts.plot(rejected, np.zeros(len(rejected)), "x", color=RED)
     shifts.legend(
         frameon=False, ncols=3, fontsize=8, loc="upper center", bbox_to_anchor=(0.5, 1.15)
     )
-    slices, dropped = np.nonzero(run.outliers)
-    outliers.plot(volumes[dropped], slices, "s", color=RED, markersize=4)
+    stored = np.argsort(runs[0].scan.storage.slice_numbers)
+    signals = np.hstack([_slice_signals(run, region) for run in runs])[stored]
+    has_region = np.asarray(region.any(axis=(0, 1)))
+    dropped = np.hstack([run.outliers & has_region[:, None] for run in runs])[stored]
+    outliers.imshow(signals, **_GREY, aspect="auto", vmin=0.6, vmax=1.3, interpolation="nearest")
+    outliers.plot(*np.nonzero(dropped.T), "s", color=RED, markersize=4)
     outliers.yaxis.get_major_locator().set_params(integer=True)
     shifts.set(xlabel="Volume", ylabel="Shift (mm)")
     turns.set(xlabel="Volume", ylabel="Rotation (°)")
-    outliers.set(xlabel="Volume", xlim=(-1, volumes.max() + 1))
-    outliers.set(ylabel="Slice", ylim=(-0.7, len(run.outliers) - 0.3))
-    outliers.set_title(f"{len(slices)} of {run.outliers.size} slices dropped", fontsize=10)
+    outliers.set(xlabel="Volume", ylabel="Slice")
+    shots = has_region.sum() * len(rows)
+    outliers.set_title(f"{dropped.sum()} of {shots} slices dropped", fontsize=10)
     return to_png(figure)
-
-
-def _outline(panel: Any, mask: Array, sizes: Array, colour: str) -> None:
-    """Along the voxels' own edges."""
-    from matplotlib.collections import LineCollection
-
-    padded, edges = np.pad(mask, 1), []
-    for axis, step in enumerate(([0, 1], [1, 0])):
-        corners = np.argwhere(np.diff(padded, axis=axis)) - step
-        edges.append(np.stack([corners, corners + step], axis=1) * sizes)
-    panel.add_collection(LineCollection(list(np.concatenate(edges)), colors=colour, linewidths=0.9))
 
 
 def _along(scan: Scan, image: Array, region: Array) -> tuple[Array, Array, Array]:
@@ -107,15 +89,15 @@ def _along(scan: Scan, image: Array, region: Array) -> tuple[Array, Array, Array
     middles = [np.median(np.argwhere(region[..., depth])[:, 0]) for depth in present]
     columns = np.interp(np.arange(scan.shape[2]), present, middles).round().astype(int)
     rows = np.flatnonzero(region.any(axis=(0, 2)))
-    margin = int(np.ceil(2 * _MARGIN / scan.sizes[1]))
+    margin = int(np.ceil(2 * MARGIN / scan.sizes[1]))
     span = slice(max(rows[0] - margin, 0), rows[-1] + margin + 1)
     depths = np.arange(scan.shape[2])
     return image[columns, span, depths].T, region[columns, span, depths].T, scan.sizes[1:]
 
 
 def _region(scan: Scan, region: Array, maps: Maps) -> bytes:
-    present = np.flatnonzero(region.any(axis=(0, 1)))
-    window = [len(side.ravel()) for side in _window(scan, region, present[0])] * scan.sizes[:2]
+    crops = Crops(scan, region)
+    present, window = crops.present, crops.millimetres
     count = int(np.clip(round(4.5 * window[1] / window[0]), 2, _MOST_SLICES))
     inner = (
         np.linspace(0, len(present) - 1, count + 2)[1:-1]
@@ -125,9 +107,7 @@ def _region(scan: Scan, region: Array, maps: Maps) -> bytes:
     depths = present[inner.round().astype(int)]
 
     def strip(volume: Array) -> Array:
-        return np.concatenate(
-            [volume[:, :, depth][_window(scan, region, depth)] for depth in depths]
-        )
+        return crops.mosaic(volume, depths.tolist(), len(depths))
 
     weighted = scan.mean(scan.scheme.weighted)
     fit = maps.tensor
@@ -150,13 +130,13 @@ def _region(scan: Scan, region: Array, maps: Maps) -> bytes:
     cut, inside, sizes = _along(scan, weighted, region)
     extent = (0, cut.shape[0] * sizes[0], 0, cut.shape[1] * sizes[1])
     side.imshow(cut.T, **grey, extent=extent)
-    _outline(side, inside, sizes, ORANGE)
-    _outline(top, strip(region), scan.sizes[:2], ORANGE)
+    draw_outline(side, inside, sizes, ORANGE)
+    draw_outline(top, strip(region), scan.sizes[:2], ORANGE)
     shown = f"Mean weighted image, in {len(depths)} of {len(present)} slices"
     for panel, title in [(top, shown), (bottom, "Fibre direction"), (side, "Across slices")]:
         panel.set_title(title, fontsize=10)
         panel.set(xticks=[], yticks=[])
-    label = f"{_axis_label(scan, 0)}, slice after slice; up: {_axis_label(scan, 1).lower()}"
+    label = f"{axis_label(scan, 0)}, slice after slice; up: {axis_label(scan, 1).lower()}"
     bottom.set_xlabel(label, fontsize=9)
     return to_png(figure)
 
@@ -176,8 +156,12 @@ def _angles(angles: Array, record: Measurement) -> bytes:
     return to_png(figure)
 
 
-def draw_correction(raw: Scan, run: Corrected, region: Array) -> dict[str, bytes]:
-    return {"Correction": _correction(raw, run, region), "Motion": _motion(run)}
+def draw_correction(raw: Scan, runs: Sequence[Corrected], region: Array) -> dict[str, bytes]:
+    """The motion of these runs, and one of them before and after. ``raw`` is that one, before."""
+    run = next(run for run in runs if run.scan.name == raw.name)
+    if raw.shape != run.scan.shape or not same_grid(raw.affine, run.scan.affine):
+        raw = resample(raw, Motion.still(len(raw.scheme), run.scan.shape[2]), run.scan, 1)
+    return {"Correction": _correction(raw, run, region), "Motion": _motion(runs, region)}
 
 
 def draw_tissue(

@@ -270,12 +270,12 @@ def comparison_line(comparison: Comparison) -> str:
     if low is not None and high is not None and not low <= 1 <= high:
         verdict = f"{comparison.optimized} is {'more' if high < 1 else 'less'} precise per pass"
     return (
-        f"Measured {ratio}, so {verdict}. Equal precision takes "
+        f"Measured {ratio}, so {verdict}. By that measure, equal precision takes "
         f"{percent(comparison.scan_time_ratio)} of the scan time."
     )
 
 
-def validation_lines(record: ValidationRecord) -> list[str]:
+def _voxel_lines(record: ValidationRecord) -> list[str]:
     lines = [
         comparison_line(each)
         for each in filter(None, [record.comparison, *record.further_comparisons])
@@ -290,6 +290,11 @@ def validation_lines(record: ValidationRecord) -> list[str]:
             f"Retrospective, {subsets.subset_size} of {subsets.of_directions} volumes. "
             f"{comparison_line(subsets.comparison)}"
         )
+    return lines
+
+
+def validation_lines(record: ValidationRecord) -> list[str]:
+    lines = _voxel_lines(record) if record.suits_tensor else []
     if record.table_check and all(check.matches for check in record.table_check):
         lines.append("The scanner played the planned table in every run.")
     if (cone := record.cone_check) and cone.stayed_inside:

@@ -1,6 +1,6 @@
 """What the terminal ends with: six lines at most. The rest is for -v."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ...pipeline.core.notices import Notice, gravest_first
@@ -10,6 +10,7 @@ from ...pipeline.gradients.formats.vendors import ENDINGS
 from ..derivatives.names import KIT_PAGE, KIT_STEM
 from ..derivatives.results import PlanResult, SubjectResults
 from . import answers, summary
+from .fit_summary import scan_line, usability
 
 _SHOWN_WARNINGS = 2
 
@@ -43,19 +44,36 @@ def plan_lines(
     ]
 
 
-def closing_lines(results: SubjectResults, report: Path, kept: bool, verbosity: int) -> list[str]:
-    """Of several sessions, the last; the report has them all."""
+def closing_lines(
+    results: SubjectResults,
+    report: Path,
+    kept: bool,
+    unchanged: Collection[str | None],
+    verbosity: int,
+) -> list[str]:
+    """Of several sessions, the last; the report has them all.
+
+    ``kept`` says that the plan stayed, and ``unchanged`` are the sessions whose fits did.
+    """
     lines = []
     for latest in results.plans[-1:]:
         lines += plan_lines(latest, kept, with_gain=not results.validations)
+    is_planned = bool(lines)
+    fits = sorted(results.fits, key=lambda fit: bool(usability(fit, results).reason))
+    if is_planned:  # the console's lines leave room for bad news only
+        fits = [fit for fit in fits if usability(fit, results).reason]
+    shown = fits if verbosity else fits[-(2 if results.validations else 4) :]
+    lines += [
+        scan_line(fit, results, fit.session in unchanged) for fit in results.fits if fit in shown
+    ]
     for validation in results.validations[-1:]:
         headline, rest = answers.validation_answer(validation)
         named = answers.plan_named(validation, results)
         answer = f"{validation.prefix}. {headline}: {rest} {named}".strip()
-        measured = [] if lines else filter(None, [answers.measured_line(validation)])
+        measured = [] if is_planned else filter(None, [answers.measured_line(validation)])
         lines += [answer, *measured]
     warnings = [] if verbosity else warning_lines(answers.subject_warnings(results))
-    sessions = {p.session for p in results.plans} | {v.session for v in results.validations}
+    sessions = results.sessions
     title = "Report, with all sessions" if len(sessions) > 1 else "Report"
     return [*lines, *warnings, f"{title}: {report}"]
 

@@ -126,6 +126,8 @@ def draw_validation(
         r for r in regions if r.region == WHOLE and r.level != ALL_LEVELS and "-" not in r.level
     ]
     figures = {"Levels": _levels(levels)} if any(row.sd for row in levels) else {}
+    if not record.suits_tensor:
+        return figures
     if voxels:
         figures |= {"Hypervolume": _hypervolumes(record, voxels), "Deviations": _deviations(voxels)}
     return figures | {"Tracts": _tracts(tractograms)}

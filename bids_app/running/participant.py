@@ -17,10 +17,11 @@ from ...pipeline.core.version import VERSION
 from ..derivatives.names import STATUS, log_folder
 from ..derivatives.plans import publish_plan
 from ..derivatives.publish import describe_dataset
-from ..derivatives.results import Status, read_results
+from ..derivatives.results import Status, read_fits, read_results, read_status
 from ..environment import TOP_WORKFLOW, say
 from ..options import Options
 from ..reading.dataset import Dataset, select_subjects
+from ..reading.freshness import are_from
 from ..reading.jobs import Job, plan_job
 from ..reading.masks import require_shared_space
 from ..reading.validator import BidsCheck
@@ -34,6 +35,7 @@ OnTable = Callable[[str], None]
 _STEPS = {
     "eddy_correct": "estimating motion and eddy currents",
     "register": "estimating motion and aligning the runs",
+    "fit": "fitting",
     "optimize": "optimising the table",
     "bootstrap": "measuring precision",
 }
@@ -108,10 +110,30 @@ def _owning(job: Job, options: Options) -> Iterator[None]:
         lock.release()
 
 
+def _failed_fits(job: Job, options: Options) -> dict[str, str]:
+    """Why each session has no current fit. What this run did not try stays as it was."""
+    failed: dict[str, str] = {}
+    with suppress(DwiplanError):
+        failed = read_status(options.output_dir, job.subject).failed_fits
+    fits = read_fits(options.output_dir, job.subject, strict=False) if job.failures else []
+    visits = {visit.session: visit for visit in job.visits}
+    for session in job.to_fit:
+        failed.pop(session or "", None)
+        visit = visits.get(session)
+        own = [fit for fit in fits if fit.session == session]
+        is_done = visit and visit.wanted and (not visit.fits or are_from(own, visit.digests))
+        if job.failures and not is_done:
+            messages = [message for message, _ in job.failures]
+            named = [message for message in messages if f"_ses-{session}_" in message]
+            failed[session or ""] = "; ".join(named or messages)
+    return failed
+
+
 def _write_status(job: Job, options: Options) -> None:
     status = Status(
         failures=tuple(message for message, _ in job.failures),
         notes=tuple(dict.fromkeys([*options.notes, *job.notes])),
+        failed_fits=_failed_fits(job, options),
     )
     write_record(log_folder(options.output_dir, job.subject) / STATUS, status)
 
@@ -196,15 +218,19 @@ def _conclude(job: Job, options: Options, plugin: Plugin, quiet: bool) -> None:
     if job.finished and not quiet:
         stored = read_results(options.output_dir, job.subject)
         planned = {visit.session for visit in job.visits if visit.prelim or visit.kept}
-        validated = {visit.session for visit in job.visits if visit.repeats}
+        validated = {visit.session for visit in job.visits if "validate" in visit.wanted}
+        fitted = {visit.session for visit in job.visits if "fit" in visit.wanted}
         results = replace(
             stored,
             plans=[each for each in stored.plans if each.session in planned],
             validations=[each for each in stored.validations if each.session in validated],
+            fits=[each for each in stored.fits if each.session in fitted],
         )
         details = detail_lines(results) if options.verbosity else []
         kept = not any(visit.prelim for visit in job.visits)
-        say("\n".join([*details, "", *closing_lines(results, report, kept, options.verbosity)]))
+        unchanged = {visit.session for visit in job.visits if not visit.fits}
+        lines = closing_lines(results, report, kept, unchanged, options.verbosity)
+        say("\n".join([*details, "", *lines]))
 
 
 def _run_batch(

@@ -1,6 +1,5 @@
 """Interfaces that take the workflows' results into the output folder, and write the report."""
 
-import shutil
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -14,9 +13,9 @@ from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.anatomy.region import read_mask
 from ...pipeline.anatomy.tract import Maps, fit_maps
 from ...pipeline.api.planning import read_run
-from ...pipeline.core.files import read_tsv, update_file, write_json
+from ...pipeline.core.files import read_tsv, update_file
 from ...pipeline.core.parallel import side_by_side
-from ...pipeline.core.records import Stored, read_record, write_record
+from ...pipeline.core.records import read_record, write_record
 from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.settings import Settings
 from ...pipeline.correction.storage import read_corrected
@@ -24,51 +23,17 @@ from ...pipeline.design.plan import read_plan
 from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.tissue import foreground
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
-from ...workflows.base import Files, Step, StepInputs, StepOutputs
-from ...workflows.correction import CORRECTED_SIDECAR
+from ...workflows.base import Files, Step, StepOutputs
 from ...workflows.maps import MAPPED_MODELS, write_analysis_maps, write_tensor_maps
 from ..derivatives import names
 from ..derivatives.plans import publish_plan, retire_orphans
-from ..derivatives.publish import publish_figures, publish_files, with_provenance
+from ..derivatives.publish import with_provenance
 from ..derivatives.results import plan_paths, read_results
 from .forking import in_child
+from .publisher import Publisher, SubjectInputs, VisitInputs
 
 
-class _SubjectInputs(StepInputs):
-    output_dir = traits.Instance(Path, mandatory=True, desc="the output folder")
-    subject = traits.Str(mandatory=True, desc="the subject's label")
-    after = traits.Any(desc="results to wait for")
-
-
-class _VisitInputs(_SubjectInputs):
-    session = traits.Either(traits.Str, None, usedefault=True, desc="the session's label")
-    prefix = traits.Str(mandatory=True, desc="the start of each file's name")
-    provenance = traits.Instance(Stored, mandatory=True, desc="the sources and the settings")
-
-
-class _Published(StepOutputs):
-    out_file = File(exists=True, desc="the main file that was written")
-
-
-class _Publisher(Step):
-    output_spec = _Published
-
-    @property
-    def _folder(self) -> Path:
-        return names.visit_folder(self.inputs.output_dir, self.inputs.subject, self.inputs.session)
-
-    def _copy(self, files: list[Path]) -> set[Path]:
-        return publish_files(files, self._folder, self.inputs.prefix, self.inputs.provenance)
-
-    def _named(self, ending: str) -> Path:
-        return self._folder / f"{self.inputs.prefix}_{ending}"
-
-    def _figures(self, figures: dict[str, bytes], stage: str) -> None:
-        folder = names.figure_folder(self.inputs.output_dir, self.inputs.subject)
-        publish_figures(figures, folder, self.inputs.prefix, stage)
-
-
-class _PublishTableInputs(_VisitInputs):
+class _PublishTableInputs(VisitInputs):
     plan_file = File(exists=True, mandatory=True, desc="the plan")
     prior_file = File(exists=True, mandatory=True, desc="what was measured")
     tract_mask = File(exists=True, mandatory=True, desc="the voxels that the prior came from")
@@ -76,7 +41,7 @@ class _PublishTableInputs(_VisitInputs):
     bids_dir = traits.Instance(Path, mandatory=True, desc="the data set")
 
 
-class PublishTable(_Publisher):
+class PublishTable(Publisher):
     """The console file, before anything that can wait."""
 
     input_spec = _PublishTableInputs
@@ -106,9 +71,10 @@ class _PublishScanInputs(_PublishTableInputs):
     confounds_file = File(exists=True, mandatory=True, desc="its motion")
     region_mask = File(exists=True, mandatory=True, desc="the structure")
     structure_mask = File(exists=True, mandatory=True, desc="its voxels that passed the thresholds")
+    fitted_maps = traits.List(traits.Str, desc="maps that the fit stage writes under this prefix")
 
 
-class PublishScan(_Publisher):
+class PublishScan(Publisher):
     """The corrected scan, its maps, and the plan's figures."""
 
     input_spec = _PublishScanInputs
@@ -131,7 +97,8 @@ class PublishScan(_Publisher):
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
             if (design := read_plan(inputs.plan_file).settings).analysis not in MAPPED_MODELS:
                 files += write_analysis_maps([run], region, tissue, design, folder)
-            self._copy([*files, *write_tensor_maps(run, maps, folder)])
+            files += write_tensor_maps(run, maps, folder)
+            self._copy([file for file in files if file.name not in inputs.fitted_maps])
             return maps
 
         loading = partial(import_module, "matplotlib.figure")
@@ -142,7 +109,7 @@ class PublishScan(_Publisher):
             return design_figures.draw_design(read_plan(inputs.plan_file).figures)
 
         def draw_correction() -> dict[str, bytes]:
-            return scan_figures.draw_correction(read_run(inputs.run, settings), run, region)
+            return scan_figures.draw_correction(read_run(inputs.run, settings), [run], region)
 
         forking = inputs.num_threads > 1
         with in_child(draw_design, forking) as design, in_child(draw_correction, forking) as motion:
@@ -157,7 +124,7 @@ class _StoredPlansOutputs(StepOutputs):
     plan_files = traits.List(File(exists=True), desc="this session's current plan first")
 
 
-class _StoredPlansInputs(_SubjectInputs):
+class _StoredPlansInputs(SubjectInputs):
     kit_file = File(exists=True, desc="a kit's plan, which then stands alone")
     session = traits.Either(traits.Str, None, usedefault=True, desc="the session's label")
 
@@ -176,7 +143,7 @@ class StoredPlans(Step):
         return {"plan_files": [*(plan.path for plan in current), *results.earlier]}
 
 
-class _PublishValidationInputs(_VisitInputs):
+class _PublishValidationInputs(VisitInputs):
     validation_file = File(exists=True, mandatory=True, desc="the precision of the voxels")
     voxel_mask = File(exists=True, mandatory=True, desc="the voxels that were scored")
     voxels_file = File(exists=True, mandatory=True, desc="each voxel's precision")
@@ -190,19 +157,8 @@ class _PublishValidationInputs(_VisitInputs):
     kit_file = File(exists=True, desc="the plan of the kit that the runs were checked against")
 
 
-class PublishValidation(_Publisher):
+class PublishValidation(Publisher):
     input_spec = _PublishValidationInputs
-
-    def _publish_runs(self, folder: Path) -> None:
-        """Where the maps are a study's results, it needs the images behind them too."""
-        runs = zip(self._paths("corrected_files"), self.inputs.run_prefixes, strict=True)
-        for image, prefix in runs:
-            files = [folder / f"desc-corrected_dwi{end}" for end in (".nii", ".bval", ".bvec")]
-            for file in files:
-                shutil.copyfile(image.with_suffix(file.suffix), file)
-            write_json(files[0].with_suffix(".json"), CORRECTED_SIDECAR)
-            prefix = prefix.replace("_desc-preproc", "")
-            publish_files(files, self._folder, prefix, self.inputs.provenance)
 
     def _work(self, folder: Path, settings: Settings) -> Files:
         from ..reports.validation_figures import draw_validation
@@ -223,17 +179,19 @@ class PublishValidation(_Publisher):
         } - written:
             stale.unlink(missing_ok=True)
         if kit := self._path("kit_file"):
-            update_file(self._named(names.SCANNED_PLAN), kit.read_bytes())
+            self._keep_kit(kit, bool(record.kit and record.kit.played))
         if record.kit or analysis_class(record.analysis).shares_axis:
-            self._publish_runs(folder)
+            # The maps are then a study's results, and it needs the images behind them too.
+            for run in zip(self._paths("corrected_files"), self.inputs.run_prefixes, strict=True):
+                self._publish_run(*run, folder)
         path = write_record(
             self._named(names.VALIDATION), with_provenance(record, self.inputs.provenance)
         )
         return {"out_file": path}
 
 
-class WriteReport(_Publisher):
-    input_spec = _SubjectInputs
+class WriteReport(Publisher):
+    input_spec = SubjectInputs
 
     def _work(self, folder: Path, settings: Settings) -> Files:
         from ..reports.pages import write_subject_report

@@ -15,7 +15,7 @@ from ...pipeline.design.tables import design_table
 from ...pipeline.group.subjects import study_prior
 from ...pipeline.models.prior import Prior
 from ...workflows.progress import design_progress, progress_bar
-from ..derivatives.names import KIT, STUDY_STEM
+from ..derivatives.names import GROUP_PLANS, KIT, STUDY_STEM
 from ..derivatives.results import SubjectResults
 from ..options import Options
 from ..reading.reuse import DESIGN_FIELDS, asks_for_another, inherited_design
@@ -48,7 +48,7 @@ def _write(plan: Plan, earlier: Plan | None, options: Options) -> None:
     files = plan_files(plan, options.output_dir / STUDY_STEM)
     if earlier and earlier.id != plan.id:
         files = (
-            plan_files(earlier, options.output_dir / "group_plans" / earlier.id / "scheme") | files
+            plan_files(earlier, options.output_dir / GROUP_PLANS / earlier.id / "scheme") | files
         )
     for target, text in files.items():
         update_file(target, text)

@@ -1,4 +1,4 @@
-"""One subject's graph: the two workflows, with the derivatives and the report around them."""
+"""One subject's graph: the three workflows, with the derivatives and the report around them."""
 
 import re
 from dataclasses import replace
@@ -10,19 +10,29 @@ from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node, Workflow
 
 from ...pipeline.api.tables import write_table
+from ...pipeline.core.defaults import is_given
+from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.records import Stored, UsedSettings
+from ...pipeline.core.registries import DEFAULT_ANALYSIS, measures_of
 from ...pipeline.core.settings import Settings
+from ...pipeline.design.plan import write_plan
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.scans.runs import stem_of
-from ...workflows import init_plan_wf, init_validate_wf
+from ...workflows import init_fit_wf, init_plan_wf, init_validate_wf
 from ...workflows.base import Nodes, Step
+from ...workflows.correction import CORRECTED
+from ...workflows.fit import FIT_RESULTS
+from ...workflows.maps import map_name
 from ..derivatives.names import log_folder, visit_prefix
+from ..derivatives.results import read_fits
+from ..environment import TOP_WORKFLOW
 from ..options import Options
 from ..reading.inheritance import Planning
 from ..reading.jobs import Job, Visit
 from ..reading.reuse import mask_digest
 from ..reading.runs import Run
 from .publishing import PublishScan, PublishTable, PublishValidation, StoredPlans, WriteReport
+from .publishing_fit import PublishFit
 
 _SHOWN_METADATA = (
     "Manufacturer",
@@ -74,6 +84,31 @@ def _set_paths(inputs: Any, **paths: Path | None) -> None:
     inputs.trait_set(**{name: str(path) for name, path in paths.items() if path})
 
 
+def _settings_of(visit: Visit) -> Settings:
+    """Preprocessed runs are corrected and aligned again only if a flag asks for it."""
+    if not visit.preprocessed:
+        return visit.settings
+    asked = visit.settings.correction
+    correction = replace(
+        asked,
+        eddy_correction=asked.eddy_correction.replace("auto", "none"),
+        registration=asked.registration.replace("auto", "none"),
+    )
+    return replace(visit.settings, correction=correction)
+
+
+def _set_runs(inputs: Any, visit: Visit) -> None:
+    runs = visit.repeats
+    inputs.trait_set(
+        dwi_files=[str(run.image) for run in runs],
+        bval_files=[str(run.files.bval) for run in runs],
+        bvec_files=[str(run.files.bvec) for run in runs],
+        metadata={run.image.name: _metadata(run) for run in runs},
+        part_files={run.image.name: [str(part.image) for part in run.files.parts] for run in runs},
+    )
+    _set_paths(inputs, mask_file=visit.repeats_mask)
+
+
 class _Builder:
     def __init__(self, job: Job, options: Options, threads: int) -> None:
         self.job, self.options, self.threads = job, options, threads
@@ -104,6 +139,37 @@ class _Builder:
         write_table(present, path)
         return path
 
+    def _plan_file(self, visit: Visit) -> Path | None:
+        """A copy of the plan that was acquired, whose own file this run may replace."""
+        if visit.plan is None or visit.preprocessed:
+            return None
+        folder = self.options.work_dir / TOP_WORKFLOW / self.workflow.name
+        return write_plan(visit.plan, folder / f"{self._name(visit, 'acquired_plan')}.json")
+
+    def _sizes(self, visit: Visit) -> dict[str, Any]:
+        size = max(run.gigabytes for run in visit.repeats)
+        return {"omp_nthreads": self.threads, "image_gb": size, "run_count": len(visit.repeats)}
+
+    def _published(self, visit: Visit, **settings: Any) -> dict[str, Any]:
+        """The inputs that say where a session's results go, and what they came from."""
+        provenance = _provenance(visit.repeats, _settings_of(visit), **settings).replace(
+            source_digest=visit.digests.source_digest, mask_digest=visit.digests.mask_digest
+        )
+        prefix = visit_prefix(self.job.subject, visit.session)
+        return {**self.place, "session": visit.session, "prefix": prefix, "provenance": provenance}
+
+    def _fitted_maps(self, visit: Visit, prefix: str) -> list[str]:
+        """The maps of a planned scan that are the fit stage's, so that they match its tables."""
+        if prefix != visit_prefix(self.job.subject, visit.session):
+            return []
+        if "fit" in visit.wanted:
+            wanted = visit.settings.validation
+            analyses = [wanted.analysis if is_given(wanted, "analysis") else DEFAULT_ANALYSIS]
+        else:
+            fits = read_fits(self.options.output_dir, self.job.subject, strict=False)
+            analyses = [fit.record.analysis for fit in fits if fit.prefix == prefix]
+        return [map_name(each, quantity) for each in analyses for quantity in measures_of(each)]
+
     def plan(self, visit: Visit, run: Run, planning: Planning) -> None:
         settings = planning.settings
         files = run.files
@@ -129,16 +195,19 @@ class _Builder:
         provenance = _provenance(
             [run], settings, design=settings.design, scanner=settings.scanner
         ).replace(source_digest=run.digest, mask_digest=mask_digest(visit.prelim_mask))
+        prefix = stem_of(run.image).removesuffix("_dwi")
         common = {
             **self.place,
             "session": visit.session,
-            "prefix": stem_of(run.image).removesuffix("_dwi"),
+            "prefix": prefix,
             "provenance": provenance,
             "scanned": self.job.scanned,
             "bids_dir": self.options.bids_dir,
         }
         table = self._node(PublishTable(**common), visit, "publish_table")
-        publisher = PublishScan(**common, run=files, settings=settings)
+        publisher = PublishScan(
+            **common, run=files, settings=settings, fitted_maps=self._fitted_maps(visit, prefix)
+        )
         scan = node(publisher, self._name(visit, "publish_scan"), 9, always=True)
         self.workflow.connect([
             (plan, table, _from_outputs(*_TABLE)),
@@ -148,31 +217,13 @@ class _Builder:
         self.tables.append(table)
         self.results.append(scan)
 
-    def validate(self, visit: Visit) -> None:
-        settings, runs = visit.settings, visit.repeats
-        if visit.preprocessed:
-            method = settings.correction.registration.replace("auto", "none")
-            unchanged = settings.correction.eddy_correction.replace("auto", "none")
-            correction = replace(
-                settings.correction, eddy_correction=unchanged, registration=method
-            )
-            settings = replace(settings, correction=correction)
-        size = max(run.gigabytes for run in runs)
+    def validate(self, visit: Visit) -> Workflow:
+        settings, runs = _settings_of(visit), visit.repeats
         validate = init_validate_wf(
-            settings=settings,
-            omp_nthreads=self.threads,
-            image_gb=size,
-            run_count=len(runs),
-            name=self._name(visit, "validate_wf"),
+            settings=settings, **self._sizes(visit), name=self._name(visit, "validate_wf")
         )
-        validate.inputs.inputnode.trait_set(
-            dwi_files=[str(run.image) for run in runs],
-            bval_files=[str(run.files.bval) for run in runs],
-            bvec_files=[str(run.files.bvec) for run in runs],
-            metadata={run.image.name: _metadata(run) for run in runs},
-            part_files={r.image.name: [str(part.image) for part in r.files.parts] for r in runs},
-        )
-        _set_paths(validate.inputs.inputnode, mask_file=visit.repeats_mask, regions=visit.regions)
+        _set_runs(validate.inputs.inputnode, visit)
+        _set_paths(validate.inputs.inputnode, regions=visit.regions)
         if not visit.preprocessed:  # realigned directions say nothing of what the scanner played
             step = StoredPlans(**self.place, session=visit.session)
             _set_paths(step.inputs, kit_file=visit.kit)
@@ -180,15 +231,43 @@ class _Builder:
             self._wait(plans, self.tables)
             self.workflow.connect(plans, "plan_files", validate, "inputnode.plan_file")
         publisher = PublishValidation(
-            **self.place,
-            session=visit.session,
-            prefix=visit_prefix(self.job.subject, visit.session),
-            provenance=_provenance(runs, settings, validation=settings.validation),
+            **self._published(visit, validation=settings.validation),
             run_prefixes=[stem_of(run.image).removesuffix("_dwi") for run in runs],
         )
         _set_paths(publisher.inputs, kit_file=visit.kit)
+        size = max(run.gigabytes for run in runs)
         publish = self._node(publisher, visit, "publish_validation", size)
         self.workflow.connect([(validate, publish, _from_outputs(*_VALIDATION))])
+        self.results.append(publish)
+        return validate
+
+    def fit(self, visit: Visit, validate: Workflow | None) -> None:
+        """Beside a validation, the fit takes that workflow's corrected runs."""
+        # The analysis is the scanned plan's or a flag's, not that of a table to be designed.
+        settings = replace(_settings_of(visit), design=DesignSettings())
+        fit = init_fit_wf(
+            settings=settings,
+            **self._sizes(visit),
+            corrected=validate is not None,
+            name=self._name(visit, "fit_wf"),
+        )
+        if validate:
+            shared = [(f"outputnode.{name}", f"inputnode.{name}") for name in CORRECTED.values()]
+            self.workflow.connect([(validate, fit, shared)])
+        else:
+            _set_runs(fit.inputs.inputnode, visit)
+        _set_paths(
+            fit.inputs.inputnode,
+            regions=visit.regions,
+            lesion_file=visit.lesions,
+            plan_file=self._plan_file(visit),
+        )
+        runs = [run.files for run in visit.repeats]
+        publisher = PublishFit(**self._published(visit), runs=runs, settings=settings)
+        _set_paths(publisher.inputs, kit_file=visit.kit)
+        size = (len(runs) + 3) * max(run.gigabytes for run in visit.repeats)
+        publish = self._node(publisher, visit, "publish_fit", size)
+        self.workflow.connect([(fit, publish, _from_outputs(*FIT_RESULTS, *CORRECTED.values()))])
         self.results.append(publish)
 
     def report(self) -> None:
@@ -204,8 +283,9 @@ def init_subject_wf(job: Job, options: Options, threads: int, run_id: str) -> Wo
         if visit.prelim and visit.planning:
             builder.plan(visit, visit.prelim, visit.planning)
     for visit in job.visits:
-        if visit.repeats:
-            builder.validate(visit)
+        validate = builder.validate(visit) if visit.validates else None
+        if visit.fits:
+            builder.fit(visit, validate)
     builder.report()
     workflow = builder.workflow
     crashes = str(log_folder(options.output_dir, job.subject) / run_id)

@@ -27,7 +27,7 @@ class Group(Enum):
     ECHO_TIME = "what b costs in echo time"
     VENDORS = "scanner files"
     FRAME = "the scanner's frame"
-    VALIDATION = "validation"
+    VALIDATION = "regions and validation"
     GROUP = "group level"
     KIT = "kit"
     RUNNING = "running"

@@ -21,17 +21,17 @@ _CODES = {
     Severity.ROUGH: """
         blended-labels dropped-shells failed-fits few-voxels implausible-transform level-corrected
         lost-slices moved-from-start not-measurable no-shared-axis not-repeats outside-cone
-        missing-levels unknown-table unplanned-echo-time void-slices""",
+        missing-levels other-kit unknown-table unplanned-echo-time void-slices""",
     Severity.CAUTION: """
         assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
         fewer-shells guessed-scheme left-out lone-b0 mean-tissue missed-prediction no-better-table
-        lesion-mask
+        lesion-mask outdated
         no-region off-normal other other-fit raised-floor real-valued shared-noise shifted-values
         short-of-bound short-vectors slower stopped-early table-reading uniform-will-do unlike-aims
         unlike-protocols unrounded-b usual-protocol""",
     Severity.REMARK: """
         assumed-prior bids-validator idle-flag joined kept-shells label-reading no-repeat
-        one-purpose skipped tensor-shells""",
+        one-purpose kept-fit skipped tensor-shells""",
 }
 SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in codes.split()}
 

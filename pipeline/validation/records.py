@@ -1,11 +1,13 @@
 """The typed content of a ``*_validation.json`` and of a table of regions."""
 
+from typing import NamedTuple
+
 import msgspec
 
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice
 from ..core.records import Interval, Record, Rows, Stored, Value, Vector, always_stored
-from ..core.registries import DEFAULT_ANALYSIS
+from ..core.registries import DEFAULT_ANALYSIS, analysis_class
 from ..correction.corrected import Correction
 from ..gradients.identity import ProtocolIdentity
 from ..measurement.records import KitCheck, TableCheck
@@ -122,6 +124,14 @@ class Retrospective(Record, frozen=True, kw_only=True):
     comparison: Comparison
 
 
+class StatedGain(NamedTuple):
+    """A measured scan-time ratio. Without a ``quantity``, it is that of the hypervolume."""
+
+    scan_time_ratio: float
+    interval: Interval
+    quantity: str | None
+
+
 class ValidationRecord(Stored, frozen=True, kw_only=True):
     schemes: dict[str, SchemePrecision]
     voxel_count: int
@@ -153,6 +163,26 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     withheld: str | None = None  # why no voxel's precision is stated
     # By scheme, the quantities that are mostly noise floor.
     unmeasurable: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
+
+    @property
+    def suits_tensor(self) -> bool:
+        """Whether the statistics of single voxels, which are a tensor fit's, mean anything."""
+        return not analysis_class(self.analysis).shares_axis
+
+    @property
+    def stated_gain(self) -> StatedGain | None:
+        """The one ratio that every report states: the worst of the named, in the study's fit."""
+        comparison, gains = self.comparison, self.improvement
+        if comparison is None or comparison.differences:
+            return None
+        if gains and self.named:
+            named = [name for name in self.named if name in gains] or list(gains)
+            worst = max(named, key=lambda name: gains[name].scan_time_ratio or 0)
+            if ratio := gains[worst].scan_time_ratio:
+                return StatedGain(ratio, gains[worst].scan_time_ratio_ci, worst)
+        if not self.suits_tensor:
+            return None
+        return StatedGain(comparison.scan_time_ratio, comparison.scan_time_ratio_ci, None)
 
 
 class VoxelRow(msgspec.Struct, frozen=True):

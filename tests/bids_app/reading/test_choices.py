@@ -103,9 +103,9 @@ def test_masks_by_entities_and_geometry(tmp_path, chunk, names, chosen):
     ]
     if chosen is None:
         with pytest.raises(DwiplanError, match=f"{files[0].name}, {files[1].name}"):
-            pick_mask(files, chunk, RegionSettings())
+            pick_mask([files], chunk, RegionSettings())
     else:
-        assert pick_mask(files, chunk, RegionSettings()) == files[chosen]
+        assert pick_mask([files], chunk, RegionSettings()) == files[chosen]
 
 
 def test_one_mask_serves_only_subjects_who_share_its_space(tmp_path, chunk):
