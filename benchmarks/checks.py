@@ -2,19 +2,40 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
+import nibabel as nib
 import numpy as np
 
+from dwiplan.pipeline import RegionSettings, Settings, plan_scan
 from dwiplan.pipeline.anatomy.bvec_check import check_bvec
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.correction.outliers import find_outliers
 from dwiplan.pipeline.simulation.phantom import Phantom
-from tests.app.test_faulty_scans import muscle_axes
 from tests.pipeline.anatomy.test_bvec_check import SCANS, mistakes_of
 from tests.pipeline.correction.test_dropouts import dimmed
-from tests.support import CORDS, DATA, angle, read_run, real_stem
+from tests.support import CORDS, DATA, angle, read_run, real_stem, run
 from tests.tissues import scanned
 
 from .markdown import percent, table
+
+
+def muscle_axes(data, folder, label):
+    """Ours and MRtrix3's, for the same label and FA threshold."""
+    stem, labels = (
+        data / f"muscle/{part}sub-01/dwi/sub-01" for part in ("", "derivatives/labels/")
+    )
+    region = RegionSettings(anatomy="muscle", labels=(label,))
+    settings = Settings(region=region)
+    ours = plan_scan(f"{stem}_dwi.nii.gz", settings, mask=f"{labels}_dseg.nii.gz")
+    if not (folder / "v.nii").exists():
+        table = "-fslgrad", f"{stem}_dwi.bvec", f"{stem}_dwi.bval"
+        run("dwi2tensor", "-quiet", f"{stem}_dwi.nii.gz", folder / "dt.nii", *table)
+        run("tensor2metric", "-quiet", folder / "dt.nii", "-vector", folder / "v.nii")
+    vectors = nib.load(folder / "v.nii").get_fdata()[
+        nib.load(f"{labels}_dseg.nii.gz").get_fdata() == label
+    ]
+    fa = np.linalg.norm(vectors, axis=1)
+    fibres = vectors[fa > 0.1] / fa[fa > 0.1, None]
+    return ours, np.linalg.eigh(fibres.T @ fibres)[1][:, -1]
 
 
 def _bvec(name):
