@@ -40,11 +40,16 @@ def collect_seldom() -> None:
     atexit.register(gc.freeze)
 
 
-def release_memory() -> None:
-    """Between the jobs of a long-lived process. Only glibc has the function, and the need."""
-    gc.collect()
+def trim_memory() -> None:
+    """Give freed memory back to the system. Only glibc has the function, and the need."""
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def release_memory() -> None:
+    """Between the jobs of a long-lived process."""
+    gc.collect()
+    trim_memory()
 
 
 def require_posix() -> None:

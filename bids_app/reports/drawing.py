@@ -23,8 +23,8 @@ def fixed_figure(height: float) -> Figure:
 def new_figure(
     height: float, columns: int = 1, rows: int = 1, **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure, and its axes as a flat array."""
-    figure = blank_figure(height)
+    """A figure, and its axes as a flat array. ``gridspec_kw`` places them by hand."""
+    figure = fixed_figure(height) if "gridspec_kw" in options else blank_figure(height)
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

@@ -125,6 +125,8 @@ def _maps(sheet: _Sheet) -> bytes:
     title_inches = 0.28
     inches = len(maps) * (row_inches + title_inches) + 0.1
     figure = fixed_figure(inches)
+    veil = np.zeros((*sheet.of(sheet.shown.structure).shape, 4))
+    veil[~sheet.of(sheet.shown.structure), 3] = 0.7  # bright fluid would draw the eye
     for row, (name, values) in enumerate(maps.items(), start=1):
         label, factor = display_unit(name)
         bottom = 1 - row * (row_inches + title_inches) / inches
@@ -133,6 +135,7 @@ def _maps(sheet: _Sheet) -> bytes:
         top = _SCALES.get(name, _OTHER_SCALE)
         colours = colormaps["viridis"].with_extremes(bad="black")
         image = sheet.show(panel, mosaic, cmap=colours, vmin=0, vmax=top)
+        sheet.show(panel, veil)
         sheet.outline(panel, "white")
         sheet.name_slices(panel)
         panel.set_title(label[0].upper() + label[1:], loc="left", fontsize=10, pad=3)
@@ -153,7 +156,8 @@ def _mark_levels(panel: Any, levels: tuple[str | None, ...], is_named: bool) -> 
 
 def _profile(shown: FittedScan, slices: list[SliceValue]) -> bytes:
     quantities = list(dict.fromkeys(row.quantity for row in slices))
-    figure, axes = new_figure(3.2, len(quantities), sharey=True)
+    places = {"left": 0.065, "right": 0.96, "bottom": 0.19, "top": 0.98, "wspace": 0.15}
+    figure, axes = new_figure(3.2, len(quantities), sharey=True, gridspec_kw=places)
     numbers = shown.scan.storage.slice_numbers
     with_lesion = numbers[shown.in_lesion.any(axis=(0, 1))]
     for panel, quantity in zip(axes, quantities, strict=True):

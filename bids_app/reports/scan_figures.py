@@ -21,7 +21,9 @@ _SMOOTH: dict[str, Any] = {"origin": "lower", "interpolation": "bilinear"}
 
 
 def _correction(scan: Scan, run: Corrected, region: Array) -> bytes:
-    figure, axes = new_figure(4.4, 3, 2, width_ratios=[1.1, 2, 2])
+    margins = {"left": 0.06, "right": 0.99, "bottom": 0.11, "top": 0.94}
+    places = margins | {"wspace": 0.25, "hspace": 0.55}
+    figure, axes = new_figure(4.4, 3, 2, width_ratios=[1.1, 2, 2], gridspec_kw=places)
     crops = Crops(scan, region)
     depth = crops.present[len(crops.present) // 2]
     centre = np.rint(np.argwhere(crops.crop(region, depth)).mean(axis=0)).astype(int)
@@ -58,7 +60,8 @@ def _slice_signals(run: Corrected, region: Array) -> Array:
 
 def _motion(runs: Sequence[Corrected], region: Array) -> bytes:
     """The volumes of several runs follow one another."""
-    figure, (shifts, turns, outliers) = new_figure(2.7, 3)
+    places = {"left": 0.075, "right": 0.99, "bottom": 0.18, "top": 0.89, "wspace": 0.36}
+    figure, (shifts, turns, outliers) = new_figure(2.7, 3, gridspec_kw=places)
     rows = [row for run in runs for row in run.confounds]
     for axis, letter, colour in zip("xyz", "RAS", COLOURS, strict=False):
         shifts.plot([getattr(row, f"trans_{axis}") for row in rows], color=colour, label=letter)

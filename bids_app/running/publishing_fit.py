@@ -11,8 +11,7 @@ from ...pipeline.core.geometry import Array
 from ...pipeline.core.records import read_record, write_record
 from ...pipeline.core.registries import measures_of
 from ...pipeline.core.settings import Settings
-from ...pipeline.correction.corrected import Corrected
-from ...pipeline.correction.storage import read_corrected, write_confounds
+from ...pipeline.correction.storage import CorrectionRecord, read_corrected, write_confounds
 from ...pipeline.measurement.records import FitRecord, SliceValue
 from ...pipeline.scans.runs import RunFiles, stem_of
 from ...pipeline.scans.scan import Scan
@@ -21,6 +20,7 @@ from ...workflows.maps import map_name
 from ..derivatives import names
 from ..derivatives.publish import publish_figures, publish_files, with_provenance
 from ..derivatives.results import read_fits
+from ..environment import trim_memory
 from .publisher import Publisher, VisitInputs
 
 
@@ -65,14 +65,18 @@ class PublishFit(Publisher):
     def _draw(
         self,
         record: FitRecord,
-        runs: dict[RunFiles, Corrected],
+        runs: dict[RunFiles, tuple[Path, Path]],
         maps: dict[str, Path],
         slices: Path,
         settings: Settings,
     ) -> dict[str, bytes]:
+        """``runs`` are the files of each run after its correction: the image, and its record."""
         from ..reports import fit_figures, scan_figures
 
-        scan = next(iter(runs.values())).scan
+        moved_most = max(record.corrections, key=lambda each: each.mean_displacement).run
+        raw = read_run(next(each for each in runs if each.image.name == moved_most), settings)
+        corrected = [read_corrected(*files)[0] for files in runs.values()]
+        scan = corrected[0].scan
         structure, lesions, tracts = (
             _on_grid(self._path(name), scan)
             for name in ("region_mask", "lesion_mask", "tract_labels")
@@ -81,9 +85,7 @@ class PublishFit(Publisher):
         fitted = {name: m for name, path in maps.items() if (m := _on_grid(path, scan)) is not None}
         shown = fit_figures.FittedScan(scan, record, structure > 0, lesions, tracts, fitted)
         figures = fit_figures.draw_fit(shown, read_tsv(slices, SliceValue))
-        files = max(runs, key=lambda each: runs[each].record().mean_displacement)
-        raw = read_run(files, settings)
-        return figures | scan_figures.draw_correction(raw, list(runs.values()), structure > 0)
+        return figures | scan_figures.draw_correction(raw, corrected, structure > 0)
 
     def _publish_scan(self, index: int, folder: Path, settings: Settings) -> set[Path]:
         inputs, source = self.inputs, self._paths("quality_files")[index]
@@ -104,8 +106,9 @@ class PublishFit(Publisher):
             if files.image.name in record.runs:
                 run_prefix = stem_of(files.image).removesuffix("_dwi")
                 written |= self._publish_run(image, run_prefix, folder)
-                runs[files] = read_corrected(image, correction)[0]
-        motion = [row for run in runs.values() for row in run.confounds]
+                runs[files] = image, correction
+        records = [read_record(correction, CorrectionRecord) for _, correction in runs.values()]
+        motion = [row for each in records for row in each.confounds]
         confounds = write_confounds(folder / "desc-confounds_timeseries.tsv", motion)
         written |= publish_files([confounds], self._folder, prefix, inputs.provenance)
         figures = self._draw(record, runs, maps, self._paths("slices_files")[index], settings)
@@ -119,6 +122,7 @@ class PublishFit(Publisher):
         return written | {write_record(path, with_provenance(record, inputs.provenance))}
 
     def _work(self, folder: Path, settings: Settings) -> Files:
+        trim_memory()  # the pictures need a run both before and after its correction
         stale = self._withdraw_earlier()
         for index in range(len(self._paths("quality_files"))):
             stale -= self._publish_scan(index, folder, settings)

@@ -8,7 +8,9 @@ import os
 import re
 import unicodedata
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from io import BufferedWriter
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -222,13 +224,15 @@ def update_file(path: Path, content: str | bytes) -> Path:
     return path if same else write_atomic(path, data)
 
 
-def write_atomic(path: Path, content: str | bytes) -> Path:
+@contextmanager
+def atomic_file(path: Path) -> Iterator[BufferedWriter]:
     """Readers, and a job that is killed, see the old file or the new one, never a part."""
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(_as_bytes(content))
+            with partial.open("wb") as stream:
+                yield stream
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -236,4 +240,9 @@ def write_atomic(path: Path, content: str | bytes) -> Path:
         raise CannotWrite(
             f"{path}: cannot write ({error.strerror}); choose another place"
         ) from None
+
+
+def write_atomic(path: Path, content: str | bytes) -> Path:
+    with atomic_file(path) as stream:
+        stream.write(_as_bytes(content))
     return path

@@ -14,7 +14,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff
 from nibabel.spatialimages import HeaderDataError
 
 from ..core.errors import BadData
-from ..core.files import require_file, write_atomic
+from ..core.files import atomic_file, require_file, write_atomic
 from ..core.geometry import Array, closest_world_axes, same_grid
 from .placement import SCANNER, in_millimetres, place, slice_axis_of
 from .sidecar import Sidecar
@@ -46,7 +46,7 @@ def open_image(path: Path) -> Any:
     """Read the header alone, and refuse a file that cannot be what it claims."""
     require_file(path)
     try:
-        image: Any = nib.load(path)
+        image: Any = nib.load(path, mmap=False)
     except _READ_ERRORS:
         raise BadData(f"{path}: truncated or not a NIfTI image; convert or copy it again") from None
     if not isinstance(image, nib.Nifti1Image) or image.get_data_dtype().kind not in "iuf":
@@ -83,7 +83,7 @@ def volume_count(path: Path) -> int:
 def read_values(image: Any) -> Array:
     """Scaled values as (x, y, z, volumes). Infinities become NaN, which means missing."""
     try:
-        data = np.array(np.asanyarray(image.dataobj), dtype=np.float32).reshape(
+        data = np.asarray(np.asanyarray(image.dataobj), dtype=np.float32).reshape(
             (*image.shape[:3], -1), order="F"
         )
     except _READ_ERRORS:
@@ -162,7 +162,7 @@ class Storage:
 
 def write_image(path: Path, data: Array, affine: Array, like: Any = None) -> Path:
     """Equal data give equal bytes."""
-    values = data.astype(np.uint8 if data.dtype == bool else np.float32)
+    values = data.astype(np.uint8 if data.dtype == bool else np.float32, copy=False)
     image = nib.Nifti1Image(values, affine)
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
@@ -172,8 +172,11 @@ def write_image(path: Path, data: Array, affine: Array, like: Any = None) -> Pat
         for name in _PLACING_FIELDS:
             image.header[name] = like[name]
         image.header["pixdim"][:4] = like["pixdim"][:4]
-    content = image.to_bytes()
-    return write_atomic(path, compressed(content) if path.suffix == ".gz" else content)
+    if path.suffix == ".gz":
+        return write_atomic(path, compressed(image.to_bytes()))
+    with atomic_file(path) as stream:  # a whole run is not copied in memory
+        image.to_stream(stream)
+    return path
 
 
 def compressed(content: bytes) -> bytes:
