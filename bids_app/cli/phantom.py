@@ -16,8 +16,9 @@ def build_parser() -> Parser:
         prog="dwiplan-phantom",
         usage="dwiplan-phantom OUTPUT_DIR [flags]",
         description="Write a simulated BIDS study of a spinal cord, with known truth: a "
-        "preliminary scan, and repeats with a uniform table. Run again on the same "
-        "folder, it keeps the same phantom.",
+        "preliminary scan, and repeats with a uniform table. With --patients, --sites, --visits or "
+        "--ruined, it is a clinical study: people differ, and have one scan at each visit, with "
+        "masks and labels. Run again on the same folder, it keeps the same phantom.",
     )
     add = parser.add_argument
     add(
@@ -32,7 +33,7 @@ def build_parser() -> Parser:
         "--scheme",
         type=Path,
         metavar="FILE",
-        help="also scan repeats with this table, as acq-opt",
+        help="also scan repeats with this table, as acq-opt; in a study, scan everyone with it",
     )
     parser.add_all(PhantomSettings, "the phantom")
     return parser

@@ -3,6 +3,8 @@
 Moved volumes are evaluated from the geometry itself, so no interpolation of ours is in them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..core.geometry import (
@@ -52,6 +54,15 @@ class Truth(Stored, frozen=True, kw_only=True):
     axon_share: float | None = None
 
 
+class CordFrame(NamedTuple):
+    """Millimetres to the left of the cord's centre, in front of it, and along the slab."""
+
+    across: Array
+    forward: Array
+    along: Array
+    fibres: Array
+
+
 class Phantom(PhantomSettings):
     """The anatomy that these settings describe, and its scans."""
 
@@ -69,38 +80,47 @@ class Phantom(PhantomSettings):
     def _points(self) -> Array:
         return transform_points(self.affine, np.moveaxis(np.indices(self.shape), 0, -1))
 
-    def anatomy(self, points: Array) -> tuple[dict[str, Array], Array]:
-        """Tissue fractions and the fibre direction at world points."""
+    def cord_frame(self, points: Array) -> CordFrame:
+        """Where world points lie relative to the cord, which leans and bends."""
         axes = image_axes(self.affine)
         x, y, z = np.moveaxis(points @ axes, -1, 0)
         length = self.shape[2] * self.voxel_size[2]
         curvature, lean = np.radians(self.bend) / length, 0.06
-        across, forward = x - lean * z, y - curvature * (z**2 - length**2 / 12) / 2
-        fibres = (
-            unit(np.stack([np.full_like(z, lean), curvature * z, np.ones_like(z)], axis=-1))
-            @ axes.T
+        tangents = np.stack([np.full_like(z, lean), curvature * z, np.ones_like(z)], axis=-1)
+        return CordFrame(
+            across=x - lean * z,
+            forward=y - curvature * (z**2 - length**2 / 12) / 2,
+            along=z,
+            fibres=unit(tangents) @ axes.T,
         )
 
-        def ellipse(semi: tuple[float, float], centre: tuple[float, float] = (0, 0)) -> Array:
-            u = (np.abs(across) - centre[0]) / semi[0]
-            v = (forward - centre[1]) / semi[1]
-            radius = np.hypot(u, v) + 1e-9
-            depth = (1 - radius) * radius / (np.hypot(u / semi[0], v / semi[1]) + 1e-9)
-            return np.asarray(0.5 + 0.5 * np.tanh(depth / (2 * _EDGE * self.voxel_size[0])))
+    def ellipse(self, across: Array, forward: Array, semi_axes: tuple[float, float]) -> Array:
+        """Each voxel's share of an ellipse, from its place in mm relative to the centre."""
+        u = across / semi_axes[0]
+        v = forward / semi_axes[1]
+        radius = np.hypot(u, v) + 1e-9
+        depth = (1 - radius) * radius / (np.hypot(u / semi_axes[0], v / semi_axes[1]) + 1e-9)
+        return np.asarray(0.5 + 0.5 * np.tanh(depth / (2 * _EDGE * self.voxel_size[0])))
 
-        cord = ellipse(_CORD)
-        grey = np.maximum(ellipse((1.0, 2.4), (1.7, 0)), ellipse((1.8, 0.6)))
-        fat = ellipse((2.5, 2.5), (15.5, -10)) * self.fat * (across > 0)
+    def anatomy(self, points: Array) -> tuple[dict[str, Array], Array]:
+        """Tissue fractions and the fibre direction at world points."""
+        across, forward, _, fibres = self.cord_frame(points)
+        side = np.abs(across)
+        cord = self.ellipse(side, forward, _CORD)
+        horns = self.ellipse(side - 1.7, forward, (1.0, 2.4))
+        grey = np.maximum(horns, self.ellipse(side, forward, (1.8, 0.6)))
+        fat = self.ellipse(side - 15.5, forward + 10, (2.5, 2.5)) * self.fat * (across > 0)
         return {
             "white": cord - cord * grey,
             "grey": cord * grey,
-            "fluid": ellipse(_CANAL) - cord,
+            "fluid": self.ellipse(side, forward, _CANAL) - cord,
             "fat": fat,
         }, fibres
 
     def cord_mask(self) -> Array:
         fractions = self.anatomy(self._points())[0]
-        return fractions["white"] + fractions["grey"] > 0.5
+        cord = fractions["white"] + fractions["grey"] + fractions.get("lesion", 0)
+        return np.asarray(cord > 0.5)
 
     def truth(self, b_value: float = 1000.0) -> Truth:
         """The diffusivities of white matter are those that a tensor fit gives at this b."""
