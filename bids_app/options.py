@@ -93,7 +93,17 @@ class Options:
         within=Range(0, 100, above=True))
     repositioning: float = setting(
         0.0, "standard deviation that a new visit adds to a mean", Group.GROUP, unit="percent",
-        within=Range(0, 100), usually="what subjects with several sessions show, else 0")
+        within=Range(0, 100), usually="what subjects with several sessions show")
+    exclusions: Path | None = setting(
+        None, "scans to set aside or to include, with the reasons: a TSV, or YAML as in "
+        "spine-generic", Group.GROUP, flag="--exclude",
+        usually="exclude.yml or exclude.tsv in BIDS_DIR")
+    group_column: str | None = setting(
+        None, "the column of participants.tsv with each person's group", Group.GROUP,
+        usually="group, pathology or diagnosis", metavar="NAME")
+    site_column: str | None = setting(
+        None, "the column with each person's site", Group.GROUP,
+        usually="site, institution_id or the like", metavar="NAME")
     nprocs: int = setting(
         None, "cores for all processes and threads", Group.TERMINAL, within=Range(1),
         flag="--nprocs --nthreads --n-cpus --n_cpus", usually="those that this job may use")

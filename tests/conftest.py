@@ -6,7 +6,7 @@ os.environ.update(NO_ET="1", OPENBLAS_NUM_THREADS="1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from .pictures import draw_only_on_request, drawing
+from .pictures import draw_only_on_request, drawing, refuse_empty_plots
 from .sharing import FOLDER_VARIABLE
 from .support import DATA, SMALL, plan, write_phantom_run
 
@@ -45,6 +45,7 @@ def quick_session(tmp_path_factory, worker_id):
             os.sched_setaffinity(0, {cores[int(worker_id.removeprefix("gw")) % len(cores)]})
     os.environ[FOLDER_VARIABLE] = str(folder)
     draw_only_on_request()
+    refuse_empty_plots()
 
 
 @pytest.fixture
@@ -101,7 +102,10 @@ def bids(clean_run, tmp_path):
 
 @pytest.fixture
 def browse(program):
-    """Opens a report in headless Chromium, and checks what every report must satisfy."""
+    """Opens a report in headless Chromium, and checks what every report must satisfy.
+
+    The test gives the titles of the pictures that the page must show, in their order.
+    """
     from playwright.sync_api import sync_playwright
 
     executable = program("chromium", "chromium-browser", "google-chrome")
@@ -114,7 +118,7 @@ def browse(program):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=executable, args=quiet)
 
-        def visit(path, figures=None):
+        def visit(path, pictures):
             page, problems, requests = (
                 browser.new_page(viewport={"width": 1280, "height": 800}, offline=True),
                 [],
@@ -124,14 +128,11 @@ def browse(program):
             page.on("console", lambda message: problems.append(message.text))
             page.on("request", lambda request: requests.append(request.url))
             page.goto(path.as_uri())
-            figures = page.locator("img").count() if figures is None else figures
             assert problems == []
             assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
-            assert (
-                page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
-                == [True] * figures
-            )
-            assert page.locator("figure > figcaption").count() == figures
+            shown = "[...document.images].filter(i => i.naturalWidth > 0).map(i => i.alt)"
+            assert page.evaluate(shown) == list(pictures)
+            assert page.locator("figure > figcaption").count() == len(pictures)
             assert page.locator("script").count() == 0
             page.first_screen = page.evaluate(FIRST_SCREEN)
             assert not [word for word in JARGON if word in page.first_screen.lower()]

@@ -21,7 +21,7 @@ FORBIDDEN = {
 }
 SCIENCE = (
     "core", "gradients", "models", "fitting", "simulation", "design", "scans", "correction",
-    "anatomy", "measurement", "messages", "validation", "group", "api",
+    "anatomy", "measurement", "group", "messages", "validation", "api",
 )  # fmt: skip
 NETWORK = {"socket", "urllib", "http", "requests"}
 
@@ -89,3 +89,9 @@ def test_no_file_asks_which_analysis_it_has():
             if asks and "analysis" in (text := ast.unparse(node)).lower():
                 words = {*(repr(name) for name in ANALYSES), *classes, "DEFAULT_ANALYSIS"}
                 assert not any(word in text for word in words), (path, text)
+
+
+def test_the_benchmarks_find_what_they_take_from_the_tests():
+    from benchmarks.__main__ import main
+
+    assert "choose from" in main(["none-such"])

@@ -45,7 +45,8 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
     design |= {"present"}
     validation = field_names(ValidationSettings) | {"regions", "registration", "max_b"}
     fit = {"analysis", "fit_with", "seed", "levels", "combine", "regions", "registration", "max_b"}
-    idle, where = {"change", "repositioning"}, "at the participant level"
+    idle = {"change", "repositioning", "exclusions", "group_column", "site_column"}
+    where = "at the participant level"
     if arguments.analysis_level == "group":
         idle, where = (validation - design) | {"study_table"}, "at the group level"
     elif arguments.stage not in (None, "auto"):

@@ -1,14 +1,18 @@
 """The typed content of group.tsv and group.json."""
 
-from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
+from collections.abc import Collection
+
+from ...pipeline.anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.quantities import TENSOR_NAMES
 from ...pipeline.core.records import Record, Stored, Value
 from ...pipeline.design.figures import measurable
 from ...pipeline.design.plan import Plan
+from ...pipeline.group.scans import StudyScan
 from ...pipeline.group.subjects import Across, ratio_across_subjects
 from ...pipeline.models.prior import PriorRecord
 from .results import PlanResult, SubjectResults, ValidationResult
+from .study_scans import listed_sessions, session_failure
 
 
 class GroupPrior(PriorRecord, frozen=True, kw_only=True):
@@ -56,6 +60,10 @@ class GroupRow(Value, frozen=True, kw_only=True):
     mean_axial: float | None = None
     mean_radial: float | None = None
     sd_fa: float | None = None
+
+    @property
+    def name(self) -> str:
+        return "_".join(filter(None, [self.participant_id, self.session_id]))
 
 
 class Ratios(Record, frozen=True, kw_only=True):
@@ -112,62 +120,92 @@ def _with_plan(row: GroupRow, result: PlanResult) -> GroupRow:
     )
 
 
+def _with_scan(row: GroupRow, scan: StudyScan) -> GroupRow:
+    """The session's values and its check against the kit, as group_regions.tsv has them."""
+    if (record := scan.record) is None:
+        return row
+    whole = {
+        value.quantity: value
+        for value in scan.values
+        if (value.region, value.level, value.tissue) == (WHOLE, ALL_LEVELS, ALL_TISSUE)
+    }
+    means = {f"mean_{name}": whole[name].mean for name in TENSOR_NAMES if name in whole}
+    sd = whole["fa"].sd if "fa" in whole else None
+    row = row.replace(
+        **means,
+        sd_fa=sd and sd * record.passes**0.5,
+        manufacturer=row.manufacturer or (record.source_metadata or {}).get("Manufacturer"),
+    )
+    if (kit := record.kit) is None:
+        return row
+    played, too_far = ("yes" if x else "no" for x in (kit.played, kit.tilt > kit.max_tilt))
+    return row.replace(
+        validated_plan_id=kit.plan_id, table_played=played, tilt=kit.tilt, too_far_off=too_far
+    )
+
+
 def _with_validation(row: GroupRow, result: ValidationResult) -> GroupRow:
     record, comparison = result.record, result.record.comparison
+    aim = f"target {record.target} ({record.model}, hypervolume)"
+    if not record.suits_tensor:
+        aim = f"improve {' '.join(record.named or ())} ({record.analysis})"
+    stated = record.stated_gain
     row = row.replace(
         validated_schemes=", ".join(record.schemes),
         validated_plan_id=record.plan_id,
-        validated_aim=f"target {record.target} ({record.model}, hypervolume)",
+        validated_aim=aim,
+        scan_time_ratio=stated.scan_time_ratio if stated else None,
     )
-    scheme = comparison.optimized if comparison else next(iter(record.schemes), None)
-    whole = {
-        r.quantity: r
-        for r in result.regions
-        if (r.scheme, r.region, r.level) == (scheme, WHOLE, ALL_LEVELS)
-    }
-    means = {f"mean_{name}": whole[name].mean for name in TENSOR_NAMES if name in whole}
-    row = row.replace(**means, sd_fa=whole["fa"].sd if "fa" in whole else None)
-    if kit := record.kit:
-        played, too_far = ("yes" if x else "no" for x in (kit.played, kit.tilt > kit.max_tilt))
-        row = row.replace(table_played=played, tilt=kit.tilt, too_far_off=too_far)
-    if comparison is None or comparison.differences:
+    if comparison is None or comparison.differences or not record.suits_tensor:
         return row
     return row.replace(
         hypervolume_ratio=comparison.hypervolume_ratio,
         hypervolume_ratio_low=comparison.hypervolume_ratio_ci[0],
         hypervolume_ratio_high=comparison.hypervolume_ratio_ci[1],
         predicted_hypervolume_ratio=comparison.predicted_hypervolume_ratio,
-        scan_time_ratio=comparison.scan_time_ratio,
         success_rate=comparison.success_rate,
         mean_success_ratio=comparison.mean_success_ratio,
     )
 
 
-def subject_rows(subject: str, results: SubjectResults) -> list[GroupRow]:
-    """One for each session."""
-    sessions = [p.session for p in results.plans] + [v.session for v in results.validations]
-    status = "done" if sessions else "unfinished"
-    status = "failed: " + "; ".join(results.failures) if results.failures else status
-    rows = {
-        name: GroupRow(
-            participant_id=f"sub-{subject}", session_id=name and f"ses-{name}", status=status
-        )
-        for name in sessions or [None]
-    }
-    for plan in results.plans:
-        rows[plan.session] = _with_plan(rows[plan.session], plan)
-    for validation in results.validations:
-        rows[validation.session] = _with_validation(rows[validation.session], validation)
-    return list(rows.values())
+def _session_row(subject: str, session: str | None, results: SubjectResults) -> GroupRow:
+    status = "done" if session in results.sessions else "unfinished"
+    if failure := session_failure(results, session):
+        status = f"failed: {failure}"
+    name = f"ses-{session}" if session else None
+    row = GroupRow(participant_id=f"sub-{subject}", session_id=name, status=status)
+    for plan in (each for each in results.plans if each.session == session):
+        row = _with_plan(row, plan)
+    for validation in (each for each in results.validations if each.session == session):
+        row = _with_validation(row, validation)
+    return row
 
 
-def group_record(rows: list[GroupRow], study: Plan | None, warnings: list[Notice]) -> GroupRecord:
-    """Gains of different aims are kept apart."""
+def subject_rows(subject: str, results: SubjectResults, scans: list[StudyScan]) -> list[GroupRow]:
+    """One for each session. Of a session's several scans, a tailored one gives its values."""
+    rows = []
+    for session in listed_sessions(results):
+        row = _session_row(subject, session, results)
+        own = [scan for scan in scans if scan.record and scan.session == row.session_id]
+        tailored = [scan for scan in own if scan.record and scan.record.is_tailored]
+        rows.append(_with_scan(row, (tailored or own)[0]) if own else row)
+    return rows
+
+
+def group_record(
+    rows: list[GroupRow],
+    set_aside: Collection[tuple[str, str | None]],
+    study: Plan | None,
+    warnings: list[Notice],
+) -> GroupRecord:
+    """Gains of different aims are kept apart. Sessions that are ``set_aside`` measure none."""
     done = [row for row in rows if row.status == "done"]
     values: dict[str, dict[str, dict[str, list[float]]]] = {name: {} for name in _MEASURES}
     for row in done:
         for name, by_aim in values.items():
-            aim = row.aim if name.startswith("predicted") else row.validated_aim
+            is_included = (row.participant_id, row.session_id) not in set_aside
+            measured_aim = row.validated_aim if is_included else None
+            aim = row.aim if name.startswith("predicted") else measured_aim
             if aim and (value := getattr(row, name)):
                 by_aim.setdefault(aim, {}).setdefault(row.participant_id, []).append(value)
     aims = dict.fromkeys(aim for by_aim in values.values() for aim in by_aim)
@@ -177,7 +215,7 @@ def group_record(rows: list[GroupRow], study: Plan | None, warnings: list[Notice
         )
         for aim in aims
     }
-    if left_out := ", ".join(sorted({row.participant_id for row in rows if row.status != "done"})):
+    if left_out := ", ".join(row.name for row in rows if row.status != "done"):
         text = f"Failed or unfinished, and left out: {left_out}."
         warnings = [Notice("left-out", text), *warnings]
     if any(len(by_aim) > 1 for by_aim in values.values()):

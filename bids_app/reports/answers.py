@@ -185,7 +185,8 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     if stated.quantity and record.improvement:
         gain = record.improvement[stated.quantity]
         what = f" {purpose(stated.quantity, gain.change)}"
-        predicted = f" (predicted: {percent(gain.predicted_scan_time_ratio)})"
+        whose = " for the kit's whole cohort" if record.kit else ""
+        predicted = f" (predicted{whose}: {percent(gain.predicted_scan_time_ratio)})"
     low, high = limits
     headline = "No difference is shown"
     if low is not None and high is not None and not low <= 1 <= high:

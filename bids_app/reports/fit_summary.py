@@ -48,6 +48,11 @@ def in_display_unit(quantity: str, value: float) -> str:
     return f"{display_unit(quantity)[1] * value:.3f}"
 
 
+def column_title(quantity: str) -> str:
+    label = display_unit(quantity)[0].replace(" diffusivity", "")
+    return label[0].upper() + label[1:]
+
+
 def with_deviation(value: RegionValue) -> str:
     mean = in_display_unit(value.quantity, value.mean)
     return f"{mean} ± {in_display_unit(value.quantity, value.sd)}" if value.sd else mean

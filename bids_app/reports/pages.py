@@ -12,7 +12,7 @@ from ...pipeline.core.files import update_file
 from ...pipeline.core.quantities import CHANGES
 from ...pipeline.core.version import VERSION
 from ..derivatives.results import read_figures, read_results
-from . import answers, fit_summary, group_summary, methods, summary
+from . import answers, fit_summary, methods, summary
 
 
 @cache
@@ -36,7 +36,6 @@ def _environment() -> jinja2.Environment:
     environment.globals.update(
         answers=answers,
         fits=fit_summary,
-        groups=group_summary,
         methods=methods,
         summary=summary,
         wording=wording,

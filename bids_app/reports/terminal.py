@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from ...pipeline.core.notices import Notice, gravest_first
+from ...pipeline.core.notices import Notice, Severity, gravest_first
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.verdict import DO_NOT_USE, LOAD
 from ...pipeline.gradients.formats.vendors import ENDINGS
@@ -21,7 +21,8 @@ def warning_lines(warnings: Sequence[Notice], verbosity: int = 0) -> list[str]:
         return [f"Warning: {warning}" for warning in warnings]
     more = len(warnings) - _SHOWN_WARNINGS
     rest = f" ({more} more in the report, or with -v.)" if more > 0 else ""
-    return [f"Warning: {' '.join(warnings[:_SHOWN_WARNINGS])}{rest}"]
+    title = "Note" if warnings[0].severity == Severity.REMARK else "Warning"
+    return [f"{title}: {' '.join(warnings[:_SHOWN_WARNINGS])}{rest}"]
 
 
 def plan_lines(

@@ -1,4 +1,4 @@
-"""Figures of measured precision, in one subject and across subjects."""
+"""Figures of measured precision."""
 
 from itertools import cycle
 from pathlib import Path
@@ -13,8 +13,7 @@ from ...pipeline.core.quantities import TENSOR_NAMES
 from ...pipeline.core.wording import label_of
 from ...pipeline.scans.runs import entities_of
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
-from ..derivatives.group_records import GroupRow
-from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
+from .drawing import COLOURS, GREEN, GREY, RED, new_figure, to_png
 from .summary import DISPLAY_UNITS, hypervolume_unit
 
 _BINS = 30
@@ -131,30 +130,3 @@ def draw_validation(
     if voxels:
         figures |= {"Hypervolume": _hypervolumes(record, voxels), "Deviations": _deviations(voxels)}
     return figures | {"Tracts": _tracts(tractograms)}
-
-
-def draw_group(rows: list[GroupRow]) -> dict[str, bytes]:
-    rows = [row for row in rows if row.status == "done"]
-    figure, (cones, times, ratios) = new_figure(min(1.5 + 0.25 * len(rows), 14), 3, sharey=True)
-    places = np.arange(len(rows))
-
-    def column(key: str) -> Any:
-        return np.array([getattr(row, key) for row in rows], dtype=float)
-
-    cones.plot(column("cone_angle"), places, "o", color=BLUE)
-    present, uniform = column("predicted_time_vs_present"), column("predicted_time_vs_uniform")
-    times.plot(present, places, "o", color=ORANGE, label="present protocol")
-    times.plot(uniform, places, "s", color=GREEN, label="best uniform table")
-    low, high = column("hypervolume_ratio_low"), column("hypervolume_ratio_high")
-    ratios.hlines(places, low, high, color=RED)
-    ratios.plot(column("hypervolume_ratio"), places, "o", color=RED)
-    for panel in (times, ratios):
-        panel.axvline(1, color=GREY, linewidth=0.8)
-    names = [" ".join(filter(None, (row.participant_id, row.session_id))) for row in rows]
-    step = 1 + len(rows) // 50
-    cones.set(yticks=places[::step], yticklabels=names[::step], ylim=(len(rows) - 0.5, -0.5))
-    cones.set_xlabel("Cone half-angle (°)")
-    times.set_xlabel("Predicted scan time ratio")
-    ratios.set_xlabel("Measured hypervolume ratio")
-    figure.legend(frameon=False, fontsize=8, loc="outside upper center", ncols=2)
-    return {"Group": to_png(figure)}

@@ -1,18 +1,19 @@
 """The subjects that a study needs, for each region, with its own table and with a better one."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from ...pipeline.anatomy.labels import WHOLE
+from ...pipeline.anatomy.labels import ALL_TISSUE, WHOLE
+from ...pipeline.core.defaults import is_given
 from ...pipeline.core.geometry import shortest_rotation
 from ...pipeline.core.parallel import one_blas_thread, thread_map
 from ...pipeline.design.plan import Plan
 from ...pipeline.design.tracts import rotation_onto
-from ...pipeline.gradients.identity import ProtocolIdentity, name_protocols
 from ...pipeline.group.power import PowerRow, power_row
-from ...pipeline.validation.records import RegionRow, RegionTissue
+from ...pipeline.group.study import Study
+from ...pipeline.validation.records import RegionTissue
 from ...pipeline.validation.region_gains import gains_in
 from ..derivatives.results import SubjectResults
 from ..options import Options
@@ -51,48 +52,33 @@ def _region_gains(
     return dict(zip(tissues, gains, strict=True))
 
 
-def protocols_of(results: dict[str, SubjectResults]) -> dict[tuple[str, str], str]:
-    """By validation and scheme, what sets its protocol apart from others of that scheme's name."""
-    by_name: dict[str, dict[str, ProtocolIdentity]] = defaultdict(dict)
-    for validation in (each for own in results.values() for each in own.validations):
-        for name, scheme in validation.record.schemes.items():
-            by_name[name][validation.prefix] = scheme.protocol
-    return {
-        (prefix, name): words
-        for name, own in by_name.items()
-        for prefix, words in zip(own, name_protocols(list(own.values())), strict=True)
-        if words
-    }
+def _scheme_names(study: Study) -> dict[tuple[str, str | None], str]:
+    """A short name for each protocol and analysis: its usual acq- label, if that is unique."""
+    labels: dict[tuple[str, str | None], Counter[str]] = defaultdict(Counter)
+    for scan in study.included:
+        if scan.record:
+            labels[study.protocols[scan], scan.analysis][scan.record.scheme] += 1
+    usual = {key: own.most_common(1)[0][0] for key, own in labels.items()}
+    uses = Counter(usual.values())
+    return {key: name if uses[name] == 1 else f"{name} ({key[0]})" for key, name in usual.items()}
 
 
 def power_rows(
-    results: dict[str, SubjectResults], study: Plan | None, options: Options
+    study: Study, results: dict[str, SubjectResults], table: Plan | None, options: Options
 ) -> list[PowerRow]:
-    """Rows without a precision, and quantities that are mostly noise floor, get no count.
+    """A row for each included value whose noise or whose spread between people is known.
 
-    Scans of unlike protocols are never pooled.
+    ``table`` is a study's table that could replace the untailored protocols.
     """
-    found: dict[tuple[str, ...], dict[str, list[tuple[RegionRow, int]]]] = defaultdict(dict)
-    tailored, protocols = set(), protocols_of(results)
-    for subject, own in results.items():
-        for validation in own.validations:
-            record, notes = validation.record, validation.region_notes
-            tailored |= {record.comparison.optimized} if record.comparison else {"opt"}
-            for row in validation.regions:
-                if notes and row.sd and row.quantity not in record.unmeasurable.get(row.scheme, ()):
-                    key = row.scheme, row.region, row.level, row.quantity
-                    words = protocols.get((validation.prefix, row.scheme), "")
-                    named = f"{row.scheme} ({words})" if words else row.scheme
-                    found[*key, words].setdefault(subject, []).append(
-                        (row.replace(scheme=named), notes.passes.get(row.scheme, 1))
-                    )
-    gains = _region_gains(results, study, options.nprocs) if study and found else {}
-    return [
-        power_row(
-            list(subjects.values()),
-            options.change / 100,
-            options.repositioning / 100,
-            None if scheme in tailored else gains.get(region, {}).get(quantity),
-        )
-        for (scheme, region, _, quantity, _), subjects in found.items()
-    ]
+    observations = study.observations
+    gains = _region_gains(results, table, options.nprocs) if table and observations else {}
+    tailored = {study.protocols[s] for s in study.included if s.record and s.record.is_tailored}
+    names = _scheme_names(study)
+    repositioning = options.repositioning / 100 if is_given(options, "repositioning") else None
+    rows = []
+    for key, own in observations.items():
+        can_gain = key.protocol not in tailored and key.tissue == ALL_TISSUE
+        ratio = gains.get(key.region, {}).get(key.quantity) if can_gain else None
+        name = names[key.protocol, key.analysis]
+        rows.append(power_row(name, key, own, options.change / 100, repositioning, ratio))
+    return [row for row in rows if row.sd_noise or row.sd_within_site]

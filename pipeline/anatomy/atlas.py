@@ -14,7 +14,6 @@ from ..scans.scan import Scan
 from .region import onto_scan, read_volume
 
 LABEL_LIST = "info_label.txt"
-_LAST_LEVEL = 29  # S5
 _CORD_LABELS = range(36)  # the toolbox's white and grey matter; 36 is the fluid around them
 
 
@@ -22,6 +21,9 @@ def level_name(level: int) -> str:
     """1 is C1, 8 is T1, and 20 is L1."""
     letter, before = next(p for p in (("S", 24), ("L", 19), ("T", 7), ("C", 0)) if level > p[1])
     return f"{letter}{level - before}"
+
+
+LEVEL_NAMES = tuple(map(level_name, range(1, 30)))  # C1 to S5
 
 
 def span_levels(span: tuple[int, ...] | None) -> tuple[str, ...]:
@@ -33,7 +35,7 @@ def span_levels(span: tuple[int, ...] | None) -> tuple[str, ...]:
 
 def levels_within(span: str) -> tuple[str, ...]:
     """The single levels of a name such as C2-C5. Any other name has none."""
-    numbers = {level_name(level): level for level in range(1, _LAST_LEVEL + 1)}
+    numbers = {name: level for level, name in enumerate(LEVEL_NAMES, start=1)}
     first, _, last = span.partition("-")
     return span_levels((numbers[first], numbers[last])) if {first, last} <= set(numbers) else ()
 

@@ -25,7 +25,7 @@ _CODES = {
     Severity.CAUTION: """
         assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
         fewer-shells guessed-scheme left-out lone-b0 mean-tissue missed-prediction no-better-table
-        lesion-mask outdated
+        copies lesion-mask outdated unmatched-names
         no-region off-normal other other-fit raised-floor real-valued shared-noise shifted-values
         short-of-bound short-vectors slower stopped-early table-reading uniform-will-do unlike-aims
         unlike-protocols unrounded-b usual-protocol""",

@@ -7,17 +7,24 @@ import msgspec
 import numpy as np
 from scipy import special
 
-from ..validation.records import RegionRow
+from .scatter import Observation, between_people, between_visits, by_person, mean_of, within_scans
+from .study import ValueKey
 
 POWER, SIGNIFICANCE = 0.8, 0.05  # two-sided
+# With fewer, the 95 % interval of a variance, and so of a sample size, spans over twelvefold.
+FEWEST_DEGREES = 6
+# Standard deviations of white matter's FA from C2 to C5, over its mean: between people at one site
+# (spine-generic, Cohen-Adad et al. 2021), and between two visits (Xu et al. 2013; NeuroMod).
+PUBLISHED_SPREAD, PUBLISHED_RESCAN = 0.051, 0.039
 _MOST_SUBJECTS = 10**7
 
 
 class PowerRow(msgspec.Struct, frozen=True):
-    """The subjects needed for one scheme, region, level and quantity.
+    """The subjects needed for one protocol, region, level, tissue and quantity.
 
     Deviations are those of the region's mean in one pass. ``sd_rescan`` is the noise, or the
     scatter between sessions if that is larger. ``two_group`` counts are for each of the groups.
+    ``sd_within_site`` is the scatter of people's means within group and site, as it was observed.
     """
 
     scheme: str
@@ -28,14 +35,19 @@ class PowerRow(msgspec.Struct, frozen=True):
     mean: float
     change: float
     sd_between: float | None
-    sd_rescan: float
-    sd_noise: float
+    sd_rescan: float | None
+    sd_noise: float | None
     sd_thermal: float | None
     paired: int | None
     two_group: int | None
     better_table_ratio: float | None
     paired_better_table: int | None
     two_group_better_table: int | None
+    tissue: str
+    protocol: str
+    analysis: str
+    sd_within_site: float | None
+    degrees_of_freedom: int
 
 
 def subjects_needed(effect: float, groups: int) -> int | None:
@@ -62,62 +74,83 @@ def subjects_needed(effect: float, groups: int) -> int | None:
     return bisect_left(range(most), True, lo=2, key=enough)
 
 
-def _variances(row: RegionRow, passes: int) -> list[float]:
-    """Of one pass, of its thermal part, and of the mean of the passes. NaN where unknown."""
-    whole, thermal = np.array([row.sd, row.sd_thermal], dtype=float) ** 2
-    return [whole, thermal, whole / passes]
+def published_counts(change: float) -> tuple[int | None, int | None]:
+    """The people scanned twice, and in each of two groups, by the cervical cord's published FA."""
+    return (
+        subjects_needed(change / (np.sqrt(2) * PUBLISHED_RESCAN), 1),
+        subjects_needed(change / PUBLISHED_SPREAD, 2),
+    )
+
+
+def _root(variance: float | None) -> float | None:
+    return None if variance is None else float(np.sqrt(variance))
 
 
 def power_row(
-    subjects: Sequence[Sequence[tuple[RegionRow, int]]],
+    scheme: str,
+    key: ValueKey,
+    observations: Sequence[Observation],
     change: float,
-    repositioning: float,
-    table_ratio: float | None,
+    repositioning: float | None = None,
+    table_ratio: float | None = None,
 ) -> PowerRow:
     """Count the subjects needed, from the regional means of those scanned so far.
 
-    Each subject has a row for each session, with the number of passes in its mean. ``change``
-    and ``repositioning`` are shares of the mean. ``table_ratio`` is a better table's scan time,
-    which is taken to shrink the thermal noise alone.
+    ``change`` and ``repositioning`` are shares of the mean. ``table_ratio`` is a better table's
+    scan time, which is taken to shrink the thermal noise alone. A count is given only if the
+    scatter that it rests on is known: from enough people, or from ``repositioning``.
     """
-    first = subjects[0][0][0]
-    means = np.array([np.mean([row.mean for row, _ in own]) for own in subjects])
-    noise, thermal, averaged = np.mean(
-        [np.mean([_variances(row, passes) for row, passes in own], axis=0) for own in subjects],
-        axis=0,
-    )
-    mean = float(means.mean())
+    people = by_person(observations)
+    spread = between_people(people)
+    visits = between_visits(people)
+    noise = within_scans(observations)
+    mean = float(np.mean([mean_of(own) for own in people]))
     step = abs(mean) * change
-    again = [np.var([row.mean for row, _ in own], ddof=1) for own in subjects if len(own) > 1]
-    moved = max((repositioning * mean) ** 2, float(np.mean(again)) - averaged if again else 0)
-    rescan, between = noise + moved, None
-    if len(subjects) > 1:
-        blur = (averaged + moved) * np.mean([1 / len(own) for own in subjects])
-        between = max(float(means.var(ddof=1) - blur), 0.0)
+
+    knows_spread = spread.degrees >= FEWEST_DEGREES
+    knows_visits = visits.degrees >= FEWEST_DEGREES
+    of_scan = noise.of_scan or 0.0
+    from_moving = ((repositioning or 0) * mean) ** 2
+    if knows_visits:
+        from_moving = max(from_moving, visits.variance - of_scan)
+    rescan = (noise.of_pass or 0.0) + from_moving
+    # The means of people scatter by their own differences, and by what their visits leave of that.
+    left_by_visits = (of_scan + from_moving) * float(np.mean([1 / len(own) for own in people]))
+    between = max(spread.variance - left_by_visits, 0.0)
+    knows_rescan = knows_visits or (repositioning is not None and noise.of_pass is not None)
 
     def counts(saved: float) -> tuple[int | None, int | None]:
-        paired = subjects_needed(step / np.sqrt(2 * (rescan - saved) + 1e-300), 1)
-        if between is None:
-            return paired, None
-        return paired, subjects_needed(step / np.sqrt(between + rescan - saved + 1e-300), 2)
+        """Both counts, for a table that takes this much off each scan's variance."""
+        own = max(rescan - saved, 1e-300)
+        return (
+            subjects_needed(step / np.sqrt(2 * own), 1) if knows_rescan else None,
+            subjects_needed(step / np.sqrt(between + own), 2) if knows_spread else None,
+        )
 
     paired, two_group = counts(0)
-    better = (None, None) if table_ratio is None else counts(thermal * (1 - table_ratio))
+    better: tuple[int | None, int | None] = None, None
+    if table_ratio is not None and noise.thermal is not None:
+        better = counts(noise.thermal * (1 - table_ratio))
     return PowerRow(
-        scheme=first.scheme,
-        region=first.region,
-        level=first.level,
-        quantity=first.quantity,
-        subjects=len(subjects),
+        scheme=scheme,
+        region=key.region,
+        level=key.level,
+        quantity=key.quantity,
+        subjects=len(people),
         mean=mean,
         change=step,
-        sd_between=None if between is None else between**0.5,
-        sd_rescan=float(rescan**0.5),
-        sd_noise=float(noise**0.5),
-        sd_thermal=float(thermal**0.5) if np.isfinite(thermal) else None,
+        sd_between=_root(between) if knows_spread else None,
+        sd_rescan=_root(rescan or None),
+        sd_noise=_root(noise.of_pass),
+        sd_thermal=_root(noise.thermal),
         paired=paired,
         two_group=two_group,
         better_table_ratio=table_ratio,
         paired_better_table=better[0],
         two_group_better_table=better[1],
+        tissue=key.tissue,
+        protocol=key.protocol,
+        analysis=key.analysis,
+        sd_within_site=_root(spread.variance) if knows_spread else None,
+        degrees_of_freedom=spread.degrees,
     )

@@ -8,9 +8,9 @@ from scipy import special
 
 from ..anatomy.measure import MOST_FIBRES
 from ..core.geometry import angle_between, mean_axis
+from ..core.intervals import mean_interval
 from ..core.records import Interval, Record
 from ..models.prior import Cone, Prior, of_commonest_protocol
-from ..validation.statistics import mean_interval
 
 COVERED_SUBJECTS = 90  # percent
 

@@ -23,6 +23,7 @@ class Limit(NamedTuple):
         return found < self.value if self.is_least else found > self.value
 
 
+LEAST_COVERAGE = 0.5
 # Each lies well beyond the real cords of docs/benchmarks.md, which gives their measures.
 LIMITS = (
     Limit("snr", 4.0, is_least=True),  # below it, the noise floor lowers axial diffusivity by 15 %
@@ -31,7 +32,7 @@ LIMITS = (
     Limit("dropped_fraction", 0.25),  # the most with which the search for them has been tested
     Limit("shot_noise", 0.15),  # the dimming from which a single slice would be dropped
     Limit("clipped_fraction", BADLY_CLIPPED),
-    Limit("coverage", 0.5, is_least=True),
+    Limit("coverage", LEAST_COVERAGE, is_least=True),
 )
 # Warnings which say that the values are those of other tissue, or of a wrong table or fit.
 _DISQUALIFYING = ("wrong-table", "wrong-fit", "unclear-gain", "off-cord")

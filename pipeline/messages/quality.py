@@ -26,9 +26,10 @@ _REASONS = {
     "failed": "its processing failed ({detail})",
     "copy": "it is a copy of {detail}",
     "other-protocol": "it was not acquired with the study's table, {detail}",
-    "other-analysis": "the study's other scans were fitted with --analysis {detail}",
+    "other-analysis": "the study's other scans were fitted by another analysis, {detail}",
     "second-scan": "{detail} already stands for this session and protocol",
-    "user": "{detail}",
+    "excluded": "the file of exclusions sets it aside ({detail})",
+    "included": "the file of exclusions includes it ({detail})",
 }
 
 

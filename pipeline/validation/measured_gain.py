@@ -15,6 +15,7 @@ from ..anatomy.tract import slabs
 from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
 from ..core.geometry import Array, angle_between, mean_axis
+from ..core.intervals import mean_interval
 from ..core.missing import is_measured
 from ..core.notices import Notice
 from ..core.quantities import ANGLE, NO_CHANGE
@@ -39,7 +40,6 @@ from ..simulation.voxels import NoisyTable
 from ..simulation.white_matter import USUAL_AXON_SHARE
 from .bootstrap import pool_of
 from .records import Comparison, MeasuredGain
-from .statistics import mean_interval
 from .voxels import AlignedScans
 
 _FITS = 120_000  # of each scheme, over all voxels
@@ -240,8 +240,13 @@ def _measured(
     )
 
 
-def _tissue_cause(scanned: Prior, plan: Plan | None) -> str:
-    """How the scanned tissue differs from the planned one, in words."""
+def _tissue_cause(scanned: Prior, plan: Plan | None) -> str | None:
+    """How the scanned tissue differs from the planned one, in words.
+
+    A kit predicts a cohort's mean, so one person's own tissue is no cause for a warning.
+    """
+    if plan and plan.is_kit:
+        return None
     planned = (plan and plan.prior.axon_share) or USUAL_AXON_SHARE
     if plan and scanned.axon_share and abs(scanned.axon_share - planned) > 0.04:
         return (
@@ -255,7 +260,7 @@ def _disagreement(
     gains: dict[str, MeasuredGain],
     scanned: dict[str, list[Outcome]],
     one_pass: bool,
-    tissue_cause: str,
+    tissue_cause: str | None,
 ) -> Notice | None:
     """A warning that names the quantities which missed their prediction, and the likely cause."""
     missed = {name: gain for name, gain in gains.items() if not gain.agrees}
@@ -264,6 +269,8 @@ def _disagreement(
     changes = {name: gain.change or NO_CHANGE for name, gain in missed.items()}
     explained = {n: ratios_by_change(scanned[n])[c] for n, c in changes.items()}
     if all(_agrees(gain, explained[name]) for name, gain in missed.items()):
+        if tissue_cause is None:
+            return None
         cause = tissue_cause
     elif one_pass:
         cause = "a single pass cannot tell noise from what the tensor does not fit"

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array, angle_between, frame_of
+from ..core.intervals import mean_interval
 from ..core.quantities import TENSOR_NAMES
 from ..core.settings import ValidationSettings
 from ..correction.noise import magnitude_variance
@@ -24,24 +24,6 @@ from .records import Comparison, DeviationRatio, MeanDifference, Number, SchemeP
 MOST_FAILURES = 0.1  # a voxel with more has no trustworthy covariance
 SAME_NOISE = 0.1
 _BIAS_VOXELS, _BIAS_DRAWS = 100, 200
-
-
-def mean_interval(values: Array, slab_labels: Array | None = None) -> tuple[float, float, float]:
-    """The mean and its 95 % interval, with whole slabs as the independent units (a jackknife)."""
-    labels = (
-        np.arange(len(values))
-        if slab_labels is None
-        else np.unique(slab_labels, return_inverse=True)[1]
-    )
-    sums = np.bincount(labels, values)
-    sizes = np.bincount(labels)
-    mean = float(values.mean())
-    count = len(sums)
-    if count < 2:
-        return mean, np.nan, np.nan
-    without = (sums.sum() - sums) / (len(values) - sizes)
-    half = float(special.stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * without.var()))
-    return mean, mean - half, mean + half
 
 
 def welch_p(first: Array, second: Array, alternative: str = "two-sided") -> float:

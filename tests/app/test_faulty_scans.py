@@ -80,7 +80,7 @@ def test_a_mirrored_bvec_gives_no_console_file_until_it_is_fixed(data, tmp_path,
     assert outputs.prior["BvecCheck"]["Verdict"] == "disagrees"
     assert not list(outputs.folder.rglob("*.dvs"))
     assert capsys.readouterr().out.count("--fix-bvec i,-j,k") == 1
-    assert "Do not use this plan" in browse(outputs.folder / "sub-01.html").first_screen
+    assert "Do not use this plan" in browse(outputs.folder / "sub-01.html", []).first_screen
     plan(root, outputs.folder, "--fix-bvec", "i,-j,k")
     assert outputs.prior["BvecCheck"]["Verdict"] == "agrees" and outputs.path(".dvs")
     assert angle(outputs.prior["AxisRAS"], [-0.011, 0.151, 0.988]) < 1
@@ -197,7 +197,7 @@ def test_levels_of_a_single_scan_from_a_label_folder(bids, tmp_path, browse):
     assert {row["level"] for row in rows} == {"all", "C2", "C3", "C4", "C5", "C2-C5"}
     assert {row["region"] for row in rows} == {"whole", "tract 0", "tract 1", "white matter"}
     assert "one pass" in str(outputs.record("_precision.json")["Methods"])
-    assert "can detect a change of" in browse(outputs.folder / "sub-01.html").first_screen
+    assert "can detect a change of" in browse(outputs.folder / "sub-01.html", []).first_screen
 
 
 @pytest.mark.parametrize("mirrored", [False, True])

@@ -87,14 +87,14 @@ def test_a_study_from_its_vendor_files_to_the_groups_report(kit, tmp_path, brows
     truth = NECK.truth(800).radial_diffusivity
     assert np.median(radial.get_fdata()[white]) == pytest.approx(truth, rel=0.1)
     assert nib.load(own / "sub-01_desc-corrected_dwi.nii.gz").shape == scan.shape
-    screen = browse(output / "sub-01.html").first_screen
+    screen = browse(output / "sub-01.html", []).first_screen
     assert all(words in screen for words in ("was played", "from its axis", "can detect a change"))
 
     assert dwiplan(root, output, "group") == 0
     group = json.loads((output / "group.json").read_text())
     said = dict(zip(group["WarningCodes"], group["Warnings"], strict=True))
     assert "sub-04" in said["wrong-table"] and said["outside-cone"].count("sub-") == 1
-    assert "sub-02" in said["outside-cone"] in browse(output / "group.html").first_screen
+    assert "sub-02" in said["outside-cone"] in browse(output / "group.html", []).first_screen
 
     run_app(root, output, "--participant-label", "01", "--analysis", "tensor", *QUICK)
     record = json.loads((own / "sub-01_validation.json").read_text())
@@ -102,7 +102,7 @@ def test_a_study_from_its_vendor_files_to_the_groups_report(kit, tmp_path, brows
 
 
 def test_the_page_to_print(kit, browse):
-    page = browse(kit / "study.html")
+    page = browse(kit / "study.html", [])
     assert all(
         words in page.first_screen for words in ("Load this file", "needs dwiplan's aligned")
     )

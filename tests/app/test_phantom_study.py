@@ -12,7 +12,7 @@ import pytest
 
 from dwiplan.bids_app.cli import phantom
 from dwiplan.bids_app.reading.validator import validator_command
-from tests.pictures import drawing
+from tests.pictures import PLANNED_SCAN, drawing
 from tests.support import Outputs, angle, dwiplan, dwiplan_scheme, plan, run_app
 
 QUICK = ("--n-boot", 100, "--max-voxels", 100)
@@ -190,8 +190,10 @@ def test_the_phantom_never_writes_into_other_data(bids, capsys):
 
 
 def test_reports_in_chromium(study, browse):
-    page = browse(study[1].folder / "sub-01.html")
+    voxels = "Hypervolume in each voxel", "Deviation of each parameter", "Tracts"
+    page = browse(study[1].folder / "sub-01.html", [*PLANNED_SCAN, *voxels])
     # A table by the bound loses in FA when DIPY fits it, and both the plan and the scans say so.
     assert "The new table did worse" in page.first_screen
     assert "Keep your protocol" in page.first_screen
-    assert "people scanned twice" in browse(study[1].folder / "group.html", figures=1).first_screen
+    group = browse(study[1].folder / "group.html", ["By group", "Each session"])
+    assert "too few" in group.first_screen and "published spreads" in group.first_screen

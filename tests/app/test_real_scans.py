@@ -78,7 +78,7 @@ def test_repeats_within_one_run_are_validated(cords):
 
 def test_cord_reports_in_chromium(cords, browse):
     for subject in CORDS:
-        screen = browse(cords / f"{subject}.html").first_screen
+        screen = browse(cords / f"{subject}.html", []).first_screen
         # The bound's table for all parameters is slower for FA in DIPY's fit (docs/benchmarks.md).
         assert "Keep your protocol" in screen
         assert "Scan time needed" in screen and "35 volumes" in screen

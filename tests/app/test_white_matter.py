@@ -52,7 +52,7 @@ def test_validation_follows_the_plans_changes(study):
 
 def test_the_first_screen_and_the_group(study, browse, tmp_path):
     root, outputs = study
-    screen = browse(outputs.folder / "sub-01.html").first_screen
+    screen = browse(outputs.folder / "sub-01.html", []).first_screen
     assert all(words in screen for words in ("Axon loss", "Demyelination*", "Oedema", "to detect"))
     folder = shutil.copytree(outputs.folder, tmp_path / "out")
     assert dwiplan(root, folder, "group") == 0

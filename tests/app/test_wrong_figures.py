@@ -75,7 +75,7 @@ def test_unlike_protocols_are_named_and_never_pooled(tmp_path, capsys):
     assert all(row["sd_rescan"] == row["sd_noise"] for row in power)
     measured = rows_of(next(output.glob("sub-01/ses-0/dwi/*precision.tsv")))[0]["mean"]
     assert rows_of(output / "group.tsv")[0]["mean_fa"] == measured
-    assert "Its standard deviation" in (output / "group.html").read_text()
+    assert len({row["protocol"] for row in rows_of(output / "group_regions.tsv")}) == 2
 
 
 def test_what_is_unknown_or_nearly_the_same_sets_no_protocol_apart():

@@ -115,3 +115,14 @@ def test_one_mask_serves_only_subjects_who_share_its_space(tmp_path, chunk):
     require_shared_space("--roi-mask", tmp_path, {"a": chunk, "b": same})
     with pytest.raises(DwiplanError, match="--derivatives"):
         require_shared_space("--roi-mask", tmp_path, {"a": chunk, "b": other})
+
+
+@pytest.mark.parametrize("added", ["dseg", "label-lesion_seg", "lesion_seg", "desc-tracts_probseg"])
+@pytest.mark.parametrize("cord", ["mask", "label-SC_seg"])
+def test_an_added_segmentation_never_changes_the_cords_mask(chunk, tmp_path, cord, added):
+    mask, other = (
+        save_image(tmp_path / f"dwi/sub-01_{name}.nii.gz", SMALL.cord_mask() * k, SMALL.affine)
+        for k, name in enumerate((cord, added), start=1)
+    )
+    for folders in ([[mask, other]], [[other], [mask]]):
+        assert pick_mask(folders, chunk, RegionSettings()) == mask

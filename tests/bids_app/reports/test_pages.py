@@ -2,8 +2,11 @@
 
 import json
 
+import numpy as np
 import pytest
 
+from dwiplan.bids_app.reports.drawing import new_figure, to_png
+from tests.pictures import DESIGN, PLANNED_SCAN
 from tests.support import dwiplan, dwiplan_scheme, plan
 
 MARKUP = '<script>document.title = "x"</script><img src="x.png">'
@@ -16,7 +19,7 @@ def test_markup_and_formulas_stay_text(bids, tmp_path, browse, pictures):
         json.dumps({"Manufacturer": FORMULA, "SeriesDescription": MARKUP})
     )
     output = plan(bids, tmp_path / "out").folder
-    assert MARKUP in browse(output / "sub-01.html", figures=7).inner_text("body")
+    assert MARKUP in browse(output / "sub-01.html", PLANNED_SCAN).inner_text("body")
     assert dwiplan(bids, output, "group") == 0
     header, row = (line.split("\t") for line in (output / "group.tsv").read_text().splitlines())
     assert dict(zip(header, row, strict=True))["manufacturer"].startswith("'=1+1")
@@ -34,7 +37,11 @@ def test_reports_only_rebuilds_the_same_page(bids, tmp_path):
 
 @pytest.mark.parametrize(
     ("command", "figures"),
-    [(["design"], 3), (["evaluate", "t.b"], 2), (["sweep", "--b-values", 800, 1200], 1)],
+    [
+        (["design"], DESIGN),
+        (["evaluate", "t.b"], DESIGN[:2]),
+        (["sweep", "--b-values", 800, 1200], ["Tailored against uniform tables"]),
+    ],
 )
 def test_reports_without_images(tmp_path, monkeypatch, browse, command, figures, pictures):
     monkeypatch.chdir(tmp_path)
@@ -44,3 +51,12 @@ def test_reports_without_images(tmp_path, monkeypatch, browse, command, figures,
         tmp_path / "r.html", figures
     ).inner_text("body")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["r.html", "t.b"]
+
+
+def test_the_tests_notice_an_empty_plot():
+    figure, (filled, empty) = new_figure(2, 2)
+    filled.plot([1, 2], "o")
+    empty.plot([np.nan, np.nan], "o")
+    empty.axvline(1)
+    with pytest.raises(AssertionError, match="empty plots"):
+        to_png(figure)

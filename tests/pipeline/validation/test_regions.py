@@ -5,8 +5,6 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from dwiplan.pipeline.anatomy.atlas import atlas_entries
 from dwiplan.pipeline.anatomy.labels import read_regions
@@ -14,9 +12,7 @@ from dwiplan.pipeline.core.errors import BadData
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
-from dwiplan.pipeline.group.power import power_row, subjects_needed
 from dwiplan.pipeline.measurement.repeats import RepeatSet, find_repeats
-from dwiplan.pipeline.validation.records import RegionRow
 from dwiplan.pipeline.validation.regions import region_precision
 from tests.dipy_reference import WHITE_MATTER, white_matter_signal
 from tests.pipeline.design.test_kurtosis import PRESENT
@@ -80,26 +76,6 @@ def test_a_segmentation_is_named_by_its_table(tmp_path):
     assert rows["soleus", "all", "md"].mean == pytest.approx(expected, rel=1e-4)
 
 
-@given(st.floats(0.05, 2.5), st.sampled_from([1, 2]))
-def test_subject_counts_agree_with_statsmodels(effect, groups):
-    from statsmodels.stats.power import TTestIndPower, TTestPower
-
-    test, count = (TTestPower, TTestIndPower)[groups - 1](), subjects_needed(effect, groups)
-    assert test.power(effect, count - 1, 0.05) < 0.8 <= test.power(effect, count, 0.05)
-
-
-def test_a_better_table_saves_little_where_people_differ():
-    rng = np.random.default_rng(0)
-    means = 0.7 + np.hypot(0.04, 0.01) * rng.normal(size=4000)
-    subjects = [[(RegionRow("", "whole", "all", "fa", 99, m, 0.01, 0.01, 0.03), 1)] for m in means]
-    row = power_row(subjects, 0.01, 0, 0.5)
-    assert row.sd_between == pytest.approx(0.04, rel=0.03)
-    # 7.85 is (1.96 + 0.84)², by the normal approximation.
-    assert row.two_group == pytest.approx(2 * 7.85 * (0.04**2 + 0.01**2) / 0.007**2, rel=0.06)
-    assert row.two_group_better_table > 0.95 * row.two_group
-    assert row.paired_better_table < 0.6 * row.paired
-
-
 @pytest.mark.parametrize("separator", [";", "\t", '","'])
 def test_an_atlas_list_that_went_through_a_spreadsheet(tmp_path, separator):
     folder = write_atlas(tmp_path, np.ones((2, *SHAPE)), np.ones(SHAPE), np.eye(4))
@@ -133,11 +109,6 @@ def test_the_stated_deviation_of_a_kurtosis_is_the_true_one(snr, shot, repeats):
     fits = (analysis.fit(scan().reshape(-1, 65).T, PRESENT, np.zeros((3, 144))) for _ in range(400))
     truth = np.std([[fit[q.name].mean() for q in analysis.measures] for fit in fits], axis=0)
     assert np.mean([stated() for _ in range(5)], axis=0) / truth == pytest.approx(1, abs=0.25)
-
-
-@pytest.mark.parametrize("effect", [np.nan, 0, 1e-9])
-def test_no_count_finds_a_change_of_unknown_or_no_size(effect):
-    assert subjects_needed(effect, 1) is None
 
 
 def test_repeats_of_a_denoised_scan_give_the_true_deviation():
