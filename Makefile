@@ -22,9 +22,14 @@ $(VENV)/installed-dev: requirements-dev.txt $(VENV)/installed
 demo: install
 	rm -rf demo/bids demo/out demo/kit
 	$(BIN)/dwiplan-scheme study --preset cervical-cord --analysis aligned --scanner siemens -o demo/kit
-	$(BIN)/dwiplan-phantom demo/bids --subjects 2 --repeats 2 --b-value 800 --snr 10 \
-		--tissue white-matter --table demo/kit/study_scheme.dvs
-	$(BIN)/dwiplan demo/bids demo/out participant --study-table demo/kit --n-boot 200
+	$(BIN)/dwiplan-phantom demo/bids --subjects 12 --patients 6 --sites 2 --visits 2 --ruined 1 \
+		--table demo/kit/study_scheme.dvs --repeats 2 --b-value 800 \
+		--snr 10 --motion 0.2 --eddy 0.005 --tilt 6 --bend 10
+	$(BIN)/dwiplan demo/bids demo/out participant --stage fit --study-table demo/kit \
+		--derivatives demo/bids/derivatives/labels --levels 2 5
+	$(BIN)/dwiplan demo/bids demo/out participant --stage validate --study-table demo/kit \
+		--derivatives demo/bids/derivatives/labels --levels 2 5 \
+		--participant-label 01 --session-label 1 --n-boot 200
 	$(BIN)/dwiplan demo/bids demo/out group
 
 check: lint
