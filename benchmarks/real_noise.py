@@ -15,6 +15,7 @@ from dwiplan.pipeline.anatomy.course import set_up
 from dwiplan.pipeline.anatomy.measure import measure_prior
 from dwiplan.pipeline.anatomy.tract import fit_maps, slabs, threshold_structure
 from dwiplan.pipeline.api.planning import correct_scan
+from dwiplan.pipeline.core.intervals import mean_interval
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.core.quantities import TENSOR_NAMES
 from dwiplan.pipeline.design.bound.subset import uniform_volumes
@@ -28,7 +29,6 @@ from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.voxels import NoisyTable
 from dwiplan.pipeline.validation.bootstrap import pool_of
-from dwiplan.pipeline.validation.statistics import mean_interval
 from tests.support import angle, real_stem
 
 from .markdown import table
