@@ -1,8 +1,11 @@
 """Shots that pulsation or swallowing has dimmed, found from each slice's mean signal.
 
 A quarter of a slice's volumes may be dimmed, and by chance far more. So the expected signal is
-fitted to the bright side of the data, and leans on the slices around.
+fitted to the bright side of the data, and leans on the slices around. Disease makes a slice unlike
+those, so it is also fitted by itself; if any tissue explains it better, that tissue is expected.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +13,7 @@ from scipy import ndimage
 from ..core.design_settings import MAX_TENSOR_B
 from ..core.geometry import Array
 from ..gradients.scheme import Scheme
-from ..models.tensor import log_design
+from ..models.tensor import log_design, to_matrix
 from ..scans.scan import Scan
 
 SMALLEST_CHANGE = 0.15  # of the slice's expected signal
@@ -22,6 +25,11 @@ _NEIGHBOURS = 5  # slices on either side
 _ROUNDS = 12
 _ENVELOPE = 0.85  # the quantile that the first fit follows
 _OWN_SPREAD = 0.25  # of a slice's mean tensor about its neighbours', in 1e-3 mm²/s
+_ANY_SPREAD = 5.0  # the same, for a slice that is fitted by itself
+# What tissue cannot do, in 1e-3 mm²/s: diffuse faster than free water, or gain this much along its
+# fibres and little across them. A loss of signal in the volumes along the fibres mimics both.
+_FASTEST, _LONE_AXIAL_RISE = 3.4, 0.4
+_OWN_FIT_COST = 18.0  # squared standard deviations: those of two outliers
 _FINEST = 0.02  # no model of a slice's mean is better than this
 
 
@@ -79,12 +87,20 @@ def _scatter(residuals: Array, thermal: Array, seen: Array) -> Array:
     return scales * max(float(excess), 1)
 
 
-def _expected(logs: Array, errors: Array, terms: Array, seen: Array) -> tuple[Array, Array]:
-    """The log signals without dimming, and the scatter about them."""
+class _Expected(NamedTuple):
+    """Each slice's parameters, its log signals without dimming, and the scatter about them."""
+
+    parameters: Array
+    logs: Array
+    spread: Array
+
+
+def _robust_fit(logs: Array, errors: Array, terms: Array, seen: Array, freedom: float) -> _Expected:
+    """``freedom`` is the standard deviation of a slice's tensor about its neighbours'."""
     count, size = len(logs), terms.shape[1]
     near = 1.0 * (np.abs(np.subtract.outer(range(count), range(count))) <= _NEIGHBOURS)
     origin, free = np.zeros(size), np.full(size, 1e-6)
-    pull = np.append(1e-6, np.full(size - 1, _OWN_SPREAD**-2.0))
+    pull = np.append(1e-6, np.full(size - 1, freedom**-2.0))
 
     def refit(parameters: Array, weights: Array) -> Array:
         around = near @ weights + 1e-12
@@ -105,7 +121,32 @@ def _expected(logs: Array, errors: Array, terms: Array, seen: Array) -> tuple[Ar
         high = np.maximum(BRIGHT_THRESHOLD * spread, SMALLEST_CHANGE)
         sound = np.where((residuals > low) & (residuals < high), 1, 1e-4)
         parameters = refit(parameters, seen * sound / spread**2)
-    return parameters @ terms.T, spread
+    return _Expected(parameters, parameters @ terms.T, spread)
+
+
+def _could_be_tissue(parameters: Array) -> Array:
+    """Mark the slices whose mean tensor is one that healthy or diseased tissue can have."""
+    eigenvalues = np.linalg.eigvalsh(to_matrix(parameters[:, 1:7]))
+    axial, radial = eigenvalues[:, 2], eigenvalues[:, :2].mean(axis=1)
+    axial_rise, radial_rise = axial - np.median(axial), radial - np.median(radial)
+    is_lone_rise = (axial_rise > _LONE_AXIAL_RISE) & (radial_rise < axial_rise / 3)
+    return np.asarray((axial < _FASTEST) & ~is_lone_rise)
+
+
+def _expected(logs: Array, errors: Array, terms: Array, seen: Array) -> tuple[Array, Array]:
+    """The log signals without dimming, and the scatter about them."""
+    usual = _robust_fit(logs, errors, terms, seen, _OWN_SPREAD)
+    own = _robust_fit(logs, errors, terms, seen, _ANY_SPREAD)
+    spread = np.minimum(usual.spread, own.spread)
+
+    def misfit(fit: _Expected) -> Array:
+        return np.asarray(
+            (seen * np.minimum(((logs - fit.logs) / spread) ** 2, THRESHOLD**2)).sum(1)
+        )
+
+    is_own = (misfit(own) + _OWN_FIT_COST < misfit(usual)) & _could_be_tissue(own.parameters)
+    chosen = is_own[:, None]
+    return np.where(chosen, own.logs, usual.logs), np.where(chosen, own.spread, usual.spread)
 
 
 def find_outliers(scan: Scan, region: Array) -> Array:
