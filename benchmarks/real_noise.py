@@ -143,8 +143,8 @@ def _ladder(group, scored, selection, subsets, goal):
         return replace(group, runs=[replace(run, scan=replace(run.scan, data=data))])
 
     def ratio(scan, voxels):
-        fit, axes, _ = set_up(scan.runs, voxels, voxels, analysis)
-        own = (fit, axes) if analysis.shares_axis else ()
+        fit, course = set_up(scan.runs, voxels, analysis)
+        own = (fit, course.at(voxels)) if course else ()
         ours, theirs = (
             _variances(scan, voxels, subsets[0], *own),
             _variances(scan, voxels, subsets[1]),
@@ -192,7 +192,8 @@ def _aligned(goal, group, scored, uniform, groups, selection):
         ]
     )
     judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
-    analysis, axes, _ = set_up(group.runs, scored, scored, goal.analysis)
+    analysis, course = set_up(group.runs, scored, goal.analysis)
+    axes = course.at(scored) if course else np.zeros((3, scored.sum()))
     ours = _variances(group, scored, chosen, analysis, axes)
     cells = _cells(judgement, ours, _variances(group, scored, uniform), groups)
     return cells, _ladder(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,27 +13,36 @@ from ..core.missing import finite_mean, is_measured
 from ..core.notices import Notice
 from ..core.wording import listed
 from ..correction.corrected import Corrected
-from ..fitting.analysis import DifferentiableAnalysis, SlabMeans
-from ..fitting.log_linear import fit_logs
+from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.log_linear import determines_fit, fit_logs
+from ..fitting.shared_axis import shared_axes, shared_bend
 from ..fitting.tensor_analysis import log_signals
+from ..gradients.scheme import Scheme
 from ..models.tensor import log_design, to_matrix
 from .tract import joined
 
 _FLUID = 2.2  # mean diffusivity, in µm²/ms
 _THINNEST_SLAB, _FEWEST_IN_SLAB = 4.0, 30  # mm, and voxels
-_REACH = 1.3  # slabs; the standard deviation of the smoothing along the structure
 # The share of the anisotropy that must lie along the axis. Fibres 27° from it leave so much.
 LEAST_AGREEMENT = 0.7
+_NOISE_ANISOTROPY = 0.2  # µm²/ms; what noise alone puts off the axis, at a cord's SNR
+# Standard deviations that weigh a slab's own axis against its neighbours' and the centre line.
+_BENDING = np.radians(0.16)  # per mm²: half of what an S-curve of 30° each way in 60 mm has
+_OFF_CENTRE_LINE = np.radians(8.0)  # of a tube's fibres
+_SHOT_ERROR = 0.035  # µm²/ms, of a slab's mean tensor; pulsation gives real cords that much
+_THERMAL_ERROR = 2.5  # the same from noise, times the root of the slab's summed squared SNR
+_ELONGATED = 2.0  # a tube is this many times as long as it is wide
 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """``analysis`` is set up for the structure. ``axes`` lie at ``places``, in mm along ``axis``.
+    """The fibre ``axes`` of the slabs at ``places``, which are in mm along ``axis``.
 
-    ``tensors`` (voxels, 3, 3) are those of the ``tissue``, without its fluid.
+    ``tensors`` (voxels, 3, 3) are those of the ``tissue``, without its fluid. ``bend`` is how its
+    signal departs from a tensor's; see ``shared_bend``.
     """
 
-    analysis: DifferentiableAnalysis
+    bend: float
     axis: Array
     places: Array
     axes: Array
@@ -46,16 +56,18 @@ class Course:
         return unit(np.column_stack([np.interp(places, self.places, x) for x in self.axes.T])).T
 
     @cached_property
-    def _anisotropies(self) -> Array:
-        """Each voxel's anisotropy along the shared axis, and along its own, on the grid.
-
-        Tensors are averaged with their neighbours' first, or noise would pass for disagreement.
-        """
+    def smooth_tensors(self) -> Array:
+        """Each tensor averaged with its neighbours', where anything but tissue counts as 0."""
         sizes = voxel_sizes(self.affine)
         window = np.where(sizes < 2 * sizes.min(), 3, 1)
         grid = np.zeros((*self.tissue.shape, 3, 3), dtype=np.float32)
         grid[self.tissue] = self.tensors
-        tensors = ndimage.uniform_filter(grid, (*window, 1, 1))[self.tissue]
+        return np.asarray(ndimage.uniform_filter(grid, (*window, 1, 1))[self.tissue])
+
+    @cached_property
+    def _anisotropies(self) -> Array:
+        """Each voxel's anisotropy along the shared axis, and along its own, on the grid."""
+        tensors = self.smooth_tensors  # or noise would pass for disagreement
         axes = self.at(self.tissue)
         mean = np.trace(tensors, axis1=1, axis2=2) / 3
         found = np.zeros((2, *self.tissue.shape), dtype=np.float32)
@@ -64,67 +76,123 @@ class Course:
         return found
 
     def holds_in(self, weights: Array) -> bool:
-        """Whether the fibres of a region, given as weights on the grid, follow the course."""
+        """Whether the fibres of a region, given as weights on the grid, follow the course.
+
+        Tissue that has lost its anisotropy has no fibres that could leave it.
+        """
         along, own = (self._anisotropies * weights).sum(axis=(1, 2, 3))
-        return bool(along >= LEAST_AGREEMENT * own)
+        from_noise = _NOISE_ANISOTROPY * weights[self.tissue].sum()
+        return bool(own - along <= max((1 - LEAST_AGREEMENT) * own, from_noise))
 
 
 def _slabs(places: Array) -> list[Array]:
-    """Voxels by their place along the structure. Slabs are thicker where it is thin."""
-    count = min(1 + np.ptp(places) // _THINNEST_SLAB, len(places) // _FEWEST_IN_SLAB)
-    return np.array_split(np.argsort(places, kind="stable"), max(int(count), 1))
+    """Voxels by their place along the structure. A slice is never split between two slabs."""
+    order = np.argsort(places, kind="stable")
+    count = int(max(min(1 + np.ptp(places) // _THINNEST_SLAB, len(places) // _FEWEST_IN_SLAB), 1))
+    steps = np.flatnonzero(np.diff(places[order]) > 1e-3) + 1
+    if not len(steps):
+        return [order]
+    if len(steps) < count:
+        return np.split(order, steps)
+    even = np.arange(1, count) * len(places) / count
+    return np.split(order, np.unique(steps[np.abs(steps - even[:, None]).argmin(axis=1)]))
 
 
-def _smoothed(places: Array, axes: Array) -> Array:
-    """A straight line through each slab's neighbours, which follows a curve to its ends."""
-    if len(places) < 3:
-        return axes
-    order = np.arange(len(places))
-    kernels = np.exp(-(((order - order[:, None]) / _REACH) ** 2) / 4)  # roots of the weights
-    lines = (
-        np.polyfit(places - place, axes, 1, w=own)
-        for place, own in zip(places, kernels, strict=True)
-    )
-    return unit([line[1] for line in lines])
+def _centre_line(points: Array, slabs: list[Array], places: Array) -> Array | None:
+    """The direction of a tube at each slab. Any other shape says nothing of its fibres."""
+    centres = np.array([points[slab].mean(axis=0) for slab in slabs])
+    widths = [4 * np.sqrt(np.linalg.eigvalsh(np.cov(points[slab].T, ddof=0))[-1]) for slab in slabs]
+    if len(slabs) < 3 or np.ptp(places) < _ELONGATED * np.median(widths):
+        return None
+    return unit(np.gradient(centres, places, axis=0))
 
 
-def course_of(
-    runs: Sequence[Corrected], structure: Array, analysis: DifferentiableAnalysis
-) -> Course:
-    """Find the course of a structure in these runs together. Its slices may lie any way."""
-    signals, scheme, sigma = joined(runs, structure)
-    signals = signals.astype(float) / sigma
-    affine = runs[0].scan.affine
-    logs = log_signals(np.nan_to_num(signals))
+def _smoothed(places: Array, axes: Array, precisions: Array) -> Array:
+    """The curve that best fits axes of these inverse variances and bends least: a spline."""
+    count = len(places)
+    slopes = np.diff(np.eye(count), axis=0) / np.diff(places)[:, None]
+    bends = np.diff(slopes, axis=0) / ((places[2:] - places[:-2]) / 2)[:, None]
+    normal = np.diag(precisions) + bends.T @ bends / _BENDING**2
+    return unit(np.linalg.solve(normal, precisions[:, None] * axes))
+
+
+class _Voxels(NamedTuple):
+    """A structure's signals in units of the noise, and its tensors. Fluid is no ``tissue``."""
+
+    signals: Array
+    tensors: Array
+    is_tissue: Array
+
+
+def _fitted_voxels(signals: Array, scheme: Scheme) -> _Voxels:
     present = is_measured(signals)
-    fitted = fit_logs(log_design(scheme), logs.T.astype(float), "dipy", present.T).parameters
+    logs = log_signals(np.nan_to_num(signals))
+    fitted = fit_logs(log_design(scheme), logs.T, "dipy", present.T).parameters
     tensors = np.nan_to_num(to_matrix(fitted[1:].T))
     means = np.trace(tensors, axis1=1, axis2=2) / 3
-    kept = (means > 0) & (means < _FLUID) & (fitted[0] > np.log(2)) & (present.mean(axis=1) > 0.6)
+    kept = (means > 0) & (means < _FLUID) & (fitted[0] > np.log(2))
+    kept &= determines_fit(present, log_design(scheme))
     kept |= kept.sum() < 3  # in a water phantom, any axis will do
-    tissue = np.zeros_like(structure)
-    tissue[structure] = kept
+    return _Voxels(signals, tensors, kept)
 
-    axis = np.linalg.eigh(tensors[kept].mean(axis=0))[1][:, -1]
-    places = transform_points(affine, np.argwhere(tissue)) @ axis
-    slabs = _slabs(places)
-    logs = np.where(present, logs, np.nan)[kept]
-    squares = signals[kept] ** 2
-    slab_means = (np.array([finite_mean(x[slab], 0) for slab in slabs]) for x in (squares, logs))
-    analysis, axes = analysis.pooled(SlabMeans(*slab_means), scheme)
-    centres = np.array([places[slab].mean() for slab in slabs])
-    axes = _smoothed(centres, axes * np.where(axes @ axis < 0, -1, 1)[:, None])
-    return Course(analysis, axis, centres, axes, affine, tissue, tensors[kept])
+
+def _precision(voxels: _Voxels, members: Array, direction: Array, scheme: Scheme) -> float:
+    """The inverse variance of a slab's own axis. Its error is the tensor's over the anisotropy."""
+    if not len(members):
+        return 0.0
+    tensor = voxels.tensors[members].mean(axis=0)
+    anisotropy = max(1.5 * (direction @ tensor @ direction) - 0.5 * np.trace(tensor), 0)
+    energy = np.nansum(voxels.signals[members][:, scheme.weighted] ** 2)
+    return float(anisotropy**2 / (_SHOT_ERROR**2 + _THERMAL_ERROR**2 / max(energy, 1e-9)))
+
+
+def course_of(runs: Sequence[Corrected], structure: Array) -> Course:
+    """Find the course of a structure in these runs together. Its slices may lie any way.
+
+    A slab with little anisotropy takes its axis from its neighbours and from the centre line.
+    """
+    signals, scheme, sigma = joined(runs, structure)
+    voxels = _fitted_voxels(signals.astype(float) / sigma, scheme)
+    affine = runs[0].scan.affine
+    points = transform_points(affine, np.argwhere(structure))
+    fibres = np.linalg.eigh(voxels.tensors[voxels.is_tissue].mean(axis=0))[1][:, -1]
+    normal = unit(np.cross(affine[:3, 0], affine[:3, 1]))
+    crosses_slices = abs(normal @ fibres) > np.cos(np.radians(45))
+    axis = normal * np.sign(normal @ fibres) if crosses_slices else fibres
+    slabs = _slabs(points @ axis)
+    places = np.array([(points[slab] @ axis).mean() for slab in slabs])
+
+    members = [slab[voxels.is_tissue[slab]] for slab in slabs]
+    logs = np.where(is_measured(voxels.signals), log_signals(np.nan_to_num(voxels.signals)), np.nan)
+    squares, mean_logs = (
+        np.array([finite_mean(values[own], 0) for own in members])
+        for values in (voxels.signals**2, logs)
+    )
+    own_axes = shared_axes(squares, scheme, runs[0].noise.real_valued)
+    own_axes *= np.where(own_axes @ axis < 0, -1, 1)[:, None]
+    line = _centre_line(points, slabs, places)
+    expected = np.tile(fibres * np.sign(fibres @ axis), (len(slabs), 1)) if line is None else line
+    precisions = np.array(
+        [_precision(voxels, *pair, scheme) for pair in zip(members, expected, strict=True)]
+    )
+    trust = 1e-3 if line is None else _OFF_CENTRE_LINE**-2
+    blended = (precisions[:, None] * own_axes + trust * expected) / (precisions + trust)[:, None]
+    axes = _smoothed(places, blended, precisions + trust)
+
+    tissue = np.zeros_like(structure)
+    tissue[structure] = voxels.is_tissue
+    bend = shared_bend(mean_logs, scheme, axes)
+    return Course(bend, axis, places, axes, affine, tissue, voxels.tensors[voxels.is_tissue])
 
 
 def set_up(
-    runs: Sequence[Corrected], structure: Array, mask: Array, analysis: DifferentiableAnalysis
-) -> tuple[DifferentiableAnalysis, Array, Course | None]:
-    """The fit for these runs, its ``fibres`` in a mask, and the course if it needs one."""
+    runs: Sequence[Corrected], structure: Array, analysis: DifferentiableAnalysis
+) -> tuple[DifferentiableAnalysis, Course | None]:
+    """The fit for these runs, and the structure's course if it needs one."""
     if not analysis.shares_axis:
-        return analysis, np.zeros((3, mask.sum())), None
-    course = course_of(runs, structure, analysis)
-    return course.analysis, course.at(mask), course
+        return analysis, None
+    course = course_of(runs, structure)
+    return analysis.with_bend(course.bend), course
 
 
 def no_shared_axis(regions: Sequence[str]) -> Notice:

@@ -110,6 +110,9 @@ class AlignedAnalysis(TensorAnalysis):
         axes = shared_axes(slabs.squares, scheme, self.real_valued)
         return replace(self, bend=shared_bend(slabs.logs, scheme, axes)), axes
 
+    def with_bend(self, bend: float) -> Self:
+        return replace(self, bend=bend)
+
     def real_program(self) -> None:
         return None
 

@@ -175,6 +175,10 @@ class Analysis(ABC):
         """If it ``shares_axis``: this fit as set up for a structure, and its slabs' axes (n, 3)."""
         raise NotImplementedError
 
+    def with_bend(self, bend: float) -> Self:
+        """If it ``shares_axis``: this fit for a structure whose signal has this bend."""
+        raise NotImplementedError
+
     def batches_for(self, voxels: int) -> tuple[int, int]:
         """The number and size of the batches in which to simulate about this many voxels."""
         return voxels // self.batch_size, self.batch_size

@@ -16,6 +16,9 @@ from ..core.geometry import Array
 # Whether the first pass is weighted by the measured signal², and how many passes follow it.
 _PASSES = {"fsl": (False, 0), "dipy": (False, 1), "mrtrix": (True, 2)}
 _FSL_FLOOR = 0.01  # of S0
+# A voxel has a value only if its remaining measurements predict every volume of the table with at
+# most this variance, in units of one measurement's. A complete table stays below 1.
+_LARGEST_PREDICTION_VARIANCE = 4.0
 
 
 class FitGradient(NamedTuple):
@@ -152,3 +155,16 @@ def fit_logs(design: Array, logs: Array, program: str, present: Array | None = N
     if program == "fsl":
         return _as_dtifit(design, logs, present)
     return _least_squares(design, logs, program, present)
+
+
+def determines_fit(present: Array, design: Array) -> Array:
+    """Mark the rows of ``present`` (voxels, volumes) whose measurements determine the model."""
+    basis, sizes, _ = np.linalg.svd(design, full_matrices=False)
+    basis = basis[:, sizes > 1e-6 * sizes[0]]
+    determined = np.asarray(present.all(axis=1))
+    patterns, pattern_of = np.unique(present[~determined], axis=0, return_inverse=True)
+    information = (patterns[:, None] * basis.T) @ basis + 1e-9 * np.eye(basis.shape[1])
+    variances = ((basis @ np.linalg.inv(information)) * basis).sum(axis=2)
+    is_enough = variances.max(axis=1) <= _LARGEST_PREDICTION_VARIANCE
+    determined[~determined] = is_enough[pattern_of.ravel()]
+    return determined

@@ -6,18 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.course import Course, course_of
+from ..anatomy.course import Course, set_up
 from ..anatomy.tract import joined
 from ..core.geometry import Array
 from ..core.missing import is_measured
 from ..correction.corrected import Corrected
 from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.log_linear import determines_fit
 from ..gradients.scheme import concatenate
 
 _CHUNK = 4000  # voxels
-# A voxel has a value only if its remaining measurements predict every volume of the table with at
-# most this variance, in units of one measurement's. A complete table stays below 1.
-_LARGEST_PREDICTION_VARIANCE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +42,6 @@ class ScanFit:
         return self.course is None or self.course.holds_in(weights)
 
 
-def determines_fit(present: Array, design: Array) -> Array:
-    """Mark the rows of ``present`` (voxels, volumes) whose measurements determine the model."""
-    basis, sizes, _ = np.linalg.svd(design, full_matrices=False)
-    basis = basis[:, sizes > 1e-6 * sizes[0]]
-    determined = np.asarray(present.all(axis=1))
-    patterns, pattern_of = np.unique(present[~determined], axis=0, return_inverse=True)
-    information = (patterns[:, None] * basis.T) @ basis + 1e-9 * np.eye(basis.shape[1])
-    variances = ((basis @ np.linalg.inv(information)) * basis).sum(axis=2)
-    is_enough = variances.max(axis=1) <= _LARGEST_PREDICTION_VARIANCE
-    determined[~determined] = is_enough[pattern_of.ravel()]
-    return determined
-
-
 def surroundings(mask: Array, analysis: DifferentiableAnalysis) -> Array:
     """The voxels to map. Another program's atlas may reach a little beyond our mask."""
     if analysis.is_slow:
@@ -73,8 +58,7 @@ def fit_scan(
     """
     fitted = [run.all_shells if analysis.fits_high_b else run for run in runs]
     signals, scheme, sigma = joined(fitted, mask, structure)
-    course = course_of(runs, structure, analysis) if analysis.shares_axis else None
-    analysis = course.analysis if course else analysis
+    analysis, course = set_up(runs, structure, analysis)
     names = [quantity.name for quantity in analysis.measures]
     fit = ScanFit(analysis, {n: np.full(mask.shape, np.nan, np.float32) for n in names}, course)
     fibres = fit.fibres(mask)

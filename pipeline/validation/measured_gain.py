@@ -300,11 +300,13 @@ def measure_gain(
         return MeasuredGains(None, None)
     fibres = scans.maps.within(scans.scored).tensor.axis
     ours, theirs = (scans.repeat_sets[name] for name in names)
-    own_fit, axes, course = set_up(ours.runs, scans.structure, scans.scored, analysis)
+    own_fit, course = set_up(ours.runs, scans.maps.mask, analysis)
     if course and not course.holds_in(scans.scored):
         return MeasuredGains(None, None)
     found = [
-        _scatter(ours, scans.scored, axes.T if course else fibres, own_fit, seed),
+        _scatter(
+            ours, scans.scored, course.at(scans.scored).T if course else fibres, own_fit, seed
+        ),
         _scatter(theirs, scans.scored, fibres, analysis.for_present(), seed),
     ]
     repeats = [len(scans.repeat_sets[name].index) for name in names]
