@@ -118,7 +118,10 @@ def halves(mask):
 
 def regional_means(scan, regions):
     """FA, MD, axial and radial (regions, 4) by DIPY, after our correction."""
-    corrected, means = next(correct_runs(scan, [], find_cord(scan), Settings(), drawn=False)[0]), []
+    corrected, means = (
+        next(correct_runs(scan, [], find_cord(scan).mask, Settings(), drawn=False)[0]),
+        [],
+    )
     for region in regions:
         voxels = []
         for depth in np.flatnonzero(region.any(axis=(0, 1))):

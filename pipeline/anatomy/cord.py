@@ -1,31 +1,39 @@
 """Find the spinal cord without a mask or a trained model.
 
-In every cross-section the cord is a blob of about a centimetre that is both bright in the mean
+Where it is healthy, the cord is a blob of about a centimetre that is both bright in the mean
 weighted image and anisotropic. Fat and discs are not anisotropic; nerve roots are thin, and do
-not run on from slice to slice.
+not run on from slice to slice. That finds the cord; its outline is then traced without regard to
+anisotropy, and through the cross-sections that do not look like this.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.errors import BadData
-from ..core.geometry import Array
+from ..core.geometry import Array, image_axes
 from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
+from .outline import (
+    FLUID,
+    MAX_RADIUS,
+    MAX_SLOPE,
+    blob_at,
+    distances_from,
+    has_cords_size,
+    trace_outline,
+)
+from .standard_contrast import StandardImages, standard_images
 
 SCALES = (2.0, 2.8, 4.0)  # mm
-MAX_SLOPE = 0.7  # mm sideways per mm along
-MAX_RADIUS = 13.0  # mm
-AREA_RANGE = (15.0, 260.0)  # mm²
-MIN_CONTRAST = 2.0  # cord above its surroundings, in their standard deviations
 MIN_ANISOTROPY = 0.1  # directional scatter of the signal, over its mean
 MIN_DIFFUSIVITY = 0.18e-3  # mm²/s
-MAX_BRIGHT_SURROUNDINGS = 0.15
 RIVAL_SHARE = 0.7
+_NEAR_FLUID, _LEAST_FLUID_AROUND = 1.8e-3, 0.3  # mm²/s over the noise floor, and a share
 _MOST_COLUMNS = 4
 _LEAST_SHOWN = 0.25
 
@@ -39,15 +47,21 @@ class _Column:
     strong: Array
     anisotropy: float
     diffusivity: float
+    fluid_around: float
 
     @property
     def slices(self) -> int:
         return int(self.mask.any(axis=(0, 1)).sum())
 
     @property
-    def isotropic(self) -> bool:
-        """Moving fat passes for anisotropic, but it hardly diffuses."""
-        return self.anisotropy < MIN_ANISOTROPY or self.diffusivity < MIN_DIFFUSIVITY
+    def could_be_cord(self) -> bool:
+        """Moving fat passes for anisotropic, but it hardly diffuses.
+
+        A cord that has lost all of its anisotropy is known by the fluid in which it lies.
+        """
+        lies_in_fluid = self.fluid_around > _LEAST_FLUID_AROUND and self.diffusivity < FLUID
+        is_tissue = self.diffusivity >= MIN_DIFFUSIVITY
+        return is_tissue and (self.anisotropy >= MIN_ANISOTROPY or lies_in_fluid)
 
 
 def _variation(scan: Scan, volumes: Array) -> tuple[Array, Array]:
@@ -116,30 +130,6 @@ def _best_path(score: Array, sizes: Array) -> Array:
     return np.column_stack([path[::-1], np.arange(score.shape[2])])
 
 
-def _outline(image: Array, distance: Array, sizes: Array) -> tuple[Array, float]:
-    """The blob at half height above its surroundings, and its contrast to them."""
-    core = np.median(image[distance <= max(2.5, sizes[:2].max())])
-    around = image[(distance > 0.75 * MAX_RADIUS) & (distance < 1.4 * MAX_RADIUS)]
-    if not len(around):
-        return np.zeros(image.shape, dtype=bool), 0.0
-    ground = np.median(around)
-    if (around > (core + ground) / 2).mean() > MAX_BRIGHT_SURROUNDINGS:  # part of something larger
-        return np.zeros(image.shape, dtype=bool), 0.0
-    above = (image > (core + ground) / 2) & (distance <= MAX_RADIUS)
-    if sizes[:2].max() < 1.6:  # cut off attached roots
-        above = ndimage.binary_opening(above)
-    labels = ndimage.label(above)[0]
-    near = labels[(distance <= 3.0) & above]
-    blob = (
-        ndimage.binary_fill_holes(labels == np.bincount(near).argmax())
-        if len(near)
-        else above & False
-    )
-    return blob, float(
-        (core - ground) / (1.48 * np.median(np.abs(around - ground)) + 1e-6 * abs(core) + 1e-30)
-    )
-
-
 def _columns(
     mean: Array, variation: Array, adc: Array, sizes: Array, allowed: Array
 ) -> Iterator[_Column]:
@@ -147,29 +137,33 @@ def _columns(
     filled = _fill_blank(mean)
     score = _cordness(filled, variation, sizes) * allowed
     smooth = ndimage.gaussian_filter(filled, (*(0.6 / sizes[:2]), 0), mode="nearest")
-    pixels = np.moveaxis(np.indices(mean.shape[:2]), 0, -1)
     while score.any():
         path = _best_path(score, sizes)
         strengths = score[tuple(path.T)]
         strong = strengths > 0.35 * np.percentile(strengths[strengths > 0], 75)
         mask, found = np.zeros(mean.shape, dtype=bool), []
         for *centre, depth in path:
-            distance = np.linalg.norm((pixels - centre) * sizes[:2], axis=2)
+            distance = distances_from(np.array(centre), mean.shape, sizes)
             score[distance < 1.2 * MAX_RADIUS, depth] = 0
-            blob, contrast = _outline(smooth[..., depth], distance, sizes)
-            if not (strong[depth] and contrast >= MIN_CONTRAST and blob.any()):
+            blob, stands_out, _ = blob_at(smooth[..., depth], distance, sizes)
+            if not (strong[depth] and stands_out):
                 continue
             # A moving edge varies too, but that cancels over the whole blob.
             scatter = np.linalg.norm(variation[:, blob, depth].mean(axis=1))
-            found.append((scatter / mean[blob, depth].mean(), np.median(adc[blob, depth])))
-            if AREA_RANGE[0] <= blob.sum() * sizes[0] * sizes[1] <= AREA_RANGE[1]:
+            around = adc[ndimage.binary_dilation(blob, iterations=2) & ~blob, depth]
+            anisotropy = scatter / mean[blob, depth].mean()
+            found.append((anisotropy, np.median(adc[blob, depth]), np.mean(around > _NEAR_FLUID)))
+            if has_cords_size(blob, sizes):
                 mask[..., depth] = blob & allowed[..., depth]
-        yield _Column(mask, strengths, strong, *np.median(found or [(np.nan, np.nan)], axis=0))
+        anisotropies, diffusivities, fluid = np.transpose(found or [(0, 0, 0)])
+        healthiest = np.percentile(anisotropies, 75)
+        typical = np.median([diffusivities, fluid], axis=1)
+        yield _Column(mask, strengths, strong, healthiest, *typical)
 
 
 def _search(columns: Iterator[_Column]) -> Array | str:
     """The cord's mask, or the reason for doubt."""
-    candidates = (c for c in islice(columns, _MOST_COLUMNS) if not c.isotropic)
+    candidates = (c for c in islice(columns, _MOST_COLUMNS) if c.could_be_cord)
     best = next(candidates, None)
     if best is None:
         return "nothing is both bright and anisotropic"
@@ -187,8 +181,35 @@ def _search(columns: Iterator[_Column]) -> Array | str:
     return best.mask
 
 
-def find_cord(scan: Scan, allowed: Array | None = None) -> Array:
-    """The cord's mask, within ``allowed``. Refuses when unsure."""
+class Cord(NamedTuple):
+    """A cord's mask on the scan's working grid, and the axis of that grid along which it runs."""
+
+    mask: Array
+    axis: int
+
+
+def _with_last(axis: int) -> list[int]:
+    return [other for other in range(3) if other != axis] + [axis]
+
+
+def outline_cord(scan: Scan, seen: Cord, floor: float = 0.0) -> Cord:
+    """Trace a cord's outline from where it was ``seen``, which stays if that finds nothing.
+
+    ``floor`` is what noise adds to a squared signal. With it, the noise does not move the outline.
+    """
+    order = _with_last(seen.axis)
+    along = image_axes(scan.affine)[:, seen.axis]
+    images = StandardImages(
+        *(each.transpose(order) for each in standard_images(scan, along, floor))
+    )
+    planes = enumerate(np.moveaxis(seen.mask, seen.axis, 0))
+    seeds = {depth: np.argwhere(plane).mean(axis=0) for depth, plane in planes if plane.any()}
+    mask = trace_outline(images, seeds, scan.sizes[order]).transpose(np.argsort(order))
+    return Cord(mask, seen.axis) if mask.any() else seen
+
+
+def find_cord(scan: Scan, allowed: Array | None = None) -> Cord:
+    """Find the cord within ``allowed``, and outline it. Refuses when unsure."""
     mean = scan.mean(scan.scheme.main_shell)
     reference = scan.mean(~scan.scheme.weighted)
     adc = np.log(np.maximum(reference, 1e-15) / np.maximum(mean, 1e-15)) / scan.scheme.main_b
@@ -197,12 +218,13 @@ def find_cord(scan: Scan, allowed: Array | None = None) -> Array:
     upright = int(np.argmax(np.abs(scan.affine[2, :3]) / scan.sizes))
     doubts = []
     for axis, variation in product(dict.fromkeys([upright, 2]), _variations(scan)):
-        order = [other for other in range(3) if other != axis] + [axis]
+        order = _with_last(axis)
         turned = variation.transpose(0, *(1 + a for a in order))
         image, apparent, within = (each.transpose(order) for each in (mean, adc, allowed))
         found = _search(_columns(image, turned, apparent, scan.sizes[order], within))
         if not isinstance(found, str):
-            return found.transpose(np.argsort(order))
+            cord = outline_cord(scan, Cord(found.transpose(np.argsort(order)), axis))
+            return Cord(cord.mask & allowed, axis)
         doubts.append(found)
     raise BadData(
         f"{scan.name}: no cord found with confidence ({doubts[0]}); give a region with "

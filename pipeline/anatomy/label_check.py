@@ -39,7 +39,7 @@ def offset_from_cord(scan: Scan, labels: Array) -> Array | None:
     if closest_world_axes(scan.affine)[2] != 2:
         return None
     try:
-        cord = find_cord(scan)
+        cord = find_cord(scan).mask
     except BadData:
         return None
     shared = labels.any(axis=(0, 1)) & cord.any(axis=(0, 1))
@@ -50,22 +50,28 @@ def offset_from_cord(scan: Scan, labels: Array) -> Array | None:
     return _between_centres(labels, cord) if whole else _to_enclose(labels, cord)
 
 
-def misplacement(scan: Scan, labels: Array, name: str, anatomy: str) -> Notice | None:
-    """A warning with the distance, if they lie beside the cord. Other tissue has no outline."""
+def distance_from_cord(scan: Scan, labels: Array, anatomy: str) -> float | None:
+    """The millimetres between labels and the cord. None for other tissue, which has no outline."""
     offset = offset_from_cord(scan, labels) if anatomy == "cord" else None
-    if offset is None or np.linalg.norm(offset) <= _TOLERANCE:
+    return None if offset is None else round(float(np.linalg.norm(offset * scan.sizes[:2])), 2)
+
+
+def misplacement(scan: Scan, distance: float | None, name: str) -> Notice | None:
+    """A warning, if a mask or labels lie this many millimetres beside the cord."""
+    voxels = (distance or 0) / scan.sizes[:2].mean()
+    if voxels <= _TOLERANCE:
         return None
     return Notice(
         "off-cord",
-        f"{name} lies {np.linalg.norm(offset * scan.sizes[:2]):.1f} mm "
-        f"({np.linalg.norm(offset):.1f} "
-        f"voxels) off the cord that {scan.name} shows, so its values mix in other tissue. Draw it "
-        "on that scan's first volumes.",
+        f"{name} lies {distance:.1f} mm ({voxels:.1f} voxels) off the cord that {scan.name} "
+        "shows, so its values mix in other tissue. Draw it on that scan's first volumes.",
     )
 
 
 def with_placement_check(regions: Regions, scan: Scan, anatomy: str) -> Regions:
     """The regions with a warning first, if they lie beside the cord."""
-    known = regions.outline and regions.outline[0].any()
-    note = misplacement(scan, *regions.outline, anatomy) if regions.outline and known else None
+    if not (regions.outline and regions.outline[0].any()):
+        return regions
+    labels, name = regions.outline
+    note = misplacement(scan, distance_from_cord(scan, labels, anatomy), name)
     return replace(regions, notes=(note, *regions.notes)) if note else regions

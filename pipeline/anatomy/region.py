@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -14,16 +14,26 @@ from ..core.settings import RegionSettings
 from ..scans.images import open_image, read_values
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
-from .cord import find_cord
+from .cord import Cord, find_cord, outline_cord
+
+FOUND = "found automatically"
+
+
+class Search(NamedTuple):
+    """The axis of the grid along which a cord was found, and the box that it had to lie in."""
+
+    axis: int
+    box: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """``mask`` is on the scan's working grid."""
+    """``mask`` is on the scan's working grid. A cord that was found has its ``search`` too."""
 
     mask: Array
     source: str
     notes: tuple[Notice, ...] = ()
+    search: Search | None = None
 
 
 def read_volume(path: Path) -> tuple[Any, Array]:
@@ -114,6 +124,20 @@ def _box_mask(scan: Scan, box: tuple[int, ...]) -> Array:
     return scan.storage.to_working(stored)
 
 
+def _found(scan: Scan, box: Array | None, source: str) -> Region:
+    cord = find_cord(scan, box)
+    return Region(cord.mask, source, search=Search(cord.axis, box))
+
+
+def retraced(region: Region, scan: Scan, floor: float) -> Region:
+    """A cord that was found, outlined again once its motion is undone and its noise is known."""
+    if region.search is None:
+        return region
+    axis, box = region.search
+    mask = outline_cord(scan, Cord(region.mask, axis), floor).mask
+    return replace(region, mask=mask if box is None else mask & box)
+
+
 def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) -> Region:
     require(mask_file or not settings.labels, "--roi-label picks labels of a mask; give --roi-mask")
     box = _box_mask(scan, settings.box) if settings.box else None
@@ -128,15 +152,20 @@ def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) 
     if settings.anatomy != "cord":
         if box is not None:
             return Region(box, "box")
+        require(
+            settings.anatomy != "nerve",
+            f"{scan.name}: a nerve is not found automatically; give its mask with --roi-mask or "
+            "--derivatives",
+        )
         note = Notice(
             "no-region",
             "No region was given, so all tissue is used; to plan for one tract, give --roi-mask.",
         )
         return Region(foreground(scan), "all tissue", (note,))
     if box is None:
-        return Region(find_cord(scan), "found automatically")
+        return _found(scan, None, FOUND)
     try:
-        return Region(find_cord(scan, box), "found in the box")
+        return _found(scan, box, "found in the box")
     except BadData:
         note = Notice(
             "no-region",

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from ..anatomy.atlas import atlas_cord
 from ..anatomy.bvec_check import with_bvec_check
-from ..anatomy.label_check import misplacement
+from ..anatomy.label_check import distance_from_cord, misplacement
 from ..anatomy.labels import tract_masks
 from ..anatomy.measure import MeasuredPrior, measure_prior, measure_tracts
 from ..anatomy.plausible import implausible
-from ..anatomy.region import Region, locate_region
+from ..anatomy.region import Region, locate_region, retraced
 from ..anatomy.tract import Counts, fit_maps, threshold_structure
 from ..core.defaults import is_given, only
 from ..core.design_settings import DesignSettings
@@ -52,20 +53,17 @@ def _corrected(
     threads: int | None,
     progress: Progress | None = None,
 ) -> tuple[Iterator[Corrected], Region]:
-    """The corrected runs and their region. A user's mask is checked against the first."""
+    """The corrected runs and their region. The first run outlines a cord, or checks a mask."""
     drawn = mask is not None or region.source == "box"
     reference = reference.noted(*region.notes)
     runs, placed = correct_runs(reference, others, region.mask, settings, threads, progress, drawn)
-
-    def checked() -> Iterator[Corrected]:
-        first = next(runs)
-        if mask and (note := misplacement(first.scan, placed, mask.name, settings.region.anatomy)):
-            first = replace(first, scan=replace(first.scan, notes=(note, *first.scan.notes)))
-        yield first
-        del first  # one run at a time
-        yield from runs
-
-    return checked(), replace(region, mask=placed)
+    first = next(runs)
+    region = retraced(replace(region, mask=placed), first.scan, first.noise.added_power)
+    if mask:
+        distance = distance_from_cord(first.scan, placed, settings.region.anatomy)
+        notes = filter(None, [misplacement(first.scan, distance, mask.name), *first.scan.notes])
+        first = replace(first, scan=replace(first.scan, notes=tuple(notes)), mask_offset=distance)
+    return chain(iter([first]), runs), region  # each run is freed once it has been used
 
 
 def correct_scan(

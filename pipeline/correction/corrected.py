@@ -60,6 +60,7 @@ class Corrected:
     source_affine: Array
     with_high_shells: "Corrected | None" = None
     fingerprint: str = ""  # of the run as it was acquired
+    mask_offset: float | None = None  # mm between a given mask and the cord, in the first run
 
     @property
     def all_shells(self) -> "Corrected":

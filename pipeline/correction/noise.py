@@ -50,6 +50,11 @@ class Noise(Record, frozen=True, kw_only=True):
         return "nls" if self.real_valued else "ml"
 
     @property
+    def added_power(self) -> float:
+        """What the noise adds to the mean of a squared signal."""
+        return (1 if self.real_valued else 2) * self.sigma**2
+
+    @property
     def is_sound(self) -> bool:
         """Whether residuals and simulations can tell how precise the scan is."""
         return not (self.denoised or self.level_doubt or self.clipped > BADLY_CLIPPED)

@@ -42,6 +42,7 @@ class CorrectionRecord(Stored, frozen=True, kw_only=True):
     region: str
     has_high_shells: bool = False
     fingerprint: str = ""
+    mask_offset: float | None = None
 
 
 def _with_high_shells(path: Path) -> Path:
@@ -74,6 +75,7 @@ def write_corrected(run: Corrected, region: str, image: Path, record: Path) -> N
         region=region,
         has_high_shells=run.with_high_shells is not None,
         fingerprint=run.fingerprint,
+        mask_offset=run.mask_offset,
     )
     write_record(record, content)
     if run.with_high_shells:
@@ -102,7 +104,7 @@ def read_corrected(path: Path, record_file: Path) -> tuple[Corrected, str]:
     run = Corrected(
         scan, record.method, rotations, record.noise, outliers, record.confounds, source
     )
-    run = replace(run, fingerprint=record.fingerprint)
+    run = replace(run, fingerprint=record.fingerprint, mask_offset=record.mask_offset)
     others = _with_high_shells(path), _with_high_shells(record_file)
     if record.has_high_shells and all(other.exists() for other in others):
         run = replace(run, with_high_shells=read_corrected(*others)[0])

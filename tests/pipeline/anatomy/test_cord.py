@@ -55,7 +55,7 @@ def found_and_masked(subject, change):
     """The angle between their axes, and the share of the found tract within a voxel of the mask."""
     original, mask = real_cord(subject)
     scan, sigma = altered(original, SIGMA[subject], change)
-    axis, tract = tract_of(scan, find_cord(scan), sigma)
+    axis, tract = tract_of(scan, find_cord(scan).mask, sigma)
     to_original = np.linalg.inv(original.affine) @ scan.affine
     voxels = np.rint(transform_points(to_original, np.argwhere(tract))).astype(int)
     near = ndimage.binary_dilation(mask, np.ones((3, 3, 1)))[tuple(voxels.T)]
@@ -82,7 +82,7 @@ def test_real_cords(data, subject, change):
 )
 def test_phantoms(phantom):
     scan, cord, _ = scanned(phantom)
-    found = find_cord(scan)
+    found = find_cord(scan).mask
     assert 2 * (found & cord).sum() / (found.sum() + cord.sum()) > 0.8
 
 
@@ -94,7 +94,7 @@ def test_moving_fat_is_no_rival_under_a_tailored_table():
     table = design_table(prior, DesignSettings(target="orientation")).scheme
     for seed in range(15):
         values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=True)
-        found = find_cord(as_scan(values, phantom.affine, table))
+        found = find_cord(as_scan(values, phantom.affine, table)).mask
         assert found.sum() == pytest.approx(phantom.cord_mask().sum(), rel=0.3)
 
 
@@ -120,7 +120,7 @@ def test_a_table_that_hides_the_anisotropy(target):
     table, phantom = design_table(prior, DesignSettings(target=target)).scheme, Phantom()
     for seed in range(4):
         values, _ = phantom.scan(table, np.random.default_rng(seed), between_runs=True)
-        found = find_cord(as_scan(values, phantom.affine, table))
+        found = find_cord(as_scan(values, phantom.affine, table)).mask
         assert found.sum() == pytest.approx(phantom.cord_mask().sum(), rel=0.1)
 
 
@@ -131,5 +131,5 @@ def test_a_cord_is_found_though_the_main_shell_lies_across_it(name, flatten):
     rows[rows[:, 3] == rows[:, 3].max(), 2] *= flatten
     table, neck = Scheme(rows[:, 3], unit(rows[:, :3])), replace(SMALL, tilt=0, bend=5)
     scan = as_scan(neck.scan(table, np.random.default_rng(0))[0], neck.affine, table)
-    found, truth = find_cord(scan), scan.storage.to_working(neck.cord_mask())
+    found, truth = find_cord(scan).mask, scan.storage.to_working(neck.cord_mask())
     assert (found & truth).sum() > 0.75 * (found | truth).sum()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline import CorrectionSettings, Settings
-from dwiplan.pipeline.anatomy.label_check import misplacement, offset_from_cord
+from dwiplan.pipeline.anatomy.label_check import distance_from_cord, misplacement, offset_from_cord
 from dwiplan.pipeline.correction.steps import correct_runs
 from tests.altered_scans import PATHS, halves, moved, regional_means
 from tests.support import SMALL, UNIFORM, as_scan, real_cord
@@ -28,8 +28,8 @@ def test_regional_means_of_a_moving_subject_are_the_still_ones(subject, request)
     still = regional_means(scan, regions)
     for name in ("drift of 3 mm", "jump of 3 mm"):
         errors = np.abs(regional_means(moved(scan, PATHS[name]), regions) / still - 1)
-        # Half a cord's radial diffusivity moves by 2 % with 0.05 mm of fluid at its rim.
-        assert errors[0].max() < 0.02 and errors[:, :3].max() < 0.02 and errors.max() < 0.04, name
+        # Half a cord's diffusivities move by 2 % with 0.05 mm of fluid at its rim.
+        assert errors[0].max() < 0.02 and errors.max() < 0.034, name
 
 
 @pytest.mark.parametrize(("position", "shift"), [("start", 0), ("middle", 1.5)])
@@ -54,10 +54,14 @@ def test_a_given_mask_and_a_long_way_to_the_middle_are_named():
 @pytest.mark.parametrize("subject", ["sub-01", "sub-02"])
 def test_labels_beside_the_cord_are_named_with_their_distance(data, subject):
     scan, mask = real_cord(subject)
+
+    def warning(labels):
+        return misplacement(scan, distance_from_cord(scan, labels, "cord"), "labels")
+
     for labels in (mask, *halves(mask)):
-        assert misplacement(scan, labels, "labels", "cord") is None
+        assert warning(labels) is None
     for shift in ((0, 2), (0, -3), (-2, 0)):
         labels = np.roll(mask, shift, (0, 1))
         assert offset_from_cord(scan, labels) == pytest.approx(shift, abs=0.3)
-        assert "voxels) off the cord" in misplacement(scan, labels, "labels", "cord")
-    assert misplacement(scan, np.roll(halves(mask)[0], -3, 1), "a tract", "cord")
+        assert "voxels) off the cord" in warning(labels)
+    assert warning(np.roll(halves(mask)[0], -3, 1))
