@@ -54,6 +54,8 @@ def _may_show(mask: Path, anatomy: str) -> bool:
     words = _describing_words(mask)
     if words & _LESIONS:
         return False
+    if anatomy == "nerve":  # the cord's tools outline nerves too, and name their masks as a cord's
+        return True
     if anatomy != "cord":
         return not words & {"sc", "cord"}
     return not words & _PARTS_OF_CORD and entities_of(mask).get("label") in (None, "SC", "cord")
@@ -87,7 +89,7 @@ def _rank(mask: Path, run: Run, settings: RegionSettings) -> tuple[bool, ...] | 
             label is None and bool(_describing_words(mask) & {"seg", "softseg"})
         )
     else:
-        specific = label != "brain" and not (
+        specific = label not in ("brain", "SC", "cord") and not (
             classes and label is None and mask.parent.name == "anat"
         )
     agreeing = all(own[key] == scan.get(key) for key in _RUN_ENTITIES if key in own)

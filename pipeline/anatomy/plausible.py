@@ -7,7 +7,7 @@ from ..core.registries import known_quantities
 from ..core.wording import label_of, listed
 
 # Of a whole structure, with some fluid in it. Free water has 3e-3 mm²/s in every direction.
-_HIGHEST_AXIAL = {"brain": 2.5e-3, "cord": 2.9e-3, "muscle": 2.9e-3}
+_HIGHEST_AXIAL = {"brain": 2.5e-3, "cord": 2.9e-3, "muscle": 2.9e-3, "nerve": 2.9e-3}
 _LOWEST = {"md": 0.3e-3, "mk": 0.05, "rk": 0.0}
 
 

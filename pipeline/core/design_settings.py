@@ -119,7 +119,7 @@ class Hardware:
         "an ungated scan grows longer with its echo time; a gated one waits for the heart anyway",
         Group.ECHO_TIME,
         choices=("gated", "ungated"),
-        usually="from the sidecar; failing that, gated unless brain or muscle",
+        usually="from the sidecar; failing that, gated for a cord",
     )
 
     def _check_echo_times(self) -> None:

@@ -16,16 +16,18 @@ class Severity(IntEnum):
 
 _CODES = {
     Severity.WRONG: """
-        broken-guard bvec clipped denoised implausible-value needs-own-fit no-scanner-file off-cord
-        too-few-volumes unclear-gain unlike-scans unlike-tables wrong-fit wrong-table""",
+        broken-guard bvec clipped denoised fluid-in-mask implausible-value needs-own-fit
+        no-scanner-file noise-floor off-cord too-few-volumes unclear-gain unlike-scans unlike-tables
+        wrong-fit wrong-table""",
     Severity.ROUGH: """
         blended-labels dropped-shells failed-fits few-voxels implausible-transform level-corrected
         lost-slices moved-from-start not-measurable no-shared-axis not-repeats outside-cone
-        missing-levels other-kit unknown-table unplanned-echo-time void-slices""",
+        missing-levels missing-slices noise-raises-fa other-kit unknown-table unplanned-echo-time
+        void-slices""",
     Severity.CAUTION: """
-        assumed-frame b-range-end cautious-gain corrupt-volumes echo-time-unpaid few-people
-        fewer-shells guessed-scheme left-out lone-b0 mean-tissue missed-prediction no-better-table
-        copies lesion-mask outdated unmatched-names
+        assumed-frame b-range-end correction-withheld cautious-gain corrupt-volumes
+        echo-time-unpaid few-people fewer-shells guessed-scheme left-out lone-b0 mean-tissue
+        missed-prediction no-better-table copies lesion-mask outdated unmatched-names
         no-region off-normal other other-fit raised-floor real-valued shared-noise shifted-values
         short-of-bound short-vectors slower stopped-early table-reading uniform-will-do unlike-aims
         unlike-protocols unrounded-b usual-protocol""",

@@ -20,7 +20,8 @@ from .errors import MissingInput, require
 from .quantities import CHANGES, usual_changes
 from .registries import ANALYSES, DEFAULT_ANALYSIS, analysis_class
 
-ANATOMIES = ("cord", "brain", "muscle")
+ANATOMIES = ("cord", "brain", "muscle", "nerve")
+THIN_ANATOMIES = ("cord", "nerve")  # each moves by itself, and is followed slice by slice
 PRESETS = ("cervical-cord",)
 ESTIMATORS = ("ml", "nls", "lsc", "wls", "ols", "iwls")
 FIT_MODELS = ("adti", "dti")
@@ -81,7 +82,10 @@ class RegionSettings:
     """
 
     anatomy: str = setting(
-        "cord", "presets for thresholds, correction and T2", Group.REGION, choices=ANATOMIES
+        "cord",
+        "presets for thresholds, correction and T2; a nerve has no fluid around it",
+        Group.REGION,
+        choices=ANATOMIES,
     )
     box: tuple[int, ...] | None = setting(
         None,
@@ -118,7 +122,7 @@ class CorrectionSettings:
 
     eddy_correction: str = setting(
         "auto",
-        "within a run; auto is slicewise for a cord, else affine",
+        "within a run; auto is slicewise for a cord or nerve, else affine",
         Group.CORRECTION,
         choices=("auto", "slicewise", "affine", "fsl", "none"),
     )
@@ -167,7 +171,7 @@ class CorrectionSettings:
         """The eddy correction, with auto resolved."""
         if self.eddy_correction != "auto":
             return self.eddy_correction
-        return "slicewise" if anatomy == "cord" else "affine"
+        return "slicewise" if anatomy in THIN_ANATOMIES else "affine"
 
 
 @documented
@@ -187,7 +191,7 @@ class Thresholds:
         Group.REGION,
         flag="--fa-threshold",
         within=_FA,
-        usually="0.35; brain 0.3; muscle 0.1",
+        usually="0.35; brain 0.3; muscle 0.1; nerve 0.2",
         metavar="FA",
     )
     md: float = setting(
@@ -205,7 +209,7 @@ class Thresholds:
         Group.REGION,
         flag="--tract-fa-threshold",
         within=_FA,
-        usually="0.6; brain 0.45; muscle 0.15",
+        usually="0.6; brain 0.45; muscle 0.15; nerve 0.35",
         metavar="FA",
     )
     cone_percentile: float = setting(
@@ -224,8 +228,9 @@ THRESHOLD_PRESETS = {
     "cord": Thresholds(),
     "brain": with_defaults(Thresholds(), fa=0.3, md=1.5e-3, tract_fa=0.45),
     "muscle": with_defaults(Thresholds(), fa=0.1, md=2.2e-3, tract_fa=0.15),
+    "nerve": with_defaults(Thresholds(), fa=0.2, tract_fa=0.35),
 }
-T2_PRESETS = {"cord": 70.0, "brain": 70.0, "muscle": 32.0}
+T2_PRESETS = {"cord": 70.0, "brain": 70.0, "muscle": 32.0, "nerve": 70.0}
 
 
 @documented

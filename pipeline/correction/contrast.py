@@ -18,6 +18,7 @@ from .warps import Warp
 
 _NATURAL_SCATTER = 0.03  # of the cord's b=0 signal, between grey and white matter
 _DEPTH = 14.0  # mm below the surface
+_DARK = 0.5  # of the structure's signal; fluid has more than 1
 _WEAKEST_MATCH = 0.15  # correlation
 
 
@@ -57,6 +58,14 @@ def _align_smooth(
     steps = np.arange(-reach, reach + 0.1, 1.0)
     starts = [warp.shifted(np.array([x, y, 0]) / warp.sizes) / spread for x in steps for y in steps]
     return descend(cost, min(starts, key=lambda scaled: misfit(scaled)[0]), 40) * spread
+
+
+def is_bare(b0: Array, region: Array) -> bool:
+    """Whether a structure's surroundings are dark at b=0, and so hold no fluid."""
+    in_plane = np.ones((3, 3, 1))
+    rim = ndimage.binary_dilation(region, in_plane)
+    around = b0[ndimage.binary_dilation(rim, in_plane) & ~rim]
+    return len(around) > 0 and bool(np.percentile(around, 75) < _DARK * np.median(b0[region]))
 
 
 def link_cord(

@@ -28,11 +28,17 @@ class Limits:
     strain: float = 0.15
 
 
-WITHIN_RUN = {"cord": Limits(10.0, 10.0), "brain": Limits(25.0, 15.0), "muscle": Limits(20.0, 15.0)}
+WITHIN_RUN = {
+    "cord": Limits(10.0, 10.0),
+    "brain": Limits(25.0, 15.0),
+    "muscle": Limits(20.0, 15.0),
+    "nerve": Limits(10.0, 10.0),
+}
 BETWEEN_RUNS = {
     "cord": Limits(20.0, 15.0),
     "brain": Limits(50.0, 30.0),
     "muscle": Limits(40.0, 25.0),
+    "nerve": Limits(20.0, 15.0),
 }
 
 

@@ -6,11 +6,12 @@ from scipy import ndimage
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.parallel import thread_map
+from ..core.settings import THIN_ANATOMIES
 from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
 from .alignment import align_alike, coarse_shift
-from .contrast import link_cord, link_tissue
+from .contrast import is_bare, link_cord, link_tissue
 from .interpolation import pull, sample_linear
 from .motion import BETWEEN_RUNS, WITHIN_RUN, Motion, centred, reject_implausible
 from .position import at_time, without_eddy
@@ -21,7 +22,7 @@ _TAIL = 4.0  # degrees of freedom of the prior: most volumes move little, a few 
 _RIDGE = 0.3
 _DEPTH_SEEN = 0.3  # a correlation between two halves of the volumes
 # In voxels. Unlike contrasts put a still cord's b=0 volumes about this far from the others.
-_LINK_BIAS = {"cord": 0.35, "brain": 0.25, "muscle": 0.25}
+_LINK_BIAS = {"cord": 0.35, "brain": 0.25, "muscle": 0.25, "nerve": 0.25}
 # What a still subject seems to move, in voxels: the main shell's volumes on average and at most,
 # and those of other contrasts.
 _STILL_MEAN, _STILL_AT_MOST, _STILL_CONTRAST = 0.2, 0.5, 0.85
@@ -42,12 +43,12 @@ def _shows_depth(scan: Scan, region: Array) -> bool:
 
 
 def build_warp(scan: Scan, region: Array, anatomy: str, slicewise: bool) -> Warp:
-    """A cord is followed by itself; a head or limb moves as a whole."""
+    """A cord or nerve is followed by itself; a head or limb moves as a whole."""
     phase = scan.phase_axis()
     if slicewise:
         return slicewise_warp(scan.affine, region, phase)
     known = scan.sidecar.phase_axis is not None
-    moving = region if anatomy == "cord" else foreground(scan) | region
+    moving = region if anatomy in THIN_ANATOMIES else foreground(scan) | region
     return affine_warp(scan.affine, moving, phase, known, _shows_depth(scan, moving))
 
 
@@ -210,7 +211,7 @@ def estimate_motion(
     align(references, learnt + warp.broad / 30)
     parameters[references] += np.where(is_shift, _offset_to_neighbours(scan, parameters), 0)
     b0 = aligned_mean(scan, references, warp.motion(parameters[references], eddy=True).matrices)
-    if anatomy == "cord":
+    if anatomy == "cord" and not is_bare(b0, region):
         link = link_cord(warp, b0, template, region, allowed, reach)
     else:
         link = link_tissue(warp, b0, template, allowed, reach, -1 if anatomy == "brain" else 1)

@@ -7,8 +7,9 @@ import numpy as np
 from ..core.geometry import Array
 from ..core.notices import Notice
 from ..core.parallel import Progress
-from ..core.settings import Settings
+from ..core.settings import THIN_ANATOMIES, Settings
 from ..scans.scan import Scan
+from .benefit import worsens_fit
 from .corrected import Corrected, correct
 from .flirt import flirt_between_runs, flirt_within_run
 from .motion import Motion, compose, displacements
@@ -20,14 +21,25 @@ _WORTH_SAYING = 0.7  # voxels
 
 def _within_run(
     scan: Scan, region: Array, settings: Settings, threads: int | None, progress: Progress | None
-) -> Motion:
+) -> tuple[Scan, Motion]:
+    """A run's own motion. The run comes back with a note, if it is better left as it is."""
     anatomy = settings.region.anatomy
     method = settings.correction.within_run(anatomy)
+    still = Motion.still(len(scan.all_shells.scheme), scan.shape[2])
     if method == "none":
-        return Motion.still(len(scan.all_shells.scheme), scan.shape[2])
+        return scan, still
     if method == "fsl":
-        return flirt_within_run(scan.all_shells, region, anatomy, threads, progress)
-    return estimate_motion(scan, region, anatomy, method == "slicewise", threads)
+        motion = flirt_within_run(scan.all_shells, region, anatomy, threads, progress)
+    else:
+        motion = estimate_motion(scan, region, anatomy, method == "slicewise", threads)
+    if not worsens_fit(scan, motion, region):
+        return scan, motion
+    note = Notice(
+        "correction-withheld",
+        f"{scan.name}: correcting its motion made the fit worse, so it is left as it was acquired. "
+        "Check that --anatomy names the structure.",
+    )
+    return scan.noted(note), still
 
 
 def _between_runs(
@@ -43,7 +55,7 @@ def _between_runs(
         return Motion.still(1, reference.shape[2])
     if method == "flirt":
         return flirt_between_runs(template, scan.affine, target, reference, region, anatomy)
-    warp = build_warp(reference, region, anatomy, slicewise=anatomy == "cord")
+    warp = build_warp(reference, region, anatomy, slicewise=anatomy in THIN_ANATOMIES)
     return align_run(template, scan.affine, target, warp, region, anatomy)
 
 
@@ -67,7 +79,7 @@ def _later_run(
         image = scan.mean(scan.scheme.main_shell)
         rough = _between_runs(image, scan, target, reference, region, anatomy, "builtin")
         mask = carry_region(region, reference, scan, rough)
-    within = _within_run(scan, mask, settings, threads, None)
+    scan, within = _within_run(scan, mask, settings, threads, None)
     method = settings.correction.registration
     between = _between_runs(
         _template(scan, within), scan, target, reference, region, anatomy, method
@@ -95,7 +107,7 @@ def correct_runs(
     The ``region`` was ``drawn`` by the user, or else found in the reference's mean image. Movement
     within and between runs is composed, so that data are resampled once.
     """
-    own = _within_run(reference, region, settings, threads, progress)
+    reference, own = _within_run(reference, region, settings, threads, progress)
     maps = np.tile(np.eye(4), (reference.shape[2], 1, 1))
     middle = region
     if settings.correction.mask_position == "start":

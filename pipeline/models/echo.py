@@ -174,7 +174,7 @@ def echo_model_of(
     """From the console's readings, else the sidecar's echo time, else the hardware alone."""
     facts = facts or ScanFacts()
     source, curves, extremes = _curves(facts, hardware)
-    gated = facts.gated or not (facts.repetition_time or anatomy in ("brain", "muscle"))
+    gated = facts.gated or not (facts.repetition_time or anatomy not in (None, "cord"))
     gated = hardware.gating == "gated" if hardware.gating else gated
     return EchoModel(source, tuple(curves), tuple(extremes), b_value, hardware, facts, gated)
 

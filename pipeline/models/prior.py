@@ -129,7 +129,7 @@ class Prior:
     axon_share
         The share of white matter's water that lies in axons, if several shells have shown it.
     anatomy
-        "cord", "brain" or "muscle", if known. It decides what a study looks for by default.
+        "cord", "brain", "muscle" or "nerve", if known. It decides what a study looks for.
     measured_with
         The volumes that the diffusivities were fitted to, if they had several shells.
     tracts
