@@ -1,6 +1,6 @@
 """The voxels that all runs share, and which of them are scored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..anatomy.tract import (
     sound_fits,
     threshold_structure,
 )
+from ..core.defaults import is_given
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.settings import Thresholds, ValidationSettings
@@ -74,6 +75,16 @@ def _tract_of(maps: Maps, structure: Array, thresholds: Thresholds) -> Array:
     return within.volume(select_tract(within, thresholds).tract)
 
 
+def _passable(maps: Maps, thresholds: Thresholds) -> Thresholds:
+    """The thresholds, without the presets on FA if a patient's cord does not reach them."""
+    try:
+        _tract_of(maps, threshold_structure(maps, thresholds)[0], thresholds)
+    except BadData:
+        presets = [name for name in ("fa", "tract_fa") if not is_given(thresholds, name)]
+        return replace(thresholds, **dict.fromkeys(presets, 0.0))
+    return thresholds
+
+
 def select_voxels(
     repeat_sets: dict[str, RepeatSet],
     region: Array,
@@ -89,6 +100,7 @@ def select_voxels(
     """
     runs = [run for repeat_set in repeat_sets.values() for run in repeat_set.runs]
     maps = fit_maps(runs, region, threads)
+    thresholds = _passable(maps, thresholds)
     common = b0_levels(runs, region).mean()
     scales = {
         name: float(common / np.mean(repeat_set.gains * b0_levels(repeat_set.runs, region)))

@@ -12,6 +12,8 @@ from dwiplan.bids_app.running.kit import write_kit
 from dwiplan.pipeline import Scheme
 from dwiplan.pipeline.gradients.scheme import concatenate
 from tests.kits import preset_kit
+from tests.patients import DIFFUSE, drawn_cord, painted
+from tests.replay import with_noise
 from tests.shot_noise import dipy_maps
 from tests.support import (
     SMALL,
@@ -23,6 +25,7 @@ from tests.support import (
     save_image,
     write_atlas,
     write_phantom_run,
+    write_run,
 )
 
 NECK = replace(SMALL, shape=(30, 26, 4), motion=0, eddy=0, tilt=6, bend=5)
@@ -199,3 +202,13 @@ def test_a_changed_mask_or_a_lost_file_is_fitted_again(root, out, capsys):
     assert is_fitted()
     next(out.rglob("*param-fa*.nii.gz")).unlink()
     assert is_fitted()
+
+
+def test_a_cord_of_low_fa_is_fitted_and_validated(root, out, kit, capsys):
+    tube = drawn_cord(slices=6)
+    tissue, table = painted(tube, tube.mask, DIFFUSE), preset_kit("aligned").scheme
+    values = with_noise(tissue.signals(table), 40, 0)
+    write_run(root, "sub-01", values, tissue.affine, table.bvals, table.directions)
+    run_app(root, out, "--study-table", kit)
+    assert "FA 0.37" in capsys.readouterr().out
+    assert list(out.glob("sub-01/dwi/*validation.json"))
