@@ -23,6 +23,7 @@ CORRECTION = "Before and after correction", "Motion and dropped slices"
 FITTED_SCAN = "The outline", "The maps", "Along the structure", *CORRECTION
 DESIGN = "The table on the sphere", "Precision against tilt", "Distance from the bound"
 PLANNED_SCAN = "The tissue", *CORRECTION, "The fibre cone", *DESIGN
+VALIDATION = "Hypervolume in each voxel", "Deviation of each parameter", "Tracts"
 LABELLED_SCAN = FITTED_SCAN[0], "The regions", *FITTED_SCAN[1:]
 
 

@@ -138,7 +138,7 @@ def _with_scan(row: GroupRow, scan: StudyScan) -> GroupRow:
     )
     if (kit := record.kit) is None:
         return row
-    played, too_far = ("yes" if x else "no" for x in (kit.played, kit.tilt > kit.max_tilt))
+    played, too_far = ("yes" if x else "no" for x in (kit.played, kit.is_too_far_off))
     return row.replace(
         validated_plan_id=kit.plan_id, table_played=played, tilt=kit.tilt, too_far_off=too_far
     )

@@ -10,7 +10,7 @@ from ...pipeline.core.registries import known_quantities
 from ...pipeline.core.wording import label_of, listed
 from ...pipeline.measurement.records import KitCheck, Quality, RegionValue
 from ...pipeline.measurement.usability import LIMITS, Reason, reasons_to_set_aside
-from ...pipeline.messages.quality import reasons_text
+from ...pipeline.messages.quality import reasons_text, slices_text
 from ..derivatives.results import FitResult, SubjectResults
 from .summary import display_unit
 
@@ -19,8 +19,10 @@ QUALITY_LABELS = {
     "motion": "Motion per volume (mm)",
     "dropped_fraction": "Dropped slices (%)",
     "shot_noise": "Scatter of slice signals (%)",
-    "tilt": "Tilt (°)",
+    "largest_tilt": "Largest tilt (°)",
     "coverage": "Coverage (%)",
+    "mask_offset": "Mask off the cord (mm)",
+    "fluid_fraction": "Fluid in the mask (%)",
 }
 
 
@@ -88,9 +90,11 @@ def scan_line(fit: FitResult, results: SubjectResults, is_unchanged: bool) -> st
 def kit_line(kit: KitCheck) -> str:
     if not kit.played:
         return f"The study's table, plan {kit.plan_id}, was NOT played."
+    at_most = f", and at most {kit.largest_tilt:.0f}° in a slice" if kit.largest_tilt else ""
+    beyond = f" It lay beyond that in {slices_text(kit.tilted_slices)}." * bool(kit.tilted_slices)
     return (
         f"The study's table, plan {kit.plan_id}, was played. The tract lay {kit.tilt:.0f}° from "
-        f"its axis; up to {kit.max_tilt:g}° will do."
+        f"its axis{at_most}; up to {kit.max_tilt:g}° will do.{beyond}"
     )
 
 

@@ -44,12 +44,14 @@ _TITLES = {
 def kit_warnings(rows: list[GroupRow]) -> Iterator[Notice]:
     """Who did not get the study's one table, and who lay too far from its axis."""
     wrong = [row.name for row in rows if row.table_played == "no"]
-    far = [f"{row.name} ({row.tilt:.0f}°)" for row in rows if row.too_far_off == "yes"]
+    far = [row.name for row in rows if row.too_far_off == "yes"]
     kits = sorted({row.validated_plan_id or "" for row in rows if row.table_played})
     if wrong:
         yield Notice("wrong-table", f"The study's table was not played for {listed(wrong)}.")
     if far:
-        yield Notice("outside-cone", f"Too far from the table's axis: {listed(far)}.")
+        yield Notice(
+            "outside-cone", f"Too far from the table's axis, in some slices or all: {listed(far)}."
+        )
     if kits[1:]:
         yield Notice("unlike-tables", f"Values of different kits do not compare: {listed(kits)}.")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..anatomy.atlas import levels_within
-from ..anatomy.course import no_shared_axis
+from ..anatomy.course import Course, course_of, no_shared_axis
 from ..anatomy.label_check import with_placement_check
 from ..anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE, Regions, read_regions
 from ..anatomy.lesions import with_lesions
@@ -22,14 +22,24 @@ from ..correction.corrected import Corrected
 from ..design.plan import Plan
 from ..fitting.analysis import DifferentiableAnalysis
 from ..gradients.uniform import looks_uniform
+from ..measurement.extent import missed_slices, slices_without_value
 from ..measurement.maps import ScanFit, fit_scan, surroundings
-from ..measurement.played import kit_check, scanned_plan, table_checks, tilt_from
+from ..measurement.played import kit_check, scanned_plan, table_checks, tilts_from
 from ..measurement.precision import precision_obstacle
-from ..measurement.quality import measure_quality
-from ..measurement.records import FitRecord, RegionValue, SliceValue
+from ..measurement.quality import fa_from_noise, measure_quality
+from ..measurement.records import FitRecord, KitCheck, RegionValue, SliceValue
 from ..measurement.regional import RegionalMean, RegionalValues
 from ..measurement.repeats import RepeatSet, find_repeats, fittable_sets
-from ..messages.quality import looks_tailored, not_the_kits, too_tilted, wrong_table
+from ..messages.quality import (
+    biased_values,
+    gap_in_cord,
+    looks_tailored,
+    not_the_kits,
+    raised_fa,
+    too_tilted,
+    undetermined,
+    wrong_table,
+)
 from ..scans.acquisition import OPTIMISED_LABEL
 from ..scans.scan import Scan
 
@@ -111,6 +121,11 @@ class _Session:
     analysis: DifferentiableAnalysis
     notes: Sequence[Notice]
     threads: int | None
+    mask_offset: float | None
+
+    def _missed(self, scan: Scan) -> Array:
+        is_cord = self.anatomy == "cord"
+        return missed_slices(self.region, scan.affine) & is_cord
 
     def _table_warnings(self, name: str, repeat_set: RepeatSet) -> Iterator[Notice | None]:
         plan = self.plan
@@ -125,7 +140,7 @@ class _Session:
 
     def _values(
         self, name: str, repeat_set: RepeatSet
-    ) -> tuple[ScanFit | None, RegionalValues | None, list[Notice]]:
+    ) -> tuple[ScanFit | None, RegionalValues | None, list[Notice | None]]:
         """The scan's fit and its means, with warnings on what they lack."""
         if any(run.noise.level_doubt for run in repeat_set.runs):
             return None, None, []
@@ -133,11 +148,38 @@ class _Session:
         fit = fit_scan(repeat_set.runs, self.region.mask, mapped, self.analysis)
         obstacle = precision_obstacle(name, repeat_set, self.analysis)
         seed = self.settings.seed
-        found = RegionalValues(repeat_set, fit, self.regions, not obstacle, seed, self.threads)
-        warnings = [Notice(obstacle.code, sentence(obstacle))] if obstacle else []
+        first = repeat_set.runs[0]
+        missed, numbers = self._missed(first.scan), first.scan.storage.slice_numbers
+        found = RegionalValues(
+            repeat_set, fit, self.regions, not obstacle, seed, self.threads, missed
+        )
+        unfitted = slices_without_value(first, self.region.mask, fit.has_value)
+        warnings = [
+            gap_in_cord(numbers[missed].tolist(), self.region.source.startswith("found")),
+            undetermined(numbers[unfitted].tolist()),
+            Notice(obstacle.code, sentence(obstacle)) if obstacle else None,
+        ]
         if found.unsuited:
             warnings.append(no_shared_axis(found.unsuited))
         return None if WHOLE in found.unsuited else fit, found, warnings
+
+    def _course(self, repeat_set: RepeatSet, fit: ScanFit | None) -> Course | None:
+        """Only a cord, or a tract that a kit was made for, is sure to have one."""
+        if not (self.anatomy == "cord" or (self.plan and self.plan.is_kit)):
+            return None
+        return fit.course if fit and fit.course else course_of(repeat_set.runs, self.region.mask)
+
+    def _tilts(
+        self, repeat_set: RepeatSet, course: Course | None
+    ) -> tuple[KitCheck | None, tuple[float | None, float | None]]:
+        """The check against a kit, and the mean and largest tilt from its axis or the slices'."""
+        runs, plan = repeat_set.runs, self.plan
+        if course is None:
+            return None, (None, None)
+        if plan and (kit := kit_check(repeat_set, course, plan, table_checks(repeat_set, plan))):
+            return kit, (kit.tilt, kit.largest_tilt)
+        tilt, tilts = tilts_from(image_axes(runs[0].scan.affine)[:, 2], runs, course)
+        return None, (tilt, max(tilt, float(tilts.max())))
 
     def measure(self, name: str, repeat_set: RepeatSet) -> MeasuredScan:
         runs, plan, structure = repeat_set.runs, self.plan, self.region.mask
@@ -148,22 +190,25 @@ class _Session:
         whole = [
             v for v in values if (v.region, v.level, v.tissue) == (WHOLE, ALL_LEVELS, ALL_TISSUE)
         ]
-        tables = table_checks(repeat_set, plan) if plan else ()
-        kit = kit_check(repeat_set, structure, plan, tables) if plan else None
-        tilt = kit.tilt if kit else None
-        if not kit and self.anatomy == "cord":
-            tilt = tilt_from(image_axes(scan.affine)[:, 2], runs, structure)
+        course = self._course(repeat_set, fit)
+        kit, tilts = self._tilts(repeat_set, course)
+        is_tensor_fit = fit is not None and fit.course is None
+        coverage = (whole[0].coverage or 0) if whole else 0
+        shot_noise = found.precision.shot_noise if found and found.precision else None
+        quality = measure_quality(
+            repeat_set, structure, self.anatomy, tilts, coverage, shot_noise, self.mask_offset
+        )
         warnings = [
             *self._table_warnings(name, repeat_set),
             too_tilted(kit),
             implausible({v.quantity: v.mean for v in whole}, self.anatomy, scan.name),
+            *biased_values(quality),
+            raised_fa(fa_from_noise(course)) if course and is_tensor_fit else None,
             *lacking,
             *(warning for run in runs for warning in run.warnings),
             *self.regions.notes,
             *self.notes,
         ]
-        coverage = (whole[0].coverage or 0) if whole else 0
-        shot_noise = found.precision.shot_noise if found and found.precision else None
         is_planned = plan is not None and _acquires(repeat_set, plan) and not plan.holds_present
         record = FitRecord(
             scheme=name,
@@ -175,7 +220,7 @@ class _Session:
             fit_with=self.settings.fit_with,
             anatomy=self.anatomy,
             region=self.region.source,
-            quality=measure_quality(repeat_set, structure, tilt, coverage, shot_noise),
+            quality=quality,
             corrections=tuple(run.record() for run in runs),
             warnings=tuple(gravest_first(filter(None, warnings))),
             is_tailored=is_planned or name == OPTIMISED_LABEL,
@@ -215,5 +260,6 @@ def measure_session(
     misplaced = [note for note in runs[0].scan.notes if note.code == "off-cord"]
     anatomy = settings.region.anatomy
     notes = [*misplaced, *notes, *unfit]
-    session = _Session(region, regions, plan, anatomy, wanted, analysis, notes, threads)
+    offset = runs[0].mask_offset
+    session = _Session(region, regions, plan, anatomy, wanted, analysis, notes, threads, offset)
     return [session.measure(name, each) for name, each in scans.items()]

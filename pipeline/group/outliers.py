@@ -15,8 +15,10 @@ _LEAST_DIFFERENCE = {
     "motion": 0.3,
     "dropped_fraction": 0.03,
     "shot_noise": 0.03,
-    "tilt": 5.0,
+    "largest_tilt": 5.0,
     "coverage": 0.05,
+    "mask_offset": 0.5,
+    "fluid_fraction": 0.1,
 }
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from ..core.geometry import Array, angle_between, image_axes
-from ..core.missing import finite_mean
+import numpy as np
+
+from ..anatomy.course import Course
+from ..core.geometry import Array, angle_between, image_axes, nearest_rotation, unit
 from ..correction.corrected import Corrected
 from ..design.plan import Plan
-from ..fitting.shared_axis import shared_axes
 from ..gradients.matching import closest_table, match_tables
 from .records import KitCheck, TableCheck
 from .repeats import RepeatSet
@@ -43,28 +44,36 @@ def table_checks(repeat_set: RepeatSet, plan: Plan) -> tuple[TableCheck, ...]:
     )
 
 
-def tilt_from(axis: Array, runs: Sequence[Corrected], structure: Array) -> float:
-    """The degrees between an axis and the structure's fibres, in the run where they are most.
+def tilts_from(axis: Array, runs: Sequence[Corrected], course: Course) -> tuple[float, Array]:
+    """The degrees from an axis to the fibres: to their mean, and in each slice of the structure.
 
-    The fibres' axis is that of the mean signal: single voxels' are pulled toward the table's.
+    Each is that of the run where it is largest. Slices without tissue have 0.
     """
-    tilts = []
-    for run in runs:
-        power = finite_mean((run.scan.data[structure] / run.noise.sigma) ** 2, 0)
-        fibres = shared_axes(power[None], run.acquired, run.noise.real_valued)[0]
-        tilts.append(float(angle_between(fibres, axis)))
-    return round(max(tilts), 1)
+    turns = [nearest_rotation(run.rotations.mean(axis=0)) for run in runs]
+    fibres, depths = course.at(course.tissue).T, np.argwhere(course.tissue)[:, 2]
+
+    def largest(own: Array) -> float:
+        return max(float(angle_between(turn @ unit(own.mean(axis=0)), axis)) for turn in turns)
+
+    tilts = np.zeros(course.tissue.shape[2])
+    for depth in np.unique(depths):
+        tilts[depth] = largest(fibres[depths == depth])
+    return round(largest(fibres), 1), tilts.round(1)
 
 
 def kit_check(
-    repeat_set: RepeatSet, structure: Array, plan: Plan, tables: Sequence[TableCheck]
+    repeat_set: RepeatSet, course: Course, plan: Plan, tables: Sequence[TableCheck]
 ) -> KitCheck | None:
     """Whether these repeats acquired a kit's table, and at what tilt. None for any other plan."""
     if plan.figures.cohort is None:
         return None
+    tilt, tilts = tilts_from(plan.prior.axis, repeat_set.runs, course)
+    beyond = repeat_set.runs[0].scan.storage.slice_numbers[tilts > plan.figures.cohort.max_tilt]
     return KitCheck(
         plan_id=plan.shape_id,
         played=all(check.matches for check in tables),
-        tilt=tilt_from(plan.prior.axis, repeat_set.runs, structure),
+        tilt=tilt,
         max_tilt=plan.figures.cohort.max_tilt,
+        largest_tilt=max(tilt, float(tilts.max())),
+        tilted_slices=tuple(sorted(beyond.tolist())),
     )

@@ -15,12 +15,22 @@ class TableCheck(Record, frozen=True, kw_only=True):
 
 
 class KitCheck(Record, frozen=True, kw_only=True):
-    """Whether a study's one table was played, and the degrees from its axis to the tract's."""
+    """Whether a study's one table was played, and the degrees from its axis to the tract's.
+
+    ``tilt`` is that of the whole tract. The ``tilted_slices`` lie beyond ``max_tilt``.
+    """
 
     plan_id: str
     played: bool
     tilt: float
     max_tilt: float
+    largest_tilt: float | None = None
+    tilted_slices: tuple[int, ...] = ()
+
+    @property
+    def is_too_far_off(self) -> bool:
+        """A healthy neck's curve may take the last slice just beyond the limit."""
+        return self.tilt > self.max_tilt or len(self.tilted_slices) > 1
 
 
 class RegionValue(Value, frozen=True):
@@ -57,7 +67,10 @@ class Quality(Record, frozen=True, kw_only=True):
     shot_noise: float | None
     clipped_fraction: float
     tilt: float | None
+    largest_tilt: float | None
     coverage: float
+    mask_offset: float | None
+    fluid_fraction: float | None
 
 
 class FitRecord(Stored, frozen=True, kw_only=True):

@@ -36,7 +36,10 @@ def _known(value: float) -> float | None:
 
 
 class RegionalValues:
-    """The means of one fit in its regions. Unless ``with_precision``, they have no deviations."""
+    """The means of one fit in its regions. Unless ``with_precision``, they have no deviations.
+
+    ``missed`` marks the slices that the structure crosses, though its region lacks them.
+    """
 
     def __init__(
         self,
@@ -46,6 +49,7 @@ class RegionalValues:
         with_precision: bool = True,
         seed: int = 0,
         threads: int | None = None,
+        missed: Array | None = None,
     ) -> None:
         self.regions = regions
         self.unsuited = [
@@ -62,6 +66,8 @@ class RegionalValues:
         planes = (depths == depth for depth in range(regions.mask.shape[2]))
         sums = np.stack([weights[:, own] @ terms[:, own].T for own in planes], axis=1)
         self._sizes, self._valued, self._totals = sums[..., 0], sums[..., 1], sums[..., 2:]
+        if missed is not None:
+            self._sizes[0, missed] = np.median(self._sizes[0][self._sizes[0] > 0])
         self.precision = None
         if with_precision:
             self.precision = Precision(repeat_set, fit, regions.mask, weights, seed, threads)

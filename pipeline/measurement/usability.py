@@ -24,15 +24,18 @@ class Limit(NamedTuple):
 
 
 LEAST_COVERAGE = 0.5
+LEAST_SNR = 4.0  # there, the noise floor lowers axial diffusivity by about 12 %
+MOST_FLUID = 0.25
 # Each lies well beyond the real cords of docs/benchmarks.md, which gives their measures.
 LIMITS = (
-    Limit("snr", 4.0, is_least=True),  # below it, the noise floor lowers axial diffusivity by 15 %
+    Limit("snr", LEAST_SNR, is_least=True),
     Limit("motion", 2.0),  # a quarter of a cord's width, from each volume to the next
     Limit("uncorrected_fraction", 0.2),
     Limit("dropped_fraction", 0.25),  # the most with which the search for them has been tested
     Limit("shot_noise", 0.15),  # the dimming from which a single slice would be dropped
     Limit("clipped_fraction", BADLY_CLIPPED),
     Limit("coverage", LEAST_COVERAGE, is_least=True),
+    Limit("fluid_fraction", MOST_FLUID),
 )
 # Warnings which say that the values are those of other tissue, or of a wrong table or fit.
 _DISQUALIFYING = ("wrong-table", "wrong-fit", "unclear-gain", "off-cord")

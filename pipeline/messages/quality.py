@@ -1,13 +1,14 @@
 """A scan's quality in words: its warnings, and why it is set aside."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..core.notices import Notice
 from ..core.wording import listed, percent
-from ..measurement.records import KitCheck, TableCheck
-from ..measurement.usability import LIMITS, Reason
+from ..measurement.records import KitCheck, Quality, TableCheck
+from ..measurement.usability import LEAST_SNR, LIMITS, MOST_FLUID, Reason
 
 _MOST_NAMED = 5
+_FA_THAT_MATTERS = 0.015  # a tenth of what a lesion over a quarter of a cord takes away
 _REASONS = {
     "wrong-table": "the study's table was not acquired",
     "wrong-fit": "its table needs another analysis than it was fitted with",
@@ -23,6 +24,7 @@ _REASONS = {
     "of {limit_share}",
     "clipped_fraction": "{share} of its b=0 values are clipped, above the limit of {limit_share}",
     "coverage": "only {share} of the structure has a value",
+    "fluid_fraction": "{share} of its mask is fluid",
     "failed": "its processing failed ({detail})",
     "copy": "it is a copy of {detail}",
     "other-protocol": "it was not acquired with the study's table, {detail}",
@@ -60,13 +62,73 @@ def wrong_table(checks: Sequence[TableCheck]) -> Notice | None:
     return Notice("wrong-table", f"{wrong.run}: {wrong.message}") if wrong else None
 
 
+def slices_text(numbers: Iterable[int]) -> str:
+    """Slices by their numbers in the stored image."""
+    names = [str(number) for number in sorted(numbers)]
+    return f"slice{'s' if len(names) > 1 else ''} {listed(names)} (from 0)"
+
+
 def too_tilted(kit: KitCheck | None) -> Notice | None:
-    if kit is None or kit.tilt <= kit.max_tilt:
+    if kit is None or not kit.is_too_far_off:
         return None
+    where = f"The tract lay {kit.tilt:.0f}°"
+    if kit.tilt <= kit.max_tilt:
+        slices = slices_text(kit.tilted_slices)
+        where = f"In {slices}, the tract lay up to {kit.largest_tilt:.0f}°"
     return Notice(
         "outside-cone",
-        f"The tract lay {kit.tilt:.0f}° from the table's axis. Beyond {kit.max_tilt:g}°, the "
-        "table gains little, and its values may move.",
+        f"{where} from the table's axis. Beyond {kit.max_tilt:g}°, the table gains little, and "
+        "its values may move.",
+    )
+
+
+def gap_in_cord(numbers: Sequence[int], was_found: bool) -> Notice | None:
+    """A warning that the cord's region lacks these slices."""
+    if not numbers:
+        return None
+    cause = "The cord could not be followed through" if was_found else "The cord's mask lacks"
+    return Notice(
+        "missing-slices",
+        f"{cause} {slices_text(numbers)}. The values leave that part out, and disease may "
+        "lie there; give a mask that covers it.",
+    )
+
+
+def undetermined(numbers: Sequence[int]) -> Notice | None:
+    if not numbers:
+        return None
+    return Notice(
+        "missing-slices",
+        f"In {slices_text(numbers)}, the volumes that are left do not determine the fit, so "
+        "there is no value there.",
+    )
+
+
+def biased_values(quality: Quality) -> Iterator[Notice]:
+    """Warnings on what makes a scan's values too low or too high."""
+    if quality.snr < LEAST_SNR:
+        yield Notice(
+            "noise-floor",
+            f"At an SNR of {quality.snr:.1f}, signals along the fibres sink into the noise floor, "
+            "so FA and axial diffusivity come out low.",
+        )
+    if (quality.fluid_fraction or 0) > MOST_FLUID:
+        yield Notice(
+            "fluid-in-mask",
+            f"{percent(quality.fluid_fraction)} of the mask is the fluid around the structure, so "
+            "FA comes out low and diffusivities high; draw the mask more tightly.",
+        )
+
+
+def raised_fa(excess: float) -> Notice | None:
+    """A warning, if noise has added this much to the mean FA."""
+    if excess < _FA_THAT_MATTERS:
+        return None
+    return Notice(
+        "noise-raises-fa",
+        "Part of the structure has low anisotropy, and at this noise level a tensor fit gives such "
+        f"tissue too high an FA. The mean is about {excess:.2f} too high, so a loss of FA is "
+        "understated. The aligned fit has little of this bias.",
     )
 
 

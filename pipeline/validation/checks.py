@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..anatomy.course import course_of
 from ..core.design_settings import Hardware
 from ..core.geometry import angle_between, mean_axis, nearest_rotation
 from ..core.notices import Notice
@@ -117,8 +118,11 @@ def check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> Pla
     cones = plan.prior.for_main_scan(plan.settings.for_bound).cones
     tables = () if guess else table_checks(repeat_set, plan)
     cone = cone_check(scans, repeat_set, cones, percentile)
-    if kit := kit_check(repeat_set, scans.maps.mask, plan, tables):
-        cone = cone.replace(stayed_inside=kit.tilt <= kit.max_tilt)
+    kit = None
+    if plan.is_kit:
+        kit = kit_check(repeat_set, course_of(repeat_set.runs, scans.maps.mask), plan, tables)
+    if kit:
+        cone = cone.replace(stayed_inside=not kit.is_too_far_off)
     other = next((each for each in scans.repeat_sets.values() if each is not repeat_set), None)
     played = any(check.matches for check in tables)
     echo_time = echo_time_check(plan, repeat_set, other) if played else None

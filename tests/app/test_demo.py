@@ -167,7 +167,8 @@ def test_each_figure_has_one_value_in_the_terminal_the_pages_and_the_tables(demo
 
     tilt = demo.table("out/group_quality.tsv").tilt[0]
     assert session.tilt == tilt
-    assert {each for text in texts for each in re.findall(r"lay (\d+)°", text)} == {f"{tilt:.0f}"}
+    own = re.findall(r"^sub-01\b.*", texts[0], re.MULTILINE)
+    assert set(re.findall(r"lay (\d+)°", " ".join([*own, texts[1]]))) == {f"{tilt:.0f}"}
 
     power = demo.table("out/group_power.tsv").query("region == 'whole' and level == 'C2-C5'")
     people = power.query("tissue == 'all' and quantity == 'fa'").two_group.item()

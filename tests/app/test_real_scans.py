@@ -17,7 +17,7 @@ from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.scans.tissue import foreground
 from dwiplan.workflows.maps import write_tensor_maps
 from tests import reference
-from tests.pictures import drawing
+from tests.pictures import FITTED_SCAN, PLANNED_SCAN, VALIDATION, drawing
 from tests.support import BRAINS, CORDS, angle, dwiplan, plan, read_run, real_stem, run, run_app
 
 
@@ -77,8 +77,9 @@ def test_repeats_within_one_run_are_validated(cords):
 
 
 def test_cord_reports_in_chromium(cords, browse):
+    pictures = {"sub-01": PLANNED_SCAN, "sub-02": [*FITTED_SCAN, *PLANNED_SCAN, *VALIDATION]}
     for subject in CORDS:
-        screen = browse(cords / f"{subject}.html", []).first_screen
+        screen = browse(cords / f"{subject}.html", pictures[subject]).first_screen
         # The bound's table for all parameters is slower for FA in DIPY's fit (docs/benchmarks.md).
         assert "Keep your protocol" in screen
         assert "Scan time needed" in screen and "35 volumes" in screen

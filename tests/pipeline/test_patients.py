@@ -1,0 +1,157 @@
+"""Disease is measured, and never taken for an artefact. The truth is painted by tests/patients."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from tests.patients import (
+    DIFFUSE,
+    KINDS,
+    LESION,
+    OEDEMA,
+    SYRINX,
+    Condition,
+    acquired,
+    curved,
+    drawn_cord,
+    examined,
+    fitted,
+    healthy,
+    ill_tissue,
+    painted,
+    patients,
+    table_named,
+    true_means,
+)
+
+FOUND, MASKED = Condition("drawn", seed=7), Condition("drawn", with_mask=True, seed=7)
+TUBE = drawn_cord()
+DEPTHS = np.arange(12)
+
+
+def in_middle_slices(count, disease):
+    return painted(TUBE, TUBE.mask & (abs(DEPTHS - 5.5) < count / 2), disease)
+
+
+def warning(outcome, code):
+    return next(each for each in outcome.record.warnings if each.code == code)
+
+
+@pytest.mark.parametrize(
+    ("slices", "disease", "condition"),
+    [
+        (6, LESION, FOUND),
+        (4, OEDEMA, FOUND),
+        (12, LESION, FOUND._replace(table="uniform", snr=40)),
+        (2, SYRINX, MASKED),
+        (4, SYRINX, MASKED),
+        (12, DIFFUSE, MASKED),
+    ],
+)
+def test_a_diseased_stretch_has_its_true_values(slices, disease, condition):
+    tissue = in_middle_slices(slices, disease)
+    outcome, truth = examined(tissue, condition), true_means(tissue)
+    assert outcome.means[0] == pytest.approx(truth[0], abs=0.012)
+    assert outcome.means[1:] == pytest.approx(truth[1:], rel=0.03)
+    quality = outcome.record.quality
+    assert (quality.dropped_slices, quality.coverage, outcome.flags) == (0, 1, set())
+
+
+def test_oedema_in_a_real_cord_is_outlined(data):
+    cord = healthy("sub-01")
+    tissue = painted(cord, cord.mask & (abs(np.arange(15) - 6.5) < 2), OEDEMA)
+    outcome = examined(tissue, Condition("sub-01", snr=7, seed=7))
+    assert outcome.means[0] == pytest.approx(true_means(tissue)[0], abs=0.015)
+    assert outcome.mask.sum(axis=(0, 1)) == pytest.approx(cord.mask.sum(axis=(0, 1)), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("condition", "kinds"),
+    [
+        (Condition("drawn", "kit", 6, 0, False, 2000), KINDS[::2]),
+        (Condition("sub-02", "uniform", 20, 0.4, False, 2001), KINDS[1::2]),
+    ],
+)
+def test_the_change_from_the_healthy_cord_is_the_true_one(data, condition, kinds):
+    wrong = [each for each in patients(condition, kinds) if each.flags or not each.is_right]
+    assert not wrong
+
+
+def test_the_outline_depends_on_neither_noise_nor_table(data):
+    setups = ("kit", 6), ("kit", 20), ("uniform", 6)
+    tissue = healthy("sub-01")
+    counts = [examined(tissue, Condition("sub-01", *each, seed=7)).mask.sum() for each in setups]
+    assert counts[1:] == pytest.approx([counts[0]] * 2, rel=0.03)
+
+
+@pytest.mark.parametrize("condition", [FOUND, MASKED])
+def test_a_gap_in_the_cord_is_named_and_lowers_the_coverage(condition):
+    is_gap = np.isin(DEPTHS, (4, 5, 6))
+    tissue = replace(TUBE, s0=np.where(is_gap, 150, TUBE.s0), mask=TUBE.mask & ~is_gap)
+    outcome = examined(tissue, condition)
+    assert "slices 4, 5 and 6" in warning(outcome, "missing-slices")
+    assert outcome.record.quality.coverage == pytest.approx(0.75, abs=0.01)
+
+
+def test_a_mask_may_end_within_the_slab():
+    short = replace(TUBE, mask=TUBE.mask & (DEPTHS > 2))
+    outcome = fitted(acquired(TUBE, MASKED), short, MASKED)
+    assert (outcome.record.quality.coverage, outcome.flags) == (1, set())
+
+
+def test_a_slice_that_lost_its_volumes_along_the_cord_has_no_value():
+    values = acquired(TUBE, MASKED)
+    values[:, :, 5:7, abs(table_named("kit").directions[:, 2]) > 0.8] *= 0.3
+    outcome = fitted(values, TUBE, MASKED)
+    assert outcome.means == pytest.approx(true_means(TUBE), rel=0.02)
+    assert "slices 5 and 6" in warning(outcome, "missing-slices")
+    assert outcome.record.quality.coverage == pytest.approx(10 / 12, abs=0.01)
+
+
+def test_the_slices_of_a_scoliosis_that_lie_too_far_off_are_named():
+    outcome = examined(curved(TUBE, 30), MASKED)
+    tilts = np.degrees(np.arctan(np.tan(np.radians(30)) * np.cos(np.pi * (DEPTHS - 5.5) / 6)))
+    kit = outcome.record.kit
+    assert outcome.means[0] == pytest.approx(0.777, abs=0.01)
+    assert kit.largest_tilt == pytest.approx(abs(tilts).max(), abs=1.5)
+    assert kit.tilted_slices == tuple(DEPTHS[abs(tilts) > kit.max_tilt])
+    assert "slices 0, 1, 4, 5, 6, 7, 10 and 11" in warning(outcome, "outside-cone")
+
+
+@pytest.mark.parametrize(("anatomy", "motion"), [("cord", 0), ("nerve", 0), ("nerve", 0.8)])
+def test_a_thin_nerve_is_corrected_only_if_it_moves(anatomy, motion):
+    nerve = drawn_cord((1.2, 1.2), fluid=0)
+    outcome = examined(nerve, MASKED._replace(motion=motion), anatomy)
+    assert outcome.means[0] == pytest.approx(0.777, abs=0.04 if motion else 0.01)
+    assert (outcome.record.quality.largest_displacement > 0) == bool(motion)
+
+
+def test_fluid_in_a_mask_is_named_and_a_long_syrinx_is_not():
+    wide = ndimage.binary_dilation(TUBE.mask, iterations=4)
+    outcome = fitted(acquired(TUBE, MASKED), replace(TUBE, mask=wide), MASKED)
+    true_share = 1 - TUBE.mask.sum() / wide.sum()
+    assert outcome.record.quality.fluid_fraction == pytest.approx(true_share, abs=0.05)
+    assert {"fluid-in-mask", "fluid_fraction"} <= outcome.flags
+    syrinx = painted(TUBE, ndimage.binary_erosion(TUBE.mask, border_value=1), SYRINX)
+    assert not examined(syrinx, MASKED).flags
+
+
+def test_the_noise_floor_is_named():
+    assert examined(TUBE, MASKED._replace(snr=3)).flags == {"noise-floor", "snr"}
+
+
+def test_the_fa_that_noise_adds_to_a_lesion_is_named():
+    condition = MASKED._replace(table="uniform", snr=6)
+    tissue = ill_tissue(condition, "long lesion")
+    outcome = examined(tissue, condition)
+    stated = float(warning(outcome, "noise-raises-fa").split("about ")[1].split()[0])
+    assert stated == pytest.approx(outcome.means[0] - true_means(tissue)[0], rel=0.3)
+    assert not examined(TUBE, condition).flags
+
+
+def test_the_offset_of_a_mask_is_measured():
+    beside = replace(TUBE, mask=np.roll(TUBE.mask, 1, axis=0))
+    outcome = fitted(acquired(TUBE, MASKED), beside, MASKED)
+    assert outcome.record.quality.mask_offset == pytest.approx(0.8, abs=0.1)
