@@ -8,7 +8,14 @@ import pytest
 
 import dwiplan.pipeline
 import dwiplan.workflows
-from dwiplan.pipeline.core.registries import ANALYSES
+from dwiplan.pipeline.core.analyses import ANALYSES
+from dwiplan.pipeline.core.declarations import declarations
+from dwiplan.pipeline.core.design_settings import DesignSettings
+from dwiplan.pipeline.design.bound.criteria import CRITERIA
+from dwiplan.pipeline.design.bound.engine import OPTIMIZERS
+from dwiplan.pipeline.fitting.registry import FITS
+from dwiplan.pipeline.models import MODELS
+from dwiplan.pipeline.models.noise import NOISE_MODELS
 from tools.describe import boutiques_text, flag_reference
 from tools.describe_api import api_reference
 
@@ -43,8 +50,6 @@ def test_imports_run_one_way_and_are_relative(layer):
 def test_each_folder_of_the_science_imports_only_those_before_it():
     for rank, folder in enumerate(SCIENCE):
         for path in (ROOT / "pipeline" / folder).rglob("*.py"):
-            if path.name == "registries.py":  # it names the code that settings choose from
-                continue
             depth = len(path.relative_to(ROOT / "pipeline").parts)
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.ImportFrom) and node.level == depth:
@@ -79,16 +84,18 @@ def test_boutiques_accepts_the_descriptor():
     assert (result.returncode, result.stdout.strip()) == (0, "OK"), result.stdout
 
 
-def test_no_file_asks_which_analysis_it_has():
-    classes = {path.rpartition(".")[2] for path in ANALYSES.values()}
-    for path in (path for layer in FORBIDDEN for path in (ROOT / layer).rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text())):
-            asks = isinstance(node, ast.Compare) or (
-                isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
-            )
-            if asks and "analysis" in (text := ast.unparse(node)).lower():
-                words = {*(repr(name) for name in ANALYSES), *classes, "DEFAULT_ANALYSIS"}
-                assert not any(word in text for word in words), (path, text)
+def test_each_choice_of_a_setting_has_its_code():
+    declared = declarations(DesignSettings)
+    registries = {
+        "analysis": FITS,
+        "model": MODELS,
+        "noise": NOISE_MODELS,
+        "criterion": CRITERIA,
+        "optimizer": OPTIMIZERS,
+    }
+    for name, registry in registries.items():
+        assert declared[name].choices == list(registry)
+    assert [fit.kind for fit in FITS.values()] == list(ANALYSES.values())
 
 
 def test_the_benchmarks_find_what_they_take_from_the_tests():

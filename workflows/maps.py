@@ -7,8 +7,8 @@ import numpy as np
 
 from ..pipeline.anatomy.tract import Maps
 from ..pipeline.core.geometry import Array
-from ..pipeline.core.registries import NamesAnalysis, analysis_for
 from ..pipeline.correction.corrected import Corrected
+from ..pipeline.fitting.registry import NamesAnalysis, analysis_for
 from ..pipeline.measurement.maps import analysis_maps
 from ..pipeline.scans.scan import Scan
 from .files import write_map
@@ -74,7 +74,9 @@ def write_fitted_maps(
     analysis = analysis_for(settings)
     written = []
     for quantity in analysis.measures if maps else ():
-        sidecar = _sidecar(quantity.label, "mm^2/s" if quantity.unit else "", *analysis.map_sidecar)
+        sidecar = _sidecar(
+            quantity.label, "mm^2/s" if quantity.unit else "", *analysis.kind.map_sidecar
+        )
         path = folder / (prefix + map_name(settings.analysis, quantity.name, description))
         written.append(write_map(scan, path, np.nan_to_num(maps[quantity.name]), sidecar))
     return written

@@ -12,9 +12,9 @@ from ..pipeline.core.defaults import with_defaults
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
-from ..pipeline.core.registries import analysis_for
 from ..pipeline.core.settings import Settings
 from ..pipeline.design.plan import read_plan
+from ..pipeline.fitting.registry import analysis_for
 from ..pipeline.measurement.maps import surroundings
 from ..pipeline.measurement.repeats import find_repeats
 from ..pipeline.scans.scan import Scan

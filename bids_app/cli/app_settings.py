@@ -11,7 +11,6 @@ from ...pipeline.core.design_settings import MAX_TENSOR_B, DesignSettings, Hardw
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import require_file
 from ...pipeline.core.parallel import available_cores
-from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.settings import (
     THRESHOLD_PRESETS,
     CorrectionSettings,
@@ -35,7 +34,7 @@ def absolute(path: Path | None) -> Path | None:
 def _read_settings(arguments: argparse.Namespace, design: DesignSettings) -> ReadSettings:
     """--max-fit-b limits the study's fit. For kurtosis, the prior's tensor keeps its own limit."""
     read = from_flags(ReadSettings, arguments)
-    if analysis_class(design.analysis).fits_high_b and arguments.max_b:
+    if design.kind.is_multi_shell and arguments.max_b:
         return replace(read, max_b=min(read.max_b, MAX_TENSOR_B), max_shell_b=read.max_b)
     return read
 

@@ -2,10 +2,10 @@
 
 import argparse
 
+from ...pipeline.core.analyses import TENSOR
 from ...pipeline.core.defaults import as_default
 from ...pipeline.core.design_settings import BOUND_ONLY, DesignSettings, Hardware
 from ...pipeline.core.errors import require
-from ...pipeline.core.registries import analysis_class
 from .parsing import given, needs
 
 
@@ -17,11 +17,11 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
     )
     implying = {name: flags[name] for name in ("analysis", "improve", "b_value") if name in flags}
     study = DesignSettings(**implying)
-    analysis = analysis_class(study.analysis)
+    analysis = study.kind
     if vars(arguments).get("fixed_table"):
         flags.setdefault("improve", as_default(("fa",)))
         flags.setdefault("shells", study.study_shells)
-    elif "improve" in arguments and not (analysis.has_bound or arguments.typed.keys() & BOUND_ONLY):
+    elif "improve" in arguments and not (analysis is TENSOR or arguments.typed.keys() & BOUND_ONLY):
         flags.setdefault("improve", as_default(()))
     improving = flags.get("improve") is not None
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))

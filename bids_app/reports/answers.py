@@ -3,10 +3,10 @@
 from collections.abc import Collection, Mapping
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, WHOLE
+from ...pipeline.core.analyses import ANALYSES
 from ...pipeline.core.by_quantity import ByQuantity
 from ...pipeline.core.notices import Notice, gravest_first
 from ...pipeline.core.quantities import ANGLE, CHANGES, DIFFUSIVITY, stated_changes
-from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.wording import (
     fit_name,
     label_of,
@@ -228,7 +228,7 @@ def subject_warnings(results: SubjectResults) -> list[Notice]:
     analyses = {v.record.analysis for v in results.validations}
     analyses |= {fit.record.analysis for fit in results.fits}
     analyses |= {each.plan.settings.analysis for each in results.plans}
-    if all(analysis_class(name).fits_high_b for name in analyses):
+    if all(ANALYSES[name].is_multi_shell for name in analyses):
         found = [w for w in found if w.code != "tensor-shells"]
     for doubts in filter(None, (each.plan.frame.doubts for each in results.plans)):
         said = (

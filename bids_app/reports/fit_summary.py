@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ...pipeline.anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE
+from ...pipeline.core.analyses import known_quantities
 from ...pipeline.core.notices import Notice, Severity
-from ...pipeline.core.registries import known_quantities
 from ...pipeline.core.wording import label_of, listed
 from ...pipeline.measurement.records import KitCheck, Quality, RegionValue
 from ...pipeline.measurement.usability import LIMITS, Reason, reasons_to_set_aside

@@ -3,13 +3,15 @@
 from pathlib import Path
 
 from ...pipeline.anatomy.measure import Measurement
+from ...pipeline.core.analyses import ANALYSES
 from ...pipeline.core.quantities import WHITE_MATTER_CHANGES
-from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.settings import PRESETS
 from ...pipeline.core.version import VERSION
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed
 from ...pipeline.design.figures import Figures
 from ...pipeline.design.plan import Plan
+from ...pipeline.fitting.analysis import DifferentiableAnalysis
+from ...pipeline.fitting.registry import FITS
 from ...pipeline.measurement.records import FitRecord
 from ..derivatives.results import ValidationResult
 from .summary import target_name
@@ -82,7 +84,7 @@ def design_text(design: Figures) -> str:
         )
         changes = listed([change_name(change) for change in check.detect])
         search = "an evolution strategy (Hansen 2016)"
-        if analysis_class(check.analysis).guides_search:
+        if issubclass(FITS[check.analysis], DifferentiableAnalysis):
             search = "stochastic descent (Kingma and Ba 2015)"
         if set(check.detect) & set(WHITE_MATTER_CHANGES):
             program += (
@@ -92,7 +94,7 @@ def design_text(design: Figures) -> str:
         return (
             f"{table} minimises the scan time needed to detect {changes} by "
             f"{listed([label_of(name) for name in design.improve])}, in simulated "
-            f"{analysis_class(check.analysis).in_methods} as "
+            f"{ANALYSES[check.analysis].in_methods} as "
             f"{fit_name(check.fit_with, check.analysis)} makes them, by {search}. Its gain was "
             f"found from {check.voxels} further simulated voxels.{program}{ending}"
         )
@@ -137,7 +139,7 @@ def fit_text(record: FitRecord) -> str:
     return (
         f"Scans were processed with dwiplan {VERSION}, which runs on Nipype (Gorgolewski et al. "
         f"2011). Volumes were {_CORRECTIONS[record.corrections[0].method]}.{dropped} Regional "
-        f"means are weighted averages of {analysis_class(record.analysis).in_methods}, as "
+        f"means are weighted averages of {ANALYSES[record.analysis].in_methods}, as "
         f"{fit_name(record.fit_with, record.analysis)} makes them. Their standard deviations count "
         "thermal noise, and the scatter of whole slices between volumes."
     )
@@ -162,7 +164,7 @@ def validation_text(validation: ValidationResult) -> str:
     if notes and notes.methods:
         text += (
             " Regional means are weighted averages of "
-            f"{analysis_class(notes.analysis).in_methods} as "
+            f"{ANALYSES[notes.analysis].in_methods} as "
             f"{fit_name(notes.fit_with, notes.analysis)} makes them; their precision was found by "
             f"resampling {' and '.join(dict.fromkeys(notes.methods.values()))}."
         )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ...pipeline.core.analyses import known_quantities
 from ...pipeline.core.records import Interval
-from ...pipeline.core.registries import known_quantities
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed, percent
 from ...pipeline.design.cost_wording import what_is_counted
 from ...pipeline.design.figures import Figures, Gain, LastCheck, Reference, Request, TissueRecord

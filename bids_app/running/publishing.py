@@ -13,10 +13,10 @@ from ...pipeline.anatomy.measure import Measurement
 from ...pipeline.anatomy.region import read_mask
 from ...pipeline.anatomy.tract import Maps, fit_maps
 from ...pipeline.api.planning import read_run
+from ...pipeline.core.analyses import ALIGNED, ANALYSES
 from ...pipeline.core.files import read_tsv, update_file
 from ...pipeline.core.parallel import side_by_side
 from ...pipeline.core.records import read_record, write_record
-from ...pipeline.core.registries import analysis_class
 from ...pipeline.core.settings import Settings
 from ...pipeline.correction.storage import read_corrected
 from ...pipeline.design.plan import read_plan
@@ -180,7 +180,7 @@ class PublishValidation(Publisher):
             stale.unlink(missing_ok=True)
         if kit := self._path("kit_file"):
             self._keep_kit(kit, bool(record.kit and record.kit.played))
-        if record.kit or analysis_class(record.analysis).shares_axis:
+        if record.kit or ANALYSES[record.analysis] is ALIGNED:
             # The maps are then a study's results, and it needs the images behind them too.
             for run in zip(self._paths("corrected_files"), self.inputs.run_prefixes, strict=True):
                 self._publish_run(*run, folder)

@@ -6,10 +6,10 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ...pipeline.anatomy.region import onto_scan, read_volume
 from ...pipeline.api.planning import read_run
+from ...pipeline.core.analyses import measures_of
 from ...pipeline.core.files import read_tsv
 from ...pipeline.core.geometry import Array
 from ...pipeline.core.records import read_record, write_record
-from ...pipeline.core.registries import measures_of
 from ...pipeline.core.settings import Settings
 from ...pipeline.correction.storage import CorrectionRecord, read_corrected, write_confounds
 from ...pipeline.measurement.records import FitRecord, SliceValue

@@ -10,10 +10,10 @@ from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node, Workflow
 
 from ...pipeline.api.tables import write_table
+from ...pipeline.core.analyses import DEFAULT_ANALYSIS, measures_of
 from ...pipeline.core.defaults import is_given
 from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.records import Stored, UsedSettings
-from ...pipeline.core.registries import DEFAULT_ANALYSIS, measures_of
 from ...pipeline.core.settings import Settings
 from ...pipeline.design.plan import write_plan
 from ...pipeline.gradients.scheme import Scheme

@@ -13,7 +13,7 @@ from ..core.missing import finite_mean, is_measured
 from ..core.notices import Notice
 from ..core.wording import listed
 from ..correction.corrected import Corrected
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis, SharesAxis
 from ..fitting.log_linear import determines_fit, fit_logs
 from ..fitting.shared_axis import shared_axes, shared_bend
 from ..fitting.tensor_analysis import log_signals
@@ -186,10 +186,10 @@ def course_of(runs: Sequence[Corrected], structure: Array) -> Course:
 
 
 def set_up(
-    runs: Sequence[Corrected], structure: Array, analysis: DifferentiableAnalysis
-) -> tuple[DifferentiableAnalysis, Course | None]:
+    runs: Sequence[Corrected], structure: Array, analysis: BuiltInAnalysis
+) -> tuple[BuiltInAnalysis, Course | None]:
     """The fit for these runs, and the structure's course if it needs one."""
-    if not analysis.shares_axis:
+    if not isinstance(analysis, SharesAxis):
         return analysis, None
     course = course_of(runs, structure)
     return analysis.with_bend(course.bend), course

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
+from ..core.analyses import known_quantities
 from ..core.notices import Notice
-from ..core.registries import known_quantities
 from ..core.wording import label_of, listed
 
 # Of a whole structure, with some fluid in it. Free water has 3e-3 mm²/s in every direction.

@@ -6,8 +6,9 @@ from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.parallel import one_blas_thread
-from ..core.registries import analysis_for
 from ..core.settings import Settings
+from ..fitting.analysis import SharesAxis
+from ..fitting.registry import analysis_for
 from ..measurement.maps import analysis_maps
 from ..scans.runs import run_files
 from .planning import correct_scan, whole_settings
@@ -42,6 +43,8 @@ def map_scan(
         analysis = analysis_for(settings.design, run.noise.real_valued)
         maps = analysis_maps([run], region.mask, region.mask, analysis)
     if not maps:
-        cause = "its fibres share no axis" if analysis.shares_axis else analysis.needs
+        cause = (
+            "its fibres share no axis" if isinstance(analysis, SharesAxis) else analysis.kind.needs
+        )
         raise BadData(run.noise.level_doubt or f"{image}: {cause}; give another mask or analysis")
     return {name: run.scan.storage.to_stored(values) for name, values in maps.items()}

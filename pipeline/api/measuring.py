@@ -15,12 +15,12 @@ from ..anatomy.plausible import implausible
 from ..anatomy.region import Region
 from ..core.geometry import Array, image_axes
 from ..core.notices import Notice, gravest_first
-from ..core.registries import analysis_for
 from ..core.settings import Settings, ValidationSettings
 from ..core.wording import sentence
 from ..correction.corrected import Corrected
 from ..design.plan import Plan
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis, SharesAxis
+from ..fitting.registry import analysis_for
 from ..gradients.uniform import looks_uniform
 from ..measurement.extent import missed_slices, slices_without_value
 from ..measurement.maps import ScanFit, fit_scan, surroundings
@@ -118,7 +118,7 @@ class _Session:
     plan: Plan | None
     anatomy: str
     settings: ValidationSettings
-    analysis: DifferentiableAnalysis
+    analysis: BuiltInAnalysis
     notes: Sequence[Notice]
     threads: int | None
     mask_offset: float | None
@@ -134,7 +134,7 @@ class _Session:
         if plan and _acquires(repeat_set, plan):
             yield plan.wrong_fit(self.settings.analysis)
         elif name != OPTIMISED_LABEL and not (
-            self.analysis.shares_axis or looks_uniform(repeat_set.one_pass)
+            isinstance(self.analysis, SharesAxis) or looks_uniform(repeat_set.one_pass)
         ):
             yield looks_tailored(repeat_set.runs[0].scan.name)
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import TypeVar
 
+from .analyses import known_quantities
 from .quantities import CHANGES
-from .registries import known_quantities
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from enum import Enum
 from typing import Any, NamedTuple, TypeVar
@@ -69,7 +69,7 @@ class Declaration:
     own_flag: str
     unit: str
     within: Range | None
-    choose_from: Collection[str] | Callable[[], Collection[str]] | None
+    choose_from: Collection[str] | None
     default_in_words: str
     parser_options: Mapping[str, Any]
 
@@ -84,8 +84,7 @@ class Declaration:
 
     @property
     def choices(self) -> list[str] | None:
-        found = self.choose_from() if callable(self.choose_from) else self.choose_from
-        return None if found is None else list(found)
+        return None if self.choose_from is None else list(self.choose_from)
 
     @property
     def description(self) -> str:
@@ -118,7 +117,7 @@ def setting(
     flag: str = "",
     unit: str = "",
     within: Range | None = None,
-    choices: Collection[str] | Callable[[], Collection[str]] | None = None,
+    choices: Collection[str] | None = None,
     usually: str = "",
     follows: bool = False,
     **parser_options: Any,

@@ -3,18 +3,17 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, fields, replace
 
+from .analyses import (
+    ANALYSES,
+    DEFAULT_ANALYSIS,
+    AnalysisKind,
+    known_quantities,
+    measures_of,
+)
 from .declarations import POSITIVE, Group, Range, check_declared, documented, setting
 from .defaults import Defaults, as_default, assign, fill_defaults, is_given, reopen
 from .errors import require
 from .quantities import CHANGES, TENSOR_NAMES, usual_changes
-from .registries import (
-    ANALYSES,
-    DEFAULT_ANALYSIS,
-    analysis_class,
-    known_quantities,
-    load,
-    measures_of,
-)
 from .wording import change_name, fit_name, label_of, listed
 
 B0_THRESHOLD = 50.0
@@ -39,7 +38,7 @@ def known_changes(changes: Collection[str]) -> tuple[str, ...]:
 def require_modelled(analysis: str, fit_with: str) -> None:
     """Refuse a model, or a program's fit of it, of which we have no copy."""
     require(
-        fit_with in (programs := analysis_class(analysis).programs),
+        fit_with in (programs := ANALYSES[analysis].programs),
         f"only {fit_name(programs[0])}'s {analysis} fit is modelled, not that of --fit-with "
         f"{fit_with}; leave that flag out, or judge tables by your own fit with "
         "Analysis.from_function",
@@ -239,16 +238,14 @@ class BoundSettings:
         "adti",
         "axisymmetric tensor, full tensor or restricted cylinder",
         Group.CRITERION,
-        choices=lambda: load("models.MODELS"),
+        choices=("adti", "dti", "quaq"),
     )
-    noise: str = setting(
-        "rician", "noise model", Group.CRITERION, choices=lambda: load("models.noise.NOISE_MODELS")
-    )
+    noise: str = setting("rician", "noise model", Group.CRITERION, choices=("rician", "gaussian"))
     criterion: str = setting(
         "hypervolume",
         "or the summed variance: of the bound, or of weighted or ordinary least squares",
         Group.CRITERION,
-        choices=lambda: load("design.bound.criteria.CRITERIA"),
+        choices=("hypervolume", "trace", "trace-wls", "trace-ols"),
     )
     aggregate: str | None = setting(
         None,
@@ -262,7 +259,7 @@ class BoundSettings:
         "gradient",
         "annealing is the dissertation's, and slower",
         Group.TABLE,
-        choices=lambda: load("design.bound.engine.OPTIMIZERS"),
+        choices=("gradient", "annealing"),
     )
 
     @property
@@ -349,7 +346,7 @@ class StudySettings:
         "design by simulated fits, to beat your protocol in these quantities; with none named, in "
         "all that the analysis reports",
         Group.IMPROVE,
-        choices=improvable,
+        choices=improvable(),
         nargs="*",
         metavar="QUANTITY",
     )
@@ -406,6 +403,11 @@ class StudySettings:
     )
 
     @property
+    def kind(self) -> AnalysisKind:
+        """The defaults and names of the analysis."""
+        return ANALYSES[self.analysis]
+
+    @property
     def reported(self) -> tuple[str, ...]:
         """The names of the quantities that the analysis reports."""
         return measures_of(self.analysis)
@@ -422,7 +424,7 @@ class StudySettings:
         lacking = listed([label_of(name) for name in sorted(named - set(self.reported))])
         require(not lacking, f"--analysis {self.analysis} has no {lacking}; leave that flag out")
 
-        analysis = analysis_class(self.analysis)
+        analysis = self.kind
         designing = self.improve is not None
         if not is_given(self, "detect") and not set(analysis.also_detects) <= set(self.detect):
             reopen(self, detect=(*self.detect, *analysis.also_detects))
@@ -433,7 +435,7 @@ class StudySettings:
             reopen(self, shells=usual)
         require(self.shells >= fewest, f"{self.analysis} needs --shells {fewest} or more")
         if not is_given(self, "max_b") and self.max_b in (None, MAX_TENSOR_B):
-            reopen(self, max_b=MAX_SHELL_B if analysis.fits_high_b else MAX_TENSOR_B)
+            reopen(self, max_b=MAX_SHELL_B if analysis.is_multi_shell else MAX_TENSOR_B)
 
     def _check_study(self) -> None:
         assign(self, "detect", known_changes(self.detect))
@@ -490,7 +492,7 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
                 f"--{name.replace('_', '-')} belongs to --target, not to --improve; leave one out",
             )
         require(
-            self.shells == 1 or analysis_class(self.analysis).keeps_top_b or not self.fixed_b,
+            self.shells == 1 or self.kind.is_multi_shell or not self.fixed_b,
             "from --shells 2 the b-values are chosen; leave out --b-value, or give --b-range",
         )
 
@@ -516,7 +518,7 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     @property
     def study_shells(self) -> int:
         """The default for a study's kit: two, unless b is prescribed or the analysis needs more."""
-        return max(analysis_class(self.analysis).default_shells, 1 if self.b_value else 2)
+        return max(self.kind.default_shells, 1 if self.b_value else 2)
 
     @property
     def worst_case(self) -> bool:

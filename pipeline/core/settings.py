@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import dataclass, field, replace
 
+from .analyses import ANALYSES, DEFAULT_ANALYSIS
 from .declarations import POSITIVE, Group, Range, check_declared, documented, setting
 from .defaults import Defaults, assign, fill_defaults, is_given, with_defaults
 from .design_settings import (
@@ -18,7 +19,6 @@ from .design_settings import (
 )
 from .errors import MissingInput, require
 from .quantities import CHANGES, usual_changes
-from .registries import ANALYSES, DEFAULT_ANALYSIS, analysis_class
 
 ANATOMIES = ("cord", "brain", "muscle", "nerve")
 THIN_ANATOMIES = ("cord", "nerve")  # each moves by itself, and is followed slice by slice
@@ -355,7 +355,7 @@ class ValidationSettings:
     def following(self, design: DesignSettings) -> "ValidationSettings":
         """What was not given is taken from the settings of the plan that was scanned."""
         fit = self.fit_with if is_given(self, "fit_with") else design.fit_with
-        if is_given(self, "analysis") and fit not in analysis_class(self.analysis).programs:
+        if is_given(self, "analysis") and fit not in ANALYSES[self.analysis].programs:
             fit = self.fit_with
         full_tensor = design.improve or design.model_name == "dti"
         target = design.target
@@ -456,7 +456,7 @@ class Settings:
         # They stay open, so that a copy with another anatomy follows that one.
         t2 = T2_PRESETS[self.region.anatomy]
         detect = usual_changes(self.region.anatomy)
-        fits_high_b = analysis_class(self.design.analysis).fits_high_b
+        fits_high_b = self.design.kind.is_multi_shell
         max_b = self.read.max_shell_b if fits_high_b else self.read.max_b
         design = replace(
             with_defaults(self.design, max_b=max_b, detect=detect),

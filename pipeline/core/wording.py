@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from .analyses import ANALYSES, DEFAULT_ANALYSIS, known_quantities
 from .quantities import DIFFUSIVITY
-from .registries import DEFAULT_ANALYSIS, analysis_class, known_quantities
 
 _FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
 UNLABELLED = "unlabelled"
@@ -30,7 +30,7 @@ def label_of(name: str) -> str:
 
 def fit_name(name: str, analysis: str = DEFAULT_ANALYSIS) -> str:
     """Who makes a fit, for a sentence. A user's own analysis keeps its name."""
-    return (analysis_class(analysis).fitted_by or _FIT_NAMES[name]) if name in _FIT_NAMES else name
+    return (ANALYSES[analysis].fitted_by or _FIT_NAMES[name]) if name in _FIT_NAMES else name
 
 
 def change_name(change: str) -> str:

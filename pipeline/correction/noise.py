@@ -15,7 +15,7 @@ from ..core.geometry import Array
 from ..core.notices import Notice
 from ..core.records import Record, always_stored
 from ..core.wording import percent
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
 from ..scans.scan import Scan
@@ -75,7 +75,7 @@ def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
 
 
 def fit_residuals(
-    signals: Array, scheme: Scheme, analysis: DifferentiableAnalysis | None = None
+    signals: Array, scheme: Scheme, analysis: BuiltInAnalysis | None = None
 ) -> tuple[Array, Array, Array]:
     """A least-squares fit's prediction, residuals and leverages; NaN where missing.
 

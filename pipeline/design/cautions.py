@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..core.analyses import ALIGNED, FREE_WATER, KURTOSIS, OWN_FIT
 from ..core.defaults import is_given
 from ..core.geometry import Array
 from ..core.notices import Notice, Severity
@@ -15,6 +16,21 @@ from .noise_floor import Remedy, floor_warning
 
 LARGE_SHIFT = 0.05
 _MANY_FAILURES = 0.005
+ANALYSIS_CAUTIONS = {
+    ALIGNED: Notice(
+        "needs-own-fit",
+        "This table needs dwiplan's aligned fit (--analysis aligned). Fitted as a full tensor, it "
+        "is slower than your protocol, and gives other values.",
+    ),
+    KURTOSIS: Notice(
+        "one-purpose",
+        "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
+        "fibres, which needs even directions.",
+    ),
+    FREE_WATER: Notice(
+        "one-purpose", "This table serves this tract and the free-water fit, and not tractography."
+    ),
+}
 _MEAN_TISSUE = Notice(
     "mean-tissue",
     "The bound takes each tract's cone, but their mean tissue and noise. --improve designs for "
@@ -28,11 +44,12 @@ def _slower(goal: Goal, gains: Mapping[str, Gain], check: LastCheck) -> Iterator
         for quantity in goal.analysis.measures
         if (gain := gains.get(quantity.name)) and gain.scan_time_ratio > goal.settings.max_loss
     ]
+    remedy = "" if goal.analysis.kind is OWN_FIT else " --improve designs for that fit."
     if slow:
         yield Notice(
             "slower",
             f"Fitted by {fit_name(check.fit_with, check.analysis)}, this table needs more scan "
-            f"time than your protocol: {listed(slow)}.{goal.analysis.remedy}",
+            f"time than your protocol: {listed(slow)}.{remedy}",
         )
 
 
@@ -62,9 +79,9 @@ def dropped_b_values(scheme: Scheme, goal: Goal) -> Array:
 
 def _shells(scheme: Scheme, goal: Goal, check: LastCheck) -> Iterator[Notice]:
     """What became of the protocol's other shells."""
-    high = not goal.analysis.fits_high_b and goal.protocol.top_b > goal.present.top_b
+    high = not goal.analysis.kind.is_multi_shell and goal.protocol.top_b > goal.present.top_b
     hint = " If you fit kurtosis, --analysis kurtosis designs all shells together." if high else ""
-    fits_tensor = not (goal.analysis.fits_high_b or goal.analysis.fits_low_b)
+    fits_tensor = not (goal.analysis.kind.is_multi_shell or goal.analysis.kind is OWN_FIT)
     if check.kept and len(scheme) - len(goal.compared_part(scheme)) >= goal.kept.sum():
         yield Notice(
             "kept-shells",
@@ -164,6 +181,6 @@ def warnings_on(
         found += _slower(goal, gains, check)
         found += [_MEAN_TISSUE] if goal.prior.tracts else []
     found += [*_shifted(goal, gains, is_guarded), *_unsure(gains)]
-    if is_guarded and (caution := goal.analysis.caution):
+    if is_guarded and (caution := ANALYSIS_CAUTIONS.get(goal.analysis.kind)):
         found.insert(0 if caution.severity == Severity.WRONG else len(found), caution)
     return found

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 from ..core.design_settings import DesignSettings
 from ..core.parallel import Progress
+from ..fitting.analysis import FunctionAnalysis
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior
 from .bound.gain import assess_against_present, uniform_twin
@@ -40,7 +41,7 @@ class Designer(ABC):
 
     def judged(self, scheme: Scheme, goal: Goal) -> Figures:
         """A table's figures by the bound and in the study's own fit."""
-        effort = BRIEF if goal.analysis.is_costly else self.effort
+        effort = BRIEF if isinstance(goal.analysis, FunctionAnalysis) else self.effort
         twin = uniform_twin(scheme, goal.prior)
         figures = assess_against_present(scheme, twin, goal.prior, goal.settings)
         return with_last_check(figures, scheme, goal, effort)

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
+from ..core.analyses import DEFAULT_ANALYSIS
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice, as_notices
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
-from ..core.registries import DEFAULT_ANALYSIS
 from ..core.wording import percent, ratio_for
 from ..models.prior import PriorRecord
 from ..models.timing import Timing

@@ -10,8 +10,8 @@ from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.parallel import Progress
-from ..core.registries import analysis_class, analysis_for
-from ..fitting.analysis import Analysis
+from ..fitting.analysis import Analysis, BuiltInAnalysis
+from ..fitting.registry import analysis_for
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme, tensor_volumes
@@ -53,7 +53,7 @@ class Case:
 
 def usual_protocol(prior: Prior, settings: DesignSettings) -> Scheme:
     """The protocol to beat, if none is known: 30 directions on each usual shell, and 5 b=0."""
-    b_values = analysis_class(settings.analysis).usual_b_values or (usual_b(prior, settings),)
+    b_values = settings.kind.usual_b_values or (usual_b(prior, settings),)
     directions = np.tile(minimum_energy(30), (len(b_values), 1))
     return spread_references(directions, np.repeat(b_values, 30), 5)
 
@@ -62,7 +62,7 @@ def _as_planned(prior: Prior, settings: DesignSettings) -> Prior:
     """The main scan's prior, with the b at which its σ holds and the volumes behind its tensor."""
     protocol = prior.protocol
     planned = prior.without_noise().for_main_scan(settings)
-    if protocol is None and analysis_class(settings.analysis).usual_b_values:
+    if protocol is None and settings.kind.usual_b_values:
         protocol = usual_protocol(prior, settings)
     known = prior.b_value or (protocol.top_b if protocol else None)
     planned = replace(planned, b_value=known or reference_b(prior, settings))
@@ -135,7 +135,7 @@ class Goal:
         if not self.analysis.can_fit(self.present):
             raise BadData(
                 f"the present protocol ({self.present.describe()}) cannot be fitted: "
-                f"{self.analysis.needs}. Give the protocol to beat with --present"
+                f"{self.analysis.kind.needs}. Give the protocol to beat with --present"
             )
 
     @cached_property
@@ -161,7 +161,8 @@ class Goal:
     def sampling(self, batches: int, stream: int) -> Sampling:
         """The voxels of so many usual batches, as far as the analysis can afford them."""
         count, size = self.analysis.batches_for(batches * Sampling.batch_size)
-        threads = self.threads if self.analysis.is_thread_safe or self.forks else 1
+        is_thread_safe = isinstance(self.analysis, BuiltInAnalysis)
+        threads = self.threads if is_thread_safe or self.forks else 1
         return Sampling(
             count, (self.settings.seed, stream), threads, size, self.forks, self.progress
         )

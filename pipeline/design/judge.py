@@ -12,7 +12,7 @@ import numpy as np
 from ..core.errors import require
 from ..core.geometry import Array
 from ..core.quantities import CHANGES, Quantity, usual_changes
-from ..fitting.analysis import Analysis
+from ..fitting.analysis import Analysis, FunctionAnalysis
 from ..simulation.scan_time import Performance, Sampling, Statistics, scan_time, simulate_fits
 from ..simulation.voxels import NoisyTable, Tract
 
@@ -179,7 +179,7 @@ def judge_table(
             for copy, real in zip(found, checks, strict=True)
         ]
     theirs = found[1] if isinstance(present, NoisyTable) else present
-    if analysis.must_respond:
+    if isinstance(analysis, FunctionAnalysis):
         require_response(theirs, analysis)
         require_response(found[0], analysis)
     return {q.name: Outcome(q, found[0][q.name], theirs[q.name]) for q in analysis.quantities}

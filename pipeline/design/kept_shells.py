@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..core.analyses import OWN_FIT
 from ..core.geometry import Array
 from ..fitting.analysis import Analysis
 from ..gradients.scheme import Scheme
@@ -13,7 +14,7 @@ _REFERENCE_JITTER = 5.0
 def kept_volumes(protocol: Scheme, analysis: Analysis, max_b: float) -> Array:
     """Mark the shells above ``max_b``, and the low b-values of a perfusion protocol."""
     high = ~analysis.usable_volumes(protocol, max_b)
-    if analysis.fits_low_b:
+    if analysis.kind is OWN_FIT:  # it may be a fit of perfusion
         return high
     lowest = protocol.bvals.min() + _REFERENCE_JITTER
     low = (protocol.bvals > lowest) & protocol.up_to(PERFUSION_B)

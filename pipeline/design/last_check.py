@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.analyses import OWN_FIT, TENSOR
 from ..core.by_quantity import ByQuantity
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.quantities import AXON_LOSS, DIFFUSIVITY, NO_CHANGE
 from ..core.wording import listed
+from ..fitting.analysis import BuiltInAnalysis, HasOtherDefinitions, SharesAxis
 from ..gradients.scheme import Scheme
 from ..simulation.tissue import Tissue
 from .bound.gain import uniform_twin
@@ -100,7 +102,9 @@ class _TractCheck:
         self.tissues, self.full = self.main.tissues, effort.is_guarded
         self.effort = effort
         self.sampling = goal.sampling(effort.detected, LAST_CHECK)
-        self.program = goal.analysis.real_program() if self.full else None
+        self.program = None
+        if self.full and isinstance(goal.analysis, BuiltInAnalysis):
+            self.program = goal.analysis.real_program()
         self.detected = {
             case: goal.judge(scheme, case, self.sampling, program=self.program) for case in cases
         }
@@ -189,8 +193,9 @@ class _TractCheck:
         return found
 
     def _by_other_definitions(self, gains: dict[str, Gain]) -> dict[str, Gain]:
-        if (other := self.goal.analysis.other_definitions()) is None:
+        if not isinstance(self.goal.analysis, HasOtherDefinitions):
             return {}
+        other = self.goal.analysis.other_definitions()
         names = measurable((quantity.name for quantity in other.quantities), gains)
         goal = replace(self.goal, analysis=other)
         sampling = self.goal.sampling(8, LAST_CHECK)
@@ -229,7 +234,7 @@ class _TractCheck:
         detect = self.goal.detect
         if self.white:
             others["non_gaussian"] = self.judgements[self.white]
-        is_posed = self.tissues.prior.people or self.goal.analysis.shares_axis
+        is_posed = self.tissues.prior.people or isinstance(self.goal.analysis, SharesAxis)
         completed = {}
         shifts = tilt_shifts(self.scheme, self.goal, self.main) if is_posed else {}
         for name, gain in gains.items():
@@ -286,11 +291,11 @@ class _TractCheck:
 def with_last_check(figures: Figures, scheme: Scheme, goal: Goal, effort: Effort) -> Figures:
     """Add a table's gains in the study's fit, and the warnings that follow from them."""
     compared = goal.compared_part(scheme)
-    if not goal.analysis.has_bound:  # there would be nothing to say
+    if goal.analysis.kind not in (TENSOR, OWN_FIT):  # no bound could be stated instead
         goal.require_fittable()
         if not goal.analysis.can_fit(compared):
             raise BadData(
-                f"this table ({compared.describe()}) cannot be fitted: {goal.analysis.needs}"
+                f"this table ({compared.describe()}) cannot be fitted: {goal.analysis.kind.needs}"
             )
     if not (goal.analysis.can_fit(compared) and goal.analysis.can_fit(goal.present)):
         return figures

@@ -11,7 +11,6 @@ from ..core.errors import BadData, damaged
 from ..core.geometry import frame_of
 from ..core.notices import Notice, Severity, as_notices
 from ..core.records import UsedSettings, checked, fields_of, read_record, record_text, write_record
-from ..core.registries import analysis_class
 from ..core.settings import ScannerSettings
 from ..gradients.formats import render
 from ..gradients.formats.vendors import ENDINGS, Console, consoles_for
@@ -19,6 +18,7 @@ from ..gradients.frame import ScannerFrame
 from ..gradients.matching import closest_table, closest_turn, in_plane_turns
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior, PriorRecord
+from .cautions import ANALYSIS_CAUTIONS
 from .figures import Figures
 from .verdict import Verdict, verdict_on
 
@@ -123,7 +123,7 @@ class Plan:
 
     def wrong_fit(self, analysis: str) -> Notice | None:
         """A warning, if this table needs its own fit and gets that of another analysis."""
-        caution = analysis_class(self.settings.analysis).caution
+        caution = ANALYSIS_CAUTIONS.get(self.settings.kind)
         if self.settings.analysis == analysis or self.holds_present:
             return None
         if caution and caution.severity == Severity.WRONG:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..core.quantities import NO_CHANGE, Quantity
+from ..fitting.analysis import DifferentiableAnalysis
 from ..simulation.scan_time import Performance
 from .goal import Case, Goal
 from .judge import Judgement
@@ -60,7 +61,9 @@ class Requirement:
 
 def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requirement]:
     """All that is asked in one case. Limits on bias follow from the present protocol's own."""
-    settings, found, is_rough = goal.settings, [], not goal.analysis.guides_search
+    settings = goal.settings
+    is_rough = not isinstance(goal.analysis, DifferentiableAnalysis)
+    found = []
     for quantity in goal.analysis.quantities:
         is_aim = quantity.name in settings.named
         limit = 0.0 if is_aim else math.log(quantity.max_time or settings.max_loss)
@@ -74,7 +77,7 @@ def requirements_of(goal: Goal, case: Case, present: Performance) -> list[Requir
             found.append(
                 Requirement(case, quantity, BIAS, most_bias, scale=scale, is_rough=is_rough)
             )
-            if most := settings.max_shift or goal.analysis.max_shift:
+            if most := settings.max_shift or goal.analysis.kind.max_shift:
                 found.append(Requirement(case, quantity, SHIFT, most / 100, is_rough=is_rough))
     # Near the noise floor, simulated kurtosis responds more strongly than real tissue's, or cannot
     # be judged. So a table for several quantities must also lower its variance.

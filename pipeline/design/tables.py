@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..core.analyses import FREE_WATER, TENSOR
 from ..core.defaults import is_given, with_defaults
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
 from ..core.errors import BadData, require, require_choice
@@ -10,9 +11,9 @@ from ..core.notices import Notice, as_notices
 from ..core.parallel import Progress, one_blas_thread
 from ..core.quantities import CHANGES, usual_changes
 from ..core.records import UsedSettings, checked
-from ..core.registries import analysis_class, analysis_for
 from ..core.settings import T2_PRESETS, ScannerSettings
-from ..fitting.analysis import Analysis
+from ..fitting.analysis import Analysis, DifferentiableAnalysis, FunctionAnalysis
+from ..fitting.registry import analysis_for
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme, tensor_volumes
 from ..models.echo import echo_model
@@ -36,8 +37,8 @@ def designer_for(settings: DesignSettings, analysis: Analysis | None = None) -> 
     """The way of designing that these settings ask for, or that a user's fit allows."""
     if not settings.improve:
         return BoundDesigner
-    fit = analysis or analysis_class(settings.analysis)
-    return FitDesigner if fit.guides_search else AnyFitDesigner
+    fit = analysis or analysis_for(settings)
+    return FitDesigner if isinstance(fit, DifferentiableAnalysis) else AnyFitDesigner
 
 
 def _for_analysis(settings: DesignSettings, analysis: Analysis | None) -> DesignSettings:
@@ -57,12 +58,12 @@ def _for_analysis(settings: DesignSettings, analysis: Analysis | None) -> Design
 def _with_fittable_protocol(prior: Prior, settings: DesignSettings) -> tuple[Prior, list[Notice]]:
     """A study with too few shells for its analysis is offered the usual ones to beat."""
     own, analysis = prior.protocol, analysis_for(settings)
-    if own is None or not analysis.offers_usual or analysis.can_fit(own):
+    if own is None or analysis.kind is not FREE_WATER or analysis.can_fit(own):
         return prior, []
     usual = usual_protocol(prior, settings)
     notice = Notice(
         "usual-protocol",
-        f"Your protocol is {own.describe()}, and {analysis.needs}. So the gain is against "
+        f"Your protocol is {own.describe()}, and {analysis.kind.needs}. So the gain is against "
         f"{usual.describe()}; --present names another.",
     )
     b_value, fitted = prior.b_value or own.top_b, prior.measured_with or own
@@ -74,11 +75,7 @@ def _for_prior(
 ) -> DesignSettings:
     """The settings, with the prior's kind of noise, and by default its anatomy's changes and T2."""
     settings = settings or DesignSettings()
-    if (
-        prior.real_valued
-        and not (settings.improve or analysis)
-        and analysis_class(settings.analysis).has_bound
-    ):
+    if prior.real_valued and not (settings.improve or analysis) and settings.kind is TENSOR:
         settings = replace(settings, noise="gaussian")
     if prior.anatomy is None:
         return settings
@@ -111,9 +108,7 @@ def _plan(
 
 def takes_long(prior: Prior, settings: DesignSettings) -> bool:
     """Whether a design needs more than a few seconds."""
-    return analysis_class(settings.analysis).is_slow or bool(
-        settings.improve and (prior.tracts or prior.people)
-    )
+    return settings.kind.is_multi_shell or bool(settings.improve and (prior.tracts or prior.people))
 
 
 def design_table(
@@ -164,12 +159,12 @@ def design_table(
     """
     require(seconds is None or seconds > 0, "seconds must be above 0")
     settings = _for_analysis(_for_prior(settings, prior, analysis), analysis)
-    if not (settings.improve or analysis_class(settings.analysis).has_bound):
+    if not (settings.improve or settings.kind is TENSOR):
         settings = replace(settings, improve=())
     prior = prior if present is None else replace(prior, protocol=present)
     prior, notices = (prior, []) if analysis else _with_fittable_protocol(prior, settings)
     goal = Goal.of(prior, settings, threads, analysis)
-    goal = replace(goal, forks=goal.analysis.is_costly)
+    goal = replace(goal, forks=isinstance(goal.analysis, FunctionAnalysis))
     seconds = seconds or (_USUAL_SECONDS if analysis else None)
     designer = designer_for(settings, analysis)(simulate, estimator, progress, seconds)
     with one_blas_thread():
@@ -279,7 +274,9 @@ def evaluate_table(
         figures = assess(scheme, rivals, planned, settings)
         goal = Goal.of(prior, settings, threads, analysis)
         goal = replace(
-            goal, forks=goal.analysis.is_costly and (threads or 1) > 1, progress=progress
+            goal,
+            forks=isinstance(goal.analysis, FunctionAnalysis) and (threads or 1) > 1,
+            progress=progress,
         )
         figures = with_last_check(figures, scheme, goal, designer_for(settings).effort)
         figures = BoundDesigner(simulate, estimator).tried(figures, tables, planned, goal)

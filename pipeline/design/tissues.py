@@ -12,9 +12,9 @@ from ..gradients.ordering import spread_references
 from ..models.echo import sigma_at
 from ..models.prior import Prior
 from ..models.timing import usual_b
+from ..models.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, WhiteMatter
 from ..simulation.matching import KURTOTIC_ALONG_RATIO, USUAL_ALONG_RATIO, matched_white_matter
 from ..simulation.tissue import Cohort, TensorTissue, Tissue, UsersTissue
-from ..simulation.white_matter import PLAUSIBLE_AXON_SHARES, USUAL_AXON_SHARE, WhiteMatter
 
 _MEASURED_SHARE_ERROR = 0.1
 _GREY_MATTER = TensorTissue(1.6e-3, 0.55e-3)
@@ -59,7 +59,7 @@ class PriorTissues:
             own.measured_with or even,
             self.prior.cones,
             along_ratio,
-            self.analysis.free_water,
+            self.analysis.kind.free_water,
         )
 
     @property

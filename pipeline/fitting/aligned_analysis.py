@@ -9,11 +9,10 @@ from typing import Self
 
 import numpy as np
 
+from ..core.analyses import ALIGNED
 from ..core.geometry import GOLDEN_ANGLE, Array, from_spherical, spiral_cap, unit
-from ..core.notices import Notice
-from ..core.quantities import TENSOR_MEASURES
 from ..gradients.scheme import Scheme, TableGradient
-from .analysis import Analysis, Fitted, SignalGradient, SlabMeans
+from .analysis import Fitted, SignalGradient, SlabMeans
 from .shared_axis import bend_shape, shared_axes, shared_bend
 from .tensor_analysis import TensorAnalysis, log_signals
 from .tensor_metrics import Values
@@ -76,22 +75,8 @@ class AlignedAnalysis(TensorAnalysis):
 
     bend: float = 0.0  # see ``shared_bend``
 
-    quantities = TENSOR_MEASURES
-    programs = ("dipy",)
-    fitted_by = "dwiplan's aligned fit"
-    in_methods = (
-        "axisymmetric fits along each slice's fibre axis (Wheeler-Kingshott and Cercignani 2009)"
-    )
-    map_sidecar = "Axisymmetric tensor along the slice's axis", "Weighted log-linear least squares"
-    caution = Notice(
-        "needs-own-fit",
-        "This table needs dwiplan's aligned fit (--analysis aligned). Fitted as a full tensor, it "
-        "is slower than your protocol, and gives other values.",
-    )
-    shares_axis = True
-    has_bound = False
-    default_shells = 2
-    max_shift = 2.5  # so that it stays within 3 % in people who are not quite the cohort's
+    kind = ALIGNED
+    quantities = ALIGNED.quantities
     least_moment = 0.03  # the axis is found from oblique directions
 
     def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -103,7 +88,7 @@ class AlignedAnalysis(TensorAnalysis):
         levels = np.where(np.arange(count) < along, 0.5, 1)
         return unit(directions + rng.normal(0, 0.02, (count, 3))), levels
 
-    def for_present(self) -> Analysis:
+    def full_tensor(self) -> TensorAnalysis:
         return TensorAnalysis(self.name, self.real_valued)
 
     def pooled(self, slabs: SlabMeans, scheme: Scheme) -> tuple[Self, Array]:

@@ -4,16 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.analyses import OWN_FIT, AnalysisKind, known_quantities
 from ..core.errors import UsageError, require, require_choice
 from ..core.geometry import Array, spiral_cap, unit
-from ..core.notices import Notice
 from ..core.quantities import CHANGES, Quantity
-from ..core.registries import known_quantities
 from ..gradients.scheme import Scheme, TableGradient, tensor_volumes
 from ..models.signal_model import SignalModel
 from .tensor_metrics import Values
@@ -44,6 +43,15 @@ class Fitted(NamedTuple):
     pull_back: Callable[[Values], SignalGradient]
 
 
+class Linearised(NamedTuple):
+    """Each quantity's values. ``pull_back`` turns a cost's gradient with respect to them into its
+    gradient with respect to the log signals.
+    """
+
+    values: Values
+    pull_back: Callable[[Values], Array]
+
+
 class Analysis(ABC):
     """What a study fits, and the quantities that it reports. Make yours with ``from_function``.
 
@@ -72,34 +80,7 @@ class Analysis(ABC):
     quantities: tuple[Quantity, ...]
     # The number of voxels to simulate, if the fit is too slow for the usual number.
     voxels: int | None = None
-    # What a table must hold to be fitted, for messages.
-    needs: ClassVar[str] = ""
-    # What a user must know of any table that is designed for it.
-    caution: ClassVar[Notice | None] = None
-    # Whether its model holds above a tensor's b-values, and at those that show perfusion.
-    fits_high_b: ClassVar[bool] = False
-    fits_low_b: ClassVar[bool] = True
-    # Whether the Cramér-Rao bound of a tensor says anything about it.
-    has_bound: ClassVar[bool] = True
-    # The shells of the protocol to beat, if the user names none. Empty for one at the prior's b.
-    usual_b_values: ClassVar[tuple[float, ...]] = ()
-    # Whether those shells are offered to a study whose protocol it cannot fit.
-    offers_usual: ClassVar[bool] = False
-    # Whether it fits along an axis that neighbouring voxels share.
-    shares_axis: ClassVar[bool] = False
-    # The most, in percent, that a designed table may move a value, unless --max-shift is given.
-    max_shift: ClassVar[float | None] = None
-    is_thread_safe: ClassVar[bool] = False
-    # Whether to spare fits: it is then judged briefly, in several processes, and has stand-ins.
-    is_costly: ClassVar[bool] = False
-    # Whether a value that does not move with its change is an error in the fit.
-    must_respond: ClassVar[bool] = False
-    # What to say of a table that does not suit it.
-    remedy: ClassVar[str] = " --improve designs for that fit."
-    # Whether its gradient by the table can drive a search.
-    guides_search: ClassVar[bool] = False
-    # The share of free water in the white matter that is simulated for it.
-    free_water: ClassVar[float] = 0.05
+    kind: ClassVar[AnalysisKind] = OWN_FIT
     # A tissue in place of the prior's, and the signal model that the fit assumes.
     tissue: SignalModel | None = None
     model: SignalModel | None = None
@@ -143,7 +124,7 @@ class Analysis(ABC):
                 "parameter",
             )
         require(voxels >= 200, "an analysis needs at least 200 simulated voxels")
-        return _FunctionAnalysis(fit, tuple(quantities), name, voxels, tissue, model)
+        return FunctionAnalysis(fit, tuple(quantities), name, voxels, tissue, model)
 
     @property
     def measures(self) -> tuple[Quantity, ...]:
@@ -156,7 +137,7 @@ class Analysis(ABC):
     ) -> Values:
         """Each quantity's values, from magnitudes (volumes, voxels) in units of the noise level.
 
-        ``fibres`` (3, voxels) are the true axes, or the shared ones if it ``shares_axis``.
+        ``fibres`` (3, voxels) are the true axes, or the shared ones if it ``SharesAxis``.
         ``present`` marks the measurements to use.
         """
 
@@ -167,41 +148,21 @@ class Analysis(ABC):
     def can_fit(self, scheme: Scheme) -> bool:
         return True
 
-    def for_present(self) -> "Analysis":
-        """The fit that a study makes of its present protocol."""
-        return self
-
-    def pooled(self, slabs: SlabMeans, scheme: Scheme) -> tuple[Self, Array]:
-        """If it ``shares_axis``: this fit as set up for a structure, and its slabs' axes (n, 3)."""
-        raise NotImplementedError
-
-    def with_bend(self, bend: float) -> Self:
-        """If it ``shares_axis``: this fit for a structure whose signal has this bend."""
-        raise NotImplementedError
-
     def batches_for(self, voxels: int) -> tuple[int, int]:
         """The number and size of the batches in which to simulate about this many voxels."""
         return voxels // self.batch_size, self.batch_size
 
-    def real_program(self) -> "Analysis | None":
-        """The program that this analysis copies, if it can be run here to check the copy."""
-        return None
-
-    def other_definitions(self) -> "Analysis | None":
-        """A fit that defines some of these quantities otherwise, whose gain is stated too."""
-        return None
-
 
 @dataclass(frozen=True)
-class _FunctionAnalysis(Analysis):
+class FunctionAnalysis(Analysis):
+    """A user's function. It may be slow or unsafe in threads, and its results are checked."""
+
     function: Function
     quantities: tuple[Quantity, ...]
     name: str
     voxels: int
     tissue: SignalModel | None = None
     model: SignalModel | None = None
-    is_costly = must_respond = True
-    remedy = ""
 
     def batches_for(self, voxels: int) -> tuple[int, int]:
         """The user has said how many voxels the fit can afford."""
@@ -227,45 +188,14 @@ class _FunctionAnalysis(Analysis):
 
 
 @dataclass(frozen=True)
-class DifferentiableAnalysis(Analysis):
-    """An analysis that --analysis can name. The search and regional precision need its derivatives.
+class BuiltInAnalysis(Analysis):
+    """An analysis that --analysis can name, and that the fit stage can apply to a scan.
 
-    ``name`` is the program whose fit it copies, one of ``programs``. Its class attributes say all
-    that other code needs to know of it.
+    ``name`` is the program whose fit it reproduces.
     """
 
     name: str = "dipy"
     real_valued: bool = False
-
-    programs: ClassVar[tuple[str, ...]] = ("dipy",)
-    # Who fits it, for a sentence, if that is not the program.
-    fitted_by: ClassVar[str] = ""
-    # For the methods text, as in "simulated full-tensor fits".
-    in_methods: ClassVar[str]
-    # The model and the method in its maps' sidecars.
-    map_sidecar: ClassVar[tuple[str, str]]
-    default_shells: ClassVar[int] = 1
-    fewest_shells: ClassVar[int] = 1
-    fewest_directions: ClassVar[int] = 6
-    # How oblique the directions must stay; see ``practical.penalty``.
-    least_moment: ClassVar[float] = 0.006
-    # Whether a design leaves the highest b, and so the echo time, as it is.
-    keeps_top_b: ClassVar[bool] = False
-    is_slow: ClassVar[bool] = False
-    # Changes that a study with this analysis looks for, besides its anatomy's usual ones.
-    also_detects: ClassVar[tuple[str, ...]] = ()
-    fits_low_b = False
-    is_thread_safe = True
-    guides_search = True
-
-    def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Directions for a fibre along z to start a search from, and the level of each one's b.
-
-        A level runs from 0 at the lowest b to 1 at the highest. It is low along the fibre, where
-        the signal is weak.
-        """
-        directions = unit(spiral_cap(count) + rng.normal(0, 0.02, (count, 3)))
-        return directions, 1 - 0.6 * directions[:, 2] ** 2
 
     def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
         return tensor_volumes(scheme, max_b)
@@ -275,10 +205,10 @@ class DifferentiableAnalysis(Analysis):
         """The matrix (volumes, parameters) whose product with the parameters is the log signal."""
 
     @abstractmethod
-    def differentiate(
+    def linearise(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
-    ) -> Fitted:
-        """The values of ``fit``, with the means to carry a gradient back through it."""
+    ) -> Linearised:
+        """The values of ``fit``, and how they follow the signals. A region's precision needs it."""
 
     @abstractmethod
     def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
@@ -291,4 +221,63 @@ class DifferentiableAnalysis(Analysis):
     def fit(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Values:
-        return self.differentiate(signals, scheme, fibres, present).values
+        return self.linearise(signals, scheme, fibres, present).values
+
+    def real_program(self) -> Analysis | None:
+        """The program that this analysis reproduces, if it can be run here as a check."""
+        return None
+
+
+class DifferentiableAnalysis(BuiltInAnalysis):
+    """An analysis with derivatives with respect to the table, which a gradient descent needs."""
+
+    # How oblique the directions must stay; see ``practical.penalty``.
+    least_moment: ClassVar[float] = 0.006
+
+    def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Directions for a fibre along z to start a search from, and the level of each one's b.
+
+        A level runs from 0 at the lowest b to 1 at the highest. It is low along the fibre, where
+        the signal is weak.
+        """
+        directions = unit(spiral_cap(count) + rng.normal(0, 0.02, (count, 3)))
+        return directions, 1 - 0.6 * directions[:, 2] ** 2
+
+    @abstractmethod
+    def differentiate(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Fitted:
+        """The values of ``fit``, and how they follow the signals and the table."""
+
+    def linearise(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Linearised:
+        fitted = self.differentiate(signals, scheme, fibres, present)
+        return Linearised(fitted.values, lambda by_values: fitted.pull_back(by_values).by_logs)
+
+
+@runtime_checkable
+class SharesAxis(Protocol):
+    """An analysis that fits each voxel along an axis which it shares with its neighbours."""
+
+    def pooled(self, slabs: SlabMeans, scheme: Scheme) -> tuple[Self, Array]:
+        """This fit as set up for a structure, and the axes (slabs, 3) of its slabs."""
+
+    def with_bend(self, bend: float) -> Self:
+        """This fit for a structure whose signal has this bend; see ``shared_bend``."""
+
+    def full_tensor(self) -> BuiltInAnalysis:
+        """The fit that the study would otherwise make."""
+
+
+@runtime_checkable
+class HasOtherDefinitions(Protocol):
+    """An analysis with a quantity that other programs define differently."""
+
+    def other_definitions(self) -> Analysis:
+        """A fit with those other definitions, for which the gain is stated too."""
+
+
+def reference_fit(analysis: Analysis) -> Analysis:
+    """The fit that a study with this analysis makes of its reference protocol."""
+    return analysis.full_tensor() if isinstance(analysis, SharesAxis) else analysis

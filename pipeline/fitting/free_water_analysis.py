@@ -5,27 +5,24 @@
 The tensor's quantities are those of the tissue, without the free water w.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..core.analyses import FREE_WATER
 from ..core.geometry import Array
-from ..core.notices import Notice
-from ..core.quantities import ANGLE, OEDEMA, TENSOR_MEASURES, Quantity
-from ..gradients.scheme import Scheme, TableGradient, fits_tensor
+from ..gradients.scheme import Scheme, fits_tensor
 from ..models.tensor import log_design
-from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
+from .analysis import (
+    Analysis,
+    BuiltInAnalysis,
+    Linearised,
+    Prediction,
+)
 from .log_linear import NormalEquations, fit_logs
 from .tensor_analysis import DipyTensor
 from .tensor_metrics import TensorMetrics, Values
 
-_QUANTITIES = (
-    # The fit takes oedema out of the tissue's values.
-    *(replace(q, changes=tuple(c for c in q.changes if c != OEDEMA)) for q in TENSOR_MEASURES),
-    Quantity("fw", (OEDEMA,), "free water", key="FreeWater", extra_bias=0.1),
-    ANGLE,
-)
 _FREE, _ALL_WATER = 3.0, 2.7  # µm²/ms; from the second MD up, DIPY takes a voxel for pure water
 _ROUNDS, _FIRST_SHARE, _LARGEST_SHARE = 7, 0.15, 0.98
 
@@ -85,27 +82,11 @@ class _LeastSquares:
         return np.asarray(self.used * own * (self.design @ normal.solve(by_tissue)) + through_water)
 
 
-class FreeWaterAnalysis(DifferentiableAnalysis):
+class FreeWaterAnalysis(BuiltInAnalysis):
     """Nonlinear least squares, as in DIPY's ``FreeWaterTensorModel``."""
 
-    quantities = _QUANTITIES
-    needs = "free water cannot be fitted to one shell; it needs two, such as b = 500 and 1500"
-    in_methods = "free-water tensor fits (Hoy et al. 2014)"
-    map_sidecar = "Tissue tensor with free water", "Nonlinear least squares, as in DIPY"
-    caution = Notice(
-        "one-purpose", "This table serves this tract and the free-water fit, and not tractography."
-    )
-    fits_high_b = True
-    has_bound = False
-    guides_search = False
-    offers_usual = True
-    free_water = 0.15
-    also_detects = (OEDEMA,)
-    usual_b_values = (500.0, 1500.0)
-    default_shells = fewest_shells = 2
-    fewest_directions = 12
-    keeps_top_b = True
-    is_slow = True
+    kind = FREE_WATER
+    quantities = FREE_WATER.quantities
     batch_size = 1000
 
     def batches_for(self, voxels: int) -> tuple[int, int]:
@@ -120,22 +101,20 @@ class FreeWaterAnalysis(DifferentiableAnalysis):
         """The last column is free water's share of a typical signal."""
         return np.column_stack([log_design(scheme), np.exp(-2.2e-3 * scheme.bvals)])
 
-    def differentiate(
+    def linearise(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
-    ) -> Fitted:
+    ) -> Linearised:
         fit = _LeastSquares(signals, scheme, present)
         metrics = TensorMetrics(fit.tissue[1:] * ~fit.is_water, fibres, self.name)
 
-        def pull_back(by_values: Values) -> SignalGradient:
+        def pull_back(by_values: Values) -> Array:
             by_signals = fit.by_signals(
                 np.nan_to_num(metrics.pull_back(by_values)), by_values["fw"]
             )
-            unknown = np.full((len(scheme), 4), np.nan)  # it guides no search
-            return SignalGradient(
-                by_signals * signals * ~fit.is_water, TableGradient(unknown[:, :3], unknown[:, 3])
-            )
+            return np.asarray(by_signals * signals * ~fit.is_water)
 
-        return Fitted(metrics.values() | {"fw": np.where(fit.is_water, 1.0, fit.share)}, pull_back)
+        values = metrics.values() | {"fw": np.where(fit.is_water, 1.0, fit.share)}
+        return Linearised(values, pull_back)
 
     def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
         present = np.isfinite(signals.T)
@@ -160,7 +139,7 @@ class FreeWaterAnalysis(DifferentiableAnalysis):
 class DipyFreeWater(DipyTensor):
     """DIPY's own ``FreeWaterTensorModel``, which fits one voxel at a time."""
 
-    quantities = _QUANTITIES
+    quantities = FREE_WATER.quantities
     voxels = 1000
 
     def _fit_model(self, table: Any, signals: Array) -> Any:

@@ -1,20 +1,11 @@
 """The kurtosis fit that studies use: our copy of DIPY's with derivatives, and DIPY itself."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.analyses import KURTOSES, KURTOSIS
 from ..core.geometry import Array, spiral_cap, unit
-from ..core.notices import Notice
-from ..core.quantities import (
-    ANGLE,
-    AXON_LOSS,
-    AXONAL_INJURY,
-    MOSTLY_NOISE,
-    TENSOR_MEASURES,
-    Quantity,
-)
 from ..gradients.scheme import Scheme
 from ..models.kurtosis import (
     TENSOR_PARAMETERS,
@@ -28,19 +19,6 @@ from .log_linear import NormalEquations, Solution, fit_logs
 from .tensor_analysis import DipyTensor, log_signals
 from .tensor_metrics import TensorMetrics, Values
 
-_KURTOSES = (
-    Quantity("mk", (AXON_LOSS,), "mean kurtosis (mkt)", key="MeanKurtosis"),
-    Quantity("ak", (AXONAL_INJURY,), "axial kurtosis", key="AxialKurtosis"),
-    Quantity("rk", (AXON_LOSS,), "radial kurtosis", key="RadialKurtosis"),
-)
-_QUANTITIES = (
-    *(replace(each, max_bias=MOSTLY_NOISE) for each in TENSOR_MEASURES),
-    *(
-        replace(each, max_bias=MOSTLY_NOISE, extra_bias_share=0.1, is_unsure=True)
-        for each in _KURTOSES
-    ),
-    ANGLE,
-)
 _WORST_CONDITION = 100.0
 _LEAST_SQUARES_ROUNDS = 5
 _NOISE_FLOOR = 1.2  # in σ: a mean magnitude is close to √(signal² + floor²)
@@ -72,26 +50,8 @@ def _solve(signals: Array, scheme: Scheme, program: str, present: Array | None) 
 class KurtosisAnalysis(DifferentiableAnalysis):
     """The weighted log-linear fit of DIPY's ``DiffusionKurtosisModel``."""
 
-    quantities = _QUANTITIES
-    needs = "kurtosis needs a b=0 volume, and 15 or more directions over two b-values"
-    in_methods = "kurtosis fits (Jensen et al. 2005; Tabesh et al. 2011; Hansen et al. 2013)"
-    map_sidecar = (
-        "Diffusion kurtosis",
-        "Weighted log-linear least squares, as in DIPY; mean kurtosis is its mkt(), not its mk()",
-    )
-    caution = Notice(
-        "one-purpose",
-        "This table serves this tract and the kurtosis fit. It is not for tractography of crossing "
-        "fibres, which needs even directions.",
-    )
-    fits_high_b = True
-    has_bound = False
-    usual_b_values = (1000.0, 2000.0)
-    default_shells = 3
-    fewest_shells = 2
-    fewest_directions = 30
-    keeps_top_b = True
-    is_slow = True
+    kind = KURTOSIS
+    quantities = KURTOSIS.quantities
     batch_size = 1000  # DIPY fits a whole batch again, and is slow at kurtosis
 
     def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -154,7 +114,7 @@ class KurtosisAnalysis(DifferentiableAnalysis):
     def real_program(self) -> Analysis | None:
         return DipyKurtosis()
 
-    def other_definitions(self) -> Analysis | None:
+    def other_definitions(self) -> Analysis:
         return _DirectionalMean()
 
 
@@ -162,8 +122,7 @@ class _DirectionalMean(Analysis):
     """What most of DIPY's users call mean kurtosis."""
 
     name = "DIPY's mk()"
-    quantities = _KURTOSES[:1]
-    is_thread_safe = True
+    quantities = KURTOSES[:1]
 
     def fit(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
@@ -175,7 +134,7 @@ class _DirectionalMean(Analysis):
 class DipyKurtosis(DipyTensor):
     """DIPY's own ``DiffusionKurtosisModel``, which fits one voxel at a time."""
 
-    quantities = _QUANTITIES
+    quantities = KURTOSIS.quantities
     voxels = 1000
 
     def _fit_model(self, table: Any, signals: Array) -> Any:

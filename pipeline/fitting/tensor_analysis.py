@@ -1,11 +1,12 @@
 """The full-tensor fits that studies use: our copies with derivatives, and DIPY itself."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+from ..core.analyses import TENSOR
 from ..core.geometry import Array
-from ..core.quantities import ANGLE, TENSOR_MEASURES, Quantity
+from ..core.quantities import Quantity
 from ..gradients.scheme import Scheme, fits_tensor
 from ..models.tensor import log_design, weighting_gradient
 from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
@@ -13,7 +14,6 @@ from .log_linear import fit_logs
 from .rician import fit_rician
 from .tensor_metrics import TensorMetrics, Values
 
-_QUANTITIES = (*TENSOR_MEASURES, ANGLE)
 _GAUSSIAN_LOG_SNR = 3.0
 
 
@@ -24,11 +24,8 @@ def log_signals(signals: Array) -> Array:
 class TensorAnalysis(DifferentiableAnalysis):
     """The full tensor, as DIPY, FSL or MRtrix fit it, or by our own Rician fit."""
 
-    quantities: tuple[Quantity, ...] = _QUANTITIES
-    programs: ClassVar[tuple[str, ...]] = ("dipy", "fsl", "mrtrix", "ml")
-    in_methods = "full-tensor fits"
-    map_sidecar = "Diffusion tensor", "That of --fit-with; by default, as in DIPY"
-    needs = "a tensor needs 6 directions and a b=0 volume"
+    kind = TENSOR
+    quantities = TENSOR.quantities
 
     def can_fit(self, scheme: Scheme) -> bool:
         return scheme.b0_count > 0 and fits_tensor(scheme.directions[scheme.weighted])
@@ -71,7 +68,7 @@ class TensorAnalysis(DifferentiableAnalysis):
 class DipyTensor(Analysis):
     """DIPY's own ``TensorModel``. It is twenty times slower than our copy."""
 
-    quantities: tuple[Quantity, ...] = _QUANTITIES
+    quantities: tuple[Quantity, ...] = TENSOR.quantities
     voxels = 4000
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from ..anatomy.tract import joined
 from ..core.geometry import Array
 from ..core.missing import is_measured
 from ..correction.corrected import Corrected
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis
 from ..fitting.log_linear import determines_fit
 from ..gradients.scheme import concatenate
 
@@ -25,7 +25,7 @@ class ScanFit:
     ``analysis`` has been set up for this scan. ``course`` is there if it fits along a shared axis.
     """
 
-    analysis: DifferentiableAnalysis
+    analysis: BuiltInAnalysis
     maps: dict[str, Array]
     course: Course | None
 
@@ -42,21 +42,21 @@ class ScanFit:
         return self.course is None or self.course.holds_in(weights)
 
 
-def surroundings(mask: Array, analysis: DifferentiableAnalysis) -> Array:
+def surroundings(mask: Array, analysis: BuiltInAnalysis) -> Array:
     """The voxels to map. Another program's atlas may reach a little beyond our mask."""
-    if analysis.is_slow:
+    if analysis.kind.is_multi_shell:
         return mask
     return np.asarray(ndimage.binary_dilation(mask, np.ones((3, 3, 1)), iterations=2))
 
 
 def fit_scan(
-    runs: Sequence[Corrected], structure: Array, mask: Array, analysis: DifferentiableAnalysis
+    runs: Sequence[Corrected], structure: Array, mask: Array, analysis: BuiltInAnalysis
 ) -> ScanFit:
     """Fit all volumes of these runs together, in the voxels of ``mask``.
 
     The runs' signal levels, and any shared axis, are measured in the ``structure``.
     """
-    fitted = [run.all_shells if analysis.fits_high_b else run for run in runs]
+    fitted = [run.all_shells if analysis.kind.is_multi_shell else run for run in runs]
     signals, scheme, sigma = joined(fitted, mask, structure)
     analysis, course = set_up(runs, structure, analysis)
     names = [quantity.name for quantity in analysis.measures]
@@ -77,14 +77,14 @@ def fit_scan(
 
 
 def analysis_maps(
-    runs: Sequence[Corrected], structure: Array, mask: Array, analysis: DifferentiableAnalysis
+    runs: Sequence[Corrected], structure: Array, mask: Array, analysis: BuiltInAnalysis
 ) -> dict[str, Array]:
     """Each quantity's map within a mask, with 0 where a voxel has no value.
 
     There are none if the runs lack the shells for the fit or one signal level, or the structure an
     axis that it needs.
     """
-    tables = [(run.all_shells if analysis.fits_high_b else run).scan.scheme for run in runs]
+    tables = [(run.all_shells if analysis.kind.is_multi_shell else run).scan.scheme for run in runs]
     if not analysis.can_fit(concatenate(tables)) or any(run.noise.level_doubt for run in runs):
         return {}
     fit = fit_scan(runs, structure, mask, analysis)

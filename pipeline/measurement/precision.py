@@ -15,7 +15,7 @@ from ..core.notices import Notice
 from ..core.parallel import thread_map
 from ..core.wording import scan_name
 from ..correction.noise import noise_faults
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis
 from ..gradients.scheme import Scheme
 from .maps import ScanFit
 from .misplacement import position_errors
@@ -28,13 +28,13 @@ _SIMULATED_VOXELS, _DRAWS = 40_000, (6, 64)
 _OWN_SAY = 2.0  # with this many slices, a region's own shots count as much as the structure's
 
 
-def fewest_volumes(table: Scheme, analysis: DifferentiableAnalysis) -> int:
+def fewest_volumes(table: Scheme, analysis: BuiltInAnalysis) -> int:
     """How many volumes one pass needs for its residuals to show its precision."""
     return int(analysis.design_matrix(table).shape[1]) + FEWEST_SPARE_VOLUMES
 
 
 def precision_obstacle(
-    name: str, repeat_set: RepeatSet, analysis: DifferentiableAnalysis
+    name: str, repeat_set: RepeatSet, analysis: BuiltInAnalysis
 ) -> Notice | None:
     """Why the precision of these repeats cannot be measured, as a clause."""
     single = len(repeat_set.index) == 1

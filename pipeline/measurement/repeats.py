@@ -11,7 +11,7 @@ from ..core.notices import Notice
 from ..core.wording import listed
 from ..correction.corrected import Corrected
 from ..correction.noise import fit_residuals, interior
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.identity import ProtocolIdentity
 from ..gradients.repeats import repeat_index, same_table
@@ -37,12 +37,12 @@ class RepeatSet:
     index: Array
     scheme: Scheme
     gains: Array
-    analysis: DifferentiableAnalysis = field(default_factory=TensorAnalysis)
+    analysis: BuiltInAnalysis = field(default_factory=TensorAnalysis)
     passes: tuple[int, ...] | None = None
 
-    def for_analysis(self, analysis: DifferentiableAnalysis) -> "RepeatSet":
+    def for_analysis(self, analysis: BuiltInAnalysis) -> "RepeatSet":
         """With the shells that this analysis fits."""
-        if not analysis.fits_high_b:
+        if not analysis.kind.is_multi_shell:
             return self
         runs = [run.all_shells for run in self.runs]
         index = repeat_index([run.acquired for run in runs])
@@ -200,7 +200,7 @@ def find_repeats(
     return repeat_sets, list(dict.fromkeys(notes))
 
 
-def _how_to_join(runs: Sequence[Corrected], analysis: DifferentiableAnalysis) -> str:
+def _how_to_join(runs: Sequence[Corrected], analysis: BuiltInAnalysis) -> str:
     """What to do with runs of which none can be fitted alone."""
     if not analysis.can_fit(concatenate([run.scan.scheme for run in runs])):
         return "use --analysis tensor"
@@ -211,7 +211,7 @@ def _how_to_join(runs: Sequence[Corrected], analysis: DifferentiableAnalysis) ->
 
 
 def fittable_sets(
-    repeat_sets: dict[str, RepeatSet], analysis: DifferentiableAnalysis
+    repeat_sets: dict[str, RepeatSet], analysis: BuiltInAnalysis
 ) -> tuple[dict[str, RepeatSet], list[Notice]]:
     """The sets that this analysis can fit, with their shells, and a note on each other one."""
     found = {name: each.for_analysis(analysis) for name, each in repeat_sets.items()}
@@ -222,9 +222,9 @@ def fittable_sets(
     }
     if len(unfit) == len(found):
         remedy = _how_to_join([each.runs[0] for each in found.values()], analysis)
-        raise BadData(f"{listed(list(unfit.values()))}: {analysis.needs}; {remedy}")
+        raise BadData(f"{listed(list(unfit.values()))}: {analysis.kind.needs}; {remedy}")
     notes = [
-        Notice("left-out", f"{run} is left out of the study's fit: {analysis.needs}.")
+        Notice("left-out", f"{run} is left out of the study's fit: {analysis.kind.needs}.")
         for run in unfit.values()
     ]
     return {name: each for name, each in found.items() if name not in unfit}, notes

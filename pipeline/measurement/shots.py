@@ -14,7 +14,7 @@ from scipy import ndimage
 from ..core.geometry import Array
 from ..core.missing import finite_mean, is_measured
 from ..correction.noise import magnitude_variance
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis
 from ..gradients.scheme import Scheme
 from ..models.noise import rician_mean
 from ..simulation.voxels import draw_noise
@@ -25,7 +25,7 @@ _TYPICAL_SHOT = 0.05  # only weighs the volumes against each other
 
 
 def _typical_signals(
-    values: Array, inside: Array, table: Scheme, analysis: DifferentiableAnalysis, real_valued: bool
+    values: Array, inside: Array, table: Scheme, analysis: BuiltInAnalysis, real_valued: bool
 ) -> Array:
     """Noise-free signals like each voxel's, to simulate its noise from.
 
@@ -100,7 +100,7 @@ def _sensitivity(
     present: Array,
     table: Scheme,
     fibres: Array,
-    analysis: DifferentiableAnalysis,
+    analysis: BuiltInAnalysis,
     draws: int,
     rng: np.random.Generator,
     real_valued: bool,
@@ -114,7 +114,7 @@ def _sensitivity(
     squares = real * real + imaginary * imaginary + np.float32(1e-12)
     noisy = real if real_valued else np.sqrt(squares)
     squares = np.where(real > 0, real * real, np.inf) if real_valued else squares
-    fitted = analysis.differentiate(noisy, table, np.tile(fibres, draws), used)
+    fitted = analysis.linearise(noisy, table, np.tile(fibres, draws), used)
     # d log(magnitude) / d log(signal), which has no bound near the noise floor.
     through_noise = np.clip(signals * real / squares, -10, 10)
     variances = []
@@ -123,7 +123,7 @@ def _sensitivity(
         chosen = {
             name: np.full(voxels * draws, 1.0 * (name == quantity.name)) for name in fitted.values
         }
-        by_gain = fitted.pull_back(chosen).by_logs * through_noise
+        by_gain = fitted.pull_back(chosen) * through_noise
         slopes.append(by_gain.reshape(volumes, draws, voxels).mean(axis=1))
         values = fitted.values[quantity.name].reshape(draws, voxels)
         freedom = np.maximum(np.isfinite(values).sum(axis=0) - 1, 1)
@@ -160,7 +160,7 @@ def _shot_gains(
     weights: Array,
     noise_weights: Array,
     table: Scheme,
-    analysis: DifferentiableAnalysis,
+    analysis: BuiltInAnalysis,
     real_valued: bool,
 ) -> _ShotGains:
     """Measure each shot's gain in each region, as its summed residual over its summed signal."""
@@ -207,7 +207,7 @@ def slice_sums(
     fibres: Array,
     table: Scheme,
     thermal: Thermal,
-    analysis: DifferentiableAnalysis,
+    analysis: BuiltInAnalysis,
     draws: int,
     rng: np.random.Generator,
     position_errors: Array,

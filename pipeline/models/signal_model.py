@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..core.errors import require
 from ..core.geometry import Array, frame_of
-from ..core.registries import load
 from ..gradients.scheme import Scheme
+from .white_matter import STEPS, WhiteMatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +59,14 @@ class SignalModel:
         Its parameters are ``axon_share``, ``free_water``, Watson's ``concentration``, and the
         diffusivities ``in_axons``, ``along`` and ``across`` in mm²/s.
         """
-        kind = load("simulation.white_matter.WhiteMatter")
-        usual = asdict(kind())
+        usual = asdict(WhiteMatter())
         require(set(parameters) <= set(usual), f"white matter's parameters are {', '.join(usual)}")
 
         def signal(scheme: Scheme, fibres: Array, **own: float) -> Array:
-            return np.asarray(kind(**own).signals(scheme, frame_of(fibres)).values[:, 0].T)
+            tissue = WhiteMatter(**own)
+            return np.asarray(tissue.signals(scheme, frame_of(fibres)).values[:, 0].T)
 
-        steps = {name: own for name, own in load("simulation.white_matter.STEPS").items() if own}
+        steps = {name: own for name, own in STEPS.items() if own}
         return cls(signal, usual | parameters, steps | dict(changes or {}))
 
     def signals(self, scheme: Scheme, fibres: Array, **moves: float) -> Array:

@@ -13,9 +13,9 @@ from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
 from ..models.noise import rician_mean
 from ..models.prior import Cone
+from ..models.white_matter import USUAL_AXON_SHARE, WhiteMatter
 from .tissue import Tissue
 from .voxels import draw_frames
-from .white_matter import USUAL_AXON_SHARE, WhiteMatter
 
 _LEAST_ACROSS = 0.1  # of D∥
 _HIGH_SNR = 300.0

@@ -10,9 +10,9 @@ from ..gradients.ordering import spread_references
 from ..gradients.scheme import Scheme
 from ..models.prior import Cone
 from ..models.tensor import axisymmetric_elements, tensor_signal
+from ..models.white_matter import WhiteMatter
 from .matching import fitted_diffusivities
 from .phantom import TISSUES, Phantom
-from .white_matter import WhiteMatter
 
 # Relative standard deviations of radial diffusivity, between people and between one person's
 # visits, and its step from site to site.

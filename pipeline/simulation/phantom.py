@@ -24,9 +24,9 @@ from ..gradients.scheme import Scheme
 from ..models.noise import add_rician_noise
 from ..models.prior import Cone
 from ..models.tensor import axisymmetric_elements, tensor_signal
+from ..models.white_matter import WhiteMatter
 from .matching import fitted_diffusivities
 from .phantom_settings import PhantomSettings
-from .white_matter import WhiteMatter
 
 S0 = 1000.0
 # Proton density relative to white matter, axial and radial diffusivity.

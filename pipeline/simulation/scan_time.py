@@ -9,7 +9,7 @@ from ..core.geometry import Array
 from ..core.missing import finite_mean
 from ..core.parallel import Progress, process_map, thread_map
 from ..core.quantities import NO_CHANGE, Quantity
-from ..fitting.analysis import Analysis
+from ..fitting.analysis import Analysis, reference_fit
 from .voxels import Batch, NoisyTable, Tract, draw_frames, draw_noise
 
 _RESPONDING_SHARE = 0.08  # of each batch
@@ -145,7 +145,7 @@ def simulate_fits(
         batch = Batch(frames, noise, steps, responding, tract.people, slices)
         for table in tables:
             signals = batch.scan(tract.tissue, table).values
-            own_fit = analysis.for_present() if table.is_present else analysis
+            own_fit = reference_fit(analysis) if table.is_present else analysis
             own_fit, fibres = batch.set_up(own_fit, signals, table.scheme)
             values = own_fit.fit(signals, table.scheme, fibres)
             found.append(

@@ -1,10 +1,10 @@
 """What every simulated tissue provides; a Gaussian tensor; and a cohort of tissues."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -12,27 +12,8 @@ from ..core.geometry import Array
 from ..core.quantities import DIFFUSIVITY, SCALED
 from ..gradients.scheme import Scheme, TableGradient
 from ..models.signal_model import SignalModel
+from ..models.signals import UNCHANGED, Signals, Step
 from ..models.tensor import frame_products, weighting, weighting_gradient
-
-
-class Step(NamedTuple):
-    """One change of a tissue, upwards (+1) or downwards (-1)."""
-
-    name: str
-    sign: int
-
-
-UNCHANGED = Step("", 0)
-
-
-class Signals(NamedTuple):
-    """S/S0 as (volumes, steps, voxels).
-
-    ``pull_back`` turns a cost's gradient by their logarithms into its gradient by the table.
-    """
-
-    values: Array
-    pull_back: Callable[[Array], TableGradient]
 
 
 class Tissue(Protocol):

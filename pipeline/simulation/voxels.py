@@ -9,11 +9,12 @@ import numpy as np
 
 from ..core.geometry import GOLDEN_ANGLE, Array, frame_of, from_spherical
 from ..core.missing import finite_mean
-from ..fitting.analysis import Analysis, SlabMeans
+from ..fitting.analysis import Analysis, SharesAxis, SlabMeans
 from ..fitting.tensor_analysis import log_signals
 from ..gradients.scheme import Scheme, TableGradient
 from ..models.prior import Cone
-from .tissue import UNCHANGED, Cohort, Step, Tissue
+from ..models.signals import UNCHANGED, Step
+from .tissue import Cohort, Tissue
 
 A = TypeVar("A", bound=Analysis)
 _NOISE_FREE_SNR = 300.0  # so high that even a Rician fit has no noise floor to allow for
@@ -83,7 +84,7 @@ class Tract:
     def slices(self, voxels: int, analysis: Analysis) -> int:
         """How many slices these voxels form; 0 if the analysis takes no axis from them."""
         each_cone = max(round(voxels / _IN_SLICE / len(self.cones)), 1)
-        return each_cone * len(self.cones) if analysis.shares_axis else 0
+        return each_cone * len(self.cones) if isinstance(analysis, SharesAxis) else 0
 
 
 def draw_noise(volumes: int, count: int, rng: np.random.Generator) -> Array:
@@ -157,7 +158,7 @@ class Batch:
 
     def set_up(self, analysis: A, signals: Array, scheme: Scheme) -> tuple[A, Array]:
         """The fit for these signals, and its ``fibres``: the true ones, or estimates."""
-        if not analysis.shares_axis:
+        if not isinstance(analysis, SharesAxis):
             return analysis, self.frames[self.voxel_of, 2].T
         whole = len(self.frames) // self.slices * self.slices
         slices = signals[:, :whole].reshape(len(signals), -1, self.slices)

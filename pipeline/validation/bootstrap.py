@@ -8,7 +8,7 @@ from ..core.geometry import Array, frame_of
 from ..core.parallel import Progress, thread_map
 from ..core.settings import ValidationSettings
 from ..correction.noise import fit_residuals
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis
 from ..fitting.features import FEATURES, features
 from ..fitting.fit import Fit, Fitter, fit_scheme
 from ..gradients.scheme import Scheme
@@ -47,7 +47,7 @@ class Pool:
 
 
 def build_pool(
-    values: Array, scheme: Scheme, sigma: float, analysis: DifferentiableAnalysis | None = None
+    values: Array, scheme: Scheme, sigma: float, analysis: BuiltInAnalysis | None = None
 ) -> Pool:
     """The pool of measurements (voxels, repeats, volumes), in which NaN is missing.
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from ..core.design_settings import DesignSettings
 from ..core.notices import Notice
 from ..core.quantities import usual_changes
-from ..core.registries import analysis_for
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
 from ..design.goal import LAST_CHECK, Goal
 from ..design.noise_floor import floor_warning, remedy_for
+from ..fitting.registry import analysis_for
 from ..measurement.repeats import fittable_sets
 from .measured_gain import scanned_prior
 from .voxels import AlignedScans

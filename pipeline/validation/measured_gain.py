@@ -19,7 +19,6 @@ from ..core.intervals import mean_interval
 from ..core.missing import is_measured
 from ..core.notices import Notice
 from ..core.quantities import ANGLE, NO_CHANGE
-from ..core.registries import analysis_for
 from ..core.settings import ValidationSettings
 from ..core.wording import label_of, listed, percent
 from ..design.goal import LAST_CHECK, Case, Goal
@@ -31,13 +30,14 @@ from ..design.judge import (
     ratios_by_change,
 )
 from ..design.plan import Plan
-from ..fitting.analysis import Analysis
+from ..fitting.analysis import Analysis, reference_fit
+from ..fitting.registry import analysis_for
 from ..gradients.scheme import concatenate
 from ..measurement.repeats import RepeatSet, fittable_sets
 from ..models.echo import pace_at, sigma_at
 from ..models.prior import Cone, Prior
+from ..models.white_matter import USUAL_AXON_SHARE
 from ..simulation.voxels import NoisyTable
-from ..simulation.white_matter import USUAL_AXON_SHARE
 from .bootstrap import pool_of
 from .records import Comparison, MeasuredGain
 from .voxels import AlignedScans
@@ -307,7 +307,7 @@ def measure_gain(
         _scatter(
             ours, scans.scored, course.at(scans.scored).T if course else fibres, own_fit, seed
         ),
-        _scatter(theirs, scans.scored, fibres, analysis.for_present(), seed),
+        _scatter(theirs, scans.scored, fibres, reference_fit(analysis), seed),
     ]
     repeats = [len(scans.repeat_sets[name].index) for name in names]
     scanned = _judged_as_scanned(scans, names, prior, design, analysis)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import msgspec
 
+from ..core.analyses import ALIGNED, ANALYSES, DEFAULT_ANALYSIS
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice
 from ..core.records import Interval, Record, Rows, Stored, Value, Vector, always_stored
-from ..core.registries import DEFAULT_ANALYSIS, analysis_class
 from ..correction.corrected import Correction
 from ..gradients.identity import ProtocolIdentity
 from ..measurement.records import KitCheck, TableCheck
@@ -167,7 +167,7 @@ class ValidationRecord(Stored, frozen=True, kw_only=True):
     @property
     def suits_tensor(self) -> bool:
         """Whether the statistics of single voxels, which are a tensor fit's, mean anything."""
-        return not analysis_class(self.analysis).shares_axis
+        return ANALYSES[self.analysis] is not ALIGNED
 
     @property
     def stated_gain(self) -> StatedGain | None:

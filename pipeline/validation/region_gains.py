@@ -13,7 +13,7 @@ from ..design.goal import LAST_CHECK, Goal
 from ..design.judge import deciding_change, ratios_by_change
 from ..design.plan import Plan
 from ..models.prior import MIN_AXIAL_DIFFUSIVITY, Cone, Prior
-from ..simulation.white_matter import USUAL_AXON_SHARE
+from ..models.white_matter import USUAL_AXON_SHARE
 from .records import RegionTissue
 
 _BATCHES = 4

@@ -6,10 +6,10 @@ from ..anatomy.course import no_shared_axis
 from ..anatomy.labels import ALL_LEVELS, WHOLE, Regions
 from ..anatomy.plausible import implausible
 from ..core.notices import Notice
-from ..core.registries import analysis_for
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name, sentence
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import BuiltInAnalysis, SharesAxis
+from ..fitting.registry import analysis_for
 from ..measurement.maps import fit_scan
 from ..measurement.precision import fewest_volumes, precision_obstacle
 from ..measurement.regional import RegionalValues
@@ -30,7 +30,7 @@ def region_precision(
     name: str,
     repeat_set: RepeatSet,
     regions: Regions,
-    analysis: DifferentiableAnalysis,
+    analysis: BuiltInAnalysis,
     seed: int = 0,
     threads: int | None = None,
 ) -> list[RegionRow]:
@@ -95,7 +95,7 @@ def measure_regions(
             means = {r.quantity: r.mean for r in own if (r.region, r.level) == (WHOLE, ALL_LEVELS)}
             warnings += filter(None, [implausible(means, anatomy, each.runs[0].scan.name)])
             lacking = [r for r in regions.weights if r not in {row.region for row in own}]
-            if lacking and analysis.shares_axis:
+            if lacking and isinstance(analysis, SharesAxis):
                 warnings.append(no_shared_axis(lacking))
             rows += own if name in methods else [r.replace(**unknown) for r in own]
     return rows, RegionNotes(

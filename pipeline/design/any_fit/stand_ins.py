@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ...core.geometry import Array, unit
-from ...core.registries import ANALYSES, analysis_class
-from ...fitting.analysis import Analysis
+from ...fitting.analysis import Analysis, FunctionAnalysis
+from ...fitting.registry import FITS
 from ...gradients.scheme import Scheme
 from ...models.noise import rician_information
 from ...models.signal_model import SignalModel
+from ...models.signals import UNCHANGED, Step
 from ...simulation.scan_time import Performance, Sampling, Statistics, simulate_fits, steps_for
-from ...simulation.tissue import UNCHANGED, Step
 from ...simulation.voxels import NoisyTable, draw_frames
 from ..goal import SEARCH, Case, Goal
 
@@ -83,7 +83,7 @@ def stand_in_for(goal: Goal) -> StandIn | None:
     for model in (analysis.model, analysis.tissue):
         if model and names <= set(model.parameters):
             return _by_bound(model, analysis)
-    for kind in map(analysis_class, ANALYSES) if analysis.is_costly else ():
+    for kind in FITS.values() if isinstance(analysis, FunctionAnalysis) else ():
         if names <= {q.name for q in kind.quantities} and kind().can_fit(goal.present):
             return _by_built_in_fit(kind, goal)
     return None

@@ -8,7 +8,6 @@ from ...core.defaults import is_given
 from ...core.design_settings import MAX_DIRECTIONS
 from ...core.errors import require
 from ...core.geometry import Array
-from ...core.registries import analysis_class
 from ..goal import Goal
 from ..kept_shells import PERFUSION_B
 from ..practical import console_b, console_b_values
@@ -71,9 +70,9 @@ def _b_values(goal: Goal, volumes: int) -> Layout:
         (given_b or 0) <= settings.max_b,
         f"--b-value lies above --max-fit-b ({settings.max_b:g}); raise that limit",
     )
-    analysis = analysis_class(settings.analysis)
+    analysis = settings.kind
     fewest = analysis.fewest_directions
-    if analysis.keeps_top_b:
+    if analysis.is_multi_shell:
         return Layout(volumes, fewest, _free_range(goal)[0], _top_limits(goal))
     if settings.shells > 1 or settings.b_value == "auto":
         low, high = _free_range(goal)

@@ -85,7 +85,7 @@ def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> list[
     count = settings.directions if settings.counts_given else count
     if layout.fixed is None:
         top_b = present.main_b * (_FIRST_TOP_FACTOR if settings.shells > 1 else 1)
-        top_b = present.top_b if descent.analysis.keeps_top_b else top_b
+        top_b = present.top_b if descent.analysis.kind.is_multi_shell else top_b
         draft = first_draft(descent.analysis, count, settings.shells, layout.lowest_b, top_b, rng)
     else:
         draft = fixed_draft(count, layout.fixed, rng)
@@ -94,7 +94,7 @@ def _shaped(descent: Descent, layout: Layout, rng: np.random.Generator) -> list[
     if layout.fixed is not None:
         return [descent.run(draft, _SETTLE._replace(free_b=False))]
     shapes = [gathered(draft, settings.shells) if settings.shells > 1 else draft]
-    if settings.shells == 2 and not descent.analysis.fits_high_b:
+    if settings.shells == 2 and not descent.analysis.kind.is_multi_shell:
         shapes += filter(None, [lowered_along_fibre(shapes[0])])
     # The lower b-values make up for the rounding of the highest.
     shapes = [with_rounded_top(descent.run(own, _SETTLE_TOP), layout.top_limits) for own in shapes]

@@ -239,11 +239,11 @@ def test_its_slope_by_the_signals(name):
     (signals, fibres), analysis = watery_voxels(200, 0.01), FreeWaterAnalysis()
     step, fitted = (
         np.random.default_rng(1).normal(0, 1e-4, signals.shape),
-        analysis.differentiate(signals, HOY, fibres),
+        analysis.linearise(signals, HOY, fibres),
     )
     chosen = {key: np.full(200, 1.0 * (key == name)) for key in fitted.values}
     moved = analysis.fit(signals * np.exp(step), HOY, fibres)[name] - fitted.values[name]
-    assert (fitted.pull_back(chosen).by_logs * step).sum(axis=0) == pytest.approx(
+    assert (fitted.pull_back(chosen) * step).sum(axis=0) == pytest.approx(
         moved, abs=0.25 * moved.std()
     )
 

@@ -11,13 +11,13 @@ from scipy.spatial.transform import Rotation
 from dwiplan.pipeline import Cone, Scheme
 from dwiplan.pipeline.core.geometry import Z_AXIS, frame_of
 from dwiplan.pipeline.gradients.scheme import concatenate
+from dwiplan.pipeline.models.white_matter import WhiteMatter
 from dwiplan.pipeline.simulation.matching import (
     fit_axon_share,
     matched_white_matter,
     shows_axon_share,
 )
 from dwiplan.pipeline.simulation.tissue import TensorTissue
-from dwiplan.pipeline.simulation.white_matter import WhiteMatter
 from tests.dipy_reference import (
     WHITE_MATTER,
     fibres_in,

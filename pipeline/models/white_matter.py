@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 from ..core.geometry import Array
 from ..core.quantities import AXON_LOSS, AXONAL_INJURY, DEMYELINATION, OEDEMA, WHITE_MATTER_CHANGES
 from ..gradients.scheme import Scheme, TableGradient
-from .tissue import UNCHANGED, Signals, Step
+from .signals import UNCHANGED, Signals, Step
 
 FREE_DIFFUSIVITY = 3e-3
 USUAL_AXON_SHARE, PLAUSIBLE_AXON_SHARES = 0.55, (0.35, 0.7)
