@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from dwiplan.pipeline import DesignSettings
-from dwiplan.pipeline.design.bound.engine import minimise_bound
-from dwiplan.pipeline.design.bound.evaluate import Evaluation
-from dwiplan.pipeline.design.bound.fit_check import check_by_fits
-from dwiplan.pipeline.design.bound.gain import bound_figures
+from dwiplan.pipeline.evaluation.bound.fit_check import check_by_fits
+from dwiplan.pipeline.evaluation.bound.precision import Evaluation
 from dwiplan.pipeline.gradients.ordering import spread_references
 from dwiplan.pipeline.gradients.uniform import minimum_energy
+from dwiplan.pipeline.optimisation.bound.engine import minimise_bound
+from dwiplan.pipeline.optimisation.bound.optimiser import bound_figures
 from tests import reference
 from tests.pipeline.design.test_bound import CASES
 from tests.support import CORDS, DATA

@@ -11,9 +11,9 @@ from dwiplan.pipeline.anatomy.region import Region
 from dwiplan.pipeline.api.planning import measure_scan, threshold_scans
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.correction.steps import correct_runs
-from dwiplan.pipeline.design.bound.subset import uniform_volumes
-from dwiplan.pipeline.design.goal import LAST_CHECK, Goal
-from dwiplan.pipeline.design.simulated.search import improve_table
+from dwiplan.pipeline.evaluation.problem import FINAL_STREAM, DesignProblem
+from dwiplan.pipeline.optimisation.bound.subset import uniform_volumes
+from dwiplan.pipeline.optimisation.descent.search import improve_table
 from tests.support import CORDS, angle, real_cord
 
 from .markdown import table
@@ -33,11 +33,11 @@ def _prior(subject, length):
     runs, region = correct_runs(scan, [], mask, settings, 1)
     structure, counts = threshold_scans([run := next(runs)], region, settings, 1)
     prior = measure_scan(run, Region(structure, ""), counts, None, settings, 1).record.prior()
-    goal = Goal.of(
+    problem = DesignProblem.of(
         replace(prior, protocol=uniform_table(30, prior.b_value, 5)),
         DesignSettings(improve=("fa",), shells=2),
     )
-    return len(scan.scheme), goal.prior, goal.settings, improve_table(goal)
+    return len(scan.scheme), problem.prior, problem.settings, improve_table(problem)
 
 
 def figures(_):
@@ -48,8 +48,12 @@ def figures(_):
         _, whole, *_ = found[k - k % len(LENGTHS)]
         ratios = []
         for each in (prior, whole):
-            goal = Goal(each, settings, Goal.of(each, settings).analysis)
-            outcome = goal.judge(designed, goal.cases[0], goal.sampling(20, LAST_CHECK))
+            problem = DesignProblem.as_scanned(
+                each, settings, DesignProblem.of(each, settings).analysis
+            )
+            outcome = problem.evaluate(
+                designed, problem.cases[0], problem.sampling(20, FINAL_STREAM)
+            )
             ratios += [outcome[name].worst_ratio(settings.detect) for name in ("fa", "md")]
         cells = angle(prior.axis, whole.axis), prior.cone_angle, prior.sigma, *ratios
         rows.append((list(CORDS)[k // len(LENGTHS)], volumes, *(f"{x:.2f}" for x in cells)))

@@ -18,14 +18,14 @@ from dwiplan.pipeline.api.planning import correct_scan
 from dwiplan.pipeline.core.intervals import mean_interval
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.core.quantities import TENSOR_NAMES
-from dwiplan.pipeline.design.bound.subset import uniform_volumes
-from dwiplan.pipeline.design.goal import LAST_CHECK, SEARCH, Goal
-from dwiplan.pipeline.design.judge import judge_table
-from dwiplan.pipeline.design.requirements import TIME, requirements_of
+from dwiplan.pipeline.evaluation.monte_carlo import evaluate_by_fits
+from dwiplan.pipeline.evaluation.problem import FINAL_STREAM, SEARCH_STREAM, DesignProblem
+from dwiplan.pipeline.evaluation.requirements import TIME, requirements_of
 from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
 from dwiplan.pipeline.fitting.tensor_analysis import DipyTensor, TensorAnalysis
 from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.models.noise import add_rician_noise
+from dwiplan.pipeline.optimisation.bound.subset import uniform_volumes
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.voxels import NoisyTable
 from dwiplan.pipeline.validation.bootstrap import pool_of
@@ -58,27 +58,32 @@ def _study(name, anatomy):
     return prior, group, scored, structure & ~learning, thresholds.tract_fa
 
 
-def _judged(goal, table, rival, batches, stream, mixed=False):
-    (case,), pair = goal.cases, (NoisyTable(each, goal.prior.sigma) for each in (table, rival))
-    sampling = goal.sampling(batches, stream)
+def _evaluated(problem, table, rival, batches, stream, mixed=False):
+    (case,), pair = (
+        problem.cases,
+        (NoisyTable(each, problem.prior.sigma) for each in (table, rival)),
+    )
+    sampling = problem.sampling(batches, stream)
     case = replace(case, tissue=case.tissues.mixed(False)) if mixed else case
-    return judge_table(*pair, case.tract, goal.analysis, sampling, changes=case.detected)
+    return evaluate_by_fits(*pair, case.tract, problem.analysis, sampling, changes=case.detected)
 
 
-def _chosen(goal, scheme, start):
+def _chosen(problem, scheme, start):
     """Single swaps, kept if the criterion falls and the guards on scan time hold."""
     rng, best = np.random.default_rng(0), start
 
-    (case,), lowest = goal.cases, 0.0
+    (case,), lowest = problem.cases, 0.0
     for _ in range(SWAPS):
         others = np.setdiff1d(np.arange(len(scheme)), best)
         trial = np.sort(np.append(np.delete(best, rng.integers(len(best))), rng.choice(others)))
-        if goal.analysis.can_fit(scheme[trial]):
-            judgement = _judged(goal, scheme[trial], scheme[start], 4, SEARCH)
-            present = {name: outcome.present for name, outcome in judgement.items()}
-            times = [each for each in requirements_of(goal, case, present) if each.measure == TIME]
-            worst = max(each.value(judgement) for each in times if each.is_aim)
-            if worst < lowest and all(each.value(judgement) <= each.limit for each in times):
+        if problem.analysis.can_fit(scheme[trial]):
+            outcomes = _evaluated(problem, scheme[trial], scheme[start], 4, SEARCH_STREAM)
+            present = {name: outcome.present for name, outcome in outcomes.items()}
+            times = [
+                each for each in requirements_of(problem, case, present) if each.measure == TIME
+            ]
+            worst = max(each.value(outcomes) for each in times if each.is_objective)
+            if worst < lowest and all(each.value(outcomes) <= each.limit for each in times):
                 best, lowest = trial, worst
     return best
 
@@ -106,14 +111,14 @@ def _variances(group, scored, volumes, analysis=None, axes=None):
     }
 
 
-def _cells(judgement, ours, theirs, groups):
+def _cells(outcomes, ours, theirs, groups):
     for k in TENSOR_NAMES:
-        change = max(judgement[k].changes, key=judgement[k].ratio)
-        ratio = judgement[k].ratio(change, ours[k].mean() / theirs[k].mean())
+        change = max(outcomes[k].changes, key=outcomes[k].ratio)
+        ratio = outcomes[k].ratio(change, ours[k].mean() / theirs[k].mean())
         _, low, high = mean_interval(
             ours[k] / ours[k].mean() - theirs[k] / theirs[k].mean(), groups
         )
-        yield f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} ({judgement[k].ratio(change):.2f})"
+        yield f"{ratio:.2f} ± {ratio * (high - low) / 2:.2f} ({outcomes[k].ratio(change):.2f})"
 
 
 def _clean_signals(run, region):
@@ -130,11 +135,13 @@ def _clean_signals(run, region):
     return np.nan_to_num(clean)
 
 
-def _ladder(group, scored, selection, subsets, goal):
+def _ladder(group, scored, selection, subsets, problem):
     """FA's ratio, as one feature of the real scan after another is added to the simulation."""
     (run,), (candidates, least_fa), rng = group.runs, selection, np.random.default_rng(2)
-    tables, analysis = [group.one_pass[each] for each in subsets], goal.analysis
-    outcome, mixed = (_judged(goal, *tables, 30, LAST_CHECK, x)["fa"] for x in (False, True))
+    tables, analysis = [group.one_pass[each] for each in subsets], problem.analysis
+    outcome, mixed = (
+        _evaluated(problem, *tables, 30, FINAL_STREAM, x)["fa"] for x in (False, True)
+    )
     clean, change = _clean_signals(run, candidates), max(outcome.changes, key=outcome.ratio)
 
     def scanned(shot_noise=0.0):
@@ -179,11 +186,11 @@ class _Passes:
         self.values = lambda _: values
 
 
-def _aligned(goal, group, scored, uniform, groups, selection):
+def _aligned(problem, group, scored, uniform, groups, selection):
     """As many volumes as the uniform subset has: a third nearest along, and the rest across."""
-    scheme, goal = group.one_pass, replace(goal, analysis=AlignedAnalysis())
+    scheme, problem = group.one_pass, replace(problem, analysis=AlignedAnalysis())
     weighted, count = np.flatnonzero(scheme.weighted), scheme.weighted[uniform].sum()
-    by_angle = weighted[np.argsort(angle(scheme.directions[weighted], goal.prior.axis))]
+    by_angle = weighted[np.argsort(angle(scheme.directions[weighted], problem.prior.axis))]
     chosen = np.sort(
         [
             *uniform[~scheme.weighted[uniform]],
@@ -191,13 +198,13 @@ def _aligned(goal, group, scored, uniform, groups, selection):
             *by_angle[count // 3 - count :],
         ]
     )
-    judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
-    analysis, course = set_up(group.runs, scored, goal.analysis)
+    outcomes = _evaluated(problem, scheme[chosen], scheme[uniform], 30, FINAL_STREAM)
+    analysis, course = set_up(group.runs, scored, problem.analysis)
     axes = course.at(scored) if course else np.zeros((3, scored.sum()))
     ours = _variances(group, scored, chosen, analysis, axes)
-    cells = _cells(judgement, ours, _variances(group, scored, uniform), groups)
+    cells = _cells(outcomes, ours, _variances(group, scored, uniform), groups)
     return cells, _ladder(
-        group, scored, selection, (chosen, uniform), goal.analysis, judgement["fa"]
+        group, scored, selection, (chosen, uniform), problem.analysis, outcomes["fa"]
     )
 
 
@@ -209,20 +216,20 @@ def _rows(name):
     uniform = np.setdiff1d(uniform_volumes(scheme, directions), spare)
     theirs = _variances(group, scored, uniform)
     for named in ((), ("fa",)):
-        goal = Goal.of(
+        problem = DesignProblem.of(
             replace(prior, protocol=None),
             DesignSettings(improve=named, cone_margin=0, detect=("diffusivity",)),
         )
-        chosen = _chosen(goal, scheme, uniform)
-        judgement = _judged(goal, scheme[chosen], scheme[uniform], 30, LAST_CHECK)
-        cells = _cells(judgement, _variances(group, scored, chosen), theirs, groups)
+        chosen = _chosen(problem, scheme, uniform)
+        outcomes = _evaluated(problem, scheme[chosen], scheme[uniform], 30, FINAL_STREAM)
+        cells = _cells(outcomes, _variances(group, scored, chosen), theirs, groups)
         rows.append(
             (f"{name}, {len(chosen)} of {len(scheme)}", "FA" if named else "all four", *cells)
         )
-    steps = _ladder(group, scored, selection, (chosen, uniform), goal)
+    steps = _ladder(group, scored, selection, (chosen, uniform), problem)
     ladders = [(name, *steps)]
     if name == "sub-01":
-        cells, steps = _aligned(goal, group, scored, uniform, groups, selection)
+        cells, steps = _aligned(problem, group, scored, uniform, groups, selection)
         rows.append((f"{name}, aligned", "along and across", *cells))
         ladders.append((f"{name}, aligned", *steps))
     return rows, ladders

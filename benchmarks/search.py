@@ -8,8 +8,8 @@ import numpy as np
 
 from dwiplan.pipeline import DesignSettings, Prior, uniform_table
 from dwiplan.pipeline.core.parallel import available_cores
-from dwiplan.pipeline.design.goal import LAST_CHECK, Goal
-from dwiplan.pipeline.design.simulated.search import improve_table
+from dwiplan.pipeline.evaluation.problem import FINAL_STREAM, DesignProblem
+from dwiplan.pipeline.optimisation.descent.search import improve_table
 
 from .markdown import table
 
@@ -26,10 +26,12 @@ def searched(tissue, cone, seed, batches=50):
     *diffusivities, sigma, b_value = tissue
     prior = Prior.of([0, 0, 1], cone, *diffusivities, sigma, b_value)
     prior = replace(prior, protocol=uniform_table(30, b_value, 5))
-    goal = Goal.of(prior, DesignSettings(improve=("fa",), shells=2))
-    found = improve_table(Goal.of(prior, replace(goal.settings, seed=seed)))
-    sampling, detect = goal.sampling(batches, LAST_CHECK), goal.settings.detect
-    return goal.judge(found, goal.cases[0], sampling, changes=detect)["fa"].worst_ratio(detect)
+    problem = DesignProblem.of(prior, DesignSettings(improve=("fa",), shells=2))
+    found = improve_table(DesignProblem.of(prior, replace(problem.settings, seed=seed)))
+    sampling, detect = problem.sampling(batches, FINAL_STREAM), problem.settings.detect
+    return problem.evaluate(found, problem.cases[0], sampling, changes=detect)["fa"].worst_ratio(
+        detect
+    )
 
 
 def figures(_):

@@ -8,9 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api.design import design_table, evaluate_table, turn_table
     from .api.mapping import map_scan
     from .api.planning import plan_scan
-    from .api.tables import read_table, uniform_table, write_table
+    from .api.study import design_study
+    from .api.table_files import read_table, uniform_table, write_table
     from .core.design_settings import DesignSettings, Hardware
     from .core.errors import DwiplanError
     from .core.quantities import Quantity
@@ -23,15 +25,13 @@ if TYPE_CHECKING:
         Thresholds,
         ValidationSettings,
     )
-    from .design.figures import Figures
-    from .design.plan import Plan, read_plan, write_plan
-    from .design.study import design_study
-    from .design.tables import design_table, evaluate_table, turn_table
+    from .evaluation.records import Figures
     from .fitting.analysis import Analysis
     from .fitting.fit import Fit, fit_signals
     from .gradients.scheme import Scheme
     from .models.prior import Cone, Prior, read_prior, write_prior
     from .models.signal_model import SignalModel
+    from .plans.plan import Plan, read_plan, write_plan
 
 __all__ = [
     "Analysis",
@@ -78,13 +78,13 @@ _HOMES = {
     ".gradients.scheme": ("Scheme",),
     ".models.prior": ("Cone", "Prior", "read_prior", "write_prior"),
     ".models.signal_model": ("SignalModel",),
-    ".design.figures": ("Figures",),
-    ".design.plan": ("Plan", "read_plan", "write_plan"),
-    ".design.tables": ("design_table", "evaluate_table", "turn_table"),
-    ".design.study": ("design_study",),
+    ".evaluation.records": ("Figures",),
+    ".plans.plan": ("Plan", "read_plan", "write_plan"),
+    ".api.design": ("design_table", "evaluate_table", "turn_table"),
+    ".api.study": ("design_study",),
     ".api.mapping": ("map_scan",),
     ".api.planning": ("plan_scan",),
-    ".api.tables": ("read_table", "uniform_table", "write_table"),
+    ".api.table_files": ("read_table", "uniform_table", "write_table"),
 }
 
 

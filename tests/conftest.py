@@ -57,7 +57,7 @@ def pictures():
 @pytest.fixture
 def one_start(monkeypatch):
     """For a kit whose gain is not the point."""
-    monkeypatch.setattr("dwiplan.pipeline.design.simulated.search._COHORT_STARTS", 1)
+    monkeypatch.setattr("dwiplan.pipeline.optimisation.descent.search._COHORT_STARTS", 1)
 
 
 def unavailable(reason):

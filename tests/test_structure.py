@@ -11,11 +11,11 @@ import dwiplan.workflows
 from dwiplan.pipeline.core.analyses import ANALYSES
 from dwiplan.pipeline.core.declarations import declarations
 from dwiplan.pipeline.core.design_settings import DesignSettings
-from dwiplan.pipeline.design.bound.criteria import CRITERIA
-from dwiplan.pipeline.design.bound.engine import OPTIMIZERS
+from dwiplan.pipeline.evaluation.bound.criteria import CRITERIA
 from dwiplan.pipeline.fitting.registry import FITS
 from dwiplan.pipeline.models import MODELS
 from dwiplan.pipeline.models.noise import NOISE_MODELS
+from dwiplan.pipeline.optimisation.bound.engine import OPTIMIZERS
 from tools.describe import boutiques_text, flag_reference
 from tools.describe_api import api_reference
 
@@ -27,8 +27,9 @@ FORBIDDEN = {
     "bids_app": set(),
 }
 SCIENCE = (
-    "core", "gradients", "models", "fitting", "simulation", "design", "scans", "correction",
-    "anatomy", "measurement", "group", "messages", "validation", "api",
+    "core", "gradients", "models", "fitting", "simulation", "evaluation", "specification",
+    "optimisation", "scans", "correction", "anatomy", "measurement", "group", "messages", "plans",
+    "validation", "api",
 )  # fmt: skip
 NETWORK = {"socket", "urllib", "http", "requests"}
 
@@ -55,6 +56,34 @@ def test_each_folder_of_the_science_imports_only_those_before_it():
                 if isinstance(node, ast.ImportFrom) and node.level == depth:
                     assert node.module.partition(".")[0] in SCIENCE[: rank + 1], path
     assert {path.parent.name for path in ROOT.glob("pipeline/*/__init__.py")} == set(SCIENCE)
+
+
+def imported_modules(path):
+    """The modules of the project that a file imports, as paths from the root without an ending."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            yield path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+
+
+def test_only_the_api_imports_an_optimiser_and_none_imports_another():
+    optimisation = ROOT / "pipeline/optimisation"
+    for path in (path for layer in FORBIDDEN for path in (ROOT / layer).rglob("*.py")):
+        for module in (each for each in imported_modules(path) if optimisation in each.parents):
+            if optimisation in path.parents:
+                assert module.parent in (optimisation, path.parent), path
+            else:
+                assert path.parent == ROOT / "pipeline/api", path
+
+
+def test_no_module_of_the_science_is_imported_by_name():
+    for path in (ROOT / "pipeline").glob("*/**/*.py"):
+        assert "import_module" not in path.read_text(), path
+
+
+def test_the_design_code_words_no_warning():
+    for folder in ("specification", "optimisation", "evaluation"):
+        for path in (ROOT / "pipeline" / folder).rglob("*.py"):
+            assert "Notice(" not in path.read_text(), path
 
 
 @pytest.mark.parametrize("package", [dwiplan.pipeline, dwiplan.workflows])

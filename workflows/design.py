@@ -5,11 +5,11 @@ from pathlib import Path
 from nipype.interfaces.base import File, traits
 
 from ..pipeline.api.planning import plan_for
-from ..pipeline.api.tables import read_table
+from ..pipeline.api.table_files import read_table
 from ..pipeline.core.files import write_atomic
 from ..pipeline.core.settings import Settings
-from ..pipeline.design.plan import plan_beside, plan_files, read_plan
 from ..pipeline.models.prior import read_prior
+from ..pipeline.plans.plan import plan_beside, plan_files, read_plan
 from ..pipeline.scans.runs import beside
 from .base import Files, Step, StepInputs, StepOutputs, setting_input
 from .progress import design_progress

@@ -11,9 +11,9 @@ from ..pipeline.core.files import tsv_text, write_atomic, write_json
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import write_record
 from ..pipeline.core.settings import Settings
-from ..pipeline.design.plan import read_plan
 from ..pipeline.measurement.records import SliceValue
 from ..pipeline.messages.columns import REGION_COLUMNS
+from ..pipeline.plans.plan import read_plan
 from ..pipeline.scans.scan import Scan
 from .base import Files, StepOutputs, file_or_folder
 from .files import CorrectedStep, RepeatsInputs, label_files, write_map

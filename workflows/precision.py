@@ -8,17 +8,17 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..pipeline.anatomy.region import read_mask
 from ..pipeline.api.measuring import session_regions
+from ..pipeline.api.validating import Validation, validate_runs
 from ..pipeline.core.defaults import with_defaults
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
 from ..pipeline.core.settings import Settings
-from ..pipeline.design.plan import read_plan
 from ..pipeline.fitting.registry import analysis_for
 from ..pipeline.measurement.maps import surroundings
 from ..pipeline.measurement.repeats import find_repeats
+from ..pipeline.plans.plan import read_plan
 from ..pipeline.scans.scan import Scan
-from ..pipeline.validation.comparison import Validation, validate_runs
 from ..pipeline.validation.records import ValidationRecord
 from ..pipeline.validation.regions import measure_regions
 from ..pipeline.validation.tracking import Tracts

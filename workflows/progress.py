@@ -7,9 +7,9 @@ from typing import TextIO
 
 from tqdm import tqdm
 
+from ..pipeline.api.design import takes_long
 from ..pipeline.core.design_settings import DesignSettings
 from ..pipeline.core.parallel import Progress
-from ..pipeline.design.tables import takes_long
 from ..pipeline.models.prior import Prior
 
 _LAYOUT = "{desc} {percentage:3.0f} % |{bar:20}| {remaining} left"

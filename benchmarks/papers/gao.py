@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DesignSettings, Hardware
-from dwiplan.pipeline.design.bound.engine import minimise_bound
-from dwiplan.pipeline.design.bound.evaluate import Evaluation
-from dwiplan.pipeline.design.bound.fit_check import simulate_over_prior
-from dwiplan.pipeline.design.bound.gradient import SCHEDULE, refine
-from dwiplan.pipeline.design.bound.problem import Candidate, Problem
+from dwiplan.pipeline.evaluation.bound.fit_check import simulate_over_prior
+from dwiplan.pipeline.evaluation.bound.precision import Evaluation
+from dwiplan.pipeline.optimisation.bound.engine import minimise_bound
+from dwiplan.pipeline.optimisation.bound.gradient import SCHEDULE, refine
+from dwiplan.pipeline.optimisation.bound.problem import Candidate, Problem
 
 from ..markdown import percent, table
 from .common import prior_of, uniform

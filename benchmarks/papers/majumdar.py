@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 from dwiplan.pipeline import DesignSettings, fit_signals
-from dwiplan.pipeline.design.bound import cases
-from dwiplan.pipeline.design.bound.engine import minimise_bound
-from dwiplan.pipeline.design.bound.evaluate import Evaluation, compare_in_trials
+from dwiplan.pipeline.evaluation.bound import cases
+from dwiplan.pipeline.evaluation.bound.precision import Evaluation, compare_in_trials
 from dwiplan.pipeline.models.noise import add_rician_noise
+from dwiplan.pipeline.optimisation.bound.engine import minimise_bound
 from dwiplan.pipeline.validation.tracking import track
 from tests.support import ROOT, single_shell
 

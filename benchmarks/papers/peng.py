@@ -4,10 +4,10 @@ import numpy as np
 
 from dwiplan.pipeline import DesignSettings
 from dwiplan.pipeline.core.geometry import frame_of, spiral_cap
-from dwiplan.pipeline.design.bound.cases import tissues_at
-from dwiplan.pipeline.design.bound.engine import minimise_bound
-from dwiplan.pipeline.design.bound.evaluate import Evaluation
+from dwiplan.pipeline.evaluation.bound.cases import tissues_at
+from dwiplan.pipeline.evaluation.bound.precision import Evaluation
 from dwiplan.pipeline.gradients.uniform import icosahedral
+from dwiplan.pipeline.optimisation.bound.engine import minimise_bound
 from dwiplan.pipeline.simulation.trials import simulate
 from tests.support import single_shell
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dwiplan.pipeline import DesignSettings
-from dwiplan.pipeline.design.bound.cases import tissues_at
-from dwiplan.pipeline.design.bound.engine import minimise_bound
+from dwiplan.pipeline.evaluation.bound.cases import tissues_at
 from dwiplan.pipeline.gradients.uniform import band
+from dwiplan.pipeline.optimisation.bound.engine import minimise_bound
 from dwiplan.pipeline.simulation.trials import simulate
 from tests.support import single_shell
 

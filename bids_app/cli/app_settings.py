@@ -80,8 +80,8 @@ def check_named_files(arguments: argparse.Namespace) -> None:
         if path and not path.is_dir():
             require_file(path)
     if arguments.present or arguments.study_table:
-        from ...pipeline.api.tables import read_table
-        from ...pipeline.design.plan import plan_beside, read_plan
+        from ...pipeline.api.table_files import read_table
+        from ...pipeline.plans.plan import plan_beside, read_plan
 
         if arguments.present:
             read_table(arguments.present)

@@ -40,7 +40,7 @@ def build_parser() -> Parser:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from ...pipeline.api.tables import load_table
+    from ...pipeline.api.table_files import load_table
     from ...pipeline.gradients.frame import ScannerFrame
     from ..derivatives.phantom_study import stored_study, write_study
 

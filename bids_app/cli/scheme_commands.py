@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ...pipeline.api.tables import read_table
+from ...pipeline.api.design import best_subset, design_table, evaluate_table, takes_long
+from ...pipeline.api.study import design_study
+from ...pipeline.api.sweep import Sweep, sweep_point
+from ...pipeline.api.table_files import read_table
 from ...pipeline.core.declarations import field_names
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import naming, require
@@ -22,22 +25,18 @@ from ...pipeline.core.parallel import Progress
 from ...pipeline.core.records import fields_of, write_record
 from ...pipeline.core.settings import ScannerSettings
 from ...pipeline.core.wording import percent
-from ...pipeline.design.bound.evaluate import Evaluation
-from ...pipeline.design.bound.gain import describe_request
-from ...pipeline.design.bound.subset import tailored_volumes, uniform_volumes
-from ...pipeline.design.bound.sweep import Sweep, sweep_point
-from ...pipeline.design.cost_wording import echo_advice
-from ...pipeline.design.figures import Figures
-from ...pipeline.design.plan import Plan
-from ...pipeline.design.study import design_study
-from ...pipeline.design.tables import design_table, evaluate_table, takes_long
+from ...pipeline.evaluation.bound.comparison import describe_request
+from ...pipeline.evaluation.bound.precision import Evaluation
+from ...pipeline.evaluation.records import Figures
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.formats.common import Rendered
 from ...pipeline.gradients.ordering import arrange
 from ...pipeline.gradients.scheme import Scheme, smallest_separation
 from ...pipeline.gradients.subsets import joint_design
 from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_energy
+from ...pipeline.messages.costs import echo_advice
 from ...pipeline.models.prior import Cone, Prior, read_prior
+from ...pipeline.plans.plan import Plan
 from ..reports import summary
 from .design_flags import design_settings
 from .parsing import from_flags, given, needs
@@ -248,13 +247,13 @@ def subset(arguments: Namespace) -> int:
     _check_frame_flags(arguments, arguments.table)
     settings = design_settings(arguments)
     warnings = list(scheme.notes)
-    volumes = uniform_volumes(scheme, arguments.size, settings.seed)
+    volumes = best_subset(scheme, arguments.size, None, settings)
     if has_prior(arguments):
         prior, assumed = prior_from_flags(arguments, settings)
         prior = replace(prior, b_value=prior.b_value or scheme.top_b).for_main_scan(settings)
         with naming(arguments.table):
             rival = Evaluation(scheme[volumes], prior, settings)
-        volumes = tailored_volumes(scheme, arguments.size, prior, settings)
+        volumes = best_subset(scheme, arguments.size, prior, settings)
         time = np.exp(Evaluation(scheme[volumes], prior, settings).log_time() - rival.log_time())
         heading = summary.gain_heading(describe_request(prior, settings))
         lines.append(f"{heading}: {percent(time)} of the most uniform subset's")

@@ -5,17 +5,17 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from ...pipeline.api import tables
+from ...pipeline.api import table_files as tables
 from ...pipeline.core.design_settings import B0_THRESHOLD
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import read_json
 from ...pipeline.core.notices import as_notices
 from ...pipeline.core.settings import ScannerSettings
-from ...pipeline.design.plan import Plan, plan_beside, read_plan
 from ...pipeline.gradients.formats import FORMATS, format_by_name, render, table_files
 from ...pipeline.gradients.formats.common import Rendered
 from ...pipeline.gradients.frame import ScannerFrame
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.plans.plan import Plan, plan_beside, read_plan
 from ...pipeline.scans.runs import beside, is_nifti
 from .parsing import from_flags, needs
 

@@ -5,17 +5,17 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from ...pipeline.api.tables import load_table
+from ...pipeline.api.table_files import load_table
 from ...pipeline.core.design_settings import B0_THRESHOLD
 from ...pipeline.core.errors import BadData
 from ...pipeline.core.geometry import Z_AXIS, angle_between, image_axes
 from ...pipeline.core.wording import listed
-from ...pipeline.design.plan import Plan
 from ...pipeline.gradients.formats.common import NoBValue
 from ...pipeline.gradients.formats.siemens import OPEN_SIGNS
 from ...pipeline.gradients.frame import ScannerFrame
 from ...pipeline.gradients.matching import TOLERANCE, closest_turn, in_plane_turns, match_tables
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.plans.plan import Plan
 from ...pipeline.scans.runs import is_nifti, run_files
 from .table_files import frame_for, plan_of
 
@@ -68,7 +68,9 @@ def _planned(arguments: Namespace, acquired: Scheme, frame: ScannerFrame) -> Sch
     plan = plan_of(arguments.table)
     is_in_world = arguments.table.suffix in (".b", ".json")
     return (
-        plan.as_played(acquired, frame).scheme if plan and plan.is_kit and is_in_world else planned
+        plan.as_acquired(acquired, frame).scheme
+        if plan and plan.is_kit and is_in_world
+        else planned
     )
 
 

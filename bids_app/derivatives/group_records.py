@@ -6,11 +6,11 @@ from ...pipeline.anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.quantities import TENSOR_NAMES
 from ...pipeline.core.records import Record, Stored, Value
-from ...pipeline.design.figures import measurable
-from ...pipeline.design.plan import Plan
+from ...pipeline.evaluation.records import measurable
 from ...pipeline.group.scans import StudyScan
 from ...pipeline.group.subjects import Across, ratio_across_subjects
 from ...pipeline.models.prior import PriorRecord
+from ...pipeline.plans.plan import Plan
 from .results import PlanResult, SubjectResults, ValidationResult
 from .study_scans import listed_sessions, session_failure
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from ...pipeline.core.errors import CannotWrite, DwiplanError
 from ...pipeline.core.files import PARTIAL_SUFFIX, file_digest, update_file
 from ...pipeline.core.records import record_text
-from ...pipeline.design.plan import Plan, plan_files, read_plan
 from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.plans.plan import Plan, plan_files, read_plan
 from ...pipeline.scans.runs import entities_of
 from . import names
 

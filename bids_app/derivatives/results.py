@@ -12,8 +12,8 @@ from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import read_tsv
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import Stored, read_record
-from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.measurement.records import FitRecord, RegionValue
+from ...pipeline.plans.plan import Plan, read_plan
 from ...pipeline.scans.runs import entities_of
 from ...pipeline.validation.records import RegionNotes, RegionRow, ValidationRecord
 from . import names

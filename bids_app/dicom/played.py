@@ -5,11 +5,11 @@ from pathlib import Path
 
 from ...pipeline.core.geometry import image_axes
 from ...pipeline.core.settings import ReadSettings
-from ...pipeline.design.plan import Plan
-from ...pipeline.design.verdict import LOAD
+from ...pipeline.evaluation.decision import LOAD
 from ...pipeline.gradients.matching import closest_table, match_tables
 from ...pipeline.gradients.repeats import same_table
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.plans.plan import Plan
 from ...pipeline.scans.reader import read_frame, read_protocol
 from ...pipeline.scans.runs import run_files
 from ..derivatives.results import read_results
@@ -64,7 +64,7 @@ def owner_of(scan: PlayedTable, plans_dir: Path, subjects: list[str]) -> str | N
 def check_kit(scan: PlayedTable, kit: Plan) -> Played:
     """Compare a scan's table with a study's one table."""
     table = scan.read_for(kit)
-    match = match_tables(kit.as_played(table, scan.frame).scheme, table, scan.axes)
+    match = match_tables(kit.as_acquired(table, scan.frame).scheme, table, scan.axes)
     if match.ok:
         return Played(
             f"The scanner played the study's plan {kit.id}. {match.message}", planned=True

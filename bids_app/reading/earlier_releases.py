@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...pipeline.design.plan import Plan
+from ...pipeline.plans.plan import Plan
 from ...pipeline.validation.records import RegionTissue
 from ..derivatives.results import PlanResult, ValidationResult
 from .runs import Run

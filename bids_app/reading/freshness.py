@@ -8,7 +8,7 @@ from ...pipeline.core.files import encode, file_digest
 from ...pipeline.core.records import Stored
 from ...pipeline.core.settings import Settings
 from ...pipeline.core.version import VERSION
-from ...pipeline.design.plan import Plan
+from ...pipeline.plans.plan import Plan
 from ..derivatives.results import FitResult, ValidationResult
 from ..options import Options
 from .reuse import mask_digest

@@ -9,8 +9,8 @@ from ...pipeline.core.errors import DwiplanError, require
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import UsedSettings
 from ...pipeline.core.settings import THRESHOLD_PRESETS, RegionSettings, Settings, Thresholds
-from ...pipeline.design.plan import Plan, read_plan
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.plans.plan import Plan, read_plan
 from ..derivatives.names import PLAN, STUDY_STEM
 from ..derivatives.results import PlanResult
 from ..options import Options

@@ -9,10 +9,10 @@ from ...pipeline.core.errors import BadData, DwiplanError, NothingMatched, Usage
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import Stored
 from ...pipeline.core.settings import Settings
-from ...pipeline.design.plan import Plan
 from ...pipeline.gradients.formats import render
 from ...pipeline.gradients.matching import closest_table
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.plans.plan import Plan
 from ...pipeline.scans.acquisition import OPTIMISED_LABEL, group_runs
 from ...pipeline.scans.reader import Unusable, read_frame
 from ...pipeline.scans.runs import entities_of

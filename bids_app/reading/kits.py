@@ -7,8 +7,8 @@ from typing import NamedTuple
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.settings import ReadSettings
-from ...pipeline.design.plan import Plan, plan_beside, read_plan
 from ...pipeline.gradients.matching import match_tables
+from ...pipeline.plans.plan import Plan, plan_beside, read_plan
 from ...pipeline.scans.reader import read_frame
 from ..derivatives import names
 from ..derivatives.results import SubjectResults
@@ -22,7 +22,7 @@ class Kit(NamedTuple):
     path: Path
 
     def is_acquired_by(self, run: Run, settings: ReadSettings) -> bool:
-        table = self.plan.as_played(run.protocol, read_frame(run.files, settings)).scheme
+        table = self.plan.as_acquired(run.protocol, read_frame(run.files, settings)).scheme
         return match_tables(table, run.protocol).ok
 
 

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from ...pipeline.anatomy.atlas import atlas_files
-from ...pipeline.api.tables import read_table
+from ...pipeline.api.table_files import read_table
 from ...pipeline.core.declarations import field_names
 from ...pipeline.core.defaults import as_default, is_given, overridden, values_of
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import UsageError
 from ...pipeline.core.files import file_digest
 from ...pipeline.core.records import UsedSettings
-from ...pipeline.design.plan import Plan, read_plan
+from ...pipeline.plans.plan import Plan, read_plan
 from ..derivatives.results import PlanResult
 from ..options import Options
 from .earlier_releases import looks_like_same_mask, looks_like_same_scan

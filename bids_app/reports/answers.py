@@ -17,9 +17,9 @@ from ...pipeline.core.wording import (
     scan_name,
     sentence,
 )
-from ...pipeline.design.cost_wording import echo_advice, is_against_usual, what_is_counted
-from ...pipeline.design.figures import Figures, Gain, LastCheck, measurable
-from ...pipeline.design.plan import Plan
+from ...pipeline.evaluation.records import Figures, FinalEvaluation, Gain, measurable
+from ...pipeline.messages.costs import echo_advice, is_against_usual, what_is_counted
+from ...pipeline.plans.plan import Plan
 from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
 from .fit_summary import kit_line, outdated_validations
@@ -88,7 +88,7 @@ def shown_changes(gains: Mapping[str, Gain | MeasuredGain], detect: Collection[s
     return [change for change in CHANGES if change in known & stated_changes(detect)]
 
 
-def tissue_line(check: LastCheck) -> str:
+def tissue_line(check: FinalEvaluation) -> str:
     """Which tissue a plan's figures assume."""
     white = check.white_matter
     if white is None or check.detect == (DIFFUSIVITY,):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...pipeline.api.sweep import SweepPoint
 from ...pipeline.core.geometry import Z_AXIS, Array, frame_of, from_spherical
-from ...pipeline.design.bound.sweep import SweepPoint
-from ...pipeline.design.figures import Figures, TableFigures
+from ...pipeline.evaluation.records import Figures, TableFigures
 from ...pipeline.gradients.scheme import Scheme
 from ...pipeline.models.prior import Prior
 from ...pipeline.models.tensor import axisymmetric_elements, tensor_signal

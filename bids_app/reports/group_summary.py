@@ -13,8 +13,7 @@ from ...pipeline.anatomy.atlas import levels_within
 from ...pipeline.anatomy.labels import ALL_LEVELS, ALL_TISSUE, LESION, NORMAL_APPEARING, WHOLE
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.wording import listed, percent
-from ...pipeline.design.plan import Plan
-from ...pipeline.design.verdict import LOAD
+from ...pipeline.evaluation.decision import LOAD
 from ...pipeline.group.outliers import outliers
 from ...pipeline.group.power import PowerRow
 from ...pipeline.group.scans import StudyScan
@@ -23,6 +22,7 @@ from ...pipeline.group.study import Study, ValueKey
 from ...pipeline.messages.quality import reasons_text
 from ...pipeline.messages.study import inclusion_headline, sample_size_lines, set_aside_lines
 from ...pipeline.models.prior import PriorRecord
+from ...pipeline.plans.plan import Plan
 from ..derivatives.group_records import GroupRecord, GroupRow
 from ..derivatives.group_tables import Row, quality_row
 from ..derivatives.names import GROUP_QUALITY, GROUP_REGIONS, KIT, STUDY_STEM

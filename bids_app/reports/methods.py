@@ -8,11 +8,11 @@ from ...pipeline.core.quantities import WHITE_MATTER_CHANGES
 from ...pipeline.core.settings import PRESETS
 from ...pipeline.core.version import VERSION
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed
-from ...pipeline.design.figures import Figures
-from ...pipeline.design.plan import Plan
+from ...pipeline.evaluation.records import Figures
 from ...pipeline.fitting.analysis import DifferentiableAnalysis
 from ...pipeline.fitting.registry import FITS
 from ...pipeline.measurement.records import FitRecord
+from ...pipeline.plans.plan import Plan
 from ..derivatives.results import ValidationResult
 from .summary import target_name
 

@@ -7,8 +7,15 @@ from typing import TYPE_CHECKING
 from ...pipeline.core.analyses import known_quantities
 from ...pipeline.core.records import Interval
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed, percent
-from ...pipeline.design.cost_wording import what_is_counted
-from ...pipeline.design.figures import Figures, Gain, LastCheck, Reference, Request, TissueRecord
+from ...pipeline.evaluation.records import (
+    Figures,
+    FinalEvaluation,
+    Gain,
+    Reference,
+    Request,
+    TissueRecord,
+)
+from ...pipeline.messages.costs import what_is_counted
 from ...pipeline.models.echo import MODEL
 from ...pipeline.models.prior import PriorRecord
 
@@ -111,7 +118,7 @@ def white_matter_line(white: TissueRecord) -> str:
     )
 
 
-def _change_lines(gain: Gain, check: LastCheck) -> list[str]:
+def _change_lines(gain: Gain, check: FinalEvaluation) -> list[str]:
     lines = []
     for kind, ratio in (gain.by_change or {}).items():
         limits = gain.range_by_change.get(kind) if gain.range_by_change else None

@@ -4,9 +4,9 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ...pipeline.core.notices import Notice, Severity, gravest_first
-from ...pipeline.design.plan import Plan
-from ...pipeline.design.verdict import DO_NOT_USE, LOAD
+from ...pipeline.evaluation.decision import DO_NOT_USE, LOAD
 from ...pipeline.gradients.formats.vendors import ENDINGS
+from ...pipeline.plans.plan import Plan
 from ..derivatives.names import KIT_PAGE, KIT_STEM
 from ..derivatives.results import PlanResult, SubjectResults
 from . import answers, summary

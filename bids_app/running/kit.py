@@ -4,8 +4,8 @@ from pathlib import Path
 
 from ...pipeline.core.errors import DwiplanError, require
 from ...pipeline.core.files import update_file
-from ...pipeline.design.plan import Plan, plan_files, read_plan
 from ...pipeline.gradients.formats.vendors import ENDINGS
+from ...pipeline.plans.plan import Plan, plan_files, read_plan
 from ..derivatives.names import EARLIER_PLANS, KIT_PAGE, KIT_STEM
 from ..environment import require_writable, scratch_folder
 from ..reports.pages import render_page

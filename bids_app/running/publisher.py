@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, traits
 
 from ...pipeline.core.files import update_file, write_json
 from ...pipeline.core.records import Stored
-from ...pipeline.design.plan import read_plan
+from ...pipeline.plans.plan import read_plan
 from ...workflows.base import Step, StepInputs, StepOutputs
 from ...workflows.correction import CORRECTED_SIDECAR
 from ..derivatives import names

@@ -19,7 +19,7 @@ from ...pipeline.core.parallel import side_by_side
 from ...pipeline.core.records import read_record, write_record
 from ...pipeline.core.settings import Settings
 from ...pipeline.correction.storage import read_corrected
-from ...pipeline.design.plan import read_plan
+from ...pipeline.plans.plan import read_plan
 from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.tissue import foreground
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow

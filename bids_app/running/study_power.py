@@ -9,10 +9,10 @@ from ...pipeline.anatomy.labels import ALL_TISSUE, WHOLE
 from ...pipeline.core.defaults import is_given
 from ...pipeline.core.geometry import shortest_rotation
 from ...pipeline.core.parallel import one_blas_thread, thread_map
-from ...pipeline.design.plan import Plan
-from ...pipeline.design.tracts import rotation_onto
+from ...pipeline.evaluation.tracts import rotation_onto
 from ...pipeline.group.power import PowerRow, power_row
 from ...pipeline.group.study import Study
+from ...pipeline.plans.plan import Plan
 from ...pipeline.validation.records import RegionTissue
 from ...pipeline.validation.region_gains import gains_in
 from ..derivatives.results import SubjectResults

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ...pipeline.api.tables import read_table
+from ...pipeline.api.design import design_table
+from ...pipeline.api.study import design_study
+from ...pipeline.api.table_files import read_table
 from ...pipeline.core.defaults import only, overridden
 from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import update_file
 from ...pipeline.core.notices import Notice
-from ...pipeline.design.plan import Plan, plan_files, read_plan
-from ...pipeline.design.study import design_study
-from ...pipeline.design.tables import design_table
 from ...pipeline.group.subjects import study_prior
 from ...pipeline.models.prior import Prior
+from ...pipeline.plans.plan import Plan, plan_files, read_plan
 from ...workflows.progress import design_progress, progress_bar
 from ..derivatives.names import GROUP_PLANS, KIT, STUDY_STEM
 from ..derivatives.results import SubjectResults

@@ -9,14 +9,14 @@ import msgspec
 from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node, Workflow
 
-from ...pipeline.api.tables import write_table
+from ...pipeline.api.table_files import write_table
 from ...pipeline.core.analyses import DEFAULT_ANALYSIS, measures_of
 from ...pipeline.core.defaults import is_given
 from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.records import Stored, UsedSettings
 from ...pipeline.core.settings import Settings
-from ...pipeline.design.plan import write_plan
 from ...pipeline.gradients.scheme import Scheme
+from ...pipeline.plans.plan import write_plan
 from ...pipeline.scans.runs import stem_of
 from ...workflows import init_fit_wf, init_plan_wf, init_validate_wf
 from ...workflows.base import Nodes, Step

@@ -106,7 +106,7 @@ def _representative(fibres: Array, angles: Array, axis: Array) -> Array:
     return np.asarray(np.round(chosen * np.where(chosen @ axis < 0, -1, 1)[:, None], 5))
 
 
-def axon_share_of(runs: Sequence[Corrected], voxels: Array, fibres: Array) -> float | None:
+def axonal_fraction_of(runs: Sequence[Corrected], voxels: Array, fibres: Array) -> float | None:
     """The share of the water in axons, if these runs have shells that show it."""
     signals, scheme, sigma = joined([run.all_shells for run in runs], voxels)
     if not shows_axon_share(scheme, mean_axis(fibres)):
@@ -176,7 +176,7 @@ def measure_prior(
             noise_cone=round(noise_cone, 1) or 0.1,
             measured=True,
             frame=scan.frame,
-            axon_share=axon_share_of([run], structure.volume(selection.tract), tract.axis),
+            axon_share=axonal_fraction_of([run], structure.volume(selection.tract), tract.axis),
             measured_with=scan.scheme if len(scan.scheme.shells()) > 1 else None,
             real_valued=run.noise.real_valued,
             too_rough=_too_rough(run, int(selection.tract.sum())),

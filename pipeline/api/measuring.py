@@ -18,13 +18,11 @@ from ..core.notices import Notice, gravest_first
 from ..core.settings import Settings, ValidationSettings
 from ..core.wording import sentence
 from ..correction.corrected import Corrected
-from ..design.plan import Plan
 from ..fitting.analysis import BuiltInAnalysis, SharesAxis
 from ..fitting.registry import analysis_for
 from ..gradients.uniform import looks_uniform
 from ..measurement.extent import missed_slices, slices_without_value
 from ..measurement.maps import ScanFit, fit_scan, surroundings
-from ..measurement.played import kit_check, scanned_plan, table_checks, tilts_from
 from ..measurement.precision import precision_obstacle
 from ..measurement.quality import fa_from_noise, measure_quality
 from ..measurement.records import FitRecord, KitCheck, RegionValue, SliceValue
@@ -40,6 +38,8 @@ from ..messages.quality import (
     undetermined,
     wrong_table,
 )
+from ..plans.acquired import kit_check, scanned_plan, table_checks, tilts_from
+from ..plans.plan import Plan
 from ..scans.acquisition import OPTIMISED_LABEL
 from ..scans.scan import Scan
 

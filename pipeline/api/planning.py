@@ -22,13 +22,13 @@ from ..core.settings import Settings
 from ..correction.corrected import Corrected
 from ..correction.levels import at_one_level
 from ..correction.steps import correct_runs
-from ..design.plan import Plan
-from ..design.tables import design_table, turn_table
 from ..gradients.scheme import Scheme
 from ..models.prior import Prior
+from ..plans.plan import Plan
 from ..scans.reader import read_scan
 from ..scans.runs import RunFiles, run_files
 from ..scans.scan import Scan
+from .design import design_table, turn_table
 
 _TRIALS = 1000  # simulated fits of each tissue, with the bound's own model
 

@@ -1,51 +1,46 @@
 """Priors and gains across subjects. Each subject's sessions are averaged first."""
 
-from collections import Counter
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from ..anatomy.measure import MOST_FIBRES
-from ..core.geometry import angle_between, mean_axis
+from ..core.geometry import Array, mean_axis
 from ..core.intervals import mean_interval
 from ..core.records import Interval, Record
-from ..models.prior import Cone, Prior, of_commonest_protocol
+from ..models.prior import Cone, Prior, enclosing_cone, of_commonest_protocol, pooled_prior
 
 COVERED_SUBJECTS = 90  # percent
 
 
+def _pooled_people(priors: dict[str, list[Prior]], cone: Cone) -> Prior:
+    """Each subject counts once. The noise level is the median at the commonest protocol."""
+    people = [pooled_prior(own, cone) for own in priors.values()]
+    sigma = float(np.median([each.sigma for each in of_commonest_protocol(people)]))
+    return replace(pooled_prior(people, cone), sigma=sigma, measured=True)
+
+
+def _mean_axis_of(priors: dict[str, list[Prior]]) -> Array:
+    axes = [mean_axis(np.array([each.axis for each in own])) for own in priors.values()]
+    return mean_axis(np.array(axes))
+
+
+def _covering(angles: list[float]) -> float:
+    return min(float(np.percentile(angles, COVERED_SUBJECTS, method="higher")), 90.0)
+
+
 def population_prior(priors: dict[str, list[Prior]]) -> Prior:
     """A prior for a subject not yet seen: its cone holds the whole cone of most subjects."""
-    subjects = list(priors.values())
-    axis = mean_axis(np.array([mean_axis(np.array([p.axis for p in own])) for own in subjects]))
-    reaches = [max(angle_between(p.axis, axis) + p.cones[0].angle for p in own) for own in subjects]
-    cone = min(float(np.percentile(reaches, COVERED_SUBJECTS, method="higher")), 90.0)
-
-    def per_subject(name: str) -> list[float]:
-        values = ([getattr(p, name) for p in own if getattr(p, name)] for own in subjects)
-        return [float(np.mean(own)) for own in values if own]
-
-    measured = [[p.fibres for p in own if p.fibres is not None] for own in subjects]
+    axis = _mean_axis_of(priors)
+    reaches = [enclosing_cone(own, axis).angle for own in priors.values()]
+    measured = [[p.fibres for p in own if p.fibres is not None] for own in priors.values()]
     rng = np.random.default_rng(0)
-    share = -(-MOST_FIBRES // len(subjects))
-    fibres = [rng.choice(np.vstack(own), share) for own in measured if own]
-    b_values = per_subject("b_value")
-    return Prior(
-        cones=(Cone(axis, round(cone, 1)),),
-        axial=float(np.mean(per_subject("axial"))),
-        radial=float(np.mean(per_subject("radial"))),
-        sigma=float(np.median(per_subject("sigma"))),
-        b_value=float(np.median(b_values)) if b_values else None,
-        fibres=np.vstack(fibres) if fibres else None,
-        fitted_b=Counter(p.fitted_b for own in subjects for p in own).most_common(1)[0][0],
-        measured=True,
-        real_valued=all(p.real_valued for own in subjects for p in own),
-        axon_share=round(float(np.median(shares)), 2)
-        if (shares := per_subject("axon_share"))
-        else None,
-        anatomy=Counter(p.anatomy for own in subjects for p in own).most_common(1)[0][0],
-    )
+    from_each = math.ceil(MOST_FIBRES / len(priors))
+    fibres = [rng.choice(np.vstack(own), from_each) for own in measured if own]
+    pooled = _pooled_people(priors, Cone(axis, _covering(reaches)))
+    return replace(pooled, fibres=np.vstack(fibres) if fibres else None)
 
 
 def _of_tract(priors: dict[str, list[Prior]], name: str) -> dict[str, list[Prior]]:
@@ -61,22 +56,8 @@ def study_prior(priors: dict[str, list[Prior]]) -> Prior:
     if first.tracts and all(set(other.tracts) == set(first.tracts) for other in others):
         tracts = {name: study_prior(_of_tract(priors, name)) for name in first.tracts}
         return Prior.of_tracts(tracts)
-    population = population_prior(priors)
-    each = [p for own in priors.values() for p in own]
     widths = [max(p.without_noise().cone_angle for p in own) for own in priors.values()]
-    cone = float(np.percentile(widths, COVERED_SUBJECTS, method="higher"))
-    alike = of_commonest_protocol(each)
-    return replace(
-        population,
-        cones=(Cone(population.axis, cone),),
-        sigma=float(np.median([p.sigma for p in alike])),
-        b_value=alike[0].b_value,
-        fitted_b=alike[0].fitted_b,
-        protocol=alike[0].protocol,
-        measured_with=alike[0].measured_with,
-        scan=alike[0].scan,
-        fibres=None,
-    )
+    return _pooled_people(priors, Cone(_mean_axis_of(priors), _covering(widths)))
 
 
 class Across(Record, frozen=True, kw_only=True):

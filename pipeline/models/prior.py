@@ -1,8 +1,9 @@
 """What is known of the tissue before the scan, and its file."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Self
 
@@ -42,6 +43,7 @@ MAX_DIFFUSIVITY = 1e-2
 MIN_AXIAL_DIFFUSIVITY = 1e-5
 # Besides the tract and its noise, a prior says which scan it came from. Tracts share that.
 _OF_THE_SCAN = ("protocol", "frame", "anatomy", "scan")
+_OF_THE_ACQUISITION = ("protocol", "b_value", "fitted_b", "measured_with", "scan")
 # The fields that a ``PriorRecord`` holds as they are: under the same name, or under another.
 _SAME_NAMES = (
     "sigma", "b_value", "radial_split", "frame", "measured", "axon_share", "anatomy", "real_valued",
@@ -127,7 +129,7 @@ class Prior:
     frame
         The scan's geometry and vendor, for console files.
     axon_share
-        The share of white matter's water that lies in axons, if several shells have shown it.
+        White matter's intra-axonal fraction, if several shells have shown it.
     anatomy
         "cord", "brain", "muscle" or "nerve", if known. It decides what a study looks for.
     measured_with
@@ -192,16 +194,20 @@ class Prior:
     def of_tracts(cls, tracts: Mapping[str, "Prior"]) -> "Prior":
         """Tracts that one table must serve. Each keeps its own cone, tissue and noise level.
 
-        The prior's own values are their means, and its protocol and frame the first that is known.
+        The prior's own values are their means, and its frame is the first that is known.
         """
         own = list(tracts.values())
         require(own, "a prior needs at least one tract")
         require(not any(each.tracts for each in own), "a tract cannot hold further tracts")
         if len(own) == 1:
             return own[0]
+        cone = enclosing_cone(own, mean_axis(np.array([each.axis for each in own])))
         return replace(
-            mean_of(own, mean_axis(np.array([each.axis for each in own])), like=own[0]),
-            protocol=next((each.protocol for each in own if each.protocol), None),
+            pooled_prior(own, cone),
+            measured=own[0].measured,
+            noise_cone=own[0].noise_cone,
+            too_rough=tuple(dict.fromkeys(text for each in own for text in each.too_rough)),
+            caveats=tuple(dict.fromkeys(text for each in own for text in each.caveats)),
             frame=next((each.frame for each in own if each.frame), None),
             tracts={
                 name: replace(each, protocol=None, frame=None) for name, each in tracts.items()
@@ -244,7 +250,7 @@ class Prior:
         )
         require(
             self.axon_share is None or 0.1 <= self.axon_share <= 0.9,
-            "the axon share is a fraction from 0.1 to 0.9, for example 0.55",
+            "the intra-axonal fraction (AxonShare) lies from 0.1 to 0.9, for example 0.55",
         )
 
     @property
@@ -287,7 +293,7 @@ class Prior:
         turns = from_spherical(np.radians(margin), np.arange(len(self.fibres)) * GOLDEN_ANGLE)
         return replace(self, cones=cones, fibres=(turns[:, None] @ frame_of(self.fibres))[:, 0])
 
-    def for_main_scan(self, settings: DesignSettings) -> Self:
+    def for_main_scan(self, settings: DesignSettings) -> "PlannedPrior":
         """What to design for: a measured cone gets its margin, and averages lower the noise.
 
         Simulated fits add noise of their own, so they start from the fibres' own cone.
@@ -296,13 +302,15 @@ class Prior:
         prior = prior.widened(settings.cone_margin) if self.measured else prior
         sigma = float(self.sigma / np.sqrt(settings.averages))
         prior = replace(prior, sigma=sigma, measured=False, noise_cone=0.0)
-        prior = prior._with_each_part(lambda part: part.for_main_scan(settings))
+        planned = PlannedPrior.without_margin(
+            prior._with_each_part(lambda part: part.for_main_scan(settings))
+        )
         if not self.tracts:
-            return prior
-        own = prior.tracts.values()
+            return planned
+        own = planned.tracts.values()
         measured = [tract.fibres for tract in own if tract.fibres is not None]
         fibres = np.vstack(measured) if len(measured) == len(own) else None
-        return replace(prior, cones=tuple(c for tract in own for c in tract.cones), fibres=fibres)
+        return replace(planned, cones=tuple(c for tract in own for c in tract.cones), fibres=fibres)
 
     def without_noise(self) -> Self:
         """Scatter from noise and from anatomy add as squares."""
@@ -320,6 +328,10 @@ class Prior:
         """Without the last digits, which normalising a unit vector again may change."""
         rounded = json.loads(encode(self.record()), parse_float=lambda text: f"{float(text):.4g}")
         return encode(rounded)
+
+    def as_part(self) -> Self:
+        """Without what a cohort or a plan holds once for all: fibres, protocol, frame and parts."""
+        return replace(self, fibres=None, protocol=None, frame=None, tracts={}, people=())
 
     def record(self) -> "PriorRecord":
         first, *further = (
@@ -344,19 +356,23 @@ def _rows_of(table: Scheme | None) -> Rows | None:
     return as_rows(table.stored_rows()) if table else None
 
 
-def mean_of(priors: Sequence[Prior], axis: Array, like: Prior) -> Prior:
-    """Their mean tissue and noise, in a cone that holds all theirs. The rest is ``like``'s."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlannedPrior(Prior):
+    """The prior of a main scan: its cone has the margin, and its noise counts the averages."""
+
+    @classmethod
+    def without_margin(cls, prior: Prior) -> "PlannedPrior":
+        """A prior that already describes the main scan."""
+        return cls(**{each.name: getattr(prior, each.name) for each in fields(Prior)})
+
+    def for_main_scan(self, settings: DesignSettings) -> "PlannedPrior":
+        return self
+
+
+def enclosing_cone(priors: Sequence[Prior], axis: Array) -> Cone:
+    """The cone about an axis that holds the cones of all these priors."""
     reach = max(angle_between(each.axis, axis) + each.cone_angle for each in priors)
-    return replace(
-        like,
-        cones=(Cone(axis, round(min(float(reach), 90.0), 1)),),
-        axial=float(np.mean([each.axial for each in priors])),
-        radial=float(np.mean([each.radial for each in priors])),
-        sigma=float(np.mean([each.sigma for each in priors])),
-        radial_split=0.0,
-        fibres=None,
-        people=(),
-    )
+    return Cone(axis, round(min(float(reach), 90.0), 1))
 
 
 def of_commonest_protocol(priors: Sequence[Prior]) -> list[Prior]:
@@ -364,6 +380,28 @@ def of_commonest_protocol(priors: Sequence[Prior]) -> list[Prior]:
     known = [prior for prior in priors if prior.protocol]
     groups = sort_by_protocol([prior.identity for prior in known])
     return [known[index] for index in groups[0]] if known else list(priors)
+
+
+def pooled_prior(priors: Sequence[Prior], cone: Cone) -> Prior:
+    """One prior, with this cone, in place of those of several tracts, sessions or people.
+
+    The tissue and the noise level are their means. What describes the acquisition is that of the
+    commonest protocol. A doubt remains if it holds for every one of them.
+    """
+    like = of_commonest_protocol(priors)[0]
+    fractions = [each.axon_share for each in priors if each.axon_share]
+    return Prior(
+        cones=(cone,),
+        axial=float(np.mean([each.axial for each in priors])),
+        radial=float(np.mean([each.radial for each in priors])),
+        sigma=float(np.mean([each.sigma for each in priors])),
+        axon_share=round(float(np.median(fractions)), 2) if fractions else None,
+        anatomy=Counter(each.anatomy for each in priors).most_common(1)[0][0],
+        real_valued=all(each.real_valued for each in priors),
+        too_rough=priors[0].too_rough if all(each.too_rough for each in priors) else (),
+        caveats=priors[0].caveats if all(each.caveats for each in priors) else (),
+        **{name: getattr(like, name) for name in _OF_THE_ACQUISITION},
+    )
 
 
 class ConeRecord(Record, frozen=True, kw_only=True):

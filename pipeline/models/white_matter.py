@@ -21,7 +21,7 @@ from ..gradients.scheme import Scheme, TableGradient
 from .signals import UNCHANGED, Signals, Step
 
 FREE_DIFFUSIVITY = 3e-3
-USUAL_AXON_SHARE, PLAUSIBLE_AXON_SHARES = 0.55, (0.35, 0.7)
+USUAL_AXONAL_FRACTION, PLAUSIBLE_AXONAL_FRACTIONS = 0.55, (0.35, 0.7)
 STEPS: dict[str, dict[str, float]] = {
     "": {},
     AXON_LOSS: {"axon_share": 0.1},
@@ -62,7 +62,7 @@ class WhiteMatter:
     The defaults resemble the white matter of a healthy cord.
     """
 
-    axon_share: float = USUAL_AXON_SHARE  # f
+    axon_share: float = USUAL_AXONAL_FRACTION  # f
     in_axons: float = 2.3e-3  # Da
     along: float = 1.7e-3  # D∥
     across: float = 0.6e-3  # D⊥

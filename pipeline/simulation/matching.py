@@ -13,7 +13,7 @@ from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
 from ..models.noise import rician_mean
 from ..models.prior import Cone
-from ..models.white_matter import USUAL_AXON_SHARE, WhiteMatter
+from ..models.white_matter import USUAL_AXONAL_FRACTION, WhiteMatter
 from .tissue import Tissue
 from .voxels import draw_frames
 
@@ -128,6 +128,6 @@ def fit_axon_share(signals: Array, scheme: Scheme, fibres: Array, sigma: float) 
         return np.asarray(np.nan_to_num((measured - expected) / s0).ravel())
 
     found = _solve(
-        residuals, (USUAL_AXON_SHARE, 0, 0.3), np.vstack([_SHARE_LIMITS, _FAMILY_LIMITS])
+        residuals, (USUAL_AXONAL_FRACTION, 0, 0.3), np.vstack([_SHARE_LIMITS, _FAMILY_LIMITS])
     )
     return round(float(found[0]), 2)

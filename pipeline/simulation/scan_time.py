@@ -145,7 +145,7 @@ def simulate_fits(
         batch = Batch(frames, noise, steps, responding, tract.people, slices)
         for table in tables:
             signals = batch.scan(tract.tissue, table).values
-            own_fit = reference_fit(analysis) if table.is_present else analysis
+            own_fit = reference_fit(analysis) if table.is_reference else analysis
             own_fit, fibres = batch.set_up(own_fit, signals, table.scheme)
             values = own_fit.fit(signals, table.scheme, fibres)
             found.append(

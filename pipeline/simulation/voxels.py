@@ -29,14 +29,14 @@ _WITHIN_SLICE, _BETWEEN_SLICES = 0.78, 0.625
 class NoisyTable:
     """A table with its noise level, relative to S0, at its own echo time.
 
-    Its images hold magnitudes, unless they are ``real_valued``. The protocol that ``is_present``
+    Its images hold magnitudes, unless they are ``real_valued``. The protocol that ``is_reference``
     is fitted as the study fits it today. ``pace`` is the relative time that one volume takes.
     """
 
     scheme: Scheme
     sigma: float
     real_valued: bool = False
-    is_present: bool = False
+    is_reference: bool = False
     pace: float = 1.0
 
 

@@ -9,14 +9,14 @@ from ..core.design_settings import Hardware
 from ..core.geometry import angle_between, mean_axis, nearest_rotation
 from ..core.notices import Notice
 from ..core.wording import scan_name
-from ..design.plan import Plan
 from ..gradients.repeats import same_table
 from ..gradients.uniform import unevenness
-from ..measurement.played import kit_check, table_checks
 from ..measurement.records import KitCheck, TableCheck
 from ..measurement.repeats import RepeatSet
 from ..models.echo import MODEL, echo_model_of
 from ..models.prior import Cone
+from ..plans.acquired import kit_check, table_checks
+from ..plans.plan import Plan
 from ..scans.acquisition import ECHO_TIME, OPTIMISED_LABEL, differences
 from .records import ConeCheck
 from .voxels import AlignedScans
@@ -80,8 +80,10 @@ def echo_time_check(plan: Plan, ours: RepeatSet, theirs: RepeatSet | None) -> No
         return None
     today: float | None = costs.present_echo_time
     if costs.echo_time_source == MODEL:
-        is_present = theirs and abs(theirs.runs[0].scan.protocol.top_b / costs.present_b - 1) < 0.03
-        today = theirs.runs[0].scan.facts.echo_time if theirs and is_present else None
+        is_reference = (
+            theirs and abs(theirs.runs[0].scan.protocol.top_b / costs.present_b - 1) < 0.03
+        )
+        today = theirs.runs[0].scan.facts.echo_time if theirs and is_reference else None
     if today is None:
         return None
     low, high = (today + extra for extra in costs.extra_echo_time_range)

@@ -9,10 +9,11 @@ from ..core.notices import Notice
 from ..core.quantities import usual_changes
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name
-from ..design.goal import LAST_CHECK, Goal
-from ..design.noise_floor import floor_warning, remedy_for
+from ..evaluation.noise_floor import remedy_for
+from ..evaluation.problem import FINAL_STREAM, DesignProblem
 from ..fitting.registry import analysis_for
 from ..measurement.repeats import fittable_sets
+from ..messages.cautions import floor_warning
 from .measured_gain import scanned_prior
 from .voxels import AlignedScans
 
@@ -39,13 +40,15 @@ def find_unmeasurable(
     for name, repeat_set in fittable_sets(scans.repeat_sets, analysis)[0].items():
         table = repeat_set.one_pass
         prior = replace(scanned_prior(scans, name, None), b_value=table.top_b)
-        goal = Goal(prior, wanted, analysis)
-        case = goal.cases[0]
-        sampling = goal.sampling(2, LAST_CHECK)
-        fits = goal.simulate(goal.with_noise(table, case), replace(case, detected=()), sampling)
+        problem = DesignProblem.as_scanned(prior, wanted, analysis)
+        case = problem.cases[0]
+        sampling = problem.sampling(2, FINAL_STREAM)
+        fits = problem.simulate(
+            problem.with_noise(table, case), replace(case, detected=()), sampling
+        )
         for quantity in analysis.measures:
             if not quantity.is_measurable(bias := fits[quantity.name].bias):
-                remedy = remedy_for(quantity, table, goal, case)
+                remedy = remedy_for(quantity, table, problem, case)
                 found.names[name] = (*found.names.get(name, ()), quantity.name)
                 found.warnings.append(floor_warning(quantity, bias, remedy, scan_name(name)))
     return found

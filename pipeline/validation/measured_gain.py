@@ -21,22 +21,22 @@ from ..core.notices import Notice
 from ..core.quantities import ANGLE, NO_CHANGE
 from ..core.settings import ValidationSettings
 from ..core.wording import label_of, listed, percent
-from ..design.goal import LAST_CHECK, Case, Goal
-from ..design.judge import (
+from ..evaluation.monte_carlo import (
     Outcome,
     deciding_change,
-    judge_table,
+    evaluate_by_fits,
     outcomes_by_change,
     ratios_by_change,
 )
-from ..design.plan import Plan
+from ..evaluation.problem import FINAL_STREAM, Case, DesignProblem
 from ..fitting.analysis import Analysis, reference_fit
 from ..fitting.registry import analysis_for
 from ..gradients.scheme import concatenate
 from ..measurement.repeats import RepeatSet, fittable_sets
 from ..models.echo import pace_at, sigma_at
 from ..models.prior import Cone, Prior
-from ..models.white_matter import USUAL_AXON_SHARE
+from ..models.white_matter import USUAL_AXONAL_FRACTION
+from ..plans.plan import Plan
 from ..simulation.voxels import NoisyTable
 from .bootstrap import pool_of
 from .records import Comparison, MeasuredGain
@@ -146,16 +146,19 @@ def scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) ->
     )
 
 
-def _judged(
-    goal: Goal, tables: Callable[[Case], tuple[NoisyTable, NoisyTable]]
+def _evaluated(
+    problem: DesignProblem, tables: Callable[[Case], tuple[NoisyTable, NoisyTable]]
 ) -> dict[str, list[Outcome]]:
-    """Each quantity's outcome in each of the goal's tissues."""
-    sampling = goal.sampling(_BATCHES, LAST_CHECK)
-    found = [judge_table(*tables(case), case.tract, goal.analysis, sampling) for case in goal.cases]
-    return {name: [judgement[name] for judgement in found] for name in found[0]}
+    """Each quantity's outcome in each of the problem's tissues."""
+    sampling = problem.sampling(_BATCHES, FINAL_STREAM)
+    found = [
+        evaluate_by_fits(*tables(case), case.tract, problem.analysis, sampling)
+        for case in problem.cases
+    ]
+    return {name: [outcomes_by_name[name] for outcomes_by_name in found] for name in found[0]}
 
 
-def _judged_as_scanned(
+def _evaluated_as_scanned(
     scans: AlignedScans,
     names: Sequence[str],
     prior: Prior,
@@ -171,10 +174,10 @@ def _judged_as_scanned(
     own, other = (scans.repeat_sets[name].runs[0].scan.facts for name in names)
     if own.repetition_time and other.repetition_time and not (own.gated or other.gated):
         ours = replace(ours, pace=own.repetition_time / other.repetition_time)
-    return _judged(Goal(prior, design, analysis), lambda _: (ours, theirs))
+    return _evaluated(DesignProblem.as_scanned(prior, design, analysis), lambda _: (ours, theirs))
 
 
-def _judged_as_planned(
+def _evaluated_as_planned(
     scans: AlignedScans,
     names: Sequence[str],
     plan: Plan,
@@ -183,7 +186,7 @@ def _judged_as_planned(
 ) -> dict[str, list[Outcome]]:
     """The judge's figures for the tables that were played, in the plan's own tissue and noise."""
     settings = replace(plan.settings.for_bound, detect=design.detect)
-    goal = Goal.of(plan.prior, settings, 1, analysis)
+    problem = DesignProblem.of(plan.prior, settings, 1, analysis)
 
     def played(name: str, case: Case) -> NoisyTable:
         """Even a shell that is not fitted sets the echo time."""
@@ -195,7 +198,7 @@ def _judged_as_planned(
             pace=pace_at(top_b, case.prior, settings),
         )
 
-    return _judged(goal, lambda case: (played(names[0], case), played(names[1], case)))
+    return _evaluated(problem, lambda case: (played(names[0], case), played(names[1], case)))
 
 
 def _agrees(gain: MeasuredGain, expected: float) -> bool:
@@ -247,7 +250,7 @@ def _tissue_cause(scanned: Prior, plan: Plan | None) -> str | None:
     """
     if plan and plan.is_kit:
         return None
-    planned = (plan and plan.prior.axon_share) or USUAL_AXON_SHARE
+    planned = (plan and plan.prior.axon_share) or USUAL_AXONAL_FRACTION
     if plan and scanned.axon_share and abs(scanned.axon_share - planned) > 0.04:
         return (
             f"that is because the scans show an axon share of {scanned.axon_share:g}, and the plan "
@@ -310,8 +313,8 @@ def measure_gain(
         _scatter(theirs, scans.scored, fibres, reference_fit(analysis), seed),
     ]
     repeats = [len(scans.repeat_sets[name].index) for name in names]
-    scanned = _judged_as_scanned(scans, names, prior, design, analysis)
-    planned = _judged_as_planned(scans, names, plan, design, analysis) if plan else scanned
+    scanned = _evaluated_as_scanned(scans, names, prior, design, analysis)
+    planned = _evaluated_as_planned(scans, names, plan, design, analysis) if plan else scanned
     slab_labels = slabs(scans.scored, scans.runs[0].scan.affine)
     gains = {}
     for name, outcomes in scanned.items():

@@ -9,11 +9,11 @@ from ..anatomy.labels import Regions
 from ..anatomy.tract import fit_maps
 from ..core.geometry import Array, mean_axis
 from ..correction.corrected import Corrected
-from ..design.goal import LAST_CHECK, Goal
-from ..design.judge import deciding_change, ratios_by_change
-from ..design.plan import Plan
+from ..evaluation.monte_carlo import deciding_change, ratios_by_change
+from ..evaluation.problem import FINAL_STREAM, DesignProblem
 from ..models.prior import MIN_AXIAL_DIFFUSIVITY, Cone, Prior
-from ..models.white_matter import USUAL_AXON_SHARE
+from ..models.white_matter import USUAL_AXONAL_FRACTION
+from ..plans.plan import Plan
 from .records import RegionTissue
 
 _BATCHES = 4
@@ -62,18 +62,21 @@ def _prior_of(tissues: Sequence[RegionTissue], study: Prior) -> Prior:
         tracts={},
         people=(),
     )
-    share = (tract.axon_share or USUAL_AXON_SHARE) * min(own.fa / tract.fa, 1)
+    share = (tract.axon_share or USUAL_AXONAL_FRACTION) * min(own.fa / tract.fa, 1)
     return replace(own, axon_share=max(share, _LEAST_AXON_SHARE))
 
 
 def gains_in(tissues: Sequence[RegionTissue], study: Plan) -> dict[str, float]:
     """Each quantity's scan time ratio in one region. The axes are in the study table's frame."""
-    goal = Goal.of(_prior_of(tissues, study.prior), study.settings)
-    if not goal.analysis.can_fit(goal.compared_part(study.scheme)):
+    problem = DesignProblem.of(_prior_of(tissues, study.prior), study.settings)
+    if not problem.analysis.can_fit(problem.compared_part(study.scheme)):
         return {}
-    found = [goal.judge(study.scheme, c, goal.sampling(_BATCHES, LAST_CHECK)) for c in goal.cases]
+    found = [
+        problem.evaluate(study.scheme, c, problem.sampling(_BATCHES, FINAL_STREAM))
+        for c in problem.cases
+    ]
     gains = {}
-    for quantity in goal.analysis.measures:
+    for quantity in problem.analysis.measures:
         outcomes = [each[quantity.name] for each in found if each[quantity.name].changes]
         if outcomes and outcomes[0].is_measurable:
             change = deciding_change(outcomes, study.settings.detect)

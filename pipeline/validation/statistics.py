@@ -13,8 +13,8 @@ from ..core.intervals import mean_interval
 from ..core.quantities import TENSOR_NAMES
 from ..core.settings import ValidationSettings
 from ..correction.noise import magnitude_variance
-from ..design.bound.evaluate import root_mean_squares, trial_of
-from ..design.bound.objective import Measurements, Objective, invert, moment
+from ..evaluation.bound.objective import Measurements, Objective, invert, moment
+from ..evaluation.bound.precision import root_mean_squares, trial_of
 from ..fitting.features import FEATURES, target_columns
 from ..fitting.fit import Fit
 from ..models.base import Tissues

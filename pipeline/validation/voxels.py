@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..anatomy.measure import axon_share_of
+from ..anatomy.measure import axonal_fraction_of
 from ..anatomy.tract import (
     FEWEST_VOXELS,
     Maps,
@@ -50,7 +50,7 @@ class AlignedScans:
     def axon_share(self) -> float | None:
         """Of the scored voxels, if the runs have shells that show it."""
         fibres = self.maps.within(self.scored).axisymmetric.axis
-        return axon_share_of(self.runs, self.scored, fibres)
+        return axonal_fraction_of(self.runs, self.scored, fibres)
 
     def sigma(self, name: str) -> float:
         """The noise of one set of repeats, at the level of the pooled fit."""

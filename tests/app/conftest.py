@@ -9,7 +9,7 @@ import pytest
 
 from dwiplan.pipeline.core.files import encode
 from dwiplan.pipeline.correction import steps
-from dwiplan.pipeline.design.bound.designer import BoundDesigner
+from dwiplan.pipeline.optimisation.bound.optimiser import BoundOptimiser
 from tests.sharing import shared
 
 
@@ -20,9 +20,8 @@ def what_motion_depends_on(scan, region, *choices):
     return [array.tobytes() for array in arrays], repr((facts, choices))
 
 
-def what_a_design_depends_on(designer, prior, goal):
-    tissue = replace(prior, frame=None).record()
-    return encode((designer.simulate, designer.estimator, tissue, goal.settings, goal.threads))
+def what_a_design_depends_on(optimiser, problem):
+    return encode((replace(problem.given_prior, frame=None).record(), problem.settings))
 
 
 @pytest.fixture(scope="package", autouse=True)
@@ -32,6 +31,6 @@ def shared_steps():
             steps, "estimate_motion", shared(steps.estimate_motion, what_motion_depends_on)
         )
         patch.setattr(
-            BoundDesigner, "design", shared(BoundDesigner.design, what_a_design_depends_on)
+            BoundOptimiser, "design", shared(BoundOptimiser.design, what_a_design_depends_on)
         )
         yield

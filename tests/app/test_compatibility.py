@@ -18,7 +18,7 @@ from dwiplan.bids_app.reading.earlier_releases import looks_like_same_mask, tiss
 from dwiplan.pipeline import Scheme, read_plan, read_prior, read_table
 from dwiplan.pipeline.anatomy.measure import Measurement
 from dwiplan.pipeline.core.records import read_record, record_text
-from dwiplan.pipeline.design.plan import PlanRecord
+from dwiplan.pipeline.plans.plan import PlanRecord
 from dwiplan.pipeline.validation.records import ValidationRecord
 from tests.dicom_files import export, phantom_series
 from tests.support import ROOT, Outputs, angle, dwiplan_scheme, run_app, write_phantom_run

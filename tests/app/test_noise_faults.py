@@ -98,7 +98,7 @@ def test_one_denoised_pass_gives_means_but_no_precision_or_advice(
 def test_a_plan_from_a_denoised_scan_says_so_in_its_verdict(cord, program, tmp_path):
     program("dwidenoise")
     plan = plan_scan(written(by_mppca(cord[0]), tmp_path) / IMAGE)
-    assert "rough: the scan was denoised" in plan.verdict.reason
+    assert "denoised" in plan.decision.doubt
 
 
 @shared
@@ -121,7 +121,7 @@ def test_a_clipped_scan_is_named_and_gets_no_precision(cord, tmp_path, capsys):
     outputs = run_app(root, tmp_path / "out", *VALIDATE)
     assert "% of the region's b=0 values" in capsys.readouterr().out
     assert regions_of(outputs)["whole", "all", "fa"]["sd"] == "n/a"
-    assert "too rough" in plan_scan(root / IMAGE).verdict.reason
+    assert plan_scan(root / IMAGE).decision.ground == "prior-too-rough"
 
 
 def test_real_values_are_fitted_and_designed_for_as_gaussian(tmp_path):

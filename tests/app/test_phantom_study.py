@@ -61,7 +61,7 @@ def test_the_measured_ratio_is_the_predicted_one(study):
 
 
 @pytest.mark.parametrize("ending", [".dvs", ".dat", ".txt", "_scheme.bvec", "_scheme.b"])
-def test_every_file_holds_the_table_that_was_played(study, ending):
+def test_every_file_holds_the_table_that_was_acquired(study, ending):
     assert (
         dwiplan_scheme(
             "verify", study[1].path(ending), study[0] / "sub-01/dwi/sub-01_acq-opt_run-1_dwi.nii.gz"

@@ -63,7 +63,7 @@ def test_a_studys_table_stays_and_every_subject_gets_it(bids, tmp_path, capsys):
     study = read_plan(out / STUDY)
     plan(bids, out, "--study-table", out / STUDY)
     assert current(out).figures.scan_time_ratio > 1 and current(out).verdict.kind == "load"
-    assert "For this one, by FA" in current(out).verdict.reason
+    assert current(out).decision[1:3] == ("study-table", ("fa",))
 
     write_phantom_run(bids, "sub-02", seed=2)
     run_app(bids, out, "--fa-threshold", 0.4, *QUICK)
@@ -92,7 +92,7 @@ def test_each_region_is_counted_with_its_own_gain(clean_run, out, tmp_path):
     assert ratios["label-2"] > ratios["label-1"] + 0.03
 
 
-def test_a_fit_that_the_studys_table_is_not_judged_in_is_named(
+def test_a_fit_that_the_studys_table_is_not_evaluated_in_is_named(
     clean_run, improved, tmp_path, capsys
 ):
     (study,) = improved.glob("sub-01/dwi/*optimized_scheme.json")

@@ -24,7 +24,7 @@ from dwiplan.pipeline.anatomy.labels import read_regions, tract_masks
 from dwiplan.pipeline.anatomy.plausible import implausible
 from dwiplan.pipeline.anatomy.region import read_mask
 from dwiplan.pipeline.core.notices import Notice
-from dwiplan.pipeline.design.goal import Goal
+from dwiplan.pipeline.evaluation.problem import DesignProblem
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.gradients.identity import ProtocolIdentity, name_protocols
 from dwiplan.pipeline.gradients.scheme import concatenate
@@ -56,7 +56,7 @@ def test_a_limit_on_b_holds_for_whole_shells(b_value):
     exact = concatenate([uniform_table(30, b_value, 5), lower])
     jitter = 5 * np.random.default_rng(0).integers(-2, 4, len(exact)) * (exact.bvals == b_value)
     kept = [
-        Goal.of(replace(CORD, protocol=table), DesignSettings()).kept.tolist()
+        DesignProblem.of(replace(CORD, protocol=table), DesignSettings()).kept.tolist()
         for table in (exact, Scheme(exact.bvals + jitter, exact.directions))
     ]
     assert kept[0] == kept[1] and not any(kept[0][:35])

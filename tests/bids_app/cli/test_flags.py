@@ -11,7 +11,7 @@ import pytest
 from dwiplan.bids_app.options import gigabytes
 from dwiplan.bids_app.running.execution import Plugin, _yield_to_user
 from dwiplan.pipeline import DesignSettings, read_table
-from dwiplan.pipeline.design.bound.cases import some_of, tissue_cases
+from dwiplan.pipeline.evaluation.bound.cases import some_of, tissue_cases
 from dwiplan.pipeline.models.base import fractional_anisotropy
 from dwiplan.workflows import init_plan_wf
 from tests.support import ROOT, dwiplan, dwiplan_scheme, refusal, run

@@ -27,7 +27,7 @@ needs_flirt = pytest.mark.skipif(not shutil.which("flirt"), reason="FSL's flirt 
 
 
 @pytest.fixture
-def stand_in(tmp_path, monkeypatch):
+def surrogate(tmp_path, monkeypatch):
     def install(matrix):
         script = tmp_path / "flirt"
         script.write_text(
@@ -51,9 +51,9 @@ def test_without_fsl_nothing_starts(clean_run, tmp_path, monkeypatch, capsys, fl
     assert not (tmp_path / "out").exists()
 
 
-def test_flirt_matrices_become_world_maps(stand_in):
+def test_flirt_matrices_become_world_maps(surrogate):
     """FLIRT maps the moving image to the reference, in millimetres whose x runs to the left."""
-    stand_in(np.eye(4) + np.outer([1, 2, 0, 0], [0, 0, 0, 1]))
+    surrogate(np.eye(4) + np.outer([1, 2, 0, 0], [0, 0, 0, 1]))
     scan, cord, _ = scanned(replace(SMALL, tilt=0))
     image = scan.data[..., 0]
     assert flirt_between_runs(image, scan.affine, image, scan, cord, "cord").matrices[
@@ -62,8 +62,8 @@ def test_flirt_matrices_become_world_maps(stand_in):
 
 
 @pytest.mark.slow
-def test_implausible_flirt_results_are_not_applied(stand_in, clean_run, tmp_path):
-    stand_in(np.diag([1.8, 1.8, 1, 1]))
+def test_implausible_flirt_results_are_not_applied(surrogate, clean_run, tmp_path):
+    surrogate(np.diag([1.8, 1.8, 1, 1]))
     prior = plan(clean_run, tmp_path / "out", "--eddy-correction", "fsl").prior
     assert prior["Correction"]["LargestDisplacement"] == 0
     assert prior["WarningCodes"][0] == "implausible-transform"

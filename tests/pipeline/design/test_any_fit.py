@@ -24,10 +24,10 @@ from dwiplan.pipeline import (
     write_plan,
 )
 from dwiplan.pipeline.core.parallel import process_map
-from dwiplan.pipeline.design.any_fit import search
-from dwiplan.pipeline.design.any_fit.family import family_for
-from dwiplan.pipeline.design.goal import Goal
+from dwiplan.pipeline.evaluation.problem import DesignProblem
 from dwiplan.pipeline.fitting.free_water_analysis import DipyFreeWater, FreeWaterAnalysis
+from dwiplan.pipeline.optimisation.evolution import search
+from dwiplan.pipeline.optimisation.evolution.family import family_for
 from tests.dipy_reference import (
     WHITE_MATTER,
     against_in_white_matter,
@@ -129,7 +129,9 @@ def test_a_closure_runs_in_other_processes_with_the_same_result():
 def test_every_table_of_the_family_can_be_played(point, has_counts):
     counts = {"directions": 40, "b0_volumes": 4} if has_counts else {}
     settings = DesignSettings(improve=("fw",), shells=3, **counts)
-    table = family_for(Goal.of(replace(CORD, protocol=HOY), settings)).table(np.array(point))
+    table = family_for(DesignProblem.of(replace(CORD, protocol=HOY), settings)).table(
+        np.array(point)
+    )
     assert (len(table), table.b_max) == (44 if has_counts else 70, 1500) and table.b0_count >= 1
     assert not (table.bvals % 50).any() and np.diff(np.unique(table.bvals)).min() > 100
     assert not has_counts or table.b0_count == 4
@@ -190,7 +192,7 @@ def test_a_tissue_and_a_change_of_ones_own(short_search, tmp_path):
 
     ratio = scan_time(plan.scheme) / scan_time(plan.prior.protocol)
     assert plan.figures.improvement["f"].by_change["perfusion"] == pytest.approx(ratio, abs=0.05)
-    assert ratio < 0.5 and "perfusion" in plan.verdict.reason
+    assert ratio < 0.5 and plan.decision.ground == "gain"
     assert read_plan(write_plan(plan, tmp_path / "plan.json")) == plan
 
 

@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 
 from dwiplan.pipeline.core.design_settings import DesignSettings
-from dwiplan.pipeline.design.bound.engine import minimise_bound
-from dwiplan.pipeline.design.bound.evaluate import Evaluation
-from dwiplan.pipeline.design.bound.fit_check import check_by_fits, simulate_over_prior
-from dwiplan.pipeline.design.bound.gain import bound_figures
-from dwiplan.pipeline.design.bound.subset import tailored_volumes, uniform_volumes
+from dwiplan.pipeline.evaluation.bound.fit_check import check_by_fits, simulate_over_prior
+from dwiplan.pipeline.evaluation.bound.precision import Evaluation
 from dwiplan.pipeline.gradients.ordering import spread_references
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
 from dwiplan.pipeline.gradients.subsets import joint_design, uniform_subset
 from dwiplan.pipeline.gradients.uniform import energy, icosahedral, minimum_energy
+from dwiplan.pipeline.messages.bound import shortfall
 from dwiplan.pipeline.models.prior import Cone
+from dwiplan.pipeline.optimisation.bound.engine import minimise_bound
+from dwiplan.pipeline.optimisation.bound.optimiser import bound_figures
+from dwiplan.pipeline.optimisation.bound.subset import tailored_volumes, uniform_volumes
 from tests import reference
 from tests.support import UNIFORM, single_shell
 from tests.tissues import APPENDIX, PUBLISHED, cone_prior
@@ -92,7 +93,7 @@ def test_a_gain_that_fits_cannot_reach_is_named(sigma, reached):
     gain = record.simulated_gain
     assert gain.predicted_scan_time_ratio < 0.85
     assert (abs(gain.scan_time_ratio - gain.predicted_scan_time_ratio) < 0.02) == reached
-    assert bool(record.warnings) == (not reached)
+    assert [each.code for each in shortfall(record, 1000)] == ["short-of-bound"] * (not reached)
 
 
 TWO_CONES = replace(
@@ -141,8 +142,7 @@ def test_order_signs_and_seed():
 
 def test_a_small_gain_is_called_small():
     wide, narrow = (bound_figures(minimise_bound(cone_prior(cone=c), PUBLISHED)) for c in (60, 15))
-    assert wide.warnings[0].code == "uniform-will-do"
-    assert not narrow.warnings
+    assert wide.uniform_will_do and not narrow.uniform_will_do
     assert narrow.references["Uniform"].scan_time_ratio == pytest.approx(
         (9.332 / 10.68) ** 0.5, rel=5e-3
     )

@@ -15,8 +15,8 @@ from dwiplan.pipeline import (
     read_plan,
     write_plan,
 )
-from dwiplan.pipeline.design.cohort import cohort_of, preset_cohort
 from dwiplan.pipeline.gradients.frame import ScannerFrame
+from dwiplan.pipeline.specification.cohort import cohort_of, preset_cohort
 from tests.cohort_reference import (
     CONSENSUS,
     LESION,

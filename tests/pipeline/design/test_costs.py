@@ -17,8 +17,8 @@ from dwiplan.pipeline import (
     evaluate_table,
     uniform_table,
 )
-from dwiplan.pipeline.design.cost_wording import echo_advice, what_is_counted
 from dwiplan.pipeline.measurement.repeats import RepeatSet
+from dwiplan.pipeline.messages.costs import echo_advice, what_is_counted
 from dwiplan.pipeline.models.echo import echo_model_of
 from dwiplan.pipeline.models.prior import ScanFacts
 from dwiplan.pipeline.models.timing import best_timing

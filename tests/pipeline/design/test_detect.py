@@ -97,7 +97,7 @@ def test_fa_with_two_shells():
 
 
 @pytest.mark.slow
-def test_only_what_is_looked_for_is_guarded():
+def test_only_what_is_looked_for_is_constrained():
     plan = designed(improve=("fa",), shells=2, detect=("axon-loss",))
     found = by_dipy(plan)
     assert_guarded_and_true(plan, found)
@@ -190,7 +190,7 @@ def test_on_real_voxels(data):
         assert plan.figures.improvement[name].scan_time_ratio >= ratio - 0.12, name
 
 
-def test_muscle_is_judged_as_a_tensor_unless_asked(tmp_path):
+def test_muscle_is_evaluated_as_a_tensor_unless_asked(tmp_path):
     muscle = replace(Prior.of([0, 0, 1], 20, 2.05e-3, 1.41e-3, 0.04, 500), anatomy="muscle")
     muscle, table = read_prior(write_prior(muscle, tmp_path / "p.json")), uniform_table(28, 500, 7)
     assert list(evaluate_table(table, muscle).improvement["fa"].by_change) == ["diffusivity"]

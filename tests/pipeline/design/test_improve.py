@@ -16,10 +16,10 @@ from dwiplan.pipeline import (
     evaluate_table,
     uniform_table,
 )
-from dwiplan.pipeline.design.goal import Goal
-from dwiplan.pipeline.design.practical import console_b_values
-from dwiplan.pipeline.design.simulated.search import improve_table
+from dwiplan.pipeline.evaluation.practical import console_b_values
+from dwiplan.pipeline.evaluation.problem import DesignProblem
 from dwiplan.pipeline.gradients.scheme import condition_number, smallest_separation
+from dwiplan.pipeline.optimisation.descent.search import improve_table
 from tests.dipy_reference import NAMES, against, quickly_against, white_matter_like
 from tests.sharing import shared
 from tests.support import ROOT, codes
@@ -107,7 +107,7 @@ def test_muscle_keeps_its_protocol():
         region=RegionSettings(anatomy="muscle"), design=DesignSettings(improve=())
     ).design
     plan = design_table(prior, settings, present=uniform_table(28, 500, 7))
-    assert plan.verdict.headline == "Keep your protocol" and stated(plan.figures)[:4].max() <= 1
+    assert plan.decision.kind == "keep" and stated(plan.figures)[:4].max() <= 1
 
 
 @pytest.mark.slow
@@ -126,7 +126,7 @@ def test_the_cone_loses_its_noise_before_it_gets_its_margin():
     measured = Prior(
         cones=Prior.of(*CORD).cones, axial=2e-3, radial=3e-4, sigma=0.1, noise_cone=9, measured=True
     )
-    assert Goal.of(measured, DesignSettings(improve=())).prior.cone_angle == 12 + 5
+    assert DesignProblem.of(measured, DesignSettings(improve=())).prior.cone_angle == 12 + 5
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_shells_that_fsl_would_take_for_one_are_joined():
 def test_the_search_does_not_stall_at_a_guard(cone):
     """Neighbouring cones and seeds need 0.62 to 0.64 for axon loss; a stalled search needs 0.86."""
     prior = replace(Prior.of([0, 0, 1], cone, 1.88e-3, 0.35e-3, 0.157, 800), protocol=PRESENT)
-    rows = improve_table(Goal.of(prior, DesignSettings(improve=("fa",), shells=2))).rows()
+    rows = improve_table(DesignProblem.of(prior, DesignSettings(improve=("fa",), shells=2))).rows()
     tissue = white_matter_like(1.88e-3, 0.35e-3, 0.55, CONSENSUS)
     found = quickly_against(rows, CONSENSUS, tissue, [0, 0, 1], cone, 0.157, count=12_000)
     assert found.ratios["fa", "axon-loss"] < 0.7

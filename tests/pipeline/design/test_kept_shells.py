@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dwiplan.pipeline import DesignSettings, Prior, design_table, evaluate_table, uniform_table
-from dwiplan.pipeline.design.kept_shells import kept_volumes, with_kept_volumes
+from dwiplan.pipeline.evaluation.kept_shells import kept_volumes, with_kept_volumes
 from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
 from tests.dipy_reference import WHITE_MATTER, quickly_against
@@ -77,5 +77,5 @@ def test_a_perfusion_protocol_keeps_every_b_value():
 
 
 def test_a_table_by_the_bound_is_not_offered_in_place_of_two_shells():
-    verdict = design_table(reference_prior(), DesignSettings(target="fa"), present=PRESENT).verdict
-    assert verdict.kind == "keep" and "lacks your volumes at b = 2000" in verdict.reason
+    plan = design_table(reference_prior(), DesignSettings(target="fa"), present=PRESENT)
+    assert (plan.decision.ground, plan.figures.last_check.dropped) == ("dropped-shells", "2000")

@@ -21,13 +21,12 @@ from dwiplan.pipeline import (
 )
 from dwiplan.pipeline.core.by_quantity import ByQuantity
 from dwiplan.pipeline.core.errors import BadData, UsageError
-from dwiplan.pipeline.design.cautions import no_better_table
-from dwiplan.pipeline.design.goal import Goal
-from dwiplan.pipeline.design.simulated.search import improve_table
-from dwiplan.pipeline.design.verdict import verdict_on
+from dwiplan.pipeline.evaluation.problem import DesignProblem
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.gradients.scheme import smallest_separation
+from dwiplan.pipeline.messages.search import no_better_table
 from dwiplan.pipeline.models.kurtosis import kurtosis_condition
+from dwiplan.pipeline.optimisation.descent.search import improve_table
 from tests.dipy_reference import (
     KURTOSIS_WATCHED,
     WHITE_MATTER,
@@ -160,7 +159,7 @@ def test_a_separate_fit_confirms_the_gain_and_what_cannot_be_measured(plan):
         assert (gains[name].measurable, gains[name].scan_time_ratio) == (False, 1)
         assert abs(found.bias[name]) <= 1.1 * found.present_bias[name] + 0.03
     assert plan.verdict.kind == "load"
-    assert "kurtosis cannot be measured" in plan.verdict.reason
+    assert set(plan.decision.unmeasurable) & {"mk", "ak", "rk"}
     assert "one-purpose" in codes(plan.warnings)
 
 
@@ -196,7 +195,7 @@ def test_on_real_voxels(data):
         return {name: np.concatenate([f[name] for f in fits]) for name in KURTOSIS_WATCHED}, None
 
     prior = replace(real_prior(data), protocol=PRESENT)
-    table = improve_table(Goal.of(prior, KURTOSIS))
+    table = improve_table(DesignProblem.of(prior, KURTOSIS))
     gains = evaluate_table(table, prior, DesignSettings(analysis="kurtosis")).improvement
     ratios, shifts = on_real_voxels(data, table.rows(), STANDARD, 0.05, 200, by_our_copy)
     for name, ratio in ratios.items():
@@ -211,7 +210,7 @@ def test_the_verdict_claims_no_unsure_gain(plan):
     gains = dict(plan.figures.improvement)
     gains["mk"] = structs.replace(gains["rk"], scan_time_ratio=0.5, cautious_scan_time_ratio=0.93)
     figures = structs.replace(plan.figures, improvement=ByQuantity(gains))
-    claim, _, caveat = verdict_on(figures, plan.settings, plan.frame).reason.partition("or less.")
+    claim, _, caveat = replace(plan, figures=figures).verdict.reason.partition("or less.")
     assert "mean kurtosis" not in claim and "mean kurtosis (mkt) may need 93 %" in caveat
 
 
@@ -229,7 +228,7 @@ def test_the_quantity_that_stands_in_the_way_is_named(plan):
     gains = dict(plan.figures.improvement)
     gains["rk"] = structs.replace(gains["rk"], scan_time_ratio=1.02)
     best = structs.replace(plan.figures, improvement=ByQuantity(gains))
-    note = no_better_table(best, Goal.of(reference_prior(), KURTOSIS))
+    note = no_better_table(best, DesignProblem.of(reference_prior(), KURTOSIS))
     assert "radial kurtosis 102 %" in note and note.endswith("--improve fa md axial radial.")
 
 

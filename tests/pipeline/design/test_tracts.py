@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DesignSettings, Prior, design_table, read_prior, write_prior
 from dwiplan.pipeline.core.errors import UsageError
-from dwiplan.pipeline.design.tracts import rotation_onto
+from dwiplan.pipeline.evaluation.tracts import rotation_onto
 from tests.dipy_reference import WHITE_MATTER, noise_free_diffusivities, quickly_against
 from tests.pipeline.design.test_detect import CONSENSUS, PRESENT
 from tests.support import angle

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline import DwiplanError, fit_signals
 from dwiplan.pipeline.core.settings import ESTIMATORS
-from dwiplan.pipeline.design.bound.cases import tissues_at
+from dwiplan.pipeline.evaluation.bound.cases import tissues_at
 from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.simulation.trials import simulate

@@ -106,7 +106,7 @@ def test_unknown_frames_are_refused(name, facts, words):
 
 
 @pytest.mark.parametrize("name", ["siemens", "ge", "philips", "camino"])
-def test_assumptions_stand_in_the_file(name):
+def test_assumptions_surrogate_the_file(name):
     rendered = FORMATS[name].render(UNIFORM, ScannerFrame.of())
     assert rendered.assumptions
     assert "assume" in rendered.texts[""]

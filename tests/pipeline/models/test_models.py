@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from dwiplan.pipeline.core.design_settings import DesignSettings, Hardware
-from dwiplan.pipeline.design.bound.cases import tissue_cases
-from dwiplan.pipeline.design.bound.criteria import CRITERIA
-from dwiplan.pipeline.design.bound.evaluate import Evaluation
-from dwiplan.pipeline.design.bound.objective import Measurements, Objective
+from dwiplan.pipeline.evaluation.bound.cases import tissue_cases
+from dwiplan.pipeline.evaluation.bound.criteria import CRITERIA
+from dwiplan.pipeline.evaluation.bound.objective import Measurements, Objective
+from dwiplan.pipeline.evaluation.bound.precision import Evaluation
 from dwiplan.pipeline.gradients.scheme import Scheme
 from dwiplan.pipeline.models import MODELS
 from dwiplan.pipeline.models.noise import rician_information

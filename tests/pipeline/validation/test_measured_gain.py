@@ -5,7 +5,7 @@ import pytest
 
 from dwiplan.pipeline import Scheme, Settings, ValidationSettings
 from dwiplan.pipeline.anatomy.region import Region
-from dwiplan.pipeline.validation.comparison import validate_runs
+from dwiplan.pipeline.api.validating import validate_runs
 from tests.dipy_reference import NAMES, against, echo_time, fibres_in
 from tests.shot_noise import as_run
 from tests.support import ROOT

@@ -1,3 +1,0 @@
-"""Priors, criteria, optimisers, the lower bound and sequence timing."""
-
-__all__: list[str] = []

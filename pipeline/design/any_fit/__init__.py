@@ -1,3 +1,0 @@
-"""The search for a table without derivatives, for any fit."""
-
-__all__: list[str] = []

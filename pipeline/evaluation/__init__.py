@@ -1,0 +1,3 @@
+"""The design problem, how good a table is for it, and the decision that follows."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""A table's precision by the Cramér-Rao bound."""
+
+__all__: list[str] = []

@@ -1,0 +1,84 @@
+"""What is said of the search for a table, and of the people that a kit was made for."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..core.geometry import angle_between
+from ..core.notices import Notice
+from ..core.wording import label_of, listed
+from ..evaluation.decision import EarlyEnd
+from ..evaluation.kept_shells import PERFUSION_B
+from ..evaluation.problem import WORTHWHILE_GAIN, DesignProblem
+from ..evaluation.records import Figures, measurable
+from ..gradients.identity import name_protocols
+from ..gradients.scheme import B_STEP, Scheme
+from ..models.prior import Prior
+from ..specification.cohort import ENOUGH_PEOPLE
+
+_OFF_NORMAL = 8.0  # degrees
+_EARLY_ENDS = {EarlyEnd.OUT_OF_TIME: "its time ran out", EarlyEnd.INTERRUPTED: "it was interrupted"}
+
+
+def no_better_table(best: Figures, problem: DesignProblem) -> Notice:
+    """Why the best table that was found is not offered, and what to ask for instead."""
+    assert best.improvement and best.last_check
+    note = "No table beat the reference protocol within the limits, so the plan holds that one."
+    gains = {n: best.improvement[n] for n in measurable(problem.settings.named, best.improvement)}
+    slow = [f"{label_of(n)} {g.in_words}" for n, g in gains.items() if g.scan_time_ratio > 1]
+    fast = [name for name, gain in gains.items() if gain.scan_time_ratio <= 1 - WORTHWHILE_GAIN]
+    hint = f" If the others are enough for you, try --improve {' '.join(fast)}." if fast else ""
+    why = f"needs more scan time: {listed(slow)}.{hint}"
+    if broken := best.last_check.broken_guards:
+        why = f"exceeded the limit on {listed(broken)}."
+    return Notice("no-better-table", f"{note} The best other table {why}")
+
+
+def search_warnings(
+    scheme: Scheme, problem: DesignProblem, rejected: Figures | None, stopped: EarlyEnd | None
+) -> Iterator[Notice]:
+    """``rejected`` are the figures of a best table that gave way to the reference protocol."""
+    if rejected:
+        yield no_better_table(rejected, problem)
+    if stopped:
+        yield Notice(
+            "stopped-early",
+            f"The search ended early, because {_EARLY_ENDS[stopped]}. This is the best table that "
+            "it had evaluated.",
+        )
+    designed = problem.compared_part(scheme).bvals
+    is_new = problem.settings.improve and scheme != problem.protocol
+    if is_new and (designed[designed < PERFUSION_B] % B_STEP).any():
+        yield Notice(
+            "unrounded-b",
+            "Siemens XA rounds b to steps of 50, and may not acquire this table's low b-values.",
+        )
+    if own := problem.replaced_protocol:
+        yield Notice(
+            "usual-protocol",
+            f"Your protocol is {own.describe()}, and {problem.analysis.kind.needs}. The gain is "
+            f"therefore against {problem.protocol.describe()}; --present names another reference.",
+        )
+
+
+def cohort_warnings(priors: Sequence[Prior], vendors: Sequence[str]) -> Iterator[Notice]:
+    """What a kit's pilots cannot show."""
+    if 0 < len(priors) < ENOUGH_PEOPLE:
+        yield Notice(
+            "few-people",
+            f"{len(priors)} prior(s) cannot show how people differ, so the spread of real cords in "
+            f"tissue, noise and tilt was added to theirs. With {ENOUGH_PEOPLE} or more, it is not.",
+        )
+    if names := listed(sorted(set(name_protocols([each.identity for each in priors])))):
+        yield Notice(
+            "unlike-protocols",
+            f"The priors have different protocols ({names}); the commonest is the reference.",
+        )
+    placed = [(p.axis, p.frame.slice_axes[2]) for p in priors if p.frame and p.frame.grid]
+    offset = np.median([angle_between(*pair) for pair in placed]) if placed else 0
+    if "ge" in vendors and offset > _OFF_NORMAL:
+        yield Notice(
+            "off-normal",
+            f"GE's file is for fibres along the slice normal, but the priors' lie {offset:.0f}° "
+            "from theirs. Set the slices across the fibres.",
+        )

@@ -1,0 +1,3 @@
+"""Stochastic gradient descent on simulated fits."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""From what the user gave to one resolved design problem."""
+
+__all__: list[str] = []
