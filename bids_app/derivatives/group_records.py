@@ -6,6 +6,7 @@ from ...pipeline.anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.quantities import TENSOR_NAMES
 from ...pipeline.core.records import Record, Stored, Value
+from ...pipeline.core.scenarios import Scenario
 from ...pipeline.evaluation.records import measurable
 from ...pipeline.group.scans import StudyScan
 from ...pipeline.group.subjects import Across, ratio_across_subjects
@@ -97,7 +98,7 @@ def _with_plan(row: GroupRow, result: PlanResult) -> GroupRow:
     fitted = max(gains[name].scan_time_ratio for name in named) if gains and named else None
     aim = f"target {settings.target} ({settings.model_name}, {figures.criterion})"
     if settings.improve and gains and fitted:
-        even = max(gains[name].uniform_scan_time_ratio or 1 for name in named)
+        even = max(gains[name].scenarios.get(Scenario.UNIFORM) or 1 for name in named)
         present, uniform = fitted, fitted / even
         aim = f"improve {' '.join(settings.improve)} ({settings.fit_with})"
     return row.replace(

@@ -18,18 +18,17 @@ from ...pipeline.core.wording import (
     sentence,
 )
 from ...pipeline.evaluation.records import Figures, FinalEvaluation, Gain, measurable
-from ...pipeline.messages.costs import echo_advice, is_against_usual, what_is_counted
+from ...pipeline.messages.costs import (
+    echo_advice,
+    protocol_name,
+    what_is_counted,
+)
+from ...pipeline.messages.scenarios import BEYOND_THE_MEAN, SCENARIO_NAMES
 from ...pipeline.plans.plan import Plan
 from ...pipeline.validation.records import MeasuredGain, RegionRow
 from ..derivatives.results import SubjectResults, ValidationResult
 from .fit_summary import kit_line, outdated_validations
 
-SPREAD = {
-    "worst_person_scan_time_ratio": "in the slowest person",
-    "lesion_scan_time_ratio": "in a lesion",
-    "grey_matter_scan_time_ratio": "in grey matter",
-    "tilted_scan_time_ratio": "at a tilt of 18°",
-}
 _NOT_COMPARED = "These scans cannot be compared"
 HELPED = "The new table helped"
 MEASURED_COSTS = "TE and TR count as scanned; no preliminary scan is counted."
@@ -62,7 +61,7 @@ def gain_line(figures: Figures) -> str | None:
         return None
     tracts = [f"{name} {percent(t.scan_time_ratio)}" for name, t in (figures.tracts or {}).items()]
     worst = " at worst" if len(check.detect) > 1 or tracts else ""
-    rival = "the usual protocol" if is_against_usual(figures) else "your protocol"
+    rival = protocol_name(figures)
     by_tract = f" By tract: {listed(tracts)}." if tracts else ""
     return (
         f"Scan time needed{worst}, against {rival} and fitted by "
@@ -77,7 +76,7 @@ def spread_line(plan: Plan) -> str | None:
     if not (named := measurable(plan.settings.named, gains)):
         return None
     name = max(named, key=lambda name: gains[name].scan_time_ratio)
-    ratios = ((getattr(gains[name], key), words) for key, words in SPREAD.items())
+    ratios = ((gains[name].scenarios.get(each), SCENARIO_NAMES[each]) for each in BEYOND_THE_MEAN)
     said = [f"{percent(ratio)} {words}" for ratio, words in ratios if ratio]
     return f"That is over all people. {sentence(f'{label_of(name)} needs {listed(said)}')}"
 

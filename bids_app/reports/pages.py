@@ -11,6 +11,7 @@ from ...pipeline.core import wording
 from ...pipeline.core.files import update_file
 from ...pipeline.core.quantities import CHANGES
 from ...pipeline.core.version import VERSION
+from ...pipeline.messages.scenarios import scenario_rows
 from ..derivatives.results import read_figures, read_results
 from . import answers, fit_summary, methods, summary
 
@@ -35,6 +36,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.globals.update(
         answers=answers,
+        scenario_rows=scenario_rows,
         fits=fit_summary,
         methods=methods,
         summary=summary,

@@ -15,7 +15,8 @@ from ...pipeline.evaluation.records import (
     Request,
     TissueRecord,
 )
-from ...pipeline.messages.costs import what_is_counted
+from ...pipeline.messages.costs import protocol_name, what_is_counted
+from ...pipeline.messages.scenarios import scenario_rows
 from ...pipeline.models.echo import MODEL
 from ...pipeline.models.prior import PriorRecord
 
@@ -126,10 +127,6 @@ def _change_lines(gain: Gain, check: FinalEvaluation) -> list[str]:
         remarks += [] if kind in check.detect else ["not looked for"]
         remark = f" ({'; '.join(remarks)})" if remarks else ""
         lines.append(f"    {change_name(kind)}: {percent(ratio)}{remark}")
-    if same := gain.same_echo_time_scan_time_ratio:
-        lines.append(f"    at worst with TE unchanged: {percent(same)}")
-    if gain.by_change and (net := gain.net_scan_time_ratio):
-        lines.append(f"    at worst with the preliminary scan: {percent(net)}")
     return lines
 
 
@@ -138,7 +135,7 @@ def fitted_lines(figures: Figures) -> list[str]:
     gains, check = figures.improvement, figures.last_check
     if not (gains and check):
         return []
-    rival = "the usual protocol, assumed" if check.present_assumed else "your protocol"
+    rival = protocol_name(figures)
     lines = [
         "Scan time to detect the same change, fitted by "
         f"{fit_name(check.fit_with, check.analysis)}, against {rival} ({check.present}):"
@@ -158,17 +155,10 @@ def fitted_lines(figures: Figures) -> list[str]:
         lines.append(f"In {name} ({prior_line(tract.prior)}): {listed(ratios)}.")
     if white := check.white_matter:
         lines.append(f"White matter: {white_matter_line(white)}.")
-    elsewhere = {
-        "In a real cord's mixed voxels": "mixed_tissue_scan_time_ratio",
-        "In grey matter": "grey_matter_scan_time_ratio",
-        "In a lesion (radial doubled)": "lesion_scan_time_ratio",
-        "Uniform directions with these b-values and counts": "uniform_scan_time_ratio",
-    }
-    for title, key in elsewhere.items():
-        ratios = [
-            f"{label_of(name)} {percent(r)}" for name, g in gains.items() if (r := getattr(g, key))
-        ]
-        lines += [f"{title}, at worst: {listed(ratios)}."] if ratios else []
+    for title, by_quantity in scenario_rows(list(gains.values())):
+        pairs = zip(gains, by_quantity, strict=True)
+        said = [f"{label_of(name)} {percent(ratio)}" for name, ratio in pairs if ratio]
+        lines.append(f"{title}, at worst: {listed(said)}.")
     return lines
 
 

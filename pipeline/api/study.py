@@ -9,6 +9,7 @@ from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.parallel import Progress
 from ..core.records import checked
+from ..core.scenarios import Scenario
 from ..core.settings import VENDORS, ScannerSettings
 from ..evaluation.cohort_scenarios import LARGEST_TILT, USUAL_TILT
 from ..evaluation.problem import usual_protocol
@@ -30,7 +31,7 @@ def _max_tilt(figures: Figures, settings: DesignSettings) -> float:
     gains = figures.improvement or ByQuantity({})
     limit = LARGEST_TILT
     for name in measurable(settings.named, gains):
-        straight, tilted = gains[name].scan_time_ratio, gains[name].tilted_scan_time_ratio
+        straight, tilted = gains[name].scan_time_ratio, gains[name].scenarios.get(Scenario.TILTED)
         if tilted and straight < min(tilted, 1):
             gone = USUAL_TILT * math.sqrt(math.log(straight) / math.log(straight / tilted))
             limit = min(limit, gone)

@@ -12,6 +12,7 @@ from .errors import BadData
 from .files import encode, json_text, read_json, update_file
 from .geometry import Array
 from .notices import Notice
+from .scenarios import flatten_scenarios, gather_scenarios
 from .settings import (
     CorrectionSettings,
     ReadSettings,
@@ -113,6 +114,7 @@ def _decode(kind: Any, stored: Any) -> object:
 def _to_content(record: object) -> dict[str, Any]:
     """A record as JSON's own types. Its warnings' codes stand in a list of their own."""
     content: dict[str, Any] = msgspec.json.decode(encode(record))
+    flatten_scenarios(content)
     if notices := getattr(record, "warnings", None) or getattr(record, "notes", None):
         content["WarningCodes"] = [getattr(notice, "code", "other") for notice in notices]
     return content
@@ -123,6 +125,7 @@ def _from_content(content: dict[str, Any], kind: type[T]) -> T:
     codes = content.get("WarningCodes")
     if isinstance(codes, list) and len(codes) == len(content.get(key) or ()):
         content[key] = list(map(Notice, codes, content.get(key) or ()))
+    gather_scenarios(content)
     return msgspec.convert(content, kind, strict=False, dec_hook=_decode)
 
 

@@ -6,6 +6,7 @@ from itertools import cycle
 import numpy as np
 
 from ..core.geometry import Array, frame_of, from_spherical, shortest_rotation
+from ..core.scenarios import Scenario
 from ..gradients.scheme import Scheme
 from ..models.prior import Cone
 from ..simulation.scan_time import simulate_fits
@@ -25,7 +26,7 @@ def _tilting(axis: Array, degrees: float) -> list[Array]:
     return [shortest_rotation(axis, end) for end in ends]
 
 
-def over_people(scheme: Scheme, problem: DesignProblem, case: Case) -> dict[str, Outcomes]:
+def over_people(scheme: Scheme, problem: DesignProblem, case: Case) -> dict[Scenario, Outcomes]:
     """The table in a cohort's slowest person for each quantity, and with everyone tilted."""
     cohort, cones, axis = case.tissue, case.tract.cones, case.prior.axis
     if not isinstance(cohort, Cohort):
@@ -45,8 +46,12 @@ def over_people(scheme: Scheme, problem: DesignProblem, case: Case) -> dict[str,
     turns = cycle(_tilting(axis, USUAL_TILT))
     tilted = replace(case, cones=tuple(Cone(next(turns) @ axis, cone.angle) for cone in cones))
     return {
-        "worst_person": {n: max((own[n] for own in people), key=slowness) for n in people[0]},
-        "tilted": problem.evaluate(scheme, tilted, problem.sampling(_TILTED_BATCHES, FINAL_STREAM)),
+        Scenario.WORST_PERSON: {
+            n: max((own[n] for own in people), key=slowness) for n in people[0]
+        },
+        Scenario.TILTED: problem.evaluate(
+            scheme, tilted, problem.sampling(_TILTED_BATCHES, FINAL_STREAM)
+        ),
     }
 
 

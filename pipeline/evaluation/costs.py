@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from ..core.scenarios import Scenario
 from ..gradients.scheme import Scheme
 from ..models.echo import EchoModel, echo_model
 from ..simulation.scan_time import simulate_fits
@@ -44,7 +45,7 @@ def with_other_echo_times(
     for quantity in problem.analysis.measures:
         name, gain = quantity.name, gains.get(quantity.name)
         if gain and gain.change and gain.change in stated[name].responses:
-            # All met the same noise, so few voxels show how the ratio changes.
+            # Every table gets the same noise, so few voxels suffice to show how the ratio changes.
             factors = (
                 Outcome(quantity, own[name], stated[name]).ratio(gain.change) for own in others
             )
@@ -52,8 +53,7 @@ def with_other_echo_times(
             ends = sorted([gain.scan_time_ratio, *ratios[:scanners]])
             completed[name] = gain.replace(
                 scan_time_ratio_over_scanners=(ends[0], ends[-1]) if scanners else None,
-                same_echo_time_scan_time_ratio=ratios[-1] if extra < 0 else None,
-            )
+            ).with_scenario(Scenario.SAME_ECHO_TIME, ratios[-1] if extra < 0 else None)
     return completed
 
 
@@ -69,7 +69,7 @@ def with_preliminary_scan(
         return dict(gains)
     factor = 1 + volumes / (problem.settings.averages * len(scheme))
     return {
-        name: gain.replace(net_scan_time_ratio=round(gain.scan_time_ratio * factor, 4))
+        name: gain.with_scenario(Scenario.NET, gain.scan_time_ratio * factor)
         for name, gain in gains.items()
     }
 

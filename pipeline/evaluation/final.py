@@ -15,6 +15,7 @@ from ..core.design_settings import DesignSettings
 from ..core.errors import BadData
 from ..core.geometry import Array
 from ..core.quantities import AXON_LOSS, DIFFUSIVITY, NO_CHANGE
+from ..core.scenarios import Scenario
 from ..core.wording import listed
 from ..fitting.analysis import BuiltInAnalysis, FunctionAnalysis, HasOtherDefinitions, SharesAxis
 from ..gradients.scheme import Scheme
@@ -139,18 +140,20 @@ class _TractEvaluation:
             self.scheme, case, self.problem.sampling(batches, FINAL_STREAM)
         )
 
-    def _elsewhere(self) -> dict[str, Outcomes]:
+    def _elsewhere(self) -> dict[Scenario, Outcomes]:
         """The table in grey matter and in a lesion, and uniform directions in the tract itself."""
         found = {
-            "grey_matter": self._evaluated(self.tissues.grey_matter(self.has_axons), _SIDE_BATCHES),
-            "lesion": self._evaluated(self.tissues.lesion(self.has_axons), _SIDE_BATCHES),
+            Scenario.GREY_MATTER: self._evaluated(
+                self.tissues.grey_matter(self.has_axons), _SIDE_BATCHES
+            ),
+            Scenario.LESION: self._evaluated(self.tissues.lesion(self.has_axons), _SIDE_BATCHES),
         }
         prior = self.tissues.prior
         if prior.anatomy == "cord" and prior.scan and not prior.people:
-            found["mixed_tissue"] = self._evaluated(
+            found[Scenario.MIXED_TISSUE] = self._evaluated(
                 self.tissues.mixed(self.has_axons), _UNIFORM_BATCHES
             )
-        found["uniform"] = self.problem.evaluate(
+        found[Scenario.UNIFORM] = self.problem.evaluate(
             uniform_twin(self.scheme, self.tissues.prior),
             self.main,
             self.problem.sampling(_UNIFORM_BATCHES, FINAL_STREAM),
@@ -206,7 +209,7 @@ class _TractEvaluation:
             # Real voxels show no stronger response either, so none is credited.
             ratio = round(outcome.ratio(change) * max(outcome.response_ratio(change), 1) ** 2, 4)
             if ratio > gains[name].scan_time_ratio + WORTHWHILE_GAIN:
-                found[name] = gains[name].replace(cautious_scan_time_ratio=ratio)
+                found[name] = gains[name].with_scenario(Scenario.CAUTIOUS, ratio)
         return found
 
     def _by_other_definitions(self, gains: dict[str, Gain]) -> dict[str, Gain]:
@@ -218,10 +221,9 @@ class _TractEvaluation:
         sampling = self.problem.sampling(8, FINAL_STREAM)
         found = problem.evaluate(self.scheme, self.main, sampling) if names else {}
         return {
-            name: gains[name].replace(
-                other_definition=other.name,
-                other_definition_scan_time_ratio=round(found[name].worst_ratio(problem.detect), 4),
-            )
+            name: gains[name]
+            .replace(other_definition=other.name)
+            .with_scenario(Scenario.OTHER_DEFINITION, found[name].worst_ratio(problem.detect))
             for name in names
             if found[name].changes
         }
@@ -253,23 +255,22 @@ class _TractEvaluation:
         others = self._elsewhere() | over_people(self.scheme, self.problem, self.main)
         detect = self.problem.detect
         if self.white:
-            others["non_gaussian"] = self.by_tissue[self.white]
+            others[Scenario.NON_GAUSSIAN] = self.by_tissue[self.white]
         is_posed = self.tissues.prior.people or isinstance(self.problem.analysis, SharesAxis)
         completed = {}
         shifts = tilt_shifts(self.scheme, self.problem, self.main) if is_posed else {}
-        for name, gain in gains.items():
-            further = {
-                f"{kind}_scan_time_ratio": round(other[name].worst_ratio(detect), 4)
-                for kind, other in others.items()
-                if other[name].changes
-                and other[name].is_measurable
-                and gain.measurable is not False
-            }
+        for name in gains:
+            gain = gains[name]
+            for scenario, outcomes in others.items() if gain.measurable is not False else ():
+                if outcomes[name].changes and outcomes[name].is_measurable:
+                    gain = gain.with_scenario(scenario, outcomes[name].worst_ratio(detect))
             if self.white and gain.shift is not None:
-                further["non_gaussian_shift"] = round(self.by_tissue[self.white][name].shift, 4)
+                gain = gain.replace(
+                    non_gaussian_shift=round(self.by_tissue[self.white][name].shift, 4)
+                )
             if shifts and gain.shift is not None:
-                further["tilt_shift"] = shifts[name]
-            completed[name] = gain.replace(**further)
+                gain = gain.replace(tilt_shift=shifts[name])
+            completed[name] = gain
         return completed
 
     def record(self) -> FinalEvaluation:

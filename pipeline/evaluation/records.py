@@ -1,11 +1,15 @@
 """What is said of a table: the typed content of a plan's JSON file."""
 
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Self
+
+from msgspec import field
 
 from ..core.analyses import DEFAULT_ANALYSIS
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice, as_notices
 from ..core.records import Interval, Record, Rows, Stored, Vector, always_stored
+from ..core.scenarios import Scenario
 from ..core.wording import percent, ratio_for
 from ..models.prior import PriorRecord
 from ..models.timing import Timing
@@ -101,63 +105,82 @@ class SimulatedGain(Record, frozen=True, kw_only=True):
 
 
 class Gain(Record, frozen=True, kw_only=True):
-    """One quantity in the study's fit, against the present protocol.
+    """One quantity in the study's fit, against the reference protocol.
 
-    ``scan_time_ratio`` is that of ``change``, the worst of those that the study looks for. If the
-    quantity is watched for none of them, it is not ``detected``, and the worst of its own stands.
-    The ranges span the axon shares that the tissue may have. Shifts and biases are relative. The
-    further ratios are those of other tissues, and of uniform directions with this table's shells.
-
-    A quantity that is mostly noise floor is not ``measurable``, and its ratio is 1. It would be
-    from the stated SNR at b=0, or with the b-values lowered until the highest is the stated one.
-
-    A gain in kurtosis depends on details of the tissue that no prior tells. The
-    ``cautious_scan_time_ratio`` is for white matter with much kurtosis along the fibre, and credits
-    no stronger response. It is given where it is clearly worse.
+    Parameters
+    ----------
+    scan_time_ratio, scan_time_ratio_ci, change, detected
+        The ratio for ``change``, the worst of those that the study looks for, and its 95 %
+        interval. If the quantity is watched for none of them, it is not ``detected``, and the worst
+        of its own changes stands.
+    by_change, scan_time_ratio_range, range_by_change
+        The ratio for each change, and the ranges over the intra-axonal fractions that the tissue
+        may have.
+    scenarios
+        The ratio under other conditions. ``gain.lesion_scan_time_ratio`` and the like read it too.
+    scan_time_ratio_over_scanners
+        The ratios if a higher b costs the least and the most echo time that it may.
+    shift, non_gaussian_shift, tilt_shift
+        The relative bias against the reference protocol: in the study's tissue and in white
+        matter. The last is the largest bias that a tilt of 20° causes.
+    bias, present_bias, failed_share, present_failed_share
+        The relative noise bias and the share of failed fits, of this table and of the reference.
+    measurable, has_outliers, measurable_from_snr, measurable_up_to_b
+        A quantity that is mostly noise floor, or whose variance a few outliers carry, is not
+        measurable, and its ratio is 1. The stated SNR at b=0, or the stated highest b, would do.
+    other_definition
+        The name of another definition of the quantity that is in wide use.
     """
 
     scan_time_ratio: float
     scan_time_ratio_ci: Interval
-    shift: float | None = None
-    bias: float | None = None
-    present_bias: float | None = None
-    non_gaussian_shift: float | None = None
-    non_gaussian_scan_time_ratio: float | None = None
-    grey_matter_scan_time_ratio: float | None = None
-    lesion_scan_time_ratio: float | None = None
-    uniform_scan_time_ratio: float | None = None
     change: str | None = None
     detected: bool = True
     by_change: ByQuantity[float] | None = None
     scan_time_ratio_range: Interval | None = None
     range_by_change: ByQuantity[Interval] | None = None
+    scenarios: dict[Scenario, float] = field(default_factory=dict)
+    scan_time_ratio_over_scanners: Interval | None = None
+    shift: float | None = None
+    non_gaussian_shift: float | None = None
+    tilt_shift: float | None = None
+    bias: float | None = None
+    present_bias: float | None = None
+    failed_share: float | None = None
+    present_failed_share: float | None = None
     measurable: bool | None = None
+    has_outliers: bool = False
     measurable_from_snr: float | None = None
     measurable_up_to_b: float | None = None
-    cautious_scan_time_ratio: float | None = None
-    # Of a cohort: its slowest person, and everyone tilted by 18°.
-    worst_person_scan_time_ratio: float | None = None
-    tilted_scan_time_ratio: float | None = None
-    tilt_shift: float | None = None  # the most that the value moves at a tilt of 20°
-    failed_share: float | None = None  # of this table's fits, and of the present protocol's
-    present_failed_share: float | None = None
-    has_outliers: bool = False  # they carry the variance, so it is not ``measurable``
-    other_definition: str | None = None  # of this quantity, in wide use
-    other_definition_scan_time_ratio: float | None = None
-    mixed_tissue_scan_time_ratio: float | None = None  # of a scanned cord, whose voxels differ
-    net_scan_time_ratio: float | None = None  # with the preliminary scan counted
-    # If a higher b costs the least or the most echo time that it may; and if TE stays as it is.
-    scan_time_ratio_over_scanners: Interval | None = None
-    same_echo_time_scan_time_ratio: float | None = None
+    other_definition: str | None = None
+
+    def with_scenario(self, scenario: Scenario, ratio: float | None) -> Self:
+        """A copy with this ratio for a scenario, or with none."""
+        ratios = {name: value for name, value in self.scenarios.items() if name != scenario}
+        if ratio is not None:
+            ratios[scenario] = round(float(ratio), 4)
+        return self.replace(scenarios=ratios)
+
+    def __hash__(self) -> int:
+        return hash((self.scan_time_ratio, self.change))
+
+    if not TYPE_CHECKING:  # or the type checker would accept any attribute
+
+        def __getattr__(self, name):
+            """Released programs read each scenario as an attribute."""
+            for scenario in Scenario:
+                if name == f"{scenario}_scan_time_ratio":
+                    return self.scenarios.get(scenario)
+            raise AttributeError(name)
 
     @property
     def in_words(self) -> str:
-        """The ratio with what it is for, as in "66 % for demyelination"."""
+        """The ratio with what it is for, as in "66 % for demyelination". Programs may use it."""
         if self.measurable is False:
             return "not measurable"
-        cautious = self.cautious_scan_time_ratio
+        cautious = self.scenarios.get(Scenario.CAUTIOUS)
         upper = f" (or up to {percent(cautious)})" if cautious else ""
-        if other := self.other_definition_scan_time_ratio:
+        if other := self.scenarios.get(Scenario.OTHER_DEFINITION):
             upper += f" ({percent(other)} by {self.other_definition})"
         return ratio_for(self.scan_time_ratio, self.change) + upper
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..core.by_quantity import ByQuantity
 from ..core.errors import require
 from ..core.geometry import Array, mean_axis, nearest_rotation, rotation_angle, shortest_rotation
+from ..core.scenarios import Scenario
 from ..core.wording import listed
 from ..models.prior import Prior
 from .records import FinalEvaluation, Gain, TractFigures
@@ -33,9 +34,11 @@ def _worst(gains: Sequence[Gain]) -> Gain:
     shifts = {
         key: max((getattr(g, key) for g in gains), key=lambda s: abs(s or 0)) for key in _SHIFTS
     }
-    cautious = max(gain.cautious_scan_time_ratio or 0 for gain in gains)
+    cautious = max(gain.scenarios.get(Scenario.CAUTIOUS) or 0 for gain in gains)
+    worst = worst.with_scenario(
+        Scenario.CAUTIOUS, cautious if cautious > worst.scan_time_ratio else None
+    )
     return worst.replace(
-        cautious_scan_time_ratio=cautious if cautious > worst.scan_time_ratio else None,
         by_change=ByQuantity(ratios) if ratios else None,
         range_by_change=ByQuantity(ranges) if ranges else None,
         **shifts,

@@ -6,6 +6,7 @@ from ..core.analyses import ALIGNED, FREE_WATER, KURTOSIS, OWN_FIT
 from ..core.by_quantity import ByQuantity
 from ..core.notices import Notice, Severity
 from ..core.quantities import Quantity
+from ..core.scenarios import Scenario
 from ..core.wording import fit_name, label_of, listed, percent
 from ..evaluation.noise_floor import Remedy
 from ..evaluation.problem import DesignProblem
@@ -102,10 +103,10 @@ def _shells(scheme: Scheme, problem: DesignProblem, check: FinalEvaluation) -> I
 
 def _unsure(gains: Mapping[str, Gain]) -> Iterator[Notice]:
     unsure = [
-        f"{label_of(name)} may need {percent(gain.cautious_scan_time_ratio)} of the scan time, not "
-        f"{percent(gain.scan_time_ratio)}"
+        f"{label_of(name)} may need {percent(gain.scenarios.get(Scenario.CAUTIOUS))} of the scan "
+        f"time, not {percent(gain.scan_time_ratio)}"
         for name, gain in gains.items()
-        if gain.cautious_scan_time_ratio
+        if gain.scenarios.get(Scenario.CAUTIOUS)
     ]
     if unsure:
         yield Notice(

@@ -1,5 +1,6 @@
 """What a gain counts, and what the operator must do about the echo time, in words."""
 
+from ..core.scenarios import Scenario
 from ..core.wording import percent
 from ..evaluation.costs import NOTICEABLE
 from ..evaluation.records import Figures, Gain
@@ -19,13 +20,13 @@ def gain_conditions(figures: Figures) -> str:
     said = ""
     if not (gain and costs):
         return said
-    if (mixed := gain.mixed_tissue_scan_time_ratio or 0) > gain.scan_time_ratio + 0.02:
+    if (mixed := gain.scenarios.get(Scenario.MIXED_TISSUE) or 0) > gain.scan_time_ratio + 0.02:
         said += f" In a real cord, whose voxels differ, expect about {percent(mixed)}."
-    if same := gain.same_echo_time_scan_time_ratio:
+    if same := gain.scenarios.get(Scenario.SAME_ECHO_TIME):
         said += (
             f" That gain needs the shorter TE. With TE unchanged, the table needs {percent(same)}."
         )
-    if net := gain.net_scan_time_ratio:
+    if net := gain.scenarios.get(Scenario.NET):
         said += f" With the preliminary scan counted, it needs {percent(net)}"
         if passes := costs.passes_to_pay:
             said += f", and that scan pays off from {passes} pass{'es' if passes > 1 else ''}"
@@ -43,7 +44,7 @@ def is_against_usual(figures: Figures) -> bool:
     return any(warning.code == "usual-protocol" for warning in figures.warnings)
 
 
-def reference_name(figures: Figures) -> str:
+def protocol_name(figures: Figures) -> str:
     """The reference protocol, for a sentence. It is the user's only if the user gave it."""
     is_assumed = figures.last_check is not None and figures.last_check.present_assumed
     return "the usual protocol" if is_assumed or is_against_usual(figures) else "your protocol"

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 
 from ..core.quantities import CHANGES, stated_changes
 from ..core.records import Record
+from ..core.scenarios import Scenario
 from ..core.wording import change_name, label_of, listed, percent, purpose, ratio_for, sentence
 from ..evaluation.decision import DO_NOT_USE, KEEP, LOAD, Decision, Ground
 from ..evaluation.problem import WORTHWHILE_GAIN
 from ..evaluation.records import Figures, Gain
 from ..gradients.frame import ScannerFrame
-from .costs import gain_conditions, reference_name
+from .costs import gain_conditions, protocol_name
 
 _HEADLINES = {
     LOAD: "Load this file",
@@ -52,7 +53,7 @@ def _sure_gain_in_words(figures: Figures, names: Sequence[str]) -> str:
     share = "of the scan time or less" if len(names) > 1 else "of the scan time"
     if not set(ratios) & set(detect):  # as for an error, which has no change
         worst = percent(max(gain.scan_time_ratio for gain in gains))
-        return f"it measures {labels} as well as {reference_name(figures)} in {worst} {share}."
+        return f"it measures {labels} as well as {protocol_name(figures)} in {worst} {share}."
     sooner, same, later = [], [], []
     for change in (change for change in ratios if change in stated_changes(detect)):
         if ratios[change] <= 1 - WORTHWHILE_GAIN:
@@ -73,7 +74,7 @@ def _sure_gain_in_words(figures: Figures, names: Sequence[str]) -> str:
 def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
     """What a table does for these quantities. One whose gain is unsure is stated apart."""
     assert figures.improvement
-    cautious = {name: figures.improvement[name].cautious_scan_time_ratio for name in names}
+    cautious = {name: figures.improvement[name].scenarios.get(Scenario.CAUTIOUS) for name in names}
     sure = [name for name in names if not cautious[name]]
     unsure = listed([f"{label_of(n)} may need {percent(r)}" for n, r in cautious.items() if r])
     caveat = f" In real white matter, {unsure}." if unsure else ""
@@ -88,7 +89,7 @@ def _why_no_gain(decision: Decision, figures: Figures) -> str:
     assert figures.improvement
     gains = figures.improvement
     name = max(decision.measured, key=lambda name: gains[name].scan_time_ratio)
-    share = f"{percent(gains[name].scan_time_ratio)} of the scan time of {reference_name(figures)}"
+    share = f"{percent(gains[name].scan_time_ratio)} of the scan time of {protocol_name(figures)}"
     needed = f"{share} {purpose(name, gains[name].change)}"
     if figures.improve:
         return f"the best table found still needs {needed}."
@@ -119,7 +120,7 @@ def _reason(decision: Decision, figures: Figures) -> str:
             ratio = percent(figures.references["Present"].scan_time_ratio)
             return (
                 f"in theory this table needs {ratio} of the scan time of "
-                f"{reference_name(figures)}. That was not checked with your study's own fit."
+                f"{protocol_name(figures)}. That was not checked with your study's own fit."
             )
         case Ground.BROKEN_CONSTRAINT if check:
             return f"this table exceeds the limit on {listed(check.broken_guards)}."

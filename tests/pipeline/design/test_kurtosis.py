@@ -21,6 +21,7 @@ from dwiplan.pipeline import (
 )
 from dwiplan.pipeline.core.by_quantity import ByQuantity
 from dwiplan.pipeline.core.errors import BadData, UsageError
+from dwiplan.pipeline.core.scenarios import Scenario
 from dwiplan.pipeline.evaluation.problem import DesignProblem
 from dwiplan.pipeline.fitting.kurtosis_analysis import KurtosisAnalysis
 from dwiplan.pipeline.gradients.scheme import smallest_separation
@@ -208,7 +209,7 @@ def test_on_real_voxels(data):
 @pytest.mark.slow
 def test_the_verdict_claims_no_unsure_gain(plan):
     gains = dict(plan.figures.improvement)
-    gains["mk"] = structs.replace(gains["rk"], scan_time_ratio=0.5, cautious_scan_time_ratio=0.93)
+    gains["mk"] = gains["rk"].replace(scan_time_ratio=0.5).with_scenario(Scenario.CAUTIOUS, 0.93)
     figures = structs.replace(plan.figures, improvement=ByQuantity(gains))
     claim, _, caveat = replace(plan, figures=figures).verdict.reason.partition("or less.")
     assert "mean kurtosis" not in claim and "mean kurtosis (mkt) may need 93 %" in caveat
