@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
-from ...pipeline.core.parallel import can_fork
+from ...pipeline.core.forking import can_fork
 
 T = TypeVar("T")
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from ...pipeline.core.errors import DwiplanError, NothingMatched
 from ...pipeline.core.files import PARTIAL_SUFFIX, write_json
+from ...pipeline.core.forking import in_child
 from ...pipeline.core.records import write_record
 from ...pipeline.core.version import VERSION
 from ..derivatives.names import STATUS, log_folder
@@ -28,7 +29,6 @@ from ..reading.validator import BidsCheck
 from ..reports.pages import write_subject_report
 from ..reports.terminal import closing_lines, detail_lines
 from .execution import Plugin, choose_plugin, run_graph
-from .forking import in_child
 
 # Called with the subject's label once the console file is in place, before maps and figures.
 OnTable = Callable[[str], None]

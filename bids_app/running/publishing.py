@@ -15,6 +15,7 @@ from ...pipeline.anatomy.tract import Maps, fit_maps
 from ...pipeline.api.planning import read_run
 from ...pipeline.core.analyses import ALIGNED, ANALYSES
 from ...pipeline.core.files import read_tsv, update_file
+from ...pipeline.core.forking import in_child
 from ...pipeline.core.parallel import side_by_side
 from ...pipeline.core.records import read_record, write_record
 from ...pipeline.core.settings import Settings
@@ -29,7 +30,6 @@ from ..derivatives import names
 from ..derivatives.plans import publish_plan, retire_orphans
 from ..derivatives.publish import with_provenance
 from ..derivatives.results import plan_paths, read_results
-from .forking import in_child
 from .publisher import Publisher, SubjectInputs, VisitInputs
 
 

@@ -1,13 +1,12 @@
-"""Threads, processes and progress. Results never depend on any of them."""
+"""Threads and progress. Results never depend on any of them."""
 
 import os
-import signal
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -49,42 +48,6 @@ def thread_map(
         return collect(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-_inherited: list[Callable[[Any], Any]] = []  # in a forked process, its work
-
-
-def _inherit(work: Callable[[Any], Any]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its children
-    _inherited.append(work)
-
-
-def _do_inherited(item: object) -> Any:
-    return _inherited[-1](item)
-
-
-def can_fork() -> bool:
-    """Forking is safe on Linux alone, and a daemon process may have no children."""
-    import multiprocessing
-
-    return sys.platform == "linux" and not multiprocessing.current_process().daemon
-
-
-def process_map(
-    work: Callable[[T], R],
-    items: Sequence[T],
-    workers: int | None,
-    progress: Progress | None = None,
-) -> list[R]:
-    """``thread_map`` for work that holds the GIL. It may be a closure, as the processes fork."""
-    import multiprocessing
-
-    workers = min(workers or available_cores(), len(items))
-    if workers <= 1 or not can_fork():
-        return thread_map(work, items, 1, progress)
-    with multiprocessing.get_context("fork").Pool(workers, _inherit, (work,)) as pool:
-        results = pool.imap(_do_inherited, items)
-        return thread_map(lambda _: next(results), items, 1, progress)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.forking import process_map
 from ..core.geometry import Array
 from ..core.missing import finite_mean
-from ..core.parallel import Progress, process_map, thread_map
+from ..core.parallel import Progress, thread_map
 from ..core.quantities import NO_CHANGE, Quantity
 from ..fitting.analysis import Analysis, reference_fit
 from .voxels import Batch, NoisyTable, Tract, draw_frames, draw_noise

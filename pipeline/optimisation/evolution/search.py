@@ -11,8 +11,9 @@ from functools import partial
 
 import numpy as np
 
+from ...core.forking import process_map
 from ...core.geometry import Array, frame_of
-from ...core.parallel import Progress, process_map, thread_map
+from ...core.parallel import Progress, thread_map
 from ...evaluation.decision import EarlyEnd
 from ...evaluation.kept_shells import with_kept_volumes
 from ...evaluation.monte_carlo import Outcome, require_response
