@@ -8,7 +8,8 @@ import numpy as np
 from dwiplan.pipeline import ValidationSettings, fit_signals
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.models.noise import add_rician_noise
-from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
+from dwiplan.pipeline.validation.bootstrap import bootstrap
+from dwiplan.pipeline.validation.resampling import build_pool
 from tests.support import ROOT, UNIFORM, run, save_image
 
 from .measure import Row, median_seconds, peak_megabytes, runner, timed

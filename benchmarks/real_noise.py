@@ -28,7 +28,7 @@ from dwiplan.pipeline.models.noise import add_rician_noise
 from dwiplan.pipeline.optimisation.bound.subset import uniform_volumes
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.simulation.voxels import NoisyTable
-from dwiplan.pipeline.validation.bootstrap import pool_of
+from dwiplan.pipeline.validation.resampling import pool_of
 from tests.support import angle, real_stem
 
 from .markdown import table

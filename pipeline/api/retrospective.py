@@ -12,8 +12,9 @@ from ..core.records import as_rows, fields_of
 from ..core.settings import ValidationSettings
 from ..models.prior import Cone, Prior
 from ..optimisation.bound.subset import RESTARTS, tailored_volumes, uniform_volumes
-from ..validation.bootstrap import bootstrap, pool_of
+from ..validation.bootstrap import bootstrap
 from ..validation.records import Retrospective, SubsetPrior
+from ..validation.resampling import pool_of
 from ..validation.statistics import common_voxels, compare, measure
 from ..validation.voxels import AlignedScans
 

@@ -22,11 +22,12 @@ from ..measurement.repeats import find_repeats
 from ..messages.quality import too_tilted, wrong_table
 from ..plans.acquired import scanned_plan
 from ..plans.plan import Plan
-from ..validation.bootstrap import bootstrap, pool_of
+from ..validation.bootstrap import bootstrap
 from ..validation.checks import PlanChecks, check_plan, confounds
 from ..validation.measurable import find_unmeasurable
 from ..validation.measured_gain import measure_gain
 from ..validation.records import Comparison, Number, Tracking, ValidationRecord, VoxelRow
+from ..validation.resampling import pool_of
 from ..validation.statistics import (
     SAME_NOISE,
     Measured,

@@ -1,10 +1,10 @@
 """The gain that the scans show in the study's own fit, beside the one that was predicted.
 
-Scans show each table's variance. They cannot show its response to a change in tissue, so the judge
-simulates that, and turns both into a scan time.
+Scans show each table's variance. They cannot show its response to a change in tissue, so that is
+simulated. Together they give a scan time.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -38,12 +38,15 @@ from ..models.prior import Cone, Prior
 from ..models.white_matter import USUAL_AXONAL_FRACTION
 from ..plans.plan import Plan
 from ..simulation.voxels import NoisyTable
-from .bootstrap import pool_of
 from .records import Comparison, MeasuredGain
+from .resampling import resampled_sessions
 from .voxels import AlignedScans
 
 _FITS = 120_000  # of each scheme, over all voxels
-_BATCHES = 20
+_BATCHES = 20  # of simulated voxels, for the response
+_CONE_PERCENTILE = 90  # of the scanned fibres; the rest are mostly at the structure's rim
+_LEAST_RADIAL = 5e-5  # mm²/s; noise can take a median fit below what any tissue has
+_UNLIKE_FRACTIONS = 0.04  # a difference in intra-axonal fraction worth naming as a cause
 _SLACK = 0.07  # of the log ratio: the simulation's own error, and voxels unlike its tissue
 _NOT_MEASURABLE = MeasuredGain(
     scan_time_ratio=None,
@@ -70,32 +73,12 @@ class MeasuredGains(NamedTuple):
     disagreement: Notice | None
 
 
-def _resampled_scans(repeat_set: RepeatSet, mask: Array, seed: int) -> Iterator[Array]:
-    """New scans (voxels, repeats, volumes), in units of the noise level.
-
-    Shuffling each volume among the repeats gives scans that are as real, and as independent of
-    each other, as the acquired ones. Their variance needs no correction, whatever the fit.
-    """
-    rng = np.random.default_rng(seed)
-    values = repeat_set.values(mask)
-    wild = values.shape[1] == 1
-    if wild:  # the fitted signal plus or minus its residual, kept off zero for the logarithm
-        pool = pool_of(repeat_set, mask)
-        values = np.maximum(pool.candidates, 0.25 * pool.centre[..., None]).mT
-    values = (values / repeat_set.sigma).astype(np.float32)
-    for _ in range(int(np.clip(_FITS // values[..., 0].size, 8, 100))):
-        if wild:
-            yield np.take_along_axis(values, rng.integers(2, size=values.shape), axis=1)
-        else:
-            yield rng.permuted(values, axis=1)
-
-
 def _scatter(
     repeat_set: RepeatSet, mask: Array, fibres: Array, analysis: Analysis, seed: int
 ) -> dict[str, Scatter]:
     """How each quantity scatters between repeats, when they are fitted as the study fits them."""
     table, fits = repeat_set.one_pass, []
-    for scans in _resampled_scans(repeat_set, mask, seed):
+    for scans in resampled_sessions(repeat_set, mask, _FITS, seed):
         signals = scans.reshape(-1, len(table)).T
         axes = np.repeat(fibres, scans.shape[1], axis=0).T
         present = is_measured(signals)
@@ -135,9 +118,11 @@ def scanned_prior(scans: AlignedScans, reference: str, planned: Prior | None) ->
     axis = mean_axis(fitted.axis)
     axial = float(np.median(fitted.axial))
     return Prior(
-        cones=(Cone(axis, float(np.percentile(angle_between(fitted.axis, axis), 90))),),
+        cones=(
+            Cone(axis, float(np.percentile(angle_between(fitted.axis, axis), _CONE_PERCENTILE))),
+        ),
         axial=axial,
-        radial=float(np.clip(np.median(fitted.radial), 5e-5, 0.99 * axial)),
+        radial=float(np.clip(np.median(fitted.radial), _LEAST_RADIAL, 0.99 * axial)),
         sigma=min(scans.sigma(reference) / float(np.median(fitted.s0)), 1),
         b_value=repeat_set.runs[0].scan.protocol.top_b,
         axon_share=scans.axon_share or (planned and planned.axon_share) or None,
@@ -165,7 +150,7 @@ def _evaluated_as_scanned(
     design: DesignSettings,
     analysis: Analysis,
 ) -> dict[str, list[Outcome]]:
-    """The judge's figures for the tissue and the noise that the scans showed."""
+    """The simulated figures for the tissue and the noise that the scans showed."""
     scale = prior.sigma / scans.sigma(names[1])
     ours, theirs = (
         NoisyTable(scans.repeat_sets[n].one_pass, scale * scans.sigma(n), prior.real_valued)
@@ -184,11 +169,11 @@ def _evaluated_as_planned(
     design: DesignSettings,
     analysis: Analysis,
 ) -> dict[str, list[Outcome]]:
-    """The judge's figures for the tables that were played, in the plan's own tissue and noise."""
+    """The simulated figures for the tables that were played, in the plan's own tissue and noise."""
     settings = replace(plan.settings.for_bound, detect=design.detect)
     problem = DesignProblem.of(plan.prior, settings, 1, analysis)
 
-    def played(name: str, case: Case) -> NoisyTable:
+    def acquired(name: str, case: Case) -> NoisyTable:
         """Even a shell that is not fitted sets the echo time."""
         top_b = scans.repeat_sets[name].runs[0].scan.protocol.top_b
         return NoisyTable(
@@ -198,7 +183,7 @@ def _evaluated_as_planned(
             pace=pace_at(top_b, case.prior, settings),
         )
 
-    return _evaluated(problem, lambda case: (played(names[0], case), played(names[1], case)))
+    return _evaluated(problem, lambda case: (acquired(names[0], case), acquired(names[1], case)))
 
 
 def _agrees(gain: MeasuredGain, expected: float) -> bool:
@@ -251,7 +236,7 @@ def _tissue_cause(scanned: Prior, plan: Plan | None) -> str | None:
     if plan and plan.is_kit:
         return None
     planned = (plan and plan.prior.axon_share) or USUAL_AXONAL_FRACTION
-    if plan and scanned.axon_share and abs(scanned.axon_share - planned) > 0.04:
+    if plan and scanned.axon_share and abs(scanned.axon_share - planned) > _UNLIKE_FRACTIONS:
         return (
             f"that is because the scans show an axon share of {scanned.axon_share:g}, and the plan "
             f"took {planned:g}"

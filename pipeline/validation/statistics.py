@@ -18,8 +18,9 @@ from ..evaluation.bound.precision import root_mean_squares, trial_of
 from ..fitting.features import FEATURES, target_columns
 from ..fitting.fit import Fit
 from ..models.base import Tissues
-from .bootstrap import Pool, Precision
+from .bootstrap import Precision
 from .records import Comparison, DeviationRatio, MeanDifference, Number, SchemePrecision, Spread
+from .resampling import Pool
 
 MOST_FAILURES = 0.1  # a voxel with more has no trustworthy covariance
 SAME_NOISE = 0.1

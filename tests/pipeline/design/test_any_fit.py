@@ -23,7 +23,7 @@ from dwiplan.pipeline import (
     uniform_table,
     write_plan,
 )
-from dwiplan.pipeline.core.parallel import process_map
+from dwiplan.pipeline.core.forking import process_map
 from dwiplan.pipeline.evaluation.problem import DesignProblem
 from dwiplan.pipeline.fitting.free_water_analysis import DipyFreeWater, FreeWaterAnalysis
 from dwiplan.pipeline.optimisation.evolution import search

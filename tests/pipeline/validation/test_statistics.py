@@ -10,7 +10,8 @@ from dwiplan.pipeline import ValidationSettings, fit_signals
 from dwiplan.pipeline.anatomy.tract import slabs
 from dwiplan.pipeline.fitting.features import target_columns
 from dwiplan.pipeline.group.subjects import population_prior, ratio_across_subjects
-from dwiplan.pipeline.validation.bootstrap import bootstrap, build_pool
+from dwiplan.pipeline.validation.bootstrap import bootstrap
+from dwiplan.pipeline.validation.resampling import build_pool
 from dwiplan.pipeline.validation.statistics import common_voxels, compare, measure
 from dwiplan.pipeline.validation.tracking import track
 from tests.support import UNIFORM, angle
