@@ -19,14 +19,26 @@ from ..models.tensor import log_design
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
 
-SMALLEST_STEP, SMALLEST_DRIFT = 0.06, 0.05  # of the log signal
-_BRIGHTER_AT_B0 = 0.12  # the most that ghosts add to the log background
-_SURE = 6.0  # standard errors
+# These limits were set so that nothing fires on the sound scans of benchmarks/null.py, while the
+# steps and drifts of benchmarks/faults.py are still found. Sizes are those of the log signal.
+SMALLEST_STEP, SMALLEST_DRIFT = 0.06, 0.05
+_SURE = 6.0  # standard errors by which a change must stand out
 _FINEST = 0.004  # no model of a volume's level is better than this
-_AGREEING_SLICES = 0.8
-_FEWEST_TO_MODEL, _FEWEST_IN_STRETCH, _MOST_CHANGES = 14, 3, 3
+_ODD_VOLUME, _LEAST_ODD = 6.0, 0.03  # median deviations from its neighbours, and a size
+_AS_LIKELY = 4.0  # variances, within which two explanations of the levels fit equally well
+_MOST_MISFIT = 0.3  # of a step's size, within its shorter stretch
+_AGREEING_SLICES = 0.8  # the share of the slices that must show a change
+_FEWEST_TO_MODEL, _FEWEST_IN_STRETCH, _FEWEST_SPARE, _MOST_CHANGES = 14, 3, 5, 3
+# The share of a change that other evidence must show: a slice or the b=0 volumes; the weighted
+# volumes; the background; and the tissue, for a step of the background after or at the first
+# volume.
+_SHOWN, _SHOWN_IN_WEIGHTED, _SHOWN_IN_NOISE = 0.5, 0.6, 0.7
+_SHOWN_IN_TISSUE, _SHOWN_AT_START = 0.35, 0.8
 _MIXED = 0.25  # the least share of a change in time that no function of direction can mimic
-_UNEVEN_GAIN = 0.08  # of the log signal, between the brightest voxels and the usual ones
+_DARKER_AT_B0, _BRIGHTER_AT_B0 = 0.03, 0.12  # the background's range; ghosts brighten it
+_UNEVEN_GAIN, _UNEVEN_SHARE = 0.08, 0.45  # of fluid over tissue: a size, and a share of the step
+_SAME_ECHO_TIME = 1.015  # a ratio that rounding in a sidecar can give
+_DARKEST_PERCENT, _FEWEST_BACKGROUND_VOXELS = 15, 2000
 _MOST_PIXELS = 4000  # of each slice
 
 
@@ -72,7 +84,7 @@ def _steady_volumes(levels: Array, terms: Array, scheme: Scheme) -> Array:
         # SciPy 1.15's own median filter corrupts memory on a short array.
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(residuals, 2, "reflect"), 5)
         odd = np.abs(residuals - np.median(windows, axis=1))
-        used[scheme.weighted] = odd < max(6 * np.median(odd), 0.03)
+        used[scheme.weighted] = odd < max(_ODD_VOLUME * np.median(odd), _LEAST_ODD)
     return used
 
 
@@ -94,7 +106,7 @@ def find_change(by_slice: Array, scheme: Scheme) -> Change | None:
     used = _steady_volumes(levels, terms, scheme)
     inverse = np.linalg.pinv(terms[used], 1e-4)
     spare = used.sum() - np.linalg.matrix_rank(terms[used], rtol=1e-4)
-    if spare < 5:
+    if spare < _FEWEST_SPARE:
         return None
 
     def unexplained(values: Array) -> Array:
@@ -110,21 +122,22 @@ def find_change(by_slice: Array, scheme: Scheme) -> Change | None:
     squares = (residuals - sizes[best] * own[:, best]) ** 2 * used.sum() / (spare - 1)
     weights = own[:, best] ** 2 * scheme.weighted[used]
     variance = max(squares.mean(), weights @ squares / energies[best], _FINEST**2)
-    best = 0 if explained[0] > explained[best] - 4 * variance else best  # a drift is likelier
+    best = (
+        0 if explained[0] > explained[best] - _AS_LIKELY * variance else best
+    )  # a drift is likelier
     shown = (own[:, best] @ unexplained(by_slice.T) / energies[best]) / (sizes[best] or 1)
     large = abs(sizes[best]) >= (SMALLEST_STEP if best else SMALLEST_DRIFT / 2)
     if (
         not large
         or explained[best] < _SURE**2 * variance
-        or np.mean(shown > 0.5) < _AGREEING_SLICES
+        or np.mean(shown > _SHOWN) < _AGREEING_SLICES
     ):
         return None
     stepped = shapes[used, best] == (shapes[:, best].mean() < 0.5)  # the shorter stretch
-    if best and np.abs(residuals - sizes[best] * own[:, best])[stepped].mean() > 0.3 * abs(
-        sizes[best]
-    ):
+    misfits = np.abs(residuals - sizes[best] * own[:, best])
+    if best and misfits[stepped].mean() > _MOST_MISFIT * abs(sizes[best]):
         return None  # odd volumes, and not one level
-    rivals = places[explained[1:] > explained[best] - 4 * variance] if best else places[:0]
+    rivals = places[explained[1:] > explained[best] - _AS_LIKELY * variance] if best else places[:0]
     return Change(sizes[best] * shapes[:, best], rivals)
 
 
@@ -132,9 +145,9 @@ def _background_levels(scan: Scan) -> Array | None:
     """The log mean of the darkest voxels (a few groups, volumes). A gain scales their noise too."""
     smooth = ndimage.uniform_filter(scan.mean(np.ones(len(scan.scheme), dtype=bool)), (5, 5, 1))
     seen = ndimage.minimum_filter(scan.mean(scan.scheme.weighted), (3, 3, 1)) > 0
-    if seen.sum() < 2000:
+    if seen.sum() < _FEWEST_BACKGROUND_VOXELS:
         return None
-    dark = np.argwhere(seen & (smooth <= np.percentile(smooth[seen], 15)))
+    dark = np.argwhere(seen & (smooth <= np.percentile(smooth[seen], _DARKEST_PERCENT)))
     values = np.abs(np.nan_to_num(scan.data[tuple(dark[:: 1 + len(dark) // 10_000].T)]))
     return np.log([part.mean(axis=0) + 1e-30 for part in np.array_split(values, 5)])
 
@@ -146,7 +159,8 @@ def _next_change(tissue: Array, background: Array | None, scheme: Scheme) -> Cha
         terms = np.column_stack([step.logs, _expected_terms(scheme)])
         shown = np.linalg.lstsq(terms, np.median(tissue, axis=0), 1e-4)[0][0]
         # A first volume may be brighter in part of the image, before the signal has settled.
-        if shown > (0.8 if step.places[0] == 1 and step.logs[-1] < 0 else 0.35):
+        may_be_settling = step.places[0] == 1 and step.logs[-1] < 0
+        if shown > (_SHOWN_AT_START if may_be_settling else _SHOWN_IN_TISSUE):
             return step
     return find_change(tissue, scheme)
 
@@ -165,7 +179,7 @@ def _placed(change: Change, background: Array | None, scheme: Scheme) -> Array |
     if background is not None and all(map(np.any, sides.values())):
         between = background[:, weighted & (volumes >= first) & (volumes < last)].mean()
         gaps = {place: background[:, own].mean() - between for place, own in sides.items()}
-        fitting = [place for place, gap in gaps.items() if -0.03 < gap < _BRIGHTER_AT_B0]
+        fitting = [place for place, gap in gaps.items() if -_DARKER_AT_B0 < gap < _BRIGHTER_AT_B0]
         if fitting:
             return np.asarray(size * (volumes >= min(fitting, key=gaps.__getitem__)))
     begins_a_series = not weighted[last] and weighted[last:].sum() >= 6
@@ -203,7 +217,7 @@ def _beyond_directions(change: Change, tissue: Array, scheme: Scheme) -> bool:
     levels = np.median(tissue, axis=0)[used]
     terms = _flexible_terms(scheme)[used]
     shown, visible = _shown(change.logs[used], levels, terms)
-    return visible > _MIXED and shown > 0.6
+    return visible > _MIXED and shown > _SHOWN_IN_WEIGHTED
 
 
 def _is_uneven(scan: Scan, later: Array) -> bool:
@@ -220,7 +234,7 @@ def _is_uneven(scan: Scan, later: Array) -> bool:
         np.log(after[own].sum() / before[own].sum())
         for own in (fluid >= high, (fluid >= low) & (fluid <= middle))
     ]
-    return bool(abs(ratios[0] - ratios[1]) > max(_UNEVEN_GAIN, 0.45 * abs(ratios[1])))
+    return bool(abs(ratios[0] - ratios[1]) > max(_UNEVEN_GAIN, _UNEVEN_SHARE * abs(ratios[1])))
 
 
 class _Finding(NamedTuple):
@@ -235,14 +249,14 @@ def _examined(change: Change, tissue: Array, background: Array | None, scan: Sca
     size = f"{100 * np.expm1(change.logs[-1]):+.0f} %"
     at_b0 = _shown_at_b0(change, tissue, scheme)
     if not len(change.places):
-        is_drift = _beyond_directions(change, tissue, scheme) if at_b0 is None else at_b0 > 0.5
+        is_drift = _beyond_directions(change, tissue, scheme) if at_b0 is None else at_b0 > _SHOWN
         return _Finding(change.logs if is_drift else None)
     later = change.logs != 0
     place = f"at volume {scan.volumes[later.argmax()]}"
     in_noise = background is not None and (
-        _shown(change.logs, background.mean(axis=0), _expected_terms(scheme))[0] > 0.7
+        _shown(change.logs, background.mean(axis=0), _expected_terms(scheme))[0] > _SHOWN_IN_NOISE
     )
-    if not in_noise and (at_b0 or 0) < 0.5:
+    if not in_noise and (at_b0 or 0) < _SHOWN:
         doubt = (
             f"the weighted signal of {scan.name} changes by {size} {place}, and nothing shows that "
             "its gain does; check its bval file, and whether two series were joined"
@@ -265,7 +279,7 @@ def _listed_echo_times(scan: Scan) -> str | None:
     """A doubt, if the sidecar gives the volumes unlike echo times."""
     listed = scan.sidecar.echo_times or ()
     times = [listed[volume] for volume in scan.volumes if volume < len(listed)]
-    if not times or max(times) < 1.015 * min(times):
+    if not times or max(times) < _SAME_ECHO_TIME * min(times):
         return None
     return (
         f"{scan.name} has more than one echo time ({min(times):g} to {max(times):g} s), which "

@@ -10,7 +10,13 @@ from ..core.missing import finite_mean
 from ..correction.noise import MOST_VOXELS, fit_residuals, magnitude_variance
 from .repeats import RepeatSet
 
-_LAGS, _FAR_LAGS = (1, 2), (3, 4)
+_LAGS, _FAR_LAGS = (1, 2), (3, 4)  # in voxels; a scanner's filters reach no further than the first
+# The rest were set on the simulated tracts of benchmarks/regions.py.
+_LEAST_CORRELATION, _SURE = 0.03, 3.5  # and the standard errors by which one must exceed it
+_FEWEST_IN_CORE, _LEAST_CORE_SHARE = 60, 0.3  # otherwise the structure's rim is used too
+_FEWEST_IN_SLICE = 3
+_ROUNDS = 4  # σ and the variance of a magnitude depend on each other (Koay and Basser 2006)
+_MOST_LOST = 0.5  # of the noise variance, with the gains of the shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +71,7 @@ def _correlations(planes: list[tuple[Array, Array]]) -> Array:
     floor = min(sums[:, 3:].sum() / max(counts[:, 3:].sum(), 1), 0)
     covariances = sums[:, :3] / np.maximum(counts[:, :3], 1) - floor
     near = covariances[:, 1:] / np.maximum(covariances[:, :1], 1e-30)
-    near *= np.abs(near) > 0.03 + 3.5 / np.sqrt(np.maximum(counts[:, 1:3], 1))
+    near *= np.abs(near) > _LEAST_CORRELATION + _SURE / np.sqrt(np.maximum(counts[:, 1:3], 1))
     near[:, 1] *= near[:, 0] > 0
     return np.hstack([near[:, ::-1], np.ones((2, 1)), near])
 
@@ -73,8 +79,8 @@ def _correlations(planes: list[tuple[Array, Array]]) -> Array:
 def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     """Measure the thermal noise inside the structure, once the gain of each shot is taken out."""
     core = ndimage.binary_erosion(whole, np.ones((3, 3, 1)))
-    core = core if core.sum() >= max(60, 0.3 * whole.sum()) else whole
-    slices = np.flatnonzero(core.sum(axis=(0, 1)) >= 3)
+    core = core if core.sum() >= max(_FEWEST_IN_CORE, _LEAST_CORE_SHARE * whole.sum()) else whole
+    slices = np.flatnonzero(core.sum(axis=(0, 1)) >= _FEWEST_IN_SLICE)
     slices = slices[:: 1 + int(core.sum()) // MOST_VOXELS]
     if not len(slices):
         return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]], repeat_set.real_valued)
@@ -89,11 +95,13 @@ def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     degrees = shares.sum(axis=(1, 2))
     usable, sigma = (degrees >= 2) & (squares > 0), repeat_set.sigma
     typical = special.chdtri(degrees[usable], 0.5) / degrees[usable]
-    for _ in range(4 if usable.any() else 0):
+    for _ in range(_ROUNDS if usable.any() else 0):
         variances = 1 if repeat_set.real_valued else magnitude_variance(expected / sigma)
         shown = (shares * variances).sum(axis=(1, 2))[usable]
         sigma = float(np.sqrt(np.median(squares[usable] / shown / typical)))
     correlations = _correlations(planes)
     # A shot's gain takes with it as many voxels' noise as are correlated.
     lost = (correlations.sum(axis=1).prod() - 1) * len(slices) / core.sum()
-    return Thermal(sigma / np.sqrt(1 - np.clip(lost, 0, 0.5)), correlations, repeat_set.real_valued)
+    return Thermal(
+        sigma / np.sqrt(1 - np.clip(lost, 0, _MOST_LOST)), correlations, repeat_set.real_valued
+    )
