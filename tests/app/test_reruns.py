@@ -63,7 +63,7 @@ def test_a_studys_table_stays_and_every_subject_gets_it(bids, tmp_path, capsys):
     study = read_plan(out / STUDY)
     plan(bids, out, "--study-table", out / STUDY)
     assert current(out).figures.scan_time_ratio > 1 and current(out).verdict.kind == "load"
-    assert current(out).decision[1:3] == ("study-table", ("fa",))
+    assert current(out).decision[1:3] == ("study-table", ("fa", "md", "axial", "radial"))
 
     write_phantom_run(bids, "sub-02", seed=2)
     run_app(bids, out, "--fa-threshold", 0.4, *QUICK)
