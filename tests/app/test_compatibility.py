@@ -1,6 +1,7 @@
 """What each release wrote and offered still works."""
 
 import argparse
+import hashlib
 import inspect
 import json
 import shlex
@@ -26,8 +27,11 @@ from tests.support import dwiplan as app
 
 RELEASE = ROOT / "tests/data/release-09dfbec"
 LATER = ROOT / "tests/data/release-7980fda"
-LATEST = ROOT / "tests/data/release-cbf4101"
-SURFACES = [json.loads((each / "surface.json").read_text()) for each in (RELEASE, LATER, LATEST)]
+THIRD = ROOT / "tests/data/release-cbf4101"
+LATEST = ROOT / "tests/data/release-847ed9f"
+SURFACES = [
+    json.loads((each / "surface.json").read_text()) for each in (RELEASE, LATER, THIRD, LATEST)
+]
 STORED = Outputs(RELEASE / "out")
 SIEMENS = {
     "Manufacturer": "Siemens",
@@ -153,7 +157,7 @@ def later(tmp_path):
         ("**/*_validation.json", ValidationRecord),
     ],
 )
-@pytest.mark.parametrize("release", [LATER, LATEST])
+@pytest.mark.parametrize("release", [LATER, THIRD, LATEST])
 def test_records_open_whole(release, pattern, kind):
     def leaves(value, path=()):
         if isinstance(value, list):
@@ -190,7 +194,7 @@ def test_a_plan_without_settings_gets_those_that_it_states(tmp_path):
 
 
 def test_regions_without_a_stored_tissue_get_it_from_their_means():
-    results = read_results(LATEST / "out", "01")
+    results = read_results(THIRD / "out", "01")
     (validation,), study = results.validations, results.plans[0].plan
     means = {r.quantity: r.mean for r in validation.regions if r.region == "whole"}
     tissue = tissues_from_means(validation, study)["whole"]
@@ -200,15 +204,16 @@ def test_regions_without_a_stored_tissue_get_it_from_their_means():
 
 
 def test_a_mask_without_a_stored_digest_is_known_by_its_name():
-    (stored,) = read_results(LATEST / "out", "01").plans
+    (stored,) = read_results(THIRD / "out", "01").plans
     assert not looks_like_same_mask(stored, Path("cord.nii.gz"))
     masked = replace(stored, measurement=stored.measurement.replace(region="mask cord.nii.gz"))
     assert looks_like_same_mask(masked, Path("moved/cord.nii.gz"))
     assert not looks_like_same_mask(masked, Path("nerve.nii.gz"))
 
 
-def test_outputs_of_cbf4101_stay_and_go_on(tmp_path):
-    outputs, root = Outputs(shutil.copytree(LATEST / "out", tmp_path / "out")), tmp_path / "bids"
+@pytest.mark.parametrize("release", [THIRD, LATEST])
+def test_outputs_stay_and_go_on(release, tmp_path):
+    outputs, root = Outputs(shutil.copytree(release / "out", tmp_path / "out")), tmp_path / "bids"
     flags = shlex.split("--b-value 800 --snr 10 --shape 36 30 6 --tissue white-matter --repeats 2")
     assert phantom.main([str(root), *flags, "--table", str(outputs.path(".dvs"))]) == 0
     console, before = outputs.path(".dvs").read_bytes(), outputs.record("_validation.json")
@@ -220,6 +225,21 @@ def test_outputs_of_cbf4101_stay_and_go_on(tmp_path):
     assert after["PlanID"] == before["PlanID"] and keys_of(before) <= keys_of(after)
     assert outputs.path(".dvs").read_bytes() == console
     assert (outputs.folder / "group_desc-study_scheme.b").read_bytes() == study
+
+
+def test_the_examples_that_are_tested_are_still_those_of_847ed9f():
+    """Before an example is changed, its released form must become a test of its own."""
+    for name, digest in SURFACES[-1]["examples"].items():
+        assert hashlib.sha256((ROOT / "examples" / name).read_bytes()).hexdigest()[:16] == digest
+
+
+def test_the_kit_of_847ed9f_opens_whole():
+    path = LATEST / "kit/study_scheme.json"
+    kit, stored = read_plan(path), json.loads(path.read_text())
+    assert (kit.id, kit.decision.kind) == (stored["PlanID"], stored["Verdict"]["Kind"])
+    fa = kit.figures.improvement.fa
+    assert fa.lesion_scan_time_ratio == stored["Improvement"]["FA"]["LesionScanTimeRatio"]
+    assert fa.net_scan_time_ratio is None
 
 
 def test_an_improve_plan_of_7980fda_stays_and_is_validated(later, tmp_path):
