@@ -1,4 +1,4 @@
-"""Tables for fits without derivatives, each judged by the outside fitter on fresh noise.
+"""Tables for fits without derivatives, each evaluated by the outside fitter on fresh noise.
 
 NODDI and IVIM need dmri-amico and ivim-mri, and are left out without them.
 """

@@ -69,7 +69,7 @@ def _evaluated(problem, table, rival, batches, stream, mixed=False):
 
 
 def _chosen(problem, scheme, start):
-    """Single swaps, kept if the criterion falls and the guards on scan time hold."""
+    """Single swaps, kept if the criterion falls and the constraints on scan time hold."""
     rng, best = np.random.default_rng(0), start
 
     (case,), lowest = problem.cases, 0.0

@@ -22,7 +22,7 @@ CONES, SEEDS = (8, 15, 25, 35), range(5)
 
 
 def searched(tissue, cone, seed, batches=50):
-    """FA's worst scan time ratio. All seeds' tables are judged on the same voxels."""
+    """FA's worst scan time ratio. All seeds' tables are evaluated on the same voxels."""
     *diffusivities, sigma, b_value = tissue
     prior = Prior.of([0, 0, 1], cone, *diffusivities, sigma, b_value)
     prior = replace(prior, protocol=uniform_table(30, b_value, 5))

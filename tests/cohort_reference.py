@@ -1,6 +1,6 @@
 """The scan time that a table needs over a cohort of cords. Nothing here comes from dwiplan.
 
-Tables are rows x y z b, for a mean fibre along +z. The present protocol is always fitted by DIPY.
+Tables are rows x y z b, for a mean fibre along +z. The reference protocol is always fitted by DIPY.
 """
 
 from types import SimpleNamespace

@@ -53,7 +53,7 @@ def build_parser() -> Parser:
         prog="dwiplan-dicom",
         usage="dwiplan-dicom DICOM_DIR OUTPUT_DIR [--watch] [--subject LABEL] [flags]",
         description="Convert a scanner's export, plan from its preliminary scan, and check that "
-        "later scans played the plan.",
+        "later scans acquired the plan.",
     )
     parser.add_argument(
         "dicom_dir", type=Path, metavar="DICOM_DIR", help="in any layout; it is never changed"

@@ -115,7 +115,7 @@ def table_after_priors(arguments: argparse.Namespace) -> None:
 def build_parser() -> Parser:
     parser = Parser(
         prog="dwiplan-scheme",
-        description="Design, judge and convert gradient tables; no images are needed.",
+        description="Design, evaluate and convert gradient tables; no images are needed.",
     )
     parser.add_version()
     commands = parser.add_subparsers(dest="command", required=True)
@@ -177,7 +177,7 @@ def build_parser() -> Parser:
     sweep.add_all(SweptValues)
     verify = command(
         "verify",
-        "check that the scanner played a table; exit code 65 if not",
+        "check that the scanner acquired a table; exit code 65 if not",
         "PLANNED",
         "ACQUIRED_DWI",
     )

@@ -1,4 +1,4 @@
-"""``dwiplan-scheme verify``: did the scanner play this table?"""
+"""``dwiplan-scheme verify``: did the scanner acquire this table?"""
 
 import math
 from argparse import Namespace
@@ -42,7 +42,7 @@ def _as_planned_from(plan: Plan | None, image: Path, b0_threshold: float | None)
 
 
 def _planned(arguments: Namespace, acquired: Scheme, frame: ScannerFrame) -> Scheme:
-    """The table that a scan in this frame should have played."""
+    """The table that a scan in this frame should have acquired."""
     own = frame_for(arguments, arguments.table)
     name = arguments.input_format
     # A vendor's file means what it did on the scanner; a planned bvec belongs to its own image.

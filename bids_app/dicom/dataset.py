@@ -14,7 +14,7 @@ OTHER_LABEL = "other"
 _KEY, _IMAGES = "SeriesDigest", "SeriesImageCount"
 _DATA = (".nii.gz", ".bval", ".bvec")
 _README = """Diffusion scans, converted from DICOM by dwiplan-dicom with dcm2niix.
-acq-prelim is the scan that was planned from, acq-opt played a plan, and acq-other is any other.
+acq-prelim is the scan that was planned from, acq-opt acquired a plan, and acq-other is any other.
 The sidecars hold no names, dates or free text. SeriesNumber is the scanner's.
 """
 

@@ -17,10 +17,10 @@ from ..reading.runs import PRELIMINARY_LABEL
 from ..reports.answers import subject_warnings
 from ..reports.terminal import detail_lines, plan_lines, warning_lines
 from ..running.participant import run_participants
+from .acquired import AcquiredTable, check_acquired, check_kit, owner_of
 from .conversion import Converted, convert
 from .dataset import SubjectRuns
 from .headers import Exam
-from .played import PlayedTable, check_kit, check_played, owner_of
 from .register import Register
 from .series import Series
 
@@ -67,13 +67,13 @@ class SeriesHandler:
         return None
 
     def _returning(self, exam: Exam, scans: list[Converted]) -> str | None:
-        """The earlier label of a person who was registered anew, if a scan plays their own plan."""
+        """The earlier label of a person who was registered anew, if a scan has their own plan."""
         namesakes = self.register.namesakes(exam)[-_RECENT_SUBJECTS:]
         for scan in scans if namesakes else []:
             with scratch_folder(self.options.work_dir) as folder:
                 for ending, content in scan.files.items():
                     write_atomic(folder / f"scan{ending}", content)
-                table = PlayedTable(folder / "scan.nii.gz", self.options)
+                table = AcquiredTable(folder / "scan.nii.gz", self.options)
                 if owner := owner_of(table, self.options.output_dir, namesakes):
                     return owner
         return None
@@ -160,11 +160,11 @@ class SeriesHandler:
             )
         return keys
 
-    def _table(self, runs: SubjectRuns, key: str) -> PlayedTable:
-        return PlayedTable(runs.runs[key].image, self.options)
+    def _table(self, runs: SubjectRuns, key: str) -> AcquiredTable:
+        return AcquiredTable(runs.runs[key].image, self.options)
 
     def _plays(self, subject: str, runs: SubjectRuns, key: str) -> bool:
-        return check_played(self._table(runs, key), self.options.output_dir, subject, []).planned
+        return check_acquired(self._table(runs, key), self.options.output_dir, subject, []).planned
 
     def _others(self, subject: str) -> list[str]:
         return [other for other in self.register.subjects if other != subject][-_RECENT_SUBJECTS:]
@@ -187,10 +187,10 @@ class SeriesHandler:
             )
         self._masked, announced = subject, []
         say(f"sub-{subject}: the preliminary scan is {series.name}")
-        table = PlayedTable(image, self.options)
+        table = AcquiredTable(image, self.options)
         remark = series.assumption(self.use_counts)
         if owner := owner_of(table, self.options.output_dir, self._others(subject)):
-            say(f"Warning: it played the table of another person or exam, sub-{owner}.")
+            say(f"Warning: it acquired the table of another person or exam, sub-{owner}.")
 
         def on_table(_: str) -> None:
             announced.append(subject)
@@ -208,19 +208,19 @@ class SeriesHandler:
     ) -> None:
         table, others = self._table(runs, key), self._others(subject)
         if kit := kit_of(self.options):
-            played = check_kit(table, kit)
+            outcome = check_kit(table, kit)
         else:
-            played = check_played(table, self.options.output_dir, subject, others, expected)
+            outcome = check_acquired(table, self.options.output_dir, subject, others, expected)
         said = [
             f"sub-{subject}: {series.name}.",
-            played.message,
+            outcome.message,
             series.assumption(self.use_counts),
         ]
         if self.wanted and not self._is_planned(subject):
             said.append("Nothing is planned from it, as --series names another.")
         message = " ".join(filter(None, said))
-        self.complain(message, BadData.exit_code) if played.wrong else say(message)
-        if played.planned:
+        self.complain(message, BadData.exit_code) if outcome.wrong else say(message)
+        if outcome.planned:
             runs.relabel(key, OPTIMISED_LABEL)
 
     def _measure(self, subject: str, runs: SubjectRuns, usable: dict[str, Series]) -> None:

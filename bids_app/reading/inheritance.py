@@ -120,7 +120,7 @@ def _replanning(stored: PlanResult, run: Run, mask: Path | None, options: Option
 
 
 def _other_fit_notes(study: Path, options: Options) -> list[Notice]:
-    """A study's table is judged in the fit that it was designed for, whatever the flags say."""
+    """A study's table is evaluated in the fit that it was designed for, whatever the flags say."""
     designed = read_plan(study).settings
     own = options.settings.design
     return [

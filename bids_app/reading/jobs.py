@@ -148,7 +148,7 @@ class _Session:
         )
 
     def candidates(self) -> list[Run]:
-        """The runs that could be the preliminary scan. One that plays a plan is none."""
+        """The runs that could be the preliminary scan. One that acquires a plan is none."""
         runs = self.usable(self.marked or list(self.found))
         sources = (self.current.plan.figures.sources or ()) if self.current else ()
         if len(runs) > 1 and (planned := [run for run in runs if run.uris[0] in sources]):
@@ -380,7 +380,7 @@ def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Op
             job.visits += [visit] if visit.prelim or visit.kept or visit.repeats else []
     if not (job.visits or job.failures):
         job.failures.append((
-            f"{raw.root / f'sub-{subject}'}: every run plays a plan, so none is a preliminary "
+            f"{raw.root / f'sub-{subject}'}: every run acquires a plan, so none is a preliminary "
             "scan; label one acq-prelim, or use --stage validate",
             UsageError.exit_code,
         ))  # fmt: skip

@@ -13,8 +13,8 @@ from ...pipeline.core.files import read_text, write_atomic
 from ...pipeline.core.notices import Notice
 from ...pipeline.scans.runs import DESCRIPTION, stem_of
 
-# Errors that leave in doubt which file is what. Tables, sidecars and images are judged by our own
-# reader, which mends what it can: the subject is waiting.
+# Errors that leave in doubt which file is what. Tables, sidecars and images are checked by our
+# own reader, which mends what it can: the subject is waiting.
 _FATAL = {
     "ALL_FILENAME_RULES_HAVE_ISSUES": "the name fits no BIDS rule",
     "DATATYPE_MISMATCH": "the file is in the wrong folder",

@@ -171,7 +171,7 @@ def _comparison_answer(validation: ValidationResult) -> tuple[str, str] | None:
     record, comparison = validation.record, validation.record.comparison
     wrong = next((check for check in record.table_check if not check.matches), None)
     if wrong and wrong.kind != "b0-count":
-        return "The scanner did not play the plan", wrong.message
+        return "The scanner did not acquire the plan", wrong.message
     if comparison is None:
         several = record.withheld and len(record.schemes) > 1
         return (_NOT_COMPARED, f"{record.withheld}.") if several else None

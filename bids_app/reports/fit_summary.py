@@ -89,11 +89,13 @@ def scan_line(fit: FitResult, results: SubjectResults, is_unchanged: bool) -> st
 
 def kit_line(kit: KitCheck) -> str:
     if not kit.played:
-        return f"The study's table, plan {kit.plan_id}, was NOT played."
+        return f"The study's table, plan {kit.plan_id}, was NOT acquired."
     at_most = f", and at most {kit.largest_tilt:.0f}° in a slice" if kit.largest_tilt else ""
-    beyond = f" It lay beyond that in {slices_text(kit.tilted_slices)}." * bool(kit.tilted_slices)
+    beyond = ""
+    if kit.tilted_slices:
+        beyond = f" It lay beyond that in {slices_text(kit.tilted_slices)}."
     return (
-        f"The study's table, plan {kit.plan_id}, was played. The tract lay {kit.tilt:.0f}° from "
+        f"The study's table, plan {kit.plan_id}, was acquired. The tract lay {kit.tilt:.0f}° from "
         f"its axis{at_most}; up to {kit.max_tilt:g}° will do.{beyond}"
     )
 

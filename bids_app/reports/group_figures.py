@@ -151,7 +151,7 @@ def _quality(page: GroupPage, measures: list[str]) -> bytes:
 _GAIN_PANELS: dict[str, dict[str, tuple[str | None, str]]] = {
     "Cone half-angle (°)": {"cone_angle": (None, BLUE)},
     "Predicted scan time ratio": {
-        "predicted_time_vs_present": ("against the present protocol", ORANGE),
+        "predicted_time_vs_present": ("against the reference protocol", ORANGE),
         "predicted_time_vs_uniform": ("against the best uniform table", GREEN),
     },
     "Measured scan time ratio": {"scan_time_ratio": (None, RED)},

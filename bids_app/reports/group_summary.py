@@ -36,7 +36,7 @@ _CAUTIOUS = " That is cautious: it counts the table against image noise alone, a
 _TITLES = {
     "hypervolume_ratio": "Measured hypervolume ratio",
     "scan_time_ratio": "Measured scan time ratio in the study's fit",
-    "predicted_time_vs_present": "Predicted scan time against the present protocol",
+    "predicted_time_vs_present": "Predicted scan time against the reference protocol",
     "predicted_time_vs_uniform": "Predicted scan time against the best uniform table",
 }
 
@@ -47,7 +47,7 @@ def kit_warnings(rows: list[GroupRow]) -> Iterator[Notice]:
     far = [row.name for row in rows if row.too_far_off == "yes"]
     kits = sorted({row.validated_plan_id or "" for row in rows if row.table_played})
     if wrong:
-        yield Notice("wrong-table", f"The study's table was not played for {listed(wrong)}.")
+        yield Notice("wrong-table", f"The study's table was not acquired for {listed(wrong)}.")
     if far:
         yield Notice(
             "outside-cone", f"Too far from the table's axis, in some slices or all: {listed(far)}."

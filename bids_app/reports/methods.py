@@ -98,7 +98,7 @@ def design_text(design: Figures) -> str:
             f"{fit_name(check.fit_with, check.analysis)} makes them, by {search}. Its gain was "
             f"found from {check.voxels} further simulated voxels.{program}{ending}"
         )
-    verb = "minimises" if design.certificate else "was judged by"
+    verb = "minimises" if design.certificate else "was evaluated by"
     return (
         f"{table} {verb} the {'worst-case' if design.aggregate == 'worst' else 'mean'} "
         f"{design.criterion} of {target_name(design.target)} over the prior, for "

@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # dwiplan-scheme would wait for Numba and nibabel
     from ...pipeline.validation.records import Comparison, ValidationRecord
 
 REFERENCE_NAMES = {
-    "Present": "present protocol",
+    "Present": "reference protocol",
     "Uniform": "best uniform table",
     "Twin": "uniform table",
     "Reference": "reference table",
@@ -111,7 +111,7 @@ def reference_name(name: str, reference: Reference) -> str:
 def white_matter_line(white: TissueRecord) -> str:
     low, high = white.axon_share_range
     return (
-        f"axon share {white.axon_share:g} "
+        f"intra-axonal fraction {white.axon_share:g} "
         f"({'measured' if white.axon_share_measured else 'assumed'}; "
         f"ranges are for {low:g} to {high:g}), {1e3 * white.in_axons:.2f} µm²/ms in axons, "
         f"{1e3 * white.along:.2f} along and {1e3 * white.across:.2f} across them, Watson κ "
@@ -123,7 +123,7 @@ def _change_lines(gain: Gain, check: FinalEvaluation) -> list[str]:
     lines = []
     for kind, ratio in (gain.by_change or {}).items():
         limits = gain.range_by_change.get(kind) if gain.range_by_change else None
-        remarks = [f"{percent_range(limits)} over the axon shares"] if limits else []
+        remarks = [f"{percent_range(limits)} over the intra-axonal fractions"] if limits else []
         remarks += [] if kind in check.detect else ["not looked for"]
         remark = f" ({'; '.join(remarks)})" if remarks else ""
         lines.append(f"    {change_name(kind)}: {percent(ratio)}{remark}")
@@ -293,7 +293,7 @@ def _voxel_lines(record: ValidationRecord) -> list[str]:
 def validation_lines(record: ValidationRecord) -> list[str]:
     lines = _voxel_lines(record) if record.suits_tensor else []
     if record.table_check and all(check.matches for check in record.table_check):
-        lines.append("The scanner played the planned table in every run.")
+        lines.append("The scanner acquired the planned table in every run.")
     if (cone := record.cone_check) and cone.stayed_inside:
         lines.append(f"{cone.percent_inside:.0f} % of the fibres stayed inside the planned cone.")
     return lines

@@ -224,7 +224,7 @@ class _Builder:
         )
         _set_runs(validate.inputs.inputnode, visit)
         _set_paths(validate.inputs.inputnode, regions=visit.regions)
-        if not visit.preprocessed:  # realigned directions say nothing of what the scanner played
+        if not visit.preprocessed:  # realigned directions say nothing of what the scanner acquired
             step = StoredPlans(**self.place, session=visit.session)
             _set_paths(step.inputs, kit_file=visit.kit)
             plans = self._node(step, visit, "stored_plans")

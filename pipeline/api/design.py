@@ -91,7 +91,7 @@ def design_table(
     prior
         The tissue, in world RAS and mm²/s. One that was measured or read gets the cone margin.
     settings
-        With ``improve``, the table beats the present protocol in the study's own fit. Without,
+        With ``improve``, the table beats the reference protocol in the study's own fit. Without,
         it minimises the bound of ``target``.
     present
         The protocol to beat. Default: the prior's, else 30 uniform directions and 5 b=0 volumes.

@@ -139,7 +139,7 @@ def write_table(
 
 
 def uniform_table(directions: int = 30, b_value: float = 1000.0, b0_volumes: int = 5) -> Scheme:
-    """A standard table of minimum electrostatic energy, in playing order.
+    """A standard table of minimum electrostatic energy, in the order of acquisition.
 
     Parameters
     ----------

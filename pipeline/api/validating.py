@@ -66,10 +66,10 @@ class Validation:
 
     @property
     def mapped_runs(self) -> set[str]:
-        """The names of the runs that played a kit's table, if any did; else of all."""
-        played = {check.run for check in self.record.table_check if check.matches}
+        """The names of the runs that acquired a kit's table, if any did; else of all."""
+        acquired = {check.run for check in self.record.table_check if check.matches}
         every = {correction.run for correction in self.record.corrections}
-        return played if self.record.kit and played else every
+        return acquired if self.record.kit and acquired else every
 
 
 def measure_schemes(

@@ -20,7 +20,7 @@ class Group(Enum):
     REGION = "region and thresholds"
     CORRECTION = "reading and correction"
     REFERENCES = "b=0 volumes"
-    IMPROVE = "beating the present protocol"
+    IMPROVE = "beating the reference protocol"
     STUDY = "what the study fits and looks for"
     TABLE = "table"
     CRITERION = "criterion"

@@ -40,7 +40,7 @@ def require_modelled(analysis: str, fit_with: str) -> None:
     require(
         fit_with in (programs := ANALYSES[analysis].programs),
         f"only {fit_name(programs[0])}'s {analysis} fit is modelled, not that of --fit-with "
-        f"{fit_with}; leave that flag out, or judge tables by your own fit with "
+        f"{fit_with}; leave that flag out, or evaluate tables by your own fit with "
         "Analysis.from_function",
     )
 
@@ -306,7 +306,7 @@ class PriorSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class SequenceSettings:
-    """What the scanner can play, and at what cost in echo time."""
+    """What the scanner can acquire, and at what cost in echo time."""
 
     diffusion_time: float = setting(
         40.0, "for --model quaq", Group.CRITERION, unit="ms", within=Range(1, 2000)
@@ -332,7 +332,7 @@ class SequenceSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class StudySettings:
-    """What the study fits and looks for. Every table is judged by this."""
+    """What the study fits and looks for. Every table is evaluated by this."""
 
     seed: int = setting(
         0,
@@ -343,8 +343,8 @@ class StudySettings:
     )
     improve: tuple[str, ...] | None = setting(
         None,
-        "design by simulated fits, to beat your protocol in these quantities; with none named, in "
-        "all that the analysis reports",
+        "design by simulated fits, to beat the reference protocol in these quantities; with none "
+        "named, in all that the analysis reports",
         Group.IMPROVE,
         choices=improvable(),
         nargs="*",
@@ -388,7 +388,7 @@ class StudySettings:
     )
     max_shift: float | None = setting(
         None,
-        "with --improve: most that any fitted value may move from your protocol's",
+        "with --improve: largest bias of any value against the reference protocol",
         Group.IMPROVE,
         unit="percent",
         within=POSITIVE,
@@ -465,7 +465,7 @@ BOUND_ONLY = (*(f.name for f in fields(BoundSettings)), "prior_shape", "fa_range
 class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettings, TableSettings):
     """What to design. ``hardware`` is a ``Hardware``.
 
-    With ``improve``, the table beats the present protocol in simulated fits; ``()`` names every
+    With ``improve``, the table beats the reference protocol in simulated fits; ``()`` names every
     quantity. With None, it minimises the Cramér-Rao bound of ``target``.
 
     Examples

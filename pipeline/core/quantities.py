@@ -10,7 +10,7 @@ AXON_LOSS, DEMYELINATION, AXONAL_INJURY = "axon-loss", "demyelination", "axonal-
 OEDEMA, DIFFUSIVITY = "oedema", "diffusivity"
 WHITE_MATTER_CHANGES = (AXON_LOSS, DEMYELINATION, AXONAL_INJURY, OEDEMA)
 CHANGES = (*WHITE_MATTER_CHANGES, DIFFUSIVITY)
-# Stands in for a change where a quantity is an error, which is judged by its size alone.
+# Stands in for a change where a quantity is an error, which is evaluated by its size alone.
 NO_CHANGE = "none"
 SCALED = ("radial", "axial", "both")
 MOSTLY_NOISE = 0.5  # a relative noise bias
@@ -36,11 +36,11 @@ class Quantity:
         It is a squared error, such as that of the fibre's direction. Its mean then counts, not its
         variance, and it needs no change.
     max_time
-        The most scan time that it may need, over the present protocol's. Default: ``max_loss``.
+        The most scan time that it may need, over the reference protocol's. Default: ``max_loss``.
     extra_bias
-        How much larger than the present protocol's its relative noise bias may be.
+        How much larger than the reference protocol's its relative noise bias may be.
     extra_bias_share
-        The share of the present protocol's bias that is allowed on top of that.
+        The share of the reference protocol's bias that is allowed on top of that.
     max_bias
         With a larger relative noise bias it cannot be measured, and earns no gain.
     key
@@ -85,7 +85,7 @@ class Quantity:
         object.__setattr__(self, "label", self.label or self.name)
 
     def watched_among(self, changes: Collection[str]) -> tuple[str, ...]:
-        """Those of these changes by which this quantity is judged."""
+        """Those of these changes by which this quantity is evaluated."""
         if self.is_error:
             return (NO_CHANGE,)
         return tuple(change for change in self.changes if change in changes)

@@ -59,7 +59,7 @@ class ReadSettings:
     )
     max_shell_b: float = setting(
         MAX_SHELL_B,
-        "shells up to this b are corrected too, for the axon share and kurtosis",
+        "shells up to this b are corrected too, for the intra-axonal fraction and kurtosis",
         unit="s/mm²",
     )
 

@@ -68,7 +68,7 @@ class Corrected:
 
     @property
     def acquired(self) -> Scheme:
-        """The table as the scanner played it, before its directions were rotated."""
+        """The table as the scanner acquired it, before its directions were rotated."""
         return self.scan.scheme.rotated(self.rotations)
 
     @property

@@ -56,7 +56,7 @@ def over_people(scheme: Scheme, problem: DesignProblem, case: Case) -> dict[Scen
 
 
 def tilt_shifts(scheme: Scheme, problem: DesignProblem, case: Case) -> dict[str, float]:
-    """The most that each value moves, relatively, when subjects lie tilted forward or back."""
+    """Each quantity's largest relative bias when subjects lie tilted forward or back."""
     table = problem.with_noise(scheme, case)
     sampling = problem.sampling(_TILTED_BATCHES, FINAL_STREAM)
     turns = _tilting(case.prior.axis, LARGEST_TILT)

@@ -28,7 +28,7 @@ from .monte_carlo import Outcome, Outcomes, deciding_change, outcomes_by_change,
 from .noise_floor import remedy_for
 from .problem import FINAL_STREAM, WORTHWHILE_GAIN, Case, DesignProblem
 from .records import Figures, FinalEvaluation, Gain, TissueRecord, TractFigures, measurable
-from .requirements import broken_guards
+from .requirements import broken_constraints
 from .tracts import worst_of_tracts
 
 
@@ -38,16 +38,16 @@ class Effort(NamedTuple):
     detected: int
     stated: int  # for a tissue in which the study looks for no change
     range_ends: int
-    is_constrained: bool = (
-        False  # the guards apply, and the real program and other tissues take part
-    )
+    # The constraints apply, and the real program and other tissues take part.
+    is_constrained: bool = False
 
 
 # The subject waits for a design by the bound, which is seldom a close call.
 QUICK, USUAL, FULL = Effort(10, 3, 2), Effort(16, 16, 5), Effort(56, 12, 8, True)
 BRIEF = Effort(56, 0, 0, True)  # for a fit that may be slow: only what the study looks for
 _UNIFORM_BATCHES, _SIDE_BATCHES = 12, 6
-_RANGE_SLACK = 0.03  # of the log ratio: tissues of one axon share still differ in other ways
+# Of the log ratio. Tissues with one intra-axonal fraction still differ in other ways.
+_RANGE_SLACK = 0.03
 
 
 def _rounded(values: Iterable[float]) -> tuple[float, ...]:
@@ -107,7 +107,7 @@ def _deciding_ratio(gains: dict[str, Gain], problem: DesignProblem) -> float:
 
 
 class _TractEvaluation:
-    """Judges one table in every tissue that may stand for one tract."""
+    """Evaluates one table in every tissue that may stand for one tract."""
 
     def __init__(
         self, scheme: Scheme, problem: DesignProblem, cases: Sequence[Case], effort: Effort
@@ -162,7 +162,7 @@ class _TractEvaluation:
         return found
 
     def _with_range(self, gain: Gain, outcome: Outcome, ends: list[Outcome]) -> Gain:
-        """Add how far the ratios may lie from these, if the axon share is another."""
+        """Add how far the ratios may lie from these, if the intra-axonal fraction is another."""
         if gain.measurable is False:
             return gain
         ranges = {}
@@ -274,9 +274,9 @@ class _TractEvaluation:
         return completed
 
     def record(self) -> FinalEvaluation:
-        """How the gains were found, and which guards the table breaks."""
+        """How the gains were found, and which constraints the table breaks."""
         problem, prior = self.problem, self.tissues.prior
-        broken = (broken_guards(problem, case, found) for case, found in self.detected.items())
+        broken = (broken_constraints(problem, case, found) for case, found in self.detected.items())
         tissue = self.white and TissueRecord(
             **{k: float(f"{v:.4g}") for k, v in asdict(self.tissues.typical_white_matter).items()},
             axon_share_measured=prior.axon_share is not None,

@@ -1,6 +1,6 @@
-"""The one judge of a table: what it gains over the present protocol, for a tissue and an analysis.
+"""What a table gains over the reference protocol, for a tissue and an analysis.
 
-The search, the last check and validation all take their ratios from here.
+The search, the final evaluation and validation all take their ratios from here.
 """
 
 import math
@@ -22,7 +22,7 @@ _OUTLIER_SHARE = 0.15  # of the summed squares; one of 200 Gaussian voxels has a
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One quantity under a table (``ours``) and under the present protocol."""
+    """One quantity under a table (``ours``) and under the reference protocol."""
 
     quantity: Quantity
     ours: Statistics
@@ -85,7 +85,7 @@ class Outcome:
 
     @property
     def shift(self) -> float:
-        """The relative change of the fitted value, from the present protocol to ours."""
+        """The relative change of the fitted value, from the reference protocol to ours."""
         return self.ours.mean / self.present.mean - 1
 
 
@@ -162,7 +162,7 @@ def evaluate_by_fits(
     changes: Collection[str] | None = None,
     program: Analysis | None = None,
 ) -> Outcomes:
-    """Compare a table with the present protocol, by simulated fits of the same voxels.
+    """Compare a table with the reference protocol, by simulated fits of the same voxels.
 
     ``present`` may be the protocol's performance, if that has been simulated already. A real
     ``program`` fits the first batches again, and corrects what our copy of it found.

@@ -107,9 +107,9 @@ class DesignProblem:
         threads: int | None = 1,
         analysis: Analysis | None = None,
     ) -> "DesignProblem":
-        """From the prior as it was given. Unless it says otherwise, σ is the present protocol's."""
+        """From the prior as it was given. By default, σ is the reference protocol's."""
         if prior.protocol is not None and not prior.protocol.weighted.any():
-            raise BadData("the present protocol has no weighted volume; check its b-values")
+            raise BadData("the reference protocol has no weighted volume; check its b-values")
         analysis = analysis or analysis_for(settings, prior.real_valued)
         tracts = {name: _as_planned(prior.tract(name), settings) for name in prior.tracts}
         planned = replace(_as_planned(prior, settings), tracts=tracts)
@@ -174,7 +174,7 @@ class DesignProblem:
     def require_fittable(self) -> None:
         if not self.analysis.can_fit(self.reference):
             raise BadData(
-                f"the present protocol ({self.reference.describe()}) cannot be fitted: "
+                f"the reference protocol ({self.reference.describe()}) cannot be fitted: "
                 f"{self.analysis.kind.needs}. Give the protocol to beat with --present"
             )
 

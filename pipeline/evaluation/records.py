@@ -247,8 +247,8 @@ class Costs(Record, frozen=True, kw_only=True):
     """What the gains count besides the volumes. Times are in ms.
 
     Echo times come from the "console", the "sidecar" or the "model", and have a range unless their
-    cause is known. ``pace`` is the time of one volume over the present protocol's. The preliminary
-    scan is set against ``passes`` of the table, and pays from ``passes_to_pay``.
+    cause is known. ``pace`` is the time of one volume over the reference protocol's. The
+    preliminary scan is set against ``passes`` of the table, and pays from ``passes_to_pay``.
     """
 
     present_b: float
@@ -278,8 +278,8 @@ class Figures(Request, frozen=True, kw_only=True):
         The figure that decides: the worst of ``improvement`` among the quantities named.
     improvement
         By "fa", "md", "axial", "radial" and "angle": the scan time needed in the study's own fit,
-        against the present protocol, and the relative shift of each value. Each one's ``by_change``
-        has the ratio for every kind of change that it is watched for.
+        against the reference protocol, and the relative shift of each value. Each one's
+        ``by_change`` has the ratio for every kind of change that it is watched for.
     tracts
         For several tracts, each one's ``improvement`` by name. The figures above are their worst.
     table, references

@@ -1,4 +1,4 @@
-"""What ``--improve`` asks of a table: scan times to minimise, and guards that must hold."""
+"""What ``--improve`` asks of a table: scan times to minimise, and constraints that must hold."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _BIAS_SLACK = 0.002  # the simulation's own error
 class Requirement:
     """One figure of one quantity in one case: a log ratio of scan times, a bias or a shift.
 
-    An aim is minimised. Any other is a guard, whose figure must stay within ``limit``.
+    An objective is minimised. Any other is a constraint, whose figure must stay within ``limit``.
     ``scale`` widens the margins of a figure that is far larger, and less sure, than most.
     """
 
@@ -29,7 +29,7 @@ class Requirement:
     change: str = NO_CHANGE
     is_objective: bool = False
     scale: float = 1.0
-    is_rough: bool = False  # it is judged on few voxels
+    is_rough: bool = False  # it is evaluated on few voxels
     ignores_response: bool = False  # a scan time from the variance alone
 
     def __str__(self) -> str:
@@ -46,7 +46,7 @@ class Requirement:
         return outcome.ours.bias if self.measure == BIAS else outcome.shift
 
     def is_broken(self, outcomes_by_name: Outcomes) -> bool:
-        """Whether a guard is exceeded by more than the simulation's error."""
+        """Whether a constraint is exceeded by more than the simulation's error."""
         if self.measure != TIME:
             outcome = outcomes_by_name[self.quantity.name]
             error = max(
@@ -60,7 +60,7 @@ class Requirement:
 
 
 def requirements_of(problem: DesignProblem, case: Case, present: Performance) -> list[Requirement]:
-    """All that is asked in one case. Limits on bias follow from the present protocol's own."""
+    """All that is asked in one case. Limits on bias follow from the reference protocol's own."""
     settings = problem.settings
     is_rough = not isinstance(problem.analysis, DifferentiableAnalysis)
     found = []
@@ -82,7 +82,7 @@ def requirements_of(problem: DesignProblem, case: Case, present: Performance) ->
             if most := settings.max_shift or problem.analysis.kind.max_shift:
                 found.append(Requirement(case, quantity, SHIFT, most / 100, is_rough=is_rough))
     # Near the noise floor, simulated kurtosis responds more strongly than real tissue's, or cannot
-    # be judged. So a table for several quantities must also lower its variance.
+    # be evaluated. So a table for several quantities must also lower its variance.
     if any(each.is_objective and not each.quantity.is_unsure for each in found):
         found += [
             Requirement(case, quantity, TIME, 0.0, is_objective=True, ignores_response=True)
@@ -92,8 +92,8 @@ def requirements_of(problem: DesignProblem, case: Case, present: Performance) ->
     return found
 
 
-def broken_guards(problem: DesignProblem, case: Case, outcomes_by_name: Outcomes) -> list[str]:
-    """In words, the guards that a table breaks in this case."""
+def broken_constraints(problem: DesignProblem, case: Case, outcomes_by_name: Outcomes) -> list[str]:
+    """In words, the constraints that a table breaks in this case."""
     present = {name: outcome.present for name, outcome in outcomes_by_name.items()}
     requirements = requirements_of(problem, case, present)
     return list(

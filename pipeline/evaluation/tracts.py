@@ -21,7 +21,7 @@ _MOST_FREE_SIGNS = 8
 def _worst(gains: Sequence[Gain]) -> Gain:
     """The slowest tract's gain, with the worst of all tracts for each change and shift.
 
-    A quantity that some tracts cannot measure is judged in the others.
+    A quantity that some tracts cannot measure is evaluated in the others.
     """
     gains = [gain for gain in gains if gain.measurable is not False] or gains
     worst = max(gains, key=lambda gain: (gain.scan_time_ratio, gain.measurable_from_snr or 0))
@@ -46,7 +46,7 @@ def _worst(gains: Sequence[Gain]) -> Gain:
 
 
 def worst_of_tracts(tracts: Sequence[TractFigures]) -> tuple[dict[str, Gain], FinalEvaluation]:
-    """Each quantity's worst gain, and the slowest tract's check with all broken guards."""
+    """Each quantity's worst gain, and the slowest tract's check with all broken constraints."""
     names = dict.fromkeys(chain(*(tract.improvement for tract in tracts)))
     gains = {n: _worst([t.improvement[n] for t in tracts if n in t.improvement]) for n in names}
     broken = tuple(chain(*(tract.last_check.broken_guards for tract in tracts)))

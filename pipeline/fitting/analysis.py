@@ -57,9 +57,9 @@ class Analysis(ABC):
 
     The function takes noisy magnitudes (voxels, volumes) and their ``Scheme``, and returns each
     quantity's values by name. The noise level is 1, and NaN marks a failed fit. No derivatives are
-    needed: ``evaluate_table`` judges any table by it, and ``design_table`` designs for it.
+    needed: ``evaluate_table`` evaluates any table by it, and ``design_table`` designs for it.
 
-    Judging makes about 2 x ``voxels`` x (1 + 0.16 for each change) fits in each tissue.
+    An evaluation makes about 2 x ``voxels`` x (1 + 0.16 for each change) fits in each tissue.
     ``evaluate_table`` takes up to six tissues, unless you bring your own.
 
     Examples

@@ -1,4 +1,4 @@
-"""Did the scanner play this table? Sign, order, rounding and extra b=0 volumes do not matter."""
+"""Did the scanner acquire this table? Sign, order, rounding and extra b=0 volumes do not matter."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -105,8 +105,8 @@ def _as_xa_rounds(planned: Scheme) -> Iterator[Scheme]:
     """Siemens XA rounds the b that is typed, and each that it reports. A tie may go either way."""
     for nudge, is_scaled in product((1e-6, -1e-6), (False, True)):
         typed = B_STEP * round(planned.b_max / B_STEP + nudge)
-        played = planned.bvals * (typed / planned.b_max if is_scaled else 1)
-        yield replace(planned, bvals=B_STEP * np.abs(np.round(played / B_STEP + nudge)))
+        found = planned.bvals * (typed / planned.b_max if is_scaled else 1)
+        yield replace(planned, bvals=B_STEP * np.abs(np.round(found / B_STEP + nudge)))
 
 
 def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = None) -> Match:
@@ -123,25 +123,25 @@ def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = N
 def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match:
     if not (planned.weighted.any() and acquired.weighted.any()):
         return Match("count", "One of the two tables has no weighted volume.")
-    plan, played = planned[planned.weighted], acquired[acquired.weighted]
-    passes, extra = divmod(len(played), len(plan))
+    plan, found = planned[planned.weighted], acquired[acquired.weighted]
+    passes, extra = divmod(len(found), len(plan))
     if extra:
         return Match(
-            "count", f"{len(plan)} weighted volumes were planned, but {len(played)} acquired."
+            "count", f"{len(plan)} weighted volumes were planned, but {len(found)} acquired."
         )
     once = len(plan)
     plan = plan[np.tile(np.arange(once), passes)]
-    # A symmetric table maps onto itself when mirrored, so the order of play is heard first.
+    # A symmetric table maps onto itself when mirrored, so the order of acquisition is tried first.
     for in_order in (True, False):
-        for kind, words, matrix in _explanations(plan, played, image_axes, in_order):
+        for kind, words, matrix in _explanations(plan, found, image_axes, in_order):
             turned = plan.rotated(matrix)
             partners = np.arange(len(plan))
-            angles = angle_between(turned.directions, played.directions)
+            angles = angle_between(turned.directions, found.directions)
             if not in_order:
-                partners, angles = pair_up(turned, played)
+                partners, angles = pair_up(turned, found)
             if angles.max() > TOLERANCE:
                 continue
-            wanted, got = plan.bvals, played.bvals[partners]
+            wanted, got = plan.bvals, found.bvals[partners]
             worst = int(np.abs(np.log(got / wanted)).argmax())
             faults = [words] if words else []
             if (np.abs(got - wanted) > B_TOLERANCE * wanted + 10).any():
@@ -149,17 +149,19 @@ def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match
                 kind = "b-value" if kind == "match" else kind
             if faults:
                 return Match(kind, f"Not the planned table: {'; '.join(faults)}.", angles.max())
-            message = f"The planned table was played: {once} directions within {angles.max():.2f}°"
+            message = (
+                f"The planned table was acquired: {once} directions within {angles.max():.2f}°"
+            )
             message += f", {passes} times." if passes > 1 else "."
             if acquired.b0_count < passes * planned.b0_count:
                 message = (
-                    f"Not the planned table: its directions were played, but only "
+                    f"Not the planned table: its directions were acquired, but only "
                     f"{acquired.b0_count} of its {passes * planned.b0_count} b=0 volumes, which "
                     "costs precision."
                 )
                 kind = "b0-count"
             return Match(kind, message, angles.max())
-    typical = np.median(pair_up(plan, played)[1])
+    typical = np.median(pair_up(plan, found)[1])
     return Match(
         "different",
         f"A different table: directions lie a median {typical:.1f}° from the plan, and no mirror, "
@@ -168,7 +170,7 @@ def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match
 
 
 def closest_table(planned: Sequence[Scheme], acquired: Sequence[Scheme]) -> int | None:
-    """Which of the planned tables was scanned: the first of those that were played best."""
+    """Which of the planned tables was scanned: the first of those that were acquired best."""
 
     def fault(table: Scheme) -> int:
         kinds = [match_tables(table, run).kind for run in acquired]
@@ -188,5 +190,5 @@ def in_plane_turns(slice_axes: Array) -> list[Array]:
 
 
 def closest_turn(planned: Scheme, turns: Sequence[Array], acquired: Scheme) -> Array:
-    """The one of these maps under which a table was played best; of equals, the first."""
+    """The one of these maps under which a table was acquired best; of equals, the first."""
     return turns[closest_table([planned.rotated(turn) for turn in turns], [acquired]) or 0]

@@ -105,7 +105,7 @@ def share_load(scheme: Scheme) -> Scheme:
 def arrange(
     directions: Array, bvals: float | Array, b0_volumes: int, rotation: Array | None = None
 ) -> Scheme:
-    """A table as it should be played, once ``rotation`` has turned it into the world."""
+    """A table as it should be acquired, once ``rotation`` has turned it into the world."""
     values = np.broadcast_to(bvals, len(directions))
     shells = [np.flatnonzero(values == b) for b in np.unique(values)]
     if len(shells) > _MOST_SHELLS:

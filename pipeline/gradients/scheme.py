@@ -33,7 +33,7 @@ ORTHONORMAL = np.sqrt([1, 1, 1, 0.5, 0.5, 0.5])
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """A gradient table: one row of direction and b for each volume, in playing order.
+    """A gradient table: one row of direction and b for each volume, in the order of acquisition.
 
     Parameters
     ----------
@@ -188,7 +188,7 @@ class Scheme:
         return ", ".join(f"{value:g}" for value in values)
 
     def _count(self, volumes: Array) -> str:
-        """A direction that is played again is no further direction."""
+        """A direction that is acquired again is no further direction."""
         directions = self.directions[volumes]
         alike = np.abs(directions @ directions.T) > np.cos(np.radians(SAME_DIRECTION))
         repeats = np.unique(alike.argmax(axis=1), return_counts=True)[1]

@@ -32,7 +32,7 @@ def fluid_fraction(run: Corrected, structure: Array) -> float:
     """The share of a cord's or a nerve's mask that is the fluid around it.
 
     Fluid between tissue is a syrinx. A mask that is too wide is so in all slices, and disease only
-    in some, so the slices with the least fluid are judged.
+    in some, so the slices with the least fluid are the ones that count.
     """
     scan = run.scan
     images = standard_images(scan, image_axes(scan.affine)[:, 2], run.noise.added_power)

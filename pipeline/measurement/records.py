@@ -15,7 +15,7 @@ class TableCheck(Record, frozen=True, kw_only=True):
 
 
 class KitCheck(Record, frozen=True, kw_only=True):
-    """Whether a study's one table was played, and the degrees from its axis to the tract's.
+    """Whether a study's one table was acquired, and the degrees from its axis to the tract's.
 
     ``tilt`` is that of the whole tract. The ``tilted_slices`` lie beyond ``max_tilt``.
     """

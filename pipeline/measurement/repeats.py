@@ -76,7 +76,7 @@ class RepeatSet:
 
     @property
     def acquired(self) -> Scheme:
-        """One pass as the scanner played it, before its directions turned with the tissue."""
+        """One pass as the scanner acquired it, before its directions turned with the tissue."""
         return concatenate([run.acquired for run in self.runs])[self.index[0]]
 
     @property

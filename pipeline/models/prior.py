@@ -141,7 +141,7 @@ class Prior:
     too_rough, caveats
         Why no table should be chosen by this prior, and why its gains are less sure than usual.
     people
-        Of a cohort: each one's own prior. A table is then judged over them all; see
+        Of a cohort: each one's own prior. A table is then evaluated over them all; see
         ``design_study``.
     scan
         The length and timing of the preliminary scan, if there was one.

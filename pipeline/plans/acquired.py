@@ -14,7 +14,7 @@ from .plan import Plan
 
 
 def scanned_plan(plans: Sequence[Plan], runs: Sequence[Corrected]) -> Plan | None:
-    """The plan that these runs played, as they should have. A kit counts even if none did."""
+    """The plan that these runs acquired, as they should have. A kit counts even if none did."""
     plans = [
         p.as_acquired(run.scan.protocol, run.scan.frame)
         for p in plans
@@ -27,7 +27,7 @@ def scanned_plan(plans: Sequence[Plan], runs: Sequence[Corrected]) -> Plan | Non
 
 
 def table_checks(repeat_set: RepeatSet, plan: Plan) -> tuple[TableCheck, ...]:
-    """Whether each run played the planned table."""
+    """Whether each run acquired the planned table."""
     matches = (
         match_tables(plan.scheme, run.scan.protocol, image_axes(run.source_affine))
         for run in repeat_set.runs

@@ -118,7 +118,7 @@ class Plan:
 
     @property
     def holds_present(self) -> bool:
-        """Whether the table is the present protocol, so that a run with it is an ordinary one."""
+        """Whether the table is the reference protocol, so that a run with it is an ordinary one."""
         present = self.prior.protocol
         return present is not None and closest_table([self.scheme], [present]) is not None
 

@@ -111,7 +111,7 @@ def shows_axon_share(scheme: Scheme, axis: Array) -> bool:
 
 
 def fit_axon_share(signals: Array, scheme: Scheme, fibres: Array, sigma: float) -> float:
-    """The axon share of the one white matter that best fits these voxels' magnitudes.
+    """The intra-axonal fraction of the one white matter that best fits these voxels' magnitudes.
 
     ``signals`` are (voxels, volumes), with NaN where one is missing. Dispersion and free water are
     held at their usual values, so this is an effective share: it sets how far the signal across the

@@ -1,4 +1,4 @@
-"""Was the plan played, did the fibres stay in its cone, and did anything but the table differ?"""
+"""Was the plan acquired, did the fibres stay in its cone, and did anything but the table differ?"""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ _ECHO_SLACK = 0.003  # seconds
 def pick_optimised(
     repeat_sets: dict[str, RepeatSet], plan: Plan | None
 ) -> tuple[str | None, Notice | None]:
-    """The name of the runs that played the plan, else acq-opt, and a warning if it was guessed."""
+    """The name of the runs with the plan's table, else acq-opt, and a warning if it was guessed."""
     kinds = {name: table_checks(g, plan)[0].kind for name, g in repeat_sets.items()} if plan else {}
     matching = [name for name, kind in kinds.items() if kind == "match"]
     if matching and OPTIMISED_LABEL not in matching:
@@ -101,7 +101,7 @@ def echo_time_check(plan: Plan, ours: RepeatSet, theirs: RepeatSet | None) -> No
 
 
 class PlanChecks(NamedTuple):
-    """What became of a plan. ``optimised`` names the set of repeats that was meant to play it."""
+    """What became of a plan. ``optimised`` names the repeats that were meant to acquire it."""
 
     optimised: str | None
     guess: Notice | None  # a warning, if that set had to be guessed
@@ -126,8 +126,8 @@ def check_plan(scans: AlignedScans, plan: Plan | None, percentile: float) -> Pla
     if kit:
         cone = cone.replace(stayed_inside=not kit.is_too_far_off)
     other = next((each for each in scans.repeat_sets.values() if each is not repeat_set), None)
-    played = any(check.matches for check in tables)
-    echo_time = echo_time_check(plan, repeat_set, other) if played else None
+    acquired = any(check.matches for check in tables)
+    echo_time = echo_time_check(plan, repeat_set, other) if acquired else None
     return PlanChecks(name, guess, tables, cone, kit, echo_time)
 
 

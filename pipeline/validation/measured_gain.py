@@ -169,7 +169,7 @@ def _evaluated_as_planned(
     design: DesignSettings,
     analysis: Analysis,
 ) -> dict[str, list[Outcome]]:
-    """The simulated figures for the tables that were played, in the plan's own tissue and noise."""
+    """The simulated figures for the acquired tables, in the plan's own tissue and noise."""
     settings = replace(plan.settings.for_bound, detect=design.detect)
     problem = DesignProblem.of(plan.prior, settings, 1, analysis)
 
@@ -238,8 +238,8 @@ def _tissue_cause(scanned: Prior, plan: Plan | None) -> str | None:
     planned = (plan and plan.prior.axon_share) or USUAL_AXONAL_FRACTION
     if plan and scanned.axon_share and abs(scanned.axon_share - planned) > _UNLIKE_FRACTIONS:
         return (
-            f"that is because the scans show an axon share of {scanned.axon_share:g}, and the plan "
-            f"took {planned:g}"
+            f"that is because the scans show an intra-axonal fraction of {scanned.axon_share:g}, "
+            f"and the plan took {planned:g}"
         )
     return "the tissue, its position or the noise level was not the planned one"
 

@@ -269,7 +269,7 @@ def test_a_dicom_folder_of_7980fda_goes_on(tmp_path, capsys):
     export(tmp_path / "in", phantom_series(3) + phantom_series(4, read_table(console)))
     assert dicom.main([str(tmp_path / "in"), str(output), "--improve"]) == 0
     printed = capsys.readouterr().out
-    assert "(unchanged)" in printed and "The scanner played plan" in printed
+    assert "(unchanged)" in printed and "The scanner acquired plan" in printed
     assert console.read_bytes() == table and [p.name for p in output.glob("bids/sub-*")] == [
         "sub-01"
     ]

@@ -133,24 +133,24 @@ def test_a_session_in_the_control_room(tmp_path):
         assert not (output / "bids").exists(), "half a series was taken"
         last.write_bytes(files[-1])
         assert "sub-a" in first.until("Load:")
-        table, played = plans.path(".dvs").read_bytes(), read_table(plans.path(".dvs"))
+        table, acquired = plans.path(".dvs").read_bytes(), read_table(plans.path(".dvs"))
         first.until("Report:")
     assert angle(plans.prior["AxisRAS"], TILTED.truth().axis_ras) < 2
 
-    # It was killed. Meanwhile the table is played with a wrong sign.
+    # It was killed. Meanwhile the table is acquired with a wrong sign.
     before = {**stamps(output / "bids"), **stamps(output / "plans/sub-a/dwi")}
-    export(folder / "4", phantom_series(4, played.rotated(np.diag([1, -1, 1])), TILTED))
+    export(folder / "4", phantom_series(4, acquired.rotated(np.diag([1, -1, 1])), TILTED))
     with Watcher(*flags, program=(*UNDRAWN, "dicom")) as second:
-        assert "anterior-posterior (y) axis is mirrored" in second.until("did NOT play")
+        assert "anterior-posterior (y) axis is mirrored" in second.until("did NOT acquire")
         assert before.items() <= stamps(output).items(), "something was done twice"
         assert dicom.main([str(folder), str(output)]) == 64
 
         noise = rng.uniform(0, 99, (36, 30, 6, 35))
         export(folder / "5", dicom_series(noise, SMALL.affine, UNIFORM, 5))
         second.until("series 5 (dti …, 08:05). This is NOT plan")
-        export(folder / "6", phantom_series(6, played, TILTED, counted=False))
+        export(folder / "6", phantom_series(6, acquired, TILTED, counted=False))
         exported = time.perf_counter()
-        assert "series 6" in second.until("The scanner played plan")
+        assert "series 6" in second.until("The scanner acquired plan")
         assert second.moment > exported + 1.4, "it has no count, so only quiet can end it"
 
         export(folder / "7", localiser(7, SECOND))

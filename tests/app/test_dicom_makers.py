@@ -90,6 +90,6 @@ def test_fix_bvec_holds_for_the_check_of_the_played_table(tmp_path, capsys):
     capsys.readouterr()
     assert convert(tmp_path / "in", tmp_path / "out", *flags) == 65
     said = capsys.readouterr()
-    assert "08:04). The scanner played" in said.out and "08:05). The scanner did NOT" in said.err
+    assert "08:04). The scanner acquired" in said.out and "08:05). The scanner did NOT" in said.err
     right = tmp_path / "out/bids/sub-01/dwi/sub-01_acq-opt_run-1_dwi.nii.gz"
     assert dwiplan_scheme("verify", plans.path(".dvs"), right) == 0

@@ -217,8 +217,8 @@ def test_verify_reads_a_scan_as_the_plans_own_was_read(mirrored, tmp_path, capsy
     scanned(tmp_path / "bids", UNIFORM)
     flags = "--b0-threshold", 70, *["--fix-bvec", "i,-j,k"] * mirrored
     table = plan(tmp_path / "bids", tmp_path / "out", *flags).path("_scheme.b")
-    played = scanned(tmp_path / "later", read_table(table))
+    acquired = scanned(tmp_path / "later", read_table(table))
     capsys.readouterr()
-    assert dwiplan_scheme("verify", table, played) == 0
+    assert dwiplan_scheme("verify", table, acquired) == 0
     assert "--b0-threshold 70, as the plan's scan was" in "".join(capsys.readouterr())
-    assert dwiplan_scheme("verify", table, played, "--b0-threshold", 50) == 65
+    assert dwiplan_scheme("verify", table, acquired, "--b0-threshold", 50) == 65

@@ -58,7 +58,7 @@ def on_siemens(kit):
 
 
 def in_slices(path, phantom, change):
-    """As a scanner plays a file in the slices' axes. The phantom's are stored LAS."""
+    """As a scanner acquires a file in the slices' axes. The phantom's are stored LAS."""
     bvals, vectors = vectors_of(path)
     axes = phantom.affine[:3, :3] / phantom.voxel_size * [-1, 1, 1]
     return Scheme(bvals, vectors @ change @ axes.T)
@@ -88,7 +88,9 @@ def test_a_study_from_its_vendor_files_to_the_groups_report(kit, tmp_path, brows
     assert np.median(radial.get_fdata()[white]) == pytest.approx(truth, rel=0.1)
     assert nib.load(own / "sub-01_desc-corrected_dwi.nii.gz").shape == scan.shape
     screen = browse(output / "sub-01.html", []).first_screen
-    assert all(words in screen for words in ("was played", "from its axis", "can detect a change"))
+    assert all(
+        words in screen for words in ("was acquired", "from its axis", "can detect a change")
+    )
 
     assert dwiplan(root, output, "group") == 0
     group = json.loads((output / "group.json").read_text())
@@ -147,7 +149,7 @@ def test_a_fixed_table_is_verified_with_its_signs(kit, tmp_path):
 def test_from_dicom_nothing_is_planned(kit, tmp_path, capsys):
     export(tmp_path / "in", phantom_series(3, on_siemens(kit)))
     assert dicom.main([str(tmp_path / "in"), str(tmp_path / "out"), "--study-table", str(kit)]) == 0
-    assert "played the study's plan" in capsys.readouterr().out
+    assert "acquired the study's plan" in capsys.readouterr().out
     outputs = Outputs(tmp_path / "out/plans")
     assert outputs.record("_validation.json")["Kit"]["Played"]
     assert not list(outputs.folder.rglob("*.dvs"))

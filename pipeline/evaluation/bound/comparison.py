@@ -108,7 +108,7 @@ def assess(
 def assess_against_present(
     scheme: Scheme, uniform: Scheme, prior: Prior, settings: DesignSettings
 ) -> Figures:
-    """The same figures, with the present protocol and a uniform table as the rivals."""
+    """The same figures, with the reference protocol and a uniform table as the rivals."""
     references = scheme.b0_count if settings.known_s0 else 5 if settings.improve else 1
     usual = spread_references(minimum_energy(30), usual_b(prior, settings), references)
     figures = assess(

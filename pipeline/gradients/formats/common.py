@@ -54,7 +54,9 @@ def table_without_images(
 def scaled_vectors(scheme: Scheme) -> Array:
     """Siemens and GE set b by length: b = console b x length²."""
     if not scheme.weighted.any():
-        raise BadData("the table has no weighted volume, so there is nothing for a scanner to play")
+        raise BadData(
+            "the table has no weighted volume, so there is nothing for a scanner to acquire"
+        )
     return scheme.directions * np.sqrt(scheme.bvals / scheme.b_max)[:, None]
 
 

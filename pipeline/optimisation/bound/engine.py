@@ -90,7 +90,7 @@ def _affordable_b(problem: Problem, candidate: Candidate) -> Candidate:
 def _tailor(
     problem: Problem, start: Candidate, free_b: bool, rng: np.random.Generator
 ) -> Candidate:
-    """Optimise from this start, and make the result a table that a console can play."""
+    """Optimise from this start, and make the result a table that a console accepts."""
     optimise = OPTIMIZERS[problem.settings.optimizer]
     separation = allowed_separation(len(start.directions), problem.settings.min_separation)
     candidate = optimise(problem, start, free_b, rng)
@@ -159,7 +159,7 @@ def minimise_bound(prior: Prior, settings: DesignSettings) -> Design:
     ):
         best, bound = uniform, lower_bound(problem, uniform)
 
-    def played(candidate: Candidate) -> Scheme:
+    def finished(candidate: Candidate) -> Scheme:
         return arrange(candidate.directions, candidate.b_value, int(candidate.b0_volumes), frame.T)
 
-    return Design(played(best), played(uniform), prior, settings, float(np.exp(power * bound)))
+    return Design(finished(best), finished(uniform), prior, settings, float(np.exp(power * bound)))

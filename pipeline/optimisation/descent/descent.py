@@ -1,4 +1,4 @@
-"""Stochastic descent over a draft's directions and b-values, within the guards."""
+"""Stochastic descent over a draft's directions and b-values, within the constraints."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -31,9 +31,9 @@ _B_RATE = 0.7  # of the directions' rate
 class Stage(NamedTuple):
     """A run of steps. ``rate`` is the first step in radians; the last is a third of it.
 
-    ``pushes`` move crowded directions apart after each step, so that the guards are met by a table
-    which keeps its least separation, as the final one must. A stage that ``holds_means`` leaves the
-    multipliers of biases and shifts as they are.
+    ``pushes`` move crowded directions apart after each step, so that the constraints are met by a
+    table which keeps its least separation, as the final one must. A stage that ``holds_means``
+    leaves the multipliers of biases and shifts as they are.
     """
 
     steps: int

@@ -1,8 +1,8 @@
-"""The end of a search: from a draft with rounded b-values to one that keeps its guards.
+"""The end of a search: from a draft with rounded b-values to one that keeps its constraints.
 
-A noise bias yields to b, and hardly to the directions. If rounding b breaks such a guard, further
-descent only drives its multiplier up, and wrecks the directions. So neighbouring b-values are tried
-first, and no later draft is kept unless it has been judged better.
+A noise bias yields to b, and hardly to the directions. If rounding b breaks such a constraint,
+further descent only drives its multiplier up, and wrecks the directions. So neighbouring b-values
+are tried first, and no later draft is kept unless its evaluation is better.
 """
 
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ _WORTH_A_MOVE = 0.002
 
 
 class Finished(NamedTuple):
-    """``score`` is that of ``figures``, against the guards as they were first set."""
+    """``score`` is that of ``figures``, against the constraints as they were first set."""
 
     score: float
     draft: Draft
@@ -75,13 +75,14 @@ def finished(descent: Descent, draft: Draft, layout: Layout) -> Finished:
 
 
 def within_constraints(descent: Descent, best: Finished) -> Draft:
-    """If a guard is still near, descend within narrower ones."""
-    judge, latest = copy(descent.constraints), best
+    """If a constraint is still near, descend within narrower ones."""
+    first_constraints = copy(descent.constraints)
+    latest = best
     for _ in range(_SECOND_LOOKS):
         if not descent.constraints.tighten(latest.figures):
             break
         draft = descent.run(latest.draft, _REPOLISH)
         figures = descent.figures_of(draft)
-        latest = Finished(judge.score(figures), draft, figures)
+        latest = Finished(first_constraints.score(figures), draft, figures)
         best = min(best, latest, key=lambda each: each.score)
     return best.draft

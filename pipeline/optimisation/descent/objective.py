@@ -1,6 +1,6 @@
 """Quick estimates of a table's scan times and biases, with their gradients.
 
-Each estimate meets other voxels and other noise. So it is noisy but unbiased, and a search cannot
+Each estimate draws other voxels and other noise. So it is noisy but unbiased, and a search cannot
 fit the table to its own random numbers.
 """
 

@@ -1,4 +1,4 @@
-"""The search for a table that beats the present protocol in simulated fits.
+"""The search for a table that beats the reference protocol in simulated fits.
 
 The b=0 count comes from a few trials. Each shell's count comes from letting every volume find a
 b-value of its own before the volumes are gathered.
@@ -34,7 +34,7 @@ _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _SETTLE_TOP, _SETTLE_LOWER = Stage(70, 0.04), Stage(50, 0.03, free_top=False)
 _FIRST_TOP_FACTOR = 1.4  # of the present b, where several shells start
 _FIRST_B0_SHARE, _B0_FACTOR = 0.2, 1.4
-_USUAL_STEPS, _CHECK_STEPS = 650, 250  # the last check takes about as long as so many
+_USUAL_STEPS, _CHECK_STEPS = 650, 250  # the final evaluation takes about as long as so many
 _COHORT_STARTS = 4  # nobody waits in the scanner for a study's table
 _FEWEST_TO_RESIZE = 6  # a smaller shell could vanish
 

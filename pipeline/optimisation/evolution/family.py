@@ -98,7 +98,7 @@ def _present_shells(present: Scheme, with_low_b: bool) -> tuple[Array, Array]:
 
 
 def family_for(problem: DesignProblem) -> Family:
-    """Around the present protocol. One with several shells keeps its highest b, by default."""
+    """Around the reference protocol. One with several shells keeps its highest b, by default."""
     settings = problem.settings
     present = problem.reference
     volumes = problem.table_length

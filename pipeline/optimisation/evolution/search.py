@@ -1,7 +1,8 @@
 """An evolution strategy over the family (after Hansen 2016), within a budget of time.
 
-A stand-in proposes, and is corrected by what the real fit finds of each proposal. If the real fit
-is quick enough, it then searches on by itself. Only a table that it has judged can be chosen.
+A surrogate model proposes, and is corrected by what the real fit finds of each proposal. If the
+real fit is quick enough, it then searches on by itself. Only a table that it has evaluated can be
+chosen.
 """
 
 import time
@@ -34,7 +35,7 @@ _FIRST_STEP, _REFINING_STEP, _LAST_STEP = 0.9, 0.5, 0.25
 _TRIAL_VOXELS, _FEWEST_VOXELS, _CHECK_BATCHES = 4000, 500, 32
 _PROPOSALS = 3
 _FAILED = 5.0  # a figure that could not be found
-_TIME_FOR_CHECKS = 2.5  # the last proposal's check and the last check, in checks of one table
+_TIME_FOR_CHECKS = 2.5  # the last proposal's check and the final evaluation, in checks of one table
 
 _DUAL_STEPS = 5  # of the multipliers, in each generation
 
@@ -54,7 +55,7 @@ def _evolved(
     generations: int,
     rng: np.random.Generator,
 ) -> Iterator[Array]:
-    """The best estimate after each generation, whose mirrored pairs meet the same noise.
+    """The best estimate after each generation, whose mirrored pairs get the same noise.
 
     Multipliers make the cost linear in the figures. A steep penalty would turn their noise into a
     wide margin.
@@ -102,7 +103,7 @@ class Search:
         self.done = 0
 
     def _table_at(self, point: Array | None, case: Case) -> NoisyTable:
-        """The family's table with the kept volumes. Without a point, the present protocol."""
+        """The family's table with the kept volumes. Without a point, the reference protocol."""
         problem = self.problem
         if point is None:
             return problem.reference_table(case)
@@ -132,7 +133,7 @@ class Search:
 
     def _real_figures(self, sampling: Sampling, point: Array) -> Array:
         if self.problem.analysis.can_fit(self.family.table(point)):
-            # The fit has taken the present protocol, so what it raises now is this table's fault.
+            # The fit has taken the reference protocol, so what it raises now is this table's fault.
             with suppress(ValueError, ArithmeticError):
                 return self._figures(self._simulated(sampling, point), self.present)
         return np.full(len(self.requirements), _FAILED)
@@ -181,7 +182,7 @@ class Search:
             step, generations = _REFINING_STEP, _GENERATIONS // 5
             if self.seconds_left < 0:
                 raise _OutOfTime
-        self._check(0.6 * point)  # nearer today's protocol, for what the stand-in cannot see
+        self._check(0.6 * point)  # nearer today's protocol, for what the surrogate model cannot see
 
     def _search_by_fits(self) -> None:
         per_voxel = self.check_seconds / (self.checking.batches * self.checking.batch_size)
@@ -225,7 +226,7 @@ class Search:
         return None
 
     def table(self) -> Scheme | None:
-        """The best table in playing order, turned onto the prior's fibres."""
+        """The best table in the order of acquisition, turned onto the prior's fibres."""
         if self.best is None:
             return None
         draft = self.family.table(self.best[1])

@@ -1,4 +1,4 @@
-"""Cheap stand-ins for a slow fit. They propose tables, and never judge one."""
+"""Cheap surrogate models for a slow fit. They propose tables, and never evaluate one."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Judging and designing for a fit that is a mere function, and for free water."""
+"""Evaluating and designing for a fit that is a mere function, and for free water."""
 
 import os
 from dataclasses import replace
@@ -56,7 +56,7 @@ def tensor(signals, scheme):
     return quick_tensor_values(scheme.rows(), signals)[0]
 
 
-def judged(fit, quantities=None, table=PRESENT, voxels=2000, **options):
+def evaluated(fit, quantities=None, table=PRESENT, voxels=2000, **options):
     mine = Analysis.from_function(fit, quantities or {"fa": ("diffusivity",)}, voxels=voxels)
     settings = DesignSettings(detect=("diffusivity",))
     return evaluate_table(table, CORD, settings, present=PRESENT, analysis=mine, **options)
@@ -88,7 +88,7 @@ def test_failing_earns_nothing():
         off = np.abs(md - np.median(md))
         return {"md": np.where((off > np.quantile(off, 0.97)) & (scheme.b0_count == 1), np.nan, md)}
 
-    whole, censored = (judged(fit, {"md": ("diffusivity",)}, few) for fit in (tensor, failing))
+    whole, censored = (evaluated(fit, {"md": ("diffusivity",)}, few) for fit in (tensor, failing))
     gain = censored.improvement["md"]
     assert gain.scan_time_ratio >= whole.improvement["md"].scan_time_ratio
     assert 0 < gain.failed_share < 0.04 and gain.present_failed_share == 0
@@ -100,7 +100,7 @@ def test_failing_earns_nothing():
 )
 def test_a_fit_that_says_nothing_is_refused(value, cause):
     with pytest.raises(DwiplanError, match=cause):
-        judged(lambda signals, _: {"fa": np.full(len(signals), value)})
+        evaluated(lambda signals, _: {"fa": np.full(len(signals), value)})
 
 
 def test_what_a_fit_does_not_have_is_refused():
@@ -116,13 +116,13 @@ def test_what_a_fit_does_not_have_is_refused():
 
 def test_a_slow_fit_shows_its_progress():
     steps = []
-    judged(tensor, progress=lambda *step: steps.append(step))
+    evaluated(tensor, progress=lambda *step: steps.append(step))
     assert steps[:8] == [(done, 8) for done in range(1, 9)]
 
 
 def test_a_closure_runs_in_other_processes_with_the_same_result():
     assert os.getpid() not in process_map(lambda _: os.getpid(), range(4), 2)
-    assert judged(tensor, threads=2).improvement == judged(tensor, threads=1).improvement
+    assert evaluated(tensor, threads=2).improvement == evaluated(tensor, threads=1).improvement
 
 
 @given(st.lists(st.floats(-4, 4), min_size=12, max_size=12), st.booleans())

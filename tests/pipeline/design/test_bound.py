@@ -1,4 +1,4 @@
-"""The design engine, judged by an independent calculation on a dense grid."""
+"""The design engine, evaluated by an independent calculation on a dense grid."""
 
 from dataclasses import replace
 
@@ -88,8 +88,8 @@ def test_a_gain_that_fits_cannot_reach_is_named(sigma, reached):
     settings = DesignSettings(target="orientation", b_value=800)
     design = minimise_bound(prior, settings)
     tables = {"Table": design.scheme, "Uniform": design.uniform}
-    judged = {name: Evaluation(table, prior, settings) for name, table in tables.items()}
-    record = check_by_fits(bound_figures(design), judged, 1000, "ml")
+    evaluated = {name: Evaluation(table, prior, settings) for name, table in tables.items()}
+    record = check_by_fits(bound_figures(design), evaluated, 1000, "ml")
     gain = record.simulated_gain
     assert gain.predicted_scan_time_ratio < 0.85
     assert (abs(gain.scan_time_ratio - gain.predicted_scan_time_ratio) < 0.02) == reached

@@ -58,7 +58,7 @@ def test_the_check_gives_the_figures_of_a_separate_prototype(analysis, published
 @pytest.mark.slow
 @pytest.mark.parametrize("analysis", FITS)
 def test_the_presets_kit_on_the_reference_cohort(analysis):
-    """It must match the prototype's table, within its error of 0.03, and keep the guards too."""
+    """It must match the prototype's table, within its error of 0.03, and keep the limits."""
     kit, fit = preset_kit(analysis), FITS[analysis]
     found, gains = over_cohort(rows_of(kit), fit), kit.figures.improvement
     rival = over_cohort(np.loadtxt(ROOT / f"tests/data/cohort-{analysis}.b"), fit).ratios

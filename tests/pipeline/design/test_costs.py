@@ -41,7 +41,7 @@ def model(echo_time=None, hardware=None, anatomy=None, **facts):
     return echo_model_of(facts, hardware or Hardware(), 800, anatomy)
 
 
-def judged(hardware=None, **facts):
+def evaluated(hardware=None, **facts):
     prior = replace(CORD, scan=ScanFacts(b_value=800, **facts))
     settings = replace(SCALED, hardware=hardware or Hardware())
     return evaluate_table(HIGHER, prior, settings, present=PRESENT, threads=1)
@@ -103,7 +103,7 @@ def test_an_ungated_scan_pays_for_the_echo_time_in_every_slice():
 
 
 def test_the_gain_counts_the_repetition_time_and_says_what_it_assumes():
-    gated, ungated = judged(), judged(Hardware(gating="ungated"))
+    gated, ungated = evaluated(), evaluated(Hardware(gating="ungated"))
     assert ungated.scan_time_ratio / gated.scan_time_ratio == pytest.approx(
         ungated.costs.pace, abs=1e-3
     )
@@ -112,12 +112,12 @@ def test_the_gain_counts_the_repetition_time_and_says_what_it_assumes():
 
 
 def test_an_unknown_cause_gives_a_range_that_holds_each_scanners_gain():
-    unknown = judged(echo_time=best_timing(800, Hardware(gradient_strength=22)).echo_time)
-    weak = judged(Hardware(gradient_strength=22))
+    unknown = evaluated(echo_time=best_timing(800, Hardware(gradient_strength=22)).echo_time)
+    weak = evaluated(Hardware(gradient_strength=22))
     low, high = unknown.improvement["fa"].scan_time_ratio_over_scanners
     assert low < unknown.scan_time_ratio < high == pytest.approx(weak.scan_time_ratio, abs=0.01)
     assert weak.improvement["fa"].scan_time_ratio_over_scanners is None
-    assert "bipolar" in what_is_counted(judged(echo_time=86, bipolar=True))
+    assert "bipolar" in what_is_counted(evaluated(echo_time=86, bipolar=True))
 
 
 @pytest.mark.parametrize(
@@ -180,7 +180,7 @@ def test_the_preliminary_scan_is_counted():
     assert longer.improvement["fa"].net_scan_time_ratio / longer.scan_time_ratio == pytest.approx(
         1.25, abs=1e-3
     )
-    assert judged().improvement["fa"].net_scan_time_ratio is None
+    assert evaluated().improvement["fa"].net_scan_time_ratio is None
 
 
 def test_a_scanned_cords_gain_is_also_stated_for_its_mixed_voxels():

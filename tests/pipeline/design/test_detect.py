@@ -1,4 +1,4 @@
-"""--improve in white matter, judged by DIPY in code that shares nothing with the optimiser."""
+"""--improve in white matter, evaluated by DIPY in code that shares nothing with the optimiser."""
 
 import re
 from dataclasses import replace
@@ -101,7 +101,7 @@ def test_only_what_is_looked_for_is_constrained():
     plan = designed(improve=("fa",), shells=2, detect=("axon-loss",))
     found = by_dipy(plan)
     assert_guarded_and_true(plan, found)
-    assert found.ratios["fa", "axon-loss"] <= 0.5  # 0.44 without the guard on bias
+    assert found.ratios["fa", "axon-loss"] <= 0.5  # 0.44 without the constraint on bias
     assert (
         found.ratios["md", "demyelination"] > 1.25 and not plan.figures.improvement["md"].detected
     )
@@ -150,7 +150,7 @@ def test_the_stated_range_holds_other_axon_shares(share):
 
 @shared
 def real_prior(data, share=True):
-    """The real voxels' diffusivities at b = 1000, with the axon share that a plan measures."""
+    """The real voxels' diffusivities at b = 1000, with the intra-axonal fraction as measured."""
     diffusivities = real_diffusivities(data, uniform_table().rows())
     settings = Settings(
         region=RegionSettings(anatomy="brain", labels=(1,)),

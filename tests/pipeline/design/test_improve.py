@@ -1,4 +1,4 @@
-"""--improve for a scaled tensor, judged by DIPY in code that shares nothing with the optimiser."""
+"""--improve for a scaled tensor, checked by DIPY in code that shares nothing with the optimiser."""
 
 from dataclasses import replace
 

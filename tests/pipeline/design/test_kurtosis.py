@@ -1,4 +1,4 @@
-"""Kurtosis: our copy of DIPY's fit, and the tables designed for it, judged by DIPY itself."""
+"""Kurtosis: our copy of DIPY's fit, and the tables designed for it, evaluated by DIPY itself."""
 
 from dataclasses import replace
 from itertools import product

@@ -1,4 +1,4 @@
-"""The one judge of a table: with outside analyses, with broken guards, and its gradient."""
+"""The one evaluation of a table: with outside analyses, broken constraints, and its gradient."""
 
 from dataclasses import replace
 

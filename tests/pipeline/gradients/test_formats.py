@@ -203,7 +203,7 @@ def test_philips_example_predicts_the_acquired_bvec(data, tmp_path, capsys):
     )
     assert angle(predicted, acquired).max() < 0.5
     assert dwiplan_scheme("verify", table, image) == 0
-    assert "planned table was played" in capsys.readouterr().out
+    assert "planned table was acquired" in capsys.readouterr().out
 
 
 def test_siemens_example_has_its_wrong_sign_named(data, tmp_path, capsys):
@@ -261,9 +261,9 @@ def test_sign_order_rounding_and_extra_b0_still_match(seed):
     ],
 )
 def test_faults_are_named(matrix, scale, kind, words, shuffled):
-    played = Scheme(scale * SHELLS.bvals, SHELLS.directions @ matrix.T)
+    acquired = Scheme(scale * SHELLS.bvals, SHELLS.directions @ matrix.T)
     match = match_tables(
-        SHELLS, played[np.random.default_rng(0).permutation(35)] if shuffled else played
+        SHELLS, acquired[np.random.default_rng(0).permutation(35)] if shuffled else acquired
     )
     assert match.kind == kind
     assert words in match.message
@@ -285,6 +285,6 @@ def test_verify_sees_that_ge_slices_were_not_copied(tmp_path, capsys):
 def test_a_table_that_xa_has_rounded_is_the_planned_one(shells, scales):
     """XA rounds the typed b and each reported b to 50. The lower shells may follow the first."""
     planned = Scheme(np.append(np.resize([*shells, 3020], 30), 0), [*minimum_energy(30), [0] * 3])
-    played = 50 * np.floor(planned.bvals * (3000 / 3020 if scales else 1) / 50 + 0.5)
-    assert match_tables(planned, Scheme(played, planned.directions)).ok
-    assert not match_tables(planned, Scheme(played + 200 * (played > 0), planned.directions)).ok
+    acquired = 50 * np.floor(planned.bvals * (3000 / 3020 if scales else 1) / 50 + 0.5)
+    assert match_tables(planned, Scheme(acquired, planned.directions)).ok
+    assert not match_tables(planned, Scheme(acquired + 200 * (acquired > 0), planned.directions)).ok

@@ -25,9 +25,9 @@ def test_no_axis_works_hard_three_times_running_and_a_start_is_usable(seed, crow
     table = arrange(directions, bvals, 5, turn)
     hard = np.abs(table.directions) * np.sqrt(table.bvals / table.b_max)[:, None] > 0.75
     assert not (hard[2:] & hard[1:-1] & hard[:-2]).any()
-    played = table.directions[table.weighted]
+    acquired = table.directions[table.weighted]
     assert not table.weighted[0]
-    assert condition_number(played[:10]) < 2 * condition_number(played)
+    assert condition_number(acquired[:10]) < 2 * condition_number(acquired)
 
 
 @pytest.mark.parametrize("name", ["t.dvs", "t.dat", "t.txt"])

@@ -1,4 +1,4 @@
-"""Did a scan play the plan? It is said at once, while the scan can still be repeated."""
+"""Did a scan acquire the plan? It is said at once, while the scan can still be repeated."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,8 +18,8 @@ from ..reading.inheritance import inherited_settings
 
 
 @dataclass(frozen=True)
-class Played:
-    """What a scan played, in words.
+class Acquired:
+    """What a scan acquired, in words.
 
     ``planned`` says that it is a plan's table, however garbled. ``wrong`` says that it needs
     repeating.
@@ -31,12 +31,12 @@ class Played:
 
 
 def tailored_plans(plans_dir: Path, subject: str) -> list[Plan]:
-    """A subject's plans, the current one first, without any that holds the present protocol."""
+    """A subject's plans, the current one first, without any that holds the reference protocol."""
     plans = read_results(plans_dir, subject, strict=False).all_plans()
     return [plan for plan in plans if not plan.holds_present]
 
 
-class PlayedTable:
+class AcquiredTable:
     """A scan's table, read as the scan behind each plan was: with --fix-bvec, for one."""
 
     def __init__(self, image: Path, options: Options) -> None:
@@ -52,7 +52,7 @@ class PlayedTable:
         return self._readings[settings]
 
 
-def owner_of(scan: PlayedTable, plans_dir: Path, subjects: list[str]) -> str | None:
+def owner_of(scan: AcquiredTable, plans_dir: Path, subjects: list[str]) -> str | None:
     """The first of these subjects for whom exactly this table was planned."""
     for subject in subjects:
         for plan in tailored_plans(plans_dir, subject):
@@ -61,27 +61,27 @@ def owner_of(scan: PlayedTable, plans_dir: Path, subjects: list[str]) -> str | N
     return None
 
 
-def check_kit(scan: PlayedTable, kit: Plan) -> Played:
+def check_kit(scan: AcquiredTable, kit: Plan) -> Acquired:
     """Compare a scan's table with a study's one table."""
     table = scan.read_for(kit)
     match = match_tables(kit.as_acquired(table, scan.frame).scheme, table, scan.axes)
     if match.ok:
-        return Played(
-            f"The scanner played the study's plan {kit.id}. {match.message}", planned=True
+        return Acquired(
+            f"The scanner acquired the study's plan {kit.id}. {match.message}", planned=True
         )
-    message = f"The scanner did NOT play the study's plan {kit.id}. {match.message}"
+    message = f"The scanner did NOT acquire the study's plan {kit.id}. {match.message}"
     if match.kind in ("count", "different"):
-        return Played(f"{message} If it was meant to, load the file and repeat the scan.")
-    return Played(f"{message} Correct that, and repeat the scan.", planned=True, wrong=True)
+        return Acquired(f"{message} If it was meant to, load the file and repeat the scan.")
+    return Acquired(f"{message} Correct that, and repeat the scan.", planned=True, wrong=True)
 
 
-def check_played(
-    scan: PlayedTable, plans_dir: Path, subject: str, others: list[str], expected: bool = True
-) -> Played:
+def check_acquired(
+    scan: AcquiredTable, plans_dir: Path, subject: str, others: list[str], expected: bool = True
+) -> Acquired:
     """Compare a scan's table with the subject's plans.
 
     ``others`` are subjects whose files may still lie on the console. A scan that came before
-    the plan is not ``expected`` to play it.
+    the plan is not ``expected`` to acquire it.
     """
     plans = tailored_plans(plans_dir, subject)
     table = scan.read_for(next(iter(plans), None))
@@ -90,18 +90,18 @@ def check_played(
     match = match_tables(plan.scheme, scan.read_for(plan), scan.axes) if plan else None
     if plan and match and match.ok:
         age = "" if plan is plans[0] else ", an earlier one"
-        return Played(f"The scanner played plan {plan.id}{age}. {match.message}", planned=True)
+        return Acquired(f"The scanner acquired plan {plan.id}{age}. {match.message}", planned=True)
     if owner := owner_of(scan, plans_dir, others):
-        return Played(f"It played the table of another person, sub-{owner}.", wrong=True)
+        return Acquired(f"It acquired the table of another person, sub-{owner}.", wrong=True)
     if plan and match:
-        message = f"The scanner did NOT play plan {plan.id}. {match.message}"
-        return Played(f"{message} Correct that, and repeat the scan.", planned=True, wrong=True)
+        message = f"The scanner did NOT acquire plan {plan.id}. {match.message}"
+        return Acquired(f"{message} Correct that, and repeat the scan.", planned=True, wrong=True)
     if not (plans and expected and plans[0].verdict.kind == LOAD):
-        return Played("It is kept as a further run, and no new table was expected in it.")
+        return Acquired("It is kept as a further run, and no new table was expected in it.")
     present = plans[0].prior.protocol
     again = present is not None and same_table(present, table)
     held = "the preliminary scan's table" if again else table.describe()
-    return Played(
+    return Acquired(
         f"This is NOT plan {plans[0].id}: it has {held}. If it was meant to be, load the file and "
         "repeat the scan. The plan stays; --series plans from this scan instead."
     )
