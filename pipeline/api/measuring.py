@@ -13,11 +13,12 @@ from ..anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE, Regions, read_region
 from ..anatomy.lesions import with_lesions
 from ..anatomy.plausible import implausible
 from ..anatomy.region import Region
-from ..core.geometry import Array, image_axes
+from ..core.geometry import Array, image_axes, mean_axis
 from ..core.notices import Notice, gravest_first
 from ..core.settings import Settings, ValidationSettings
 from ..core.wording import sentence
 from ..correction.corrected import Corrected
+from ..evaluation.imbalance import radial_imbalance
 from ..fitting.analysis import BuiltInAnalysis, SharesAxis
 from ..fitting.registry import analysis_for
 from ..gradients.uniform import looks_uniform
@@ -28,6 +29,7 @@ from ..measurement.quality import fa_from_noise, measure_quality
 from ..measurement.records import FitRecord, KitCheck, RegionValue, SliceValue
 from ..measurement.regional import RegionalMean, RegionalValues
 from ..measurement.repeats import RepeatSet, find_repeats, fittable_sets
+from ..messages.cautions import unbalanced_table
 from ..messages.quality import (
     biased_values,
     gap_in_cord,
@@ -163,6 +165,13 @@ class _Session:
             warnings.append(no_shared_axis(found.unsuited))
         return None if WHOLE in found.unsuited else fit, found, warnings
 
+    def _imbalance(self, repeat_set: RepeatSet, fit: ScanFit | None) -> Notice | None:
+        """Only a fit along the structure's course assumes equal radial diffusivities."""
+        if not (fit and fit.course):
+            return None
+        axis = mean_axis(fit.course.at(fit.course.tissue).T)
+        return unbalanced_table(radial_imbalance(repeat_set.one_pass, self.analysis, axis))
+
     def _course(self, repeat_set: RepeatSet, fit: ScanFit | None) -> Course | None:
         """Only a cord, or a tract that a kit was made for, is sure to have one."""
         if not (self.anatomy == "cord" or (self.plan and self.plan.is_kit)):
@@ -200,6 +209,7 @@ class _Session:
         )
         warnings = [
             *self._table_warnings(name, repeat_set),
+            self._imbalance(repeat_set, fit),
             too_tilted(kit),
             implausible({v.quantity: v.mean for v in whole}, self.anatomy, scan.name),
             *biased_values(quality),

@@ -30,7 +30,7 @@ _CODES = {
         missed-prediction no-better-table copies lesion-mask outdated unmatched-names
         no-region off-normal other other-fit raised-floor real-valued shared-noise shifted-values
         short-of-bound short-vectors slower stopped-early table-reading uniform-will-do unlike-aims
-        unlike-protocols unrounded-b usual-protocol""",
+        unbalanced-table unlike-protocols unrounded-b usual-protocol""",
     Severity.REMARK: """
         assumed-prior bids-validator idle-flag joined kept-shells label-reading no-repeat
         one-purpose kept-fit skipped tensor-shells""",

@@ -23,6 +23,7 @@ from ..simulation.tissue import Tissue
 from .bound.comparison import assess_against_present, uniform_twin
 from .cohort_scenarios import over_people, tilt_shifts
 from .costs import costs_of, with_other_echo_times, with_preliminary_scan
+from .imbalance import imbalance_shifts
 from .kept_shells import PERFUSION_B
 from .monte_carlo import Outcome, Outcomes, deciding_change, outcomes_by_change, ratios_by_change
 from .noise_floor import remedy_for
@@ -228,6 +229,13 @@ class _TractEvaluation:
             if found[name].changes
         }
 
+    def _with_imbalance(self, gains: dict[str, Gain]) -> dict[str, Gain]:
+        if self.tissues.users:
+            return {}
+        shifts = imbalance_shifts(self.scheme, self.problem, self.main)
+        names = measurable(shifts, gains)
+        return {name: gains[name].replace(imbalance_shift=shifts[name]) for name in names}
+
     def gains(self) -> dict[str, Gain]:
         """Each quantity's gain. One that no simulated change moves has none."""
         detect, gains = self.problem.detect, {}
@@ -246,6 +254,7 @@ class _TractEvaluation:
                 gains[name] = self._with_range(gain, own, [end[name] for end in ends])
         gains |= self._with_cautious_ratios(gains)
         gains |= self._by_other_definitions(gains)
+        gains |= self._with_imbalance(gains)
         gains = with_other_echo_times(gains, self.scheme, self.problem, self.main)
         gains = with_preliminary_scan(gains, self.scheme, self.problem)
         is_wide = self.full and self.effort.stated and not self.tissues.users

@@ -123,6 +123,9 @@ class Gain(Record, frozen=True, kw_only=True):
     shift, non_gaussian_shift, tilt_shift
         The relative bias against the reference protocol: in the study's tissue and in white
         matter. The last is the largest bias that a tilt of 20° causes.
+    imbalance_shift
+        How far that bias differs from tract to tract, either way, if the two radial diffusivities
+        are as unequal as in a real cord.
     bias, present_bias, failed_share, present_failed_share
         The relative noise bias and the share of failed fits, of this table and of the reference.
     measurable, has_outliers, measurable_from_snr, measurable_up_to_b
@@ -144,6 +147,7 @@ class Gain(Record, frozen=True, kw_only=True):
     shift: float | None = None
     non_gaussian_shift: float | None = None
     tilt_shift: float | None = None
+    imbalance_shift: float | None = None
     bias: float | None = None
     present_bias: float | None = None
     failed_share: float | None = None

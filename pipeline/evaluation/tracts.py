@@ -13,7 +13,7 @@ from ..core.wording import listed
 from ..models.prior import Prior
 from .records import FinalEvaluation, Gain, TractFigures
 
-_SHIFTS = ("shift", "non_gaussian_shift")
+_SHIFTS = ("shift", "non_gaussian_shift", "imbalance_shift")
 _STAY = 0.01  # a slight pull towards no turn, since parallel tracts leave the roll open
 _MOST_FREE_SIGNS = 8
 

@@ -15,6 +15,7 @@ from ..gradients.scheme import Scheme
 from .bound import bound_warnings, shortfall
 
 LARGE_SHIFT = 0.05
+NOTICEABLE_IMBALANCE = 0.04  # a real cord's tracts must stay this near a full tensor's values
 _MANY_FAILURES = 0.005
 ANALYSIS_CAUTIONS = {
     ALIGNED: Notice(
@@ -71,6 +72,23 @@ def _shifted(
     if shifted:
         text = f"Values may differ from the reference protocol's by up to: {listed(shifted)}."
         yield Notice("shifted-values", f"{text} {remedy}")
+
+
+def unbalanced_table(shift: float, name: str = "radial") -> Notice | None:
+    """A warning, if a table moves a quantity by this much in one tract and not in the next."""
+    if shift <= NOTICEABLE_IMBALANCE:
+        return None
+    return Notice(
+        "unbalanced-table",
+        f"This table's directions are not balanced around the fibres, so it shifts "
+        f"{label_of(name)} by up to {percent(shift)}: up in one tract, and down in another. "
+        "Compare a tract only with itself, among scans with this table.",
+    )
+
+
+def _unbalanced(gains: Mapping[str, Gain]) -> Iterator[Notice]:
+    shifts = [(gain.imbalance_shift or 0, name) for name, gain in gains.items()]
+    yield from filter(None, [unbalanced_table(*max(shifts, default=(0, "")))])
 
 
 def _shells(scheme: Scheme, problem: DesignProblem, check: FinalEvaluation) -> Iterator[Notice]:
@@ -173,7 +191,7 @@ def _on_fits(scheme: Scheme, figures: Figures, problem: DesignProblem) -> list[N
     if not is_constrained:
         found += _slower(problem, gains, check)
         found += [_MEAN_TISSUE] if problem.prior.tracts else []
-    found += [*_shifted(problem, gains, is_constrained), *_unsure(gains)]
+    found += [*_shifted(problem, gains, is_constrained), *_unbalanced(gains), *_unsure(gains)]
     if is_constrained and (caution := ANALYSIS_CAUTIONS.get(problem.analysis.kind)):
         found.insert(0 if caution.severity == Severity.WRONG else len(found), caution)
     return found

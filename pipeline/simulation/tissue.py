@@ -1,4 +1,4 @@
-"""What every simulated tissue provides; a Gaussian tensor; and a cohort of tissues."""
+"""What every simulated tissue provides; a Gaussian tensor; and tissues made from others."""
 
 import operator
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from ..core.geometry import Array
+from ..core.geometry import Array, unit
 from ..core.quantities import DIFFUSIVITY, SCALED
 from ..gradients.scheme import Scheme, TableGradient
 from ..models.signal_model import SignalModel
@@ -63,6 +63,10 @@ class TensorTissue:
         return Signals(np.exp(rows @ elements.T).reshape(len(scheme), len(steps), -1), pull_back)
 
 
+def _no_derivatives(by_logs: Array) -> TableGradient:
+    raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class UsersTissue:
     """A ``SignalModel`` as a tissue. It has no derivatives."""
@@ -81,10 +85,35 @@ class UsersTissue:
             moves = {k: step.sign * size for k, size in self.model.changes.get(name, {}).items()}
             return self.model.signals(scheme, frames[:, 2], **moves).T
 
-        def pull_back(by_logs: Array) -> TableGradient:
-            raise NotImplementedError
+        values = np.stack(list(map(after, steps)), axis=1).astype(np.float32)
+        return Signals(values, _no_derivatives)
 
-        return Signals(np.stack(list(map(after, steps)), axis=1).astype(np.float32), pull_back)
+
+@dataclass(frozen=True)
+class UnequalRadial:
+    """A tissue whose radial diffusivity is higher towards one side, by ``split`` in mm²/s.
+
+    Collateral fibres do this to a real cord. Unlike the split of a ``TensorTissue``, which each
+    voxel turns its own way, it has one direction throughout a tract, and so does not average out.
+    """
+
+    tissue: Tissue
+    split: float
+    towards: tuple[float, ...]
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        return self.tissue.changes
+
+    def signals(
+        self, scheme: Scheme, frames: Array, steps: Sequence[Step] = (UNCHANGED,)
+    ) -> Signals:
+        slow = unit(np.cross(frames[:, 2], self.towards))
+        fast = np.cross(slow, frames[:, 2])
+        excess = (scheme.directions @ fast.T) ** 2 - (scheme.directions @ slow.T) ** 2
+        factors = np.exp(-scheme.bvals[:, None] * self.split / 2 * excess).astype(np.float32)
+        values = self.tissue.signals(scheme, frames, steps).values
+        return Signals(values * factors[:, None], _no_derivatives)
 
 
 @dataclass(frozen=True)
