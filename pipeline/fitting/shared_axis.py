@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ..core.geometry import Array, frame_of, unit
+from ..core.geometry import Array
 from ..gradients.scheme import Scheme
 from ..models.tensor import log_design, to_matrix
 
-_ROUNDS = 3
 _FAINTEST = 0.04  # a squared signal, in units of the noise level
-_LARGEST_TURN = 0.3  # radians in one round
 _USUAL_BEND = 0.5  # µm²/ms; the standard deviation of its prior
 
 
@@ -23,31 +21,14 @@ def shared_axes(power: Array, scheme: Scheme, real_valued: bool = False) -> Arra
     """Axes (groups, 3) from mean squared signals (groups, volumes), in units of the noise level.
 
     Noise adds 2 to a squared magnitude. Left in, that floor would pull the axis toward the table's
-    own. A tensor gives the start, and an axisymmetric fit refines it. NaN marks a missing shot.
+    own. The axis is a full tensor's, because an axisymmetric fit would take unequal radial
+    diffusivities for a tilt. NaN marks a missing shot.
     """
     squares = np.maximum(np.nan_to_num(power).astype(float) - (1 if real_valued else 2), _FAINTEST)
     logs = np.log(squares) / 2
     weights = squares * np.isfinite(power)
     tensors = _weighted_fit(log_design(scheme)[None], logs, weights)[:, 1:]
-    axes = np.linalg.eigh(to_matrix(tensors))[1][..., -1]
-    b = 1e-3 * scheme.bvals
-    for _ in range(_ROUNDS):
-        frames = frame_of(axes)
-        first, second, along = (frames @ scheme.directions.T).swapaxes(0, 1)
-        # log S = log S0 - b D⊥ - b (D∥ - D⊥) c², and a small turn t adds 2 c (g·t) to c².
-        columns = (
-            np.ones_like(along),
-            -b,
-            -b * along**2,
-            -2 * b * along * first,
-            -2 * b * along * second,
-        )
-        found = _weighted_fit(np.stack(np.broadcast_arrays(*columns), axis=2), logs, weights)
-        turns = np.clip(
-            found[:, 3:] / np.maximum(found[:, 2:3], 1e-3), -_LARGEST_TURN, _LARGEST_TURN
-        )
-        axes = unit(axes + (turns[:, None] @ frames[:, :2])[:, 0])
-    return axes
+    return np.asarray(np.linalg.eigh(to_matrix(tensors))[1][..., -1])
 
 
 def bend_shape(b: Array, squared_cosines: Array) -> Array:
@@ -72,4 +53,5 @@ def shared_bend(logs: Array, scheme: Scheme, axes: Array) -> float:
     )
     variance = (weights * residuals**2).sum() / max(np.count_nonzero(weights) - 5 * len(logs), 1)
     information = (weights * shape**2).sum() + variance / _USUAL_BEND**2
-    return float((weights * shape * residuals).sum() / (information + 1e-30))
+    # Neither cause can make it negative. Unequal radial diffusivities on a tilted ring can.
+    return max(float((weights * shape * residuals).sum() / (information + 1e-30)), 0.0)
