@@ -3,15 +3,39 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dwiplan.pipeline import DesignSettings, design_study
-from tests.cohort_reference import PEOPLE, tissue_of
+from dwiplan.pipeline import DesignSettings, Scheme, design_study
+from dwiplan.pipeline.correction.corrected import correct
+from dwiplan.pipeline.correction.motion import Motion
+from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
+from dwiplan.pipeline.measurement.maps import analysis_maps
+from tests.cohort_reference import CONSENSUS, PEOPLE, tissue_of
 from tests.dipy_reference import fibres_in, white_matter_signal
+from tests.replay import shifts_by_column
 from tests.sharing import shared
+from tests.support import as_scan
 
 
 @shared
 def preset_kit(analysis):
     return design_study("cervical-cord", DesignSettings(analysis=analysis), threads=1)
+
+
+def still(scan, mask):
+    return correct(
+        scan, Motion.still(len(scan.scheme), scan.shape[2]), scan, mask, reject_outliers=False
+    )
+
+
+def replayed_shifts(subject, table, seeds=8):
+    """How dwiplan's aligned fit of a table moves each column of a real cord."""
+
+    def radial_map(image, tissue):
+        scan = as_scan(image, tissue.affine, table)
+        mask = scan.storage.to_working(tissue.mask)
+        maps = analysis_maps([still(scan, mask)], mask, mask, AlignedAnalysis())
+        return scan.storage.to_stored(maps["radial"])
+
+    return shifts_by_column(subject, table, radial_map, Scheme.from_rows(CONSENSUS), seeds)
 
 
 def tract_scan(table, axis, tilt=0, bend=0, radius=5.0, sigma=0.1, slices=24, person=PEOPLE[2]):

@@ -5,9 +5,12 @@ Nothing of dwiplan is used here, so a replay can prove it wrong.
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.reconst.dti import TensorModel
 from scipy import ndimage
 
 from .support import bvec_axes, real_stem, rough_mask_file
@@ -31,6 +34,12 @@ class Tissue:
         squares = (table.directions @ self.eigenvectors) ** 2
         diffusivities = (squares @ self.eigenvalues[..., None])[..., 0]
         return self.s0[..., None] * np.exp(-table.bvals * diffusivities)
+
+    def around_cord(self):
+        box = ndimage.find_objects(ndimage.binary_dilation(self.mask, iterations=2).astype(int))[0]
+        affine = self.affine @ nib.affines.from_matvec(np.eye(3), [part.start for part in box])
+        parts = (each[box] for each in (self.s0, self.eigenvalues, self.eigenvectors, self.mask))
+        return Tissue(*parts, affine, self.sigma)
 
     def scanned(self, table, seed):
         return with_noise(self.signals(table), self.sigma, seed)
@@ -56,3 +65,47 @@ def real_cord_tissue(subject):
     mask = nib.load(rough_mask_file(subject)).get_fdata() > 0
     eigenvalues = np.clip(values, 1e-4, 3.2e-3)
     return Tissue(np.exp(fit[..., 0]), eigenvalues, vectors, mask, image.affine, sigma)
+
+
+class Shifts(NamedTuple):
+    ours: float
+    dipys: float
+
+    @property
+    def from_dipy(self):
+        return (1 + self.ours) / (1 + self.dipys) - 1
+
+
+def columns_of(tissue):
+    """The lateral columns, the dorsal columns and the centre, by their place in each slice."""
+    voxels = np.argwhere(tissue.mask)
+    world = nib.affines.apply_affine(tissue.affine, voxels)[:, :2]
+    scaled = np.zeros_like(world)
+    for depth in np.unique(voxels[:, 2]):
+        own = world[voxels[:, 2] == depth]
+        scaled[voxels[:, 2] == depth] = (own - own.mean(axis=0)) / (2 * own.std(axis=0))
+    (right, front), radius = scaled.T, np.hypot(*scaled.T)
+    return {
+        "lateral columns": (np.abs(right) > 0.5) & (np.abs(front) < 0.5) & (radius < 0.9),
+        "dorsal columns": (np.abs(right) < 0.35) & (front < -0.3) & (radius < 0.9),
+        "centre": (np.abs(right) < 0.35) & (np.abs(front) < 0.25),
+    }
+
+
+def shifts_by_column(subject, table, aligned_map, consensus, seeds=8):
+    """Each column's radial diffusivity under a table, and under the consensus protocol by DIPY.
+
+    Both are relative to the truth. ``aligned_map`` gives the map of an image of the tissue.
+    """
+    tissue = real_cord_tissue(subject).around_cord()
+    model = TensorModel(gradient_table(consensus.bvals, bvecs=consensus.directions))
+    ours, theirs = [], []
+    for seed in range(seeds):
+        ours.append(aligned_map(tissue.scanned(table, seed), tissue)[tissue.mask])
+        theirs.append(model.fit(tissue.scanned(consensus, 1000 + seed)[tissue.mask]).rd)
+    maps = np.nanmean(ours, axis=0), np.mean(theirs, axis=0)
+    truth = tissue.eigenvalues[tissue.mask][:, :2].mean(axis=1)
+    return {
+        name: Shifts(*(values[own].mean() / truth[own].mean() - 1 for values in maps))
+        for name, own in columns_of(tissue).items()
+    }

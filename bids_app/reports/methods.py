@@ -9,7 +9,7 @@ from ...pipeline.core.settings import PRESETS
 from ...pipeline.core.version import VERSION
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed
 from ...pipeline.evaluation.records import Figures
-from ...pipeline.fitting.analysis import DifferentiableAnalysis
+from ...pipeline.fitting.analysis import DifferentiableAnalysis, SharesAxis
 from ...pipeline.fitting.registry import FITS
 from ...pipeline.measurement.records import FitRecord
 from ...pipeline.plans.plan import Plan
@@ -86,6 +86,8 @@ def design_text(design: Figures) -> str:
         search = "an evolution strategy (Hansen 2016)"
         if issubclass(FITS[check.analysis], DifferentiableAnalysis):
             search = "stochastic descent (Kingma and Ba 2015)"
+        elif issubclass(FITS[check.analysis], SharesAxis):
+            search = "a search among tables of two even rings"
         if set(check.detect) & set(WHITE_MATTER_CHANGES):
             program += (
                 " White matter followed the standard model (Novikov et al. 2019), and its changes "

@@ -21,7 +21,7 @@ from ..evaluation.final import evaluate_fully, usual_effort, with_final_evaluati
 from ..evaluation.problem import DesignProblem
 from ..evaluation.records import Figures
 from ..evaluation.tracts import rotation_onto
-from ..fitting.analysis import Analysis, DifferentiableAnalysis
+from ..fitting.analysis import Analysis, DifferentiableAnalysis, SharesAxis
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme
 from ..messages.bound import with_certificate_text
@@ -29,6 +29,7 @@ from ..messages.cautions import table_warnings
 from ..messages.search import search_warnings
 from ..models.echo import echo_model
 from ..models.prior import Prior
+from ..optimisation.aligned.optimiser import RingOptimiser
 from ..optimisation.bound.optimiser import BoundOptimiser
 from ..optimisation.bound.subset import tailored_volumes, uniform_volumes
 from ..optimisation.descent.optimiser import DescentOptimiser
@@ -43,6 +44,8 @@ _USUAL_SECONDS = 300.0
 def _optimiser_for(problem: DesignProblem) -> type[Optimiser]:
     if not problem.settings.improve:
         return BoundOptimiser
+    if isinstance(problem.analysis, SharesAxis):
+        return RingOptimiser
     if isinstance(problem.analysis, DifferentiableAnalysis):
         return DescentOptimiser
     return EvolutionOptimiser

@@ -52,7 +52,7 @@ def imbalance_shifts(scheme: Scheme, problem: DesignProblem, case: Case) -> dict
 
 
 def radial_imbalance(scheme: Scheme, analysis: Analysis, axis: Array) -> float:
-    """The most that this table moves a cord tract's radial diffusivity, for fibres along an axis."""
+    """The most that a table moves a cord tract's radial diffusivity, for fibres along ``axis``."""
     frames = frame_of(axis)[None]
     signals = [
         tissue.signals(scheme, frames).values[:, 0, 0]

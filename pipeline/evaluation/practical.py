@@ -17,7 +17,9 @@ MAX_CONDITION = 15.0
 LEAST_SHELL_GAP = 150.0  # FSL's eddy takes shells up to 100 apart for one
 # Aim a little inside the limits, because a penalty only nears its own.
 _SEPARATION_SLACK = 1.03
+# The least eigenvalue of the tensor fit's mean normal matrix. Even directions have 0.13 or more.
 _SMALLEST_MOMENT = 0.006
+_MOMENT_WEIGHT = 0.1
 
 
 def allowed_separation(count: int, wanted: float) -> float:
@@ -29,13 +31,10 @@ def allowed_separation(count: int, wanted: float) -> float:
     return float(min(wanted, 0.75 * densest_packing))
 
 
-def penalty(
-    directions: Array, separation: float, least_moment: float = _SMALLEST_MOMENT
-) -> tuple[float, Array]:
+def penalty(directions: Array, separation: float) -> tuple[float, Array]:
     """A penalty for close directions and a poorly conditioned tensor, with its gradient.
 
-    It is zero for a practical table, and grows smoothly. ``least_moment`` limits the eigenvalues of
-    the tensor fit's mean normal matrix, which are 0.13 or more for even directions.
+    It is zero for a practical table, and grows smoothly.
     """
     count = len(directions)
     value, gradient = 0.0, np.zeros_like(directions)
@@ -52,11 +51,15 @@ def penalty(
         np.add.at(gradient, first, push[:, None] * directions[second])
     rows = quadratic_terms(directions) * ORTHONORMAL
     moments, modes = np.linalg.eigh(rows.T @ rows / count)
-    shortfall = np.maximum(1 - moments / least_moment, 0)
+    shortfall = np.maximum(1 - moments / _SMALLEST_MOMENT, 0)
     if shortfall.any():
-        weight = 0.1 * least_moment / _SMALLEST_MOMENT
-        value += weight * float(shortfall @ shortfall)
-        by_rows = rows @ (modes * shortfall) @ modes.T * (-4 * weight / (least_moment * count))
+        value += _MOMENT_WEIGHT * float(shortfall @ shortfall)
+        by_rows = (
+            rows
+            @ (modes * shortfall)
+            @ modes.T
+            * (-4 * _MOMENT_WEIGHT / (_SMALLEST_MOMENT * count))
+        )
         gradient += 2 * (to_matrix(by_rows * ORTHONORMAL) @ directions[:, :, None])[:, :, 0]
     return value, gradient
 

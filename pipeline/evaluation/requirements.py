@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..core.quantities import NO_CHANGE, Quantity
-from ..fitting.analysis import DifferentiableAnalysis
+from ..fitting.analysis import DifferentiableAnalysis, SharesAxis
 from ..simulation.scan_time import Performance
 from .monte_carlo import Outcomes
 from .problem import Case, DesignProblem
@@ -62,7 +62,7 @@ class Requirement:
 def requirements_of(problem: DesignProblem, case: Case, present: Performance) -> list[Requirement]:
     """All that is asked in one case. Limits on bias follow from the reference protocol's own."""
     settings = problem.settings
-    is_rough = not isinstance(problem.analysis, DifferentiableAnalysis)
+    is_rough = not isinstance(problem.analysis, DifferentiableAnalysis | SharesAxis)
     found = []
     for quantity in problem.analysis.quantities:
         is_objective = quantity.name in settings.named

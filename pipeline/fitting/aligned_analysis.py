@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from ..core.analyses import ALIGNED
-from ..core.geometry import GOLDEN_ANGLE, Array, from_spherical, spiral_cap, unit
-from ..gradients.scheme import Scheme, TableGradient
-from .analysis import Fitted, SignalGradient, SlabMeans
+from ..core.geometry import Array
+from ..gradients.scheme import Scheme
+from .analysis import BuiltInAnalysis, Linearised, Prediction, SlabMeans
 from .shared_axis import bend_shape, shared_axes, shared_bend
 from .tensor_analysis import TensorAnalysis, log_signals
 from .tensor_metrics import Values
@@ -43,13 +43,9 @@ class _Pass:
     def _solve(self, right: Array) -> Array:
         return np.asarray(np.einsum("ijn,jn->in", self.inverse, right), dtype=self.q.dtype)
 
-    def pull_back(self, by_parameters: Array) -> tuple[Array, Array, Array]:
-        """The gradients by the log signals, by b and by q, at fixed weights."""
-        adjoint = self._solve(by_parameters)
-        by_logs = self.weights * self._expanded(adjoint)
-        weighted = self.weights * self.residuals
-        by_b, by_q = (by_logs * self.parameters[k] - weighted * adjoint[k] for k in (1, 2))
-        return by_logs, by_b, by_q
+    def pull_back(self, by_parameters: Array) -> Array:
+        """The gradient by the log signals, at fixed weights."""
+        return np.asarray(self.weights * self._expanded(self._solve(by_parameters)))
 
 
 def _anisotropy(axial: Array, radial: Array) -> tuple[Array, Array]:
@@ -70,23 +66,23 @@ def _by_diffusivities(axial: Array, radial: Array, by_values: Values) -> tuple[A
 
 
 @dataclass(frozen=True)
-class AlignedAnalysis(TensorAnalysis):
+class AlignedAnalysis(BuiltInAnalysis):
     """Weighted log-linear least squares, with DIPY's weights. ``fibres`` are the shared axes."""
 
     bend: float = 0.0  # see ``shared_bend``
 
     kind = ALIGNED
     quantities = ALIGNED.quantities
-    least_moment = 0.03  # the axis is found from oblique directions
 
-    def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """A cap at a low b along the fibre, and a ring at the highest across it."""
-        along = round(0.45 * count)
-        ring = np.arange(count - along)
-        across = from_spherical(np.pi / 2 + 0.07 * np.cos(2.5 * ring), ring * GOLDEN_ANGLE)
-        directions = np.vstack([spiral_cap(along, 28), across])
-        levels = np.where(np.arange(count) < along, 0.5, 1)
-        return unit(directions + rng.normal(0, 0.02, (count, 3))), levels
+    def can_fit(self, scheme: Scheme) -> bool:
+        """Each slab's axis is that of a full tensor."""
+        return self.full_tensor().can_fit(scheme)
+
+    def design_matrix(self, scheme: Scheme) -> Array:
+        return self.full_tensor().design_matrix(scheme)
+
+    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+        return self.full_tensor().fit_signal(signals, scheme, rician)
 
     def full_tensor(self) -> TensorAnalysis:
         return TensorAnalysis(self.name, self.real_valued)
@@ -98,12 +94,9 @@ class AlignedAnalysis(TensorAnalysis):
     def with_bend(self, bend: float) -> Self:
         return replace(self, bend=bend)
 
-    def real_program(self) -> None:
-        return None
-
-    def differentiate(
+    def linearise(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
-    ) -> Fitted:
+    ) -> Linearised:
         logs = log_signals(signals)
         b = (1e-3 * scheme.bvals[:, None]).astype(logs.dtype)
         cosines = (scheme.directions @ fibres).astype(logs.dtype)
@@ -115,26 +108,15 @@ class AlignedAnalysis(TensorAnalysis):
         _, across, excess = second.parameters.astype(float)
         axial, radial = np.maximum(across + excess, 0), np.maximum(across, 0)
 
-        def pull_back(by_values: Values) -> SignalGradient:
+        def pull_back(by_values: Values) -> Array:
             by_axial, by_radial = _by_diffusivities(axial, radial, by_values)
-            by_logs, by_b, by_q = second.pull_back(
+            by_logs = second.pull_back(
                 np.array([np.zeros_like(by_axial), by_axial + by_radial, by_axial])
             )
             # The first pass acts through the weights of the second.
             by_predicted = 2 * by_logs * second.residuals
-            more_logs, more_b, more_q = first.pull_back(first.projected(by_predicted))
-            by_b += more_b - by_predicted * first.parameters[1]
-            by_q += more_q - by_predicted * first.parameters[2]
-            by_logs += more_logs
-            # The bend that was taken out is -bend b c² (1 - c²)⁴.
-            rest = 1 - cosines**2
-            by_bend = self.bend * by_logs * rest**3
-            by_table = TableGradient(
-                by_directions=(2 * b * cosines * (by_q + by_bend * (5 * rest - 4))) @ fibres.T,
-                by_log_b=(b * by_b + q * (by_q + by_bend * rest)).sum(axis=1),
-            )
-            return SignalGradient(by_logs, by_table)
+            return np.asarray(by_logs + first.pull_back(first.projected(by_predicted)))
 
         fa, md = _anisotropy(axial, radial)[0], (axial + 2 * radial) / 3
         values = {"fa": fa, "md": 1e-3 * md, "axial": 1e-3 * axial, "radial": 1e-3 * radial}
-        return Fitted(values, pull_back)
+        return Linearised(values, pull_back)

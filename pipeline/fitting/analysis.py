@@ -231,9 +231,6 @@ class BuiltInAnalysis(Analysis):
 class DifferentiableAnalysis(BuiltInAnalysis):
     """An analysis with derivatives with respect to the table, which a gradient descent needs."""
 
-    # How oblique the directions must stay; see ``practical.penalty``.
-    least_moment: ClassVar[float] = 0.006
-
     def first_draft(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Directions for a fibre along z to start a search from, and the level of each one's b.
 

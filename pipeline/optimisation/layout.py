@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.design_settings import MAX_DIRECTIONS
-from ...core.errors import require
-from ...core.geometry import Array
-from ...evaluation.kept_shells import PERFUSION_B
-from ...evaluation.practical import console_b, console_b_values
-from ...evaluation.problem import DesignProblem
+from ..core.design_settings import MAX_DIRECTIONS
+from ..core.errors import require
+from ..core.geometry import Array
+from ..evaluation.kept_shells import PERFUSION_B
+from ..evaluation.practical import console_b, console_b_values
+from ..evaluation.problem import DesignProblem
 
 _ABOVE_PERFUSION = PERFUSION_B + 100
 _LEAST_SPAN = 2.5  # the highest b over the lowest allowed, to leave room for three shells

@@ -13,6 +13,8 @@ from ..evaluation.problem import DesignProblem
 from ..evaluation.records import Figures
 from ..gradients.scheme import Scheme
 
+_CAUTIONS = (1, 2.5)
+
 
 class Designed(NamedTuple):
     """A table, its figures, and the settings with what the search has settled.
@@ -50,3 +52,19 @@ def unless_harmful(scheme: Scheme, figures: Figures, problem: DesignProblem) -> 
     if does_harm(figures) and not is_prescribed:
         return Designed(protocol, evaluate_fully(protocol, problem), settings, rejected=figures)
     return Designed(scheme, figures, settings)
+
+
+class ConstrainedOptimiser(Optimiser):
+    """If its table breaks a constraint, it searches once more, further inside the limits."""
+
+    @abstractmethod
+    def search(self, problem: DesignProblem, caution: float) -> Scheme:
+        """The best table, with the constraints' margins this many times as wide as usual."""
+
+    def design(self, problem: DesignProblem) -> Designed:
+        for caution in _CAUTIONS:
+            scheme = self.search(problem, caution)
+            figures = evaluate_fully(scheme, problem)
+            if not (figures.last_check and figures.last_check.broken_guards):
+                break
+        return unless_harmful(scheme, figures, problem)

@@ -139,6 +139,11 @@ class Batch:
         self.noise = noise.take(self.voxel_of, axis=2)
         self.noise[..., -self.exact :] = 0
 
+    @property
+    def fibres(self) -> Array:
+        """The true ones (3, columns)."""
+        return self.frames[self.voxel_of, 2].T
+
     def split(self, values: Array) -> Columns:
         """Views of values that have one entry for each column of the signals."""
         count = len(self.frames)
@@ -159,7 +164,7 @@ class Batch:
     def set_up(self, analysis: A, signals: Array, scheme: Scheme) -> tuple[A, Array]:
         """The fit for these signals, and its ``fibres``: the true ones, or estimates."""
         if not isinstance(analysis, SharesAxis):
-            return analysis, self.frames[self.voxel_of, 2].T
+            return analysis, self.fibres
         whole = len(self.frames) // self.slices * self.slices
         slices = signals[:, :whole].reshape(len(signals), -1, self.slices)
         means = SlabMeans((slices**2).mean(axis=1).T, log_signals(slices).mean(axis=1).T)

@@ -109,7 +109,7 @@ class Descent:
         count = len(draft.shell)
         log_top = np.log(draft.top_b)
         separation = allowed_separation(count, self.problem.settings.min_separation)
-        _, by_directions = penalty(draft.directions, separation, self.analysis.least_moment)
+        _, by_directions = penalty(draft.directions, separation)
         by_directions *= _SEPARATION_WEIGHT
         by_log_b = np.zeros(count)
         by_log_top = 0.0

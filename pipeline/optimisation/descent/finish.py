@@ -15,9 +15,9 @@ import numpy as np
 from ...core.geometry import Array
 from ...evaluation.practical import LEAST_SHELL_GAP
 from ...gradients.scheme import B_STEP
+from ..layout import Layout
 from .descent import Descent, Stage
 from .draft import Draft
-from .layout import Layout
 
 _POLISH = Stage(110, 0.015, free_b=False, pushes=3)
 _REPOLISH = _POLISH._replace(steps=80)

@@ -53,15 +53,10 @@ def _moments(batch: Batch, values: Array) -> tuple[Moments, Callable[[Moments], 
 def simulate_moments(
     batch: Batch, tract: Tract, table: NoisyTable, analysis: DifferentiableAnalysis
 ) -> tuple[Moments, Callable[[Moments], tuple[TableGradient, float]]]:
-    """Scan and fit a batch. The pull-back gives a cost's gradients by the table and by log σ.
-
-    The error of a shared axis is simulated, but has no gradient: the table's conditioning keeps it
-    small.
-    """
+    """Scan and fit a batch. The pull-back gives a cost's gradients by the table and by log σ."""
     names = [q.name for q in analysis.quantities]
     signals = batch.scan(tract.tissue, table)
-    analysis, axes = batch.set_up(analysis, signals.values, table.scheme)
-    fitted = analysis.differentiate(signals.values, table.scheme, axes)
+    fitted = analysis.differentiate(signals.values, table.scheme, batch.fibres)
     moments, to_values = _moments(batch, np.array([fitted.values[name] for name in names]))
 
     def pull_back(by: Moments) -> tuple[TableGradient, float]:

@@ -59,10 +59,7 @@ class Objective:
         self.names = [quantity.name for quantity in analysis.quantities]
         self.steps = list(dict.fromkeys(chain(*map(_step_shares, requirements))))
         self.tract = tract = self.case.tract
-        self.slices = tract.slices(_VOXELS, analysis)
-        self.frames = cycle(
-            [draw_frames(tract.cones, _VOXELS, rng, self.slices) for _ in range(_DRAWS)]
-        )
+        self.frames = cycle([draw_frames(tract.cones, _VOXELS, rng) for _ in range(_DRAWS)])
         # Windows on one long row of noise serve as new noise, at a fraction of the cost.
         noise = draw_noise(1, 256 * _VOXELS, rng).ravel()
         self.noise_windows = np.lib.stride_tricks.sliding_window_view(noise, _VOXELS)
@@ -72,7 +69,7 @@ class Objective:
         windows = self.rng.integers(len(self.noise_windows), size=(2, self.volumes))
         frames = next(self.frames)
         noise = self.noise_windows[windows]
-        return Batch(frames, noise, self.steps, _RESPONDING, self.tract.people, self.slices)
+        return Batch(frames, noise, self.steps, _RESPONDING, self.tract.people)
 
     def _log_time(self, asked: Requirement, now: Moments, weight: float, by: Moments) -> float:
         """The log ratio of scan times. Its gradient, times ``weight``, is added to ``by``.

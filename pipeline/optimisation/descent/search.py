@@ -16,6 +16,7 @@ from ...evaluation.problem import SEARCH_STREAM, DesignProblem
 from ...evaluation.tracts import central_axis
 from ...gradients.ordering import arrange
 from ...gradients.scheme import Scheme
+from ..layout import Layout, layout_for
 from .descent import Descent, Stage
 from .draft import (
     Draft,
@@ -28,7 +29,6 @@ from .draft import (
     with_rounded_top,
 )
 from .finish import finished, within_constraints
-from .layout import Layout, layout_for
 
 _EXPLORE, _RETRY, _SETTLE = Stage(130, 0.08), Stage(60, 0.06), Stage(110, 0.04)
 _SETTLE_TOP, _SETTLE_LOWER = Stage(70, 0.04), Stage(50, 0.03, free_top=False)

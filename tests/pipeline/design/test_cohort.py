@@ -20,18 +20,17 @@ from dwiplan.pipeline.specification.cohort import cohort_of, preset_cohort
 from tests.cohort_reference import (
     CONSENSUS,
     LESION,
-    along_table,
     along_z,
     by_dipy,
     by_slices,
     over_cohort,
 )
 from tests.dipy_reference import quick_tensor_values, tensor_values
-from tests.kits import preset_kit
-from tests.real_voxels import on_real_voxels
-from tests.support import ROOT, angle, codes, turned
+from tests.kits import preset_kit, replayed_shifts
+from tests.support import CORDS, ROOT, angle, codes, turned
 
 FITS = {"tensor": by_dipy, "aligned": by_slices}
+PROTOTYPES = {"tensor": "cohort-tensor.b", "aligned": "aligned-35.b"}
 
 
 def rows_of(kit):
@@ -58,14 +57,20 @@ def test_the_check_gives_the_figures_of_a_separate_prototype(analysis, published
 @pytest.mark.slow
 @pytest.mark.parametrize("analysis", FITS)
 def test_the_presets_kit_on_the_reference_cohort(analysis):
-    """It must match the prototype's table, within its error of 0.03, and keep the limits."""
+    """It must match the prototype's table, within the check's error, and keep the limits."""
     kit, fit = preset_kit(analysis), FITS[analysis]
-    found, gains = over_cohort(rows_of(kit), fit), kit.figures.improvement
-    rival = over_cohort(np.loadtxt(ROOT / f"tests/data/cohort-{analysis}.b"), fit).ratios
+    error, slices = (0.02, 900) if analysis == "aligned" else (0.03, 300)
+    found, gains = over_cohort(rows_of(kit), fit, slices=slices), kit.figures.improvement
+    rival = over_cohort(
+        np.loadtxt(ROOT / "tests/data" / PROTOTYPES[analysis]), fit, slices=slices
+    ).ratios
     for (name, change), ratio in found.ratios.items():
-        assert gains[name].by_change[change] == pytest.approx(ratio, abs=0.05), (name, change)
+        assert gains[name].by_change[change] == pytest.approx(ratio, abs=error + 0.02), (
+            name,
+            change,
+        )
         if change != "oedema":
-            assert ratio <= (rival[name, change] + 0.03 if name == "fa" else 1.25), (name, change)
+            assert ratio <= (rival[name, change] + error if name == "fa" else 1.25), (name, change)
     assert kit.verdict.kind == "load" and not kit.figures.last_check.broken_guards
     tilted = over_cohort(rows_of(kit), fit, (18, -18, 18, -18, 18)).ratios["fa", gains.fa.change]
     assert gains.fa.tilted_scan_time_ratio == pytest.approx(tilted, abs=0.07)
@@ -76,7 +81,9 @@ def test_the_presets_kit_on_the_reference_cohort(analysis):
 def test_the_aligned_kit_keeps_values_and_its_gain_in_a_lesion():
     kit = preset_kit("aligned")
     assert max(map(abs, over_cohort(rows_of(kit), by_slices).shifts.values())) <= 0.03
-    lesion = over_cohort(rows_of(kit), by_slices, (0,), (LESION,)).ratios["fa", "demyelination"]
+    lesion = over_cohort(rows_of(kit), by_slices, people=(LESION,) * 5).ratios[
+        "fa", "demyelination"
+    ]
     assert lesion < 0.7
     assert kit.figures.improvement.fa.lesion_scan_time_ratio == pytest.approx(lesion, abs=0.07)
     assert kit.warnings[0].code == "needs-own-fit"
@@ -84,10 +91,22 @@ def test_the_aligned_kit_keeps_values_and_its_gain_in_a_lesion():
 
 
 @pytest.mark.slow
-def test_the_aligned_kit_on_real_voxels(data):
-    rows = rows_of(preset_kit("aligned"))
-    ratios, _ = on_real_voxels(data, rows, CONSENSUS, 0.1, 100, quick_tensor_values, along_table, 5)
-    assert ratios["fa"] <= 0.58
+@pytest.mark.parametrize("subject", CORDS)
+def test_the_aligned_kit_keeps_each_column_of_a_real_cord(data, subject):
+    """At sub-02's noise level, DIPY clips the third eigenvalue in an eighth of the dorsal columns'
+    voxels, and lies 4 % above the truth there. So the truth is the reference in every column, and
+    DIPY wherever it is itself within 3 % of that.
+    """
+    for column, shifts in replayed_shifts(subject, preset_kit("aligned").scheme, 30).items():
+        assert abs(shifts.ours) <= 0.03, column
+        assert abs(shifts.from_dipy) <= 0.04 or abs(shifts.dipys) > 0.03, column
+
+
+@pytest.mark.slow
+def test_the_replay_sees_the_released_kits_shift(data):
+    kit = read_plan(ROOT / "tests/data/release-847ed9f/kit/study_scheme.json")
+    shifts = replayed_shifts("sub-02", kit.scheme)
+    assert shifts["dorsal columns"].from_dipy < -0.06 and shifts["lateral columns"].from_dipy > 0.04
 
 
 @pytest.mark.slow

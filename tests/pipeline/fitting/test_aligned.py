@@ -9,8 +9,6 @@ from scipy.spatial.transform import Rotation
 from dwiplan.pipeline import CorrectionSettings, DesignSettings, Scheme, Settings, map_scan
 from dwiplan.pipeline.anatomy.labels import Regions
 from dwiplan.pipeline.core.settings import ValidationSettings
-from dwiplan.pipeline.correction.corrected import correct
-from dwiplan.pipeline.correction.motion import Motion
 from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
 from dwiplan.pipeline.fitting.shared_axis import shared_axes
 from dwiplan.pipeline.measurement.maps import analysis_maps
@@ -18,7 +16,7 @@ from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.validation.regions import measure_regions
 from tests.cohort_reference import aligned_values
 from tests.dipy_reference import tensor_values
-from tests.kits import preset_kit, tract_scan
+from tests.kits import preset_kit, still, tract_scan
 from tests.reference import anisotropy
 from tests.support import (
     CORDS,
@@ -60,19 +58,15 @@ def test_its_derivatives():
         np.random.default_rng(1),
         AlignedAnalysis(bend=0.2),
     )
-    fitted = analysis.differentiate(signals.T, TABLE, axes.T)
+    fitted = analysis.linearise(signals.T, TABLE, axes.T)
     by = {name: rng.normal(size=20) / values.mean() for name, values in fitted.values.items()}
-    gradient = fitted.pull_back(by)
-    logs, log_b, turns = (rng.normal(size=shape) for shape in (signals.T.shape, 35, (35, 3)))
-    moves = np.cross(turns, TABLE.directions)
+    logs = rng.normal(size=signals.T.shape)
 
     def cost(step):
-        table = Scheme(TABLE.bvals * np.exp(step * log_b), TABLE.directions + step * moves)
-        values = analysis.fit(signals.T * np.exp(step * logs), table, axes.T)
+        values = analysis.fit(signals.T * np.exp(step * logs), TABLE, axes.T)
         return sum(by[name] @ values[name] for name in by)
 
-    slope = (gradient.by_logs * logs).sum() + gradient.by_table.by_log_b @ log_b
-    slope += (gradient.by_table.by_directions * moves).sum()
+    slope = (fitted.pull_back(by) * logs).sum()
     assert (cost(1e-6) - cost(-1e-6)) / 2e-6 == pytest.approx(slope, rel=1e-4)
 
 
@@ -81,12 +75,6 @@ def test_its_derivatives():
 def test_the_noise_floor_does_not_pull_the_axis(tilt, azimuth):
     axis = Rotation.from_euler("xz", [tilt, azimuth], degrees=True).apply([Z])
     assert angle(shared_axes(gaussian(TABLE, axis, 5) ** 2 + 2, TABLE), axis) < 0.1
-
-
-def still(scan, mask):
-    return correct(
-        scan, Motion.still(len(scan.scheme), scan.shape[2]), scan, mask, reject_outliers=False
-    )
 
 
 def means(image, affine, table, mask, scored, order=(0, 1, 2)):

@@ -1,0 +1,3 @@
+"""The search among ring tables, for the aligned fit."""
+
+__all__: list[str] = []
