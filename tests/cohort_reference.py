@@ -57,9 +57,14 @@ def aligned_values(rows, signals, axes):
     return {"fa": anisotropy(axial, radial), "md": md, "axial": axial, "radial": radial}
 
 
-def by_slices(rows, signals, sigma):
-    """The aligned fit, along the axis of DIPY's tensor for each slice's noise-free mean square."""
-    squares = (signals.reshape(-1, IN_SLICE, len(rows)) ** 2).mean(axis=1) - 2 * sigma**2
+def by_slices(rows, signals, sigma, around=None):
+    """The aligned fit, along the axis of DIPY's tensor for each slice's noise-free mean square.
+
+    If a change is focal, the axis is that of the unchanged signals ``around`` it.
+    """
+    squares = ((signals if around is None else around).reshape(-1, IN_SLICE, len(rows)) ** 2).mean(
+        axis=1
+    ) - 2 * sigma**2
     means = np.sqrt(np.maximum(squares, 0.04 * sigma**2))
     fit = dti.TensorModel(gradient_table(rows[:, 3], bvecs=rows[:, :3])).fit(1000 * means)
     return aligned_values(rows, signals, np.repeat(fit.evecs[:, :, 0], IN_SLICE, axis=0))
@@ -70,7 +75,7 @@ def along_table(rows, signals):
     return aligned_values(rows, signals, np.tile([0, 0, 1.0], (len(signals), 1))), None
 
 
-def by_dipy(rows, signals, sigma):
+def by_dipy(rows, signals, sigma, around=None):
     return quick_tensor_values(rows, signals)[0]
 
 
@@ -80,7 +85,7 @@ def tissue_of(person):
 
 
 @shared
-def one_person(rows, person, tilt, fit, slices=300):
+def one_person(rows, person, tilt, fit, slices=300, focal=False):
     """By quantity: the mean, the variance, and the response to each change."""
     rng, tissue = np.random.default_rng(3), tissue_of(person)
     angles = rng.normal(0, 4, (slices, 2)) + np.array([tilt, 0])
@@ -89,9 +94,12 @@ def one_person(rows, person, tilt, fit, slices=300):
     sigma = person[2] * np.exp((echo_time(rows[:, 3].max()) - echo_time(800)) / 0.07)
     real, imaginary = sigma * rng.normal(size=(2, *cosines.shape))
 
-    def fitted(own, size):
+    def scanned(own, size):
         clean = white_matter_signal(own, rows[:, 3], cosines[:size])
-        return fit(rows, np.hypot(clean + real[:size], imaginary[:size]), sigma)
+        return np.hypot(clean + real[:size], imaginary[:size])
+
+    def fitted(own, size):
+        return fit(rows, scanned(own, size), sigma, scanned(tissue, size) if focal else None)
 
     plain, few = fitted(tissue, len(cosines)), slices // 10 * IN_SLICE
     found = {(name, "mean"): plain[name].mean() for name in WATCHED}
@@ -102,12 +110,13 @@ def one_person(rows, person, tilt, fit, slices=300):
     return found
 
 
-def over_cohort(rows, fit, tilts=FIXED_TO_MAGNET, people=PEOPLE, slices=300):
+def over_cohort(rows, fit, tilts=FIXED_TO_MAGNET, people=PEOPLE, slices=300, focal=False):
     """Ratios by (quantity, change) against the consensus protocol; shifts and means by quantity."""
 
     def pooled(table, own_fit):
         each = [
-            one_person(table, *pair, own_fit, slices) for pair in zip(people, tilts, strict=True)
+            one_person(table, *pair, own_fit, slices, focal and own_fit is by_slices)
+            for pair in zip(people, tilts, strict=True)
         ]
         return {key: np.mean([person[key] for person in each]) for key in each[0]}
 

@@ -104,6 +104,7 @@ def design_study(
         people=len(next(iter(prior.tracts.values()), prior).people),
         widened=0 < len(priors) < ENOUGH_PEOPLE,
         follows_slices=follows,
+        has_preset_protocol=isinstance(cohort, str) and present is None,
         max_tilt=_max_tilt(plan.figures, plan.settings),
     )
     figures = plan.figures.replace(cohort=record)

@@ -80,6 +80,16 @@ def _add_changes(content: Content) -> None:
         design |= {"detect": [DIFFUSIVITY], "defaults": [["detect", [DIFFUSIVITY]]]}
 
 
+def _add_detectable_changes(plan: Content) -> None:
+    """N volumes with a scan time of r detect sqrt(r N0 / N) of the change that N0 volumes do."""
+    length = plan["Table"]["Volumes"] / plan["References"]["Present"]["Volumes"]
+    length *= (plan.get("Costs") or {}).get("Pace", 1)
+    for gain in plan["Improvement"].values():
+        if gain.get("Measurable") is not False:
+            ratio = round((gain["ScanTimeRatio"] / length) ** 0.5, 4)
+            gain.setdefault("DetectableChangeRatio", ratio)
+
+
 def _add_identities(validation: Content) -> None:
     """Only a description of each table was stored, such as "30 directions at b = 800 + 5 b=0"."""
     for scheme in validation["Schemes"].values():
@@ -99,6 +109,8 @@ def upgrade(content: Content) -> Content:
             _add_given_prior(content)
         if content.get("Improvement"):
             _add_changes(content)
+        if content.get("Improvement") and "Present" in content.get("References", ()):
+            _add_detectable_changes(content)
         if "Schemes" in content:
             _add_identities(content)
         if "VoxelCount" in content and content.get("Protocol"):  # a prior that was measured

@@ -19,6 +19,13 @@ def percent(ratio: float | None) -> str:
     return "n/a" if ratio is None else f"{100 * ratio:.0f} %"
 
 
+def larger_or_smaller(ratio: float) -> str:
+    """A ratio as a difference, as in "12 % larger"."""
+    if (difference := round(100 * (ratio - 1))) == 0:
+        return "the same"
+    return f"{abs(difference)} % {'larger' if difference > 0 else 'smaller'}"
+
+
 def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 

@@ -1,15 +1,23 @@
 """Whether a table is worth loading, as a code with its facts. ``messages`` puts it in words."""
 
+from collections.abc import Collection, Sequence
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
 from ..core.design_settings import DesignSettings
+from ..core.quantities import stated_changes
 from ..gradients.frame import ScannerFrame
 from .problem import WORTHWHILE_GAIN
-from .records import Figures, measurable
+from .records import Figures, Gain, measurable
 
 LOAD, KEEP, DO_NOT_USE = "load", "keep", "do-not-use"
 WORTH_TAILORING = 0.02  # of the scan time that uniform directions need, by the bound
+
+# A table matches the reference if it detects a change this much larger. That is the error of the
+# simulation, and of any check of it.
+MATCHING_CHANGE = 1.01
+# Beyond these, one of the tables hardly responds to a change, so the tissue is not the user's.
+CREDIBLE_RATIOS = (0.05, 20.0)
 
 
 class EarlyEnd(Enum):
@@ -31,6 +39,8 @@ class Ground(StrEnum):
     NOT_MEASURABLE = "not-measurable"
     GAIN = "gain"
     NO_GAIN = "no-gain"
+    TOO_SHORT = "too-short"  # each volume gains, but there are too few of them
+    ABSURD_RATIO = "absurd-ratio"
 
 
 class Decision(NamedTuple):
@@ -53,6 +63,20 @@ def does_harm(figures: Figures) -> bool:
     return is_broken or (figures.scan_time_ratio or 0) > 1
 
 
+def _by_ratios(gains: Sequence[Gain], detect: Collection[str]) -> tuple[str, Ground]:
+    low, high = CREDIBLE_RATIOS
+    stated = [
+        r for g in gains for c, r in (g.by_change or {}).items() if c in stated_changes(detect)
+    ]
+    if max(gain.scan_time_ratio for gain in gains) > 1 - WORTHWHILE_GAIN:
+        return KEEP, Ground.NO_GAIN
+    if not all(low < ratio < high for ratio in stated):
+        return KEEP, Ground.ABSURD_RATIO
+    if max(gain.detectable_change_ratio or 0 for gain in gains) ** 2 > 1 + WORTHWHILE_GAIN:
+        return KEEP, Ground.TOO_SHORT
+    return LOAD, Ground.GAIN
+
+
 def _by_gain(figures: Figures, measured: tuple[str, ...]) -> tuple[str, Ground]:
     """Decide by the worst of the quantities that the table is meant for."""
     gains, check = figures.improvement, figures.last_check
@@ -67,9 +91,7 @@ def _by_gain(figures: Figures, measured: tuple[str, ...]) -> tuple[str, Ground]:
         return KEEP, Ground.DROPPED_SHELLS
     if not measured:
         return KEEP, Ground.NOT_MEASURABLE
-    if max(gains[name].scan_time_ratio for name in measured) <= 1 - WORTHWHILE_GAIN:
-        return LOAD, Ground.GAIN
-    return KEEP, Ground.NO_GAIN
+    return _by_ratios([gains[name] for name in measured], check.detect)
 
 
 def decide(figures: Figures, settings: DesignSettings, frame: ScannerFrame) -> Decision:

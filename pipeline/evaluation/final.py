@@ -79,6 +79,7 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
     gain = Gain(
         scan_time_ratio=ratios[change],
         scan_time_ratio_ci=_rounded(deciding.interval(change)),
+        detectable_change_ratio=round(deciding.detectable_change(change), 4),
         failed_share=failed[0] if any(failed) else None,
         present_failed_share=failed[1] if any(failed) else None,
     )
@@ -90,6 +91,7 @@ def _gain(outcomes: Sequence[Outcome], detect: Collection[str]) -> Gain:
         return gain.replace(
             scan_time_ratio=1.0,
             scan_time_ratio_ci=(None, None),
+            detectable_change_ratio=None,
             measurable=False,
             has_outliers=first.has_outliers or deciding.has_outliers,
         )

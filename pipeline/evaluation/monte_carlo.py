@@ -42,6 +42,10 @@ class Outcome:
         volumes = self.ours.volumes / self.present.volumes
         return scan_time(volumes, variance_ratio, self.response_ratio(change))
 
+    def detectable_change(self, change: str) -> float:
+        """The least change that one pass of our table detects, over the reference protocol's."""
+        return math.sqrt(self.ratio(change) * self.present.volumes / self.ours.volumes)
+
     @property
     def failure_factor(self) -> float:
         """The worst voxels may be those that fail, so failing more often must earn nothing."""

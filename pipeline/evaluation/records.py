@@ -113,6 +113,9 @@ class Gain(Record, frozen=True, kw_only=True):
         The ratio for ``change``, the worst of those that the study looks for, and its 95 %
         interval. If the quantity is watched for none of them, it is not ``detected``, and the worst
         of its own changes stands.
+    detectable_change_ratio
+        The least such change that one pass of the table detects, over that of one pass of the
+        reference protocol. Unlike the scan time, it depends on the table's length.
     by_change, scan_time_ratio_range, range_by_change
         The ratio for each change, and the ranges over the intra-axonal fractions that the tissue
         may have.
@@ -137,6 +140,7 @@ class Gain(Record, frozen=True, kw_only=True):
 
     scan_time_ratio: float
     scan_time_ratio_ci: Interval
+    detectable_change_ratio: float | None = None
     change: str | None = None
     detected: bool = True
     by_change: ByQuantity[float] | None = None
@@ -245,6 +249,7 @@ class CohortRecord(Record, frozen=True, kw_only=True):
     widened: bool
     follows_slices: bool
     max_tilt: float
+    has_preset_protocol: bool = False
 
 
 class Costs(Record, frozen=True, kw_only=True):

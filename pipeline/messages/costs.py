@@ -46,6 +46,8 @@ def is_against_usual(figures: Figures) -> bool:
 
 def protocol_name(figures: Figures) -> str:
     """The reference protocol, for a sentence. It is the user's only if the user gave it."""
+    if figures.cohort and figures.cohort.has_preset_protocol:
+        return "the spine-generic protocol"
     is_assumed = figures.last_check is not None and figures.last_check.present_assumed
     return "the usual protocol" if is_assumed or is_against_usual(figures) else "your protocol"
 

@@ -5,7 +5,16 @@ from collections.abc import Iterable, Sequence
 from ..core.quantities import CHANGES, stated_changes
 from ..core.records import Record
 from ..core.scenarios import Scenario
-from ..core.wording import change_name, label_of, listed, percent, purpose, ratio_for, sentence
+from ..core.wording import (
+    change_name,
+    label_of,
+    larger_or_smaller,
+    listed,
+    percent,
+    purpose,
+    ratio_for,
+    sentence,
+)
 from ..evaluation.decision import DO_NOT_USE, KEEP, LOAD, Decision, Ground
 from ..evaluation.problem import WORTHWHILE_GAIN
 from ..evaluation.records import Figures, Gain
@@ -81,8 +90,26 @@ def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
     return _sure_gain_in_words(figures, sure or names) + caveat
 
 
+def file_in_words(figures: Figures) -> str:
+    """The table as it is written: its length, and the least changes that one scan detects."""
+    ours, rival = figures.table.volumes, protocol_name(figures)
+    theirs = figures.references["Present"].volumes
+    length = f"as many as {rival}" if ours == theirs else f"where {rival} has {theirs}"
+    changes = [
+        f"{larger_or_smaller(gain.detectable_change_ratio)} in {label_of(name)}"
+        for name, gain in (figures.improvement or {}).items()
+        if gain.detectable_change_ratio and gain.change
+    ]
+    detected = f" The least change that one scan detects is {listed(changes)}." if changes else ""
+    return f"has {ours} volumes, {length}.{detected}"
+
+
 def _labels(names: Sequence[str]) -> str:
     return listed([label_of(name) for name in names])
+
+
+def _has_warning(figures: Figures, code: str) -> bool:
+    return any(warning.code == code for warning in figures.warnings)
 
 
 def _why_no_gain(decision: Decision, figures: Figures) -> str:
@@ -91,14 +118,30 @@ def _why_no_gain(decision: Decision, figures: Figures) -> str:
     name = max(decision.measured, key=lambda name: gains[name].scan_time_ratio)
     share = f"{percent(gains[name].scan_time_ratio)} of the scan time of {protocol_name(figures)}"
     needed = f"{share} {purpose(name, gains[name].change)}"
+    if _has_warning(figures, "no-better-table"):
+        return f"no table was found that beats {protocol_name(figures)}, so the plan holds that."
     if figures.improve:
-        return f"the best table found still needs {needed}."
-    return f"this table needs {needed}. --improve looks for a better one."
+        return f"the best table found still needs {needed}. It {file_in_words(figures)}"
+    return (
+        f"this table needs {needed}. It {file_in_words(figures)} --improve looks for a better one."
+    )
+
+
+def _why_a_gain(decision: Decision, figures: Figures, unmeasurable: str) -> str:
+    """The file comes first, because a gain for each volume is no promise of a shorter scan."""
+    gain = gain_in_words(figures, decision.measured)
+    reason = f"it {file_in_words(figures)} Volume for volume, {gain}"
+    if decision.ground is Ground.TOO_SHORT:
+        reason = f"this table is too short to replace it. It{reason[2:]}"
+        reason += " --shorten finds the fewest volumes that will do."
+    caveat = f" {sentence(unmeasurable)}" if decision.unmeasurable else ""
+    return reason + caveat + gain_conditions(figures)
 
 
 def _why_a_study_needs_it(decision: Decision, figures: Figures) -> str:
     reason = "every subject of the study needs this table, so that their values can be compared."
     if decision.measured and (check := figures.last_check):
+        reason += f" It {file_in_words(figures)}"
         reason += f" For this subject, {gain_in_words(figures, decision.measured)}"
         reason += gain_conditions(figures)
         if check.broken_guards:
@@ -109,13 +152,15 @@ def _why_a_study_needs_it(decision: Decision, figures: Figures) -> str:
 def _reason(decision: Decision, figures: Figures) -> str:
     check = figures.last_check
     unmeasurable = f"{_labels(decision.unmeasurable)} cannot be measured at this noise level"
+    if decision.ground is Ground.STUDY_TABLE:
+        return _why_a_study_needs_it(decision, figures)
+    if decision.ground in (Ground.GAIN, Ground.TOO_SHORT):
+        return _why_a_gain(decision, figures, unmeasurable)
     match decision.ground:
         case Ground.FRAME_IN_DOUBT:
             return f"{decision.doubt}."
         case Ground.PRIOR_TOO_ROUGH:
             return f"the prior is too rough to act on: {decision.doubt}."
-        case Ground.STUDY_TABLE:
-            return _why_a_study_needs_it(decision, figures)
         case Ground.BOUND_ALONE:
             ratio = percent(figures.references["Present"].scan_time_ratio)
             return (
@@ -128,9 +173,11 @@ def _reason(decision: Decision, figures: Figures) -> str:
             return f"this table lacks your volumes at b = {check.dropped}. --improve keeps them."
         case Ground.NOT_MEASURABLE:
             return f"{unmeasurable}."
-        case Ground.GAIN:
-            caveat = f" {sentence(unmeasurable)}" if decision.unmeasurable else ""
-            return gain_in_words(figures, decision.measured) + caveat + gain_conditions(figures)
+        case Ground.ABSURD_RATIO:
+            return (
+                "the simulated changes hardly move this tissue's values, so no gain can be stated. "
+                "Say what the tissue is with --anatomy, or what you look for with --detect."
+            )
     return _why_no_gain(decision, figures)
 
 
@@ -140,6 +187,6 @@ def verdict_on(decision: Decision, figures: Figures, frame: ScannerFrame) -> Ver
     if decision.doubt and decision.ground not in (Ground.FRAME_IN_DOUBT, Ground.PRIOR_TOO_ROUGH):
         reason += f" These figures are rough: {decision.doubt}."
     step = None
-    if decision.kind == LOAD and any(each.code == "no-scanner-file" for each in figures.warnings):
+    if decision.kind == LOAD and _has_warning(figures, "no-scanner-file"):
         step = "see why no console file is written" if frame.vendor else "run again with --scanner"
     return Verdict(kind=decision.kind, reason=reason, first_step=step)

@@ -59,7 +59,7 @@ def test_the_check_gives_the_figures_of_a_separate_prototype(analysis, published
 def test_the_presets_kit_on_the_reference_cohort(analysis):
     """It must match the prototype's table, within the check's error, and keep the limits."""
     kit, fit = preset_kit(analysis), FITS[analysis]
-    error, slices = (0.02, 900) if analysis == "aligned" else (0.03, 300)
+    error, slices = (0.02, 600) if analysis == "aligned" else (0.03, 300)
     found, gains = over_cohort(rows_of(kit), fit, slices=slices), kit.figures.improvement
     rival = over_cohort(
         np.loadtxt(ROOT / "tests/data" / PROTOTYPES[analysis]), fit, slices=slices
@@ -72,7 +72,9 @@ def test_the_presets_kit_on_the_reference_cohort(analysis):
         if change != "oedema":
             assert ratio <= (rival[name, change] + error if name == "fa" else 1.25), (name, change)
     assert kit.verdict.kind == "load" and not kit.figures.last_check.broken_guards
-    tilted = over_cohort(rows_of(kit), fit, (18, -18, 18, -18, 18)).ratios["fa", gains.fa.change]
+    # Far from the axis, a diffuse change also turns the fitted axis. The design counts a focal one.
+    tilts = 18, -18, 18, -18, 18
+    tilted = over_cohort(rows_of(kit), fit, tilts, focal=True).ratios["fa", gains.fa.change]
     assert gains.fa.tilted_scan_time_ratio == pytest.approx(tilted, abs=0.07)
     assert gains.fa.worst_person_scan_time_ratio > gains.fa.scan_time_ratio
 

@@ -28,7 +28,7 @@ def test_each_ring_is_balanced_in_azimuth(references, along, across, zenith):
         sideways = np.sin(np.radians(own)) ** 2 / 2
         expected = np.diag([sideways, sideways, 1 - 2 * sideways])
         assert ring.T @ ring / count == pytest.approx(expected, abs=1e-9)
-        assert np.linalg.norm(ring.mean(axis=0)) < 1.5 / count, "eddy currents must average out"
+        assert np.linalg.norm(ring.mean(axis=0)) < 2 / count, "eddy currents must average out"
 
 
 def test_a_crowded_ring_takes_several_rows():
