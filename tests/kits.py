@@ -16,8 +16,9 @@ from tests.support import as_scan
 
 
 @shared
-def preset_kit(analysis):
-    return design_study("cervical-cord", DesignSettings(analysis=analysis), threads=1)
+def preset_kit(analysis, shorten=False):
+    settings = DesignSettings(analysis=analysis, shorten=shorten)
+    return design_study("cervical-cord", settings, threads=1)
 
 
 def still(scan, mask):

@@ -26,7 +26,7 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
     improving = flags.get("improve") is not None
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))
     needs(arguments, not improving, "a design by the bound; leave out it or --improve", *BOUND_ONLY)
-    needs(arguments, improving, "--improve", "shells", "max_shift")
+    needs(arguments, improving, "--improve", "shells", "max_shift", "shorten")
     several = flags.get("shells", analysis.default_shells) > 1
     needs(arguments, chosen_b or several, "--b-value auto, or --shells 2", "b_range")
     radius = vars(arguments).get("cylinder_radius")

@@ -34,7 +34,8 @@ from ..optimisation.bound.optimiser import BoundOptimiser
 from ..optimisation.bound.subset import tailored_volumes, uniform_volumes
 from ..optimisation.descent.optimiser import DescentOptimiser
 from ..optimisation.evolution.optimiser import EvolutionOptimiser
-from ..optimisation.optimiser import Optimiser
+from ..optimisation.optimiser import Designed, Optimiser
+from ..optimisation.shortening import shortened, shortest
 from ..plans.plan import Plan
 from ..specification.resolve import problem_to_design, problem_to_evaluate, problem_to_turn
 
@@ -69,9 +70,47 @@ def _plan(
     return plan.for_scanner(scanner or ScannerSettings()) if scanner or prior.frame else plan
 
 
+def solve(
+    problem: DesignProblem, progress: Progress | None = None, seconds: float | None = None
+) -> Designed:
+    """Find a problem's table. Rings are so quickly found that a kit's short one is found too."""
+    optimiser = _optimiser_for(problem)(progress, seconds)
+    with one_blas_thread():
+        if problem.settings.shorten:
+            return shortened(optimiser, problem)
+        found = optimiser.design(problem)
+        is_full = len(found.scheme) == len(problem.protocol) and not problem.settings.counts_given
+        if is_full and problem.prior.people and isinstance(optimiser, RingOptimiser):
+            short = shortest(optimiser, problem, found)
+            return found._replace(other_length=short and short.figures)
+    return found
+
+
+def plan_of(
+    found: Designed,
+    problem: DesignProblem,
+    scanner: ScannerSettings | None,
+    simulate: int = 0,
+    estimator: str = "ml",
+) -> Plan:
+    """The plan of a table that was found, with its warnings."""
+    figures = found.figures
+    if found.uniform is not None:
+        tables = {"Table": found.scheme, "Uniform": found.uniform}
+        with one_blas_thread():
+            figures = with_trials(figures, tables, problem, simulate, estimator)
+    warnings = [
+        *table_warnings(found.scheme, figures, problem, simulate),
+        *search_warnings(found.scheme, problem, found.rejected, found.stopped),
+    ]
+    figures = with_certificate_text(figures, found.scheme, problem.settings).warned(*warnings)
+    return _plan(found.scheme, figures, replace(problem, settings=found.settings), scanner)
+
+
 def takes_long(prior: Prior, settings: DesignSettings) -> bool:
     """Whether a design needs more than a few seconds."""
-    return settings.kind.is_multi_shell or bool(settings.improve and (prior.tracts or prior.people))
+    is_large = prior.tracts or prior.people or settings.shorten
+    return settings.kind.is_multi_shell or bool(settings.improve and is_large)
 
 
 def design_table(
@@ -124,18 +163,8 @@ def design_table(
     problem = problem_to_design(prior, settings or DesignSettings(), present, analysis, threads)
     if analysis and not seconds:
         seconds = _USUAL_SECONDS
-    with one_blas_thread():
-        found = _optimiser_for(problem)(progress, seconds).design(problem)
-        figures = found.figures
-        if found.uniform is not None:
-            tables = {"Table": found.scheme, "Uniform": found.uniform}
-            figures = with_trials(figures, tables, problem, simulate, estimator)
-    warnings = [
-        *table_warnings(found.scheme, figures, problem, simulate),
-        *search_warnings(found.scheme, problem, found.rejected, found.stopped),
-    ]
-    figures = with_certificate_text(figures, found.scheme, problem.settings).warned(*warnings)
-    return _plan(found.scheme, figures, replace(problem, settings=found.settings), scanner)
+    found = solve(problem, progress, seconds)
+    return plan_of(found, problem, scanner, simulate, estimator)
 
 
 def turn_table(

@@ -350,6 +350,12 @@ class StudySettings:
         nargs="*",
         metavar="QUANTITY",
     )
+    shorten: bool = setting(
+        False,
+        "with --improve, or for a kit: find the fewest volumes that are as precise as the "
+        "reference protocol in the named quantities",
+        Group.IMPROVE,
+    )
     fit_with: str = setting(
         "dipy", "the program that fits your study's scans", Group.STUDY, choices=TENSOR_FITS
     )
@@ -492,6 +498,10 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
                 f"--{name.replace('_', '-')} belongs to --target, not to --improve; leave one out",
             )
         require(
+            not (self.shorten and (self.counts_given or is_given(self, "volumes"))),
+            "--shorten chooses the length; leave out --volumes, --directions and --b0-volumes",
+        )
+        require(
             self.shells == 1 or self.kind.is_multi_shell or not self.fixed_b,
             "from --shells 2 the b-values are chosen; leave out --b-value, or give --b-range",
         )
@@ -510,7 +520,7 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     def for_bound(self) -> "DesignSettings":
         """These settings without ``improve``."""
         return (
-            replace(self, improve=None, shells=as_default(1), max_shift=None)
+            replace(self, improve=None, shells=as_default(1), max_shift=None, shorten=False)
             if self.improve
             else self
         )

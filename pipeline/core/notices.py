@@ -28,7 +28,7 @@ _CODES = {
         assumed-frame b-range-end correction-withheld cautious-gain corrupt-volumes
         echo-time-unpaid few-people fewer-shells guessed-scheme left-out lone-b0 mean-tissue
         missed-prediction no-better-table copies lesion-mask outdated unmatched-names
-        no-region off-normal other other-fit raised-floor real-valued shared-noise shifted-values
+        no-region not-shortened off-normal other other-fit raised-floor real-valued shared-noise shifted-values
         short-of-bound short-vectors slower stopped-early table-reading uniform-will-do unlike-aims
         unbalanced-table unlike-protocols unrounded-b usual-protocol""",
     Severity.REMARK: """

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
+from ..core.by_quantity import ByQuantity
 from ..core.design_settings import DesignSettings
 from ..core.quantities import stated_changes
 from ..gradients.frame import ScannerFrame
@@ -63,11 +64,17 @@ def does_harm(figures: Figures) -> bool:
     return is_broken or (figures.scan_time_ratio or 0) > 1
 
 
+def largest_detectable_change(figures: Figures, settings: DesignSettings) -> float | None:
+    """The worst among the quantities that a table is meant for, if any can be measured."""
+    gains = figures.improvement or ByQuantity({})
+    ratios = (gains[name].detectable_change_ratio for name in measurable(settings.named, gains))
+    return max(filter(None, ratios), default=None)
+
+
 def _by_ratios(gains: Sequence[Gain], detect: Collection[str]) -> tuple[str, Ground]:
     low, high = CREDIBLE_RATIOS
-    stated = [
-        r for g in gains for c, r in (g.by_change or {}).items() if c in stated_changes(detect)
-    ]
+    changes = stated_changes(detect)
+    stated = [r for g in gains for c, r in (g.by_change or {}).items() if c in changes]
     if max(gain.scan_time_ratio for gain in gains) > 1 - WORTHWHILE_GAIN:
         return KEEP, Ground.NO_GAIN
     if not all(low < ratio < high for ratio in stated):

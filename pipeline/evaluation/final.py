@@ -45,7 +45,7 @@ class Effort(NamedTuple):
 
 # The subject waits for a design by the bound, which is seldom a close call.
 QUICK, USUAL, FULL = Effort(10, 3, 2), Effort(16, 16, 5), Effort(56, 12, 8, True)
-BRIEF = Effort(56, 0, 0, True)  # for a fit that may be slow: only what the study looks for
+BRIEF = Effort(56, 0, 0, True)  # for a trial, or a slow fit: only what the study looks for
 _UNIFORM_BATCHES, _SIDE_BATCHES = 12, 6
 # Of the log ratio. Tissues with one intra-axonal fraction still differ in other ways.
 _RANGE_SLACK = 0.03
@@ -355,6 +355,7 @@ def usual_effort(settings: DesignSettings) -> Effort:
 def evaluate_fully(scheme: Scheme, problem: DesignProblem) -> Figures:
     """A table's figures by the Cramér-Rao bound, and in the study's own fit."""
     prior, settings = problem.prior, problem.settings
-    effort = BRIEF if isinstance(problem.analysis, FunctionAnalysis) else usual_effort(settings)
+    is_brief = problem.is_trial or isinstance(problem.analysis, FunctionAnalysis)
+    effort = BRIEF if is_brief else usual_effort(settings)
     figures = assess_against_present(scheme, uniform_twin(scheme, prior), prior, settings)
     return with_final_evaluation(figures, scheme, problem, effort)

@@ -88,6 +88,10 @@ class DesignProblem:
         Called after each batch of simulated fits.
     replaced_protocol
         The user's protocol, if the analysis cannot fit it and the usual one is the reference.
+    shortened_to
+        A length that --shorten tries, in place of that of the settings.
+    is_trial
+        Only the changes that the study looks for need to be evaluated.
     """
 
     prior: PlannedPrior
@@ -98,6 +102,8 @@ class DesignProblem:
     forks: bool = False
     progress: Progress | None = None
     replaced_protocol: Scheme | None = None
+    shortened_to: int | None = None
+    is_trial: bool = False
 
     @classmethod
     def of(
@@ -159,6 +165,8 @@ class DesignProblem:
     def table_length(self) -> int:
         """How many volumes to design, besides the kept ones. By default, as many as today."""
         settings = self.settings
+        if self.shortened_to:
+            return self.shortened_to
         if settings.counts_given:
             return settings.directions + settings.b0_volumes
         if settings.volumes and is_given(settings, "volumes"):

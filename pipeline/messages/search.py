@@ -40,6 +40,11 @@ def search_warnings(
     """``rejected`` are the figures of a best table that gave way to the reference protocol."""
     if rejected:
         yield no_better_table(rejected, problem)
+    if problem.settings.shorten and not rejected and len(scheme) == len(problem.protocol):
+        yield Notice(
+            "not-shortened",
+            "No shorter table is as precise as the reference protocol, so this one has its length.",
+        )
     if stopped:
         yield Notice(
             "stopped-early",

@@ -77,7 +77,7 @@ def _sure_gain_in_words(figures: Figures, names: Sequence[str]) -> str:
         "it needs {}": later,
     }
     said = (clause.format(listed(changes)) for clause, changes in clauses.items() if changes)
-    return f"by {labels}, {'; '.join(said)}."
+    return f"by {labels} {'; '.join(said)}."
 
 
 def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
@@ -122,18 +122,19 @@ def _why_no_gain(decision: Decision, figures: Figures) -> str:
         return f"no table was found that beats {protocol_name(figures)}, so the plan holds that."
     if figures.improve:
         return f"the best table found still needs {needed}. It {file_in_words(figures)}"
-    return (
-        f"this table needs {needed}. It {file_in_words(figures)} --improve looks for a better one."
-    )
+    advice = "--improve looks for a better one."
+    return f"this table needs {needed}. It {file_in_words(figures)} {advice}"
 
 
 def _why_a_gain(decision: Decision, figures: Figures, unmeasurable: str) -> str:
     """The file comes first, because a gain for each volume is no promise of a shorter scan."""
-    gain = gain_in_words(figures, decision.measured)
-    reason = f"it {file_in_words(figures)} Volume for volume, {gain}"
+    reason = f"{file_in_words(figures)} Volume for volume, "
+    reason += gain_in_words(figures, decision.measured)
     if decision.ground is Ground.TOO_SHORT:
-        reason = f"this table is too short to replace it. It{reason[2:]}"
+        reason = f"this table detects less, because it is too short. It {reason}"
         reason += " --shorten finds the fewest volumes that will do."
+    else:
+        reason = f"it {reason}"
     caveat = f" {sentence(unmeasurable)}" if decision.unmeasurable else ""
     return reason + caveat + gain_conditions(figures)
 

@@ -37,9 +37,13 @@ _TIE_BREAK = 0.004  # a little weight on every scan time, so that none is given 
 class Constraints:
     """Arrays here have an entry for each requirement. ``caution`` widens the margins."""
 
-    def __init__(self, requirements: Sequence[Requirement], caution: float = 1.0) -> None:
+    def __init__(
+        self, requirements: Sequence[Requirement], caution: float = 1.0, is_short: bool = False
+    ) -> None:
         # People differ in which change is the worst for them, so a cohort's gain in each counts.
-        self.softness = _COHORT_SOFTNESS if requirements[0].case.prior.people else 0.0
+        # How short a table may be, however, depends on its worst change alone.
+        is_soft = requirements[0].case.prior.people and not is_short
+        self.softness = _COHORT_SOFTNESS if is_soft else 0.0
         self.is_objective = np.array([each.is_objective for each in requirements])
         self.is_time = np.array([each.measure == TIME for each in requirements])
         tunings = [_FOR_TIMES if is_time else _FOR_MEANS for is_time in self.is_time]

@@ -20,7 +20,8 @@ class Designed(NamedTuple):
     """A table, its figures, and the settings with what the search has settled.
 
     If the best table did harm, ``scheme`` is the reference protocol, and ``rejected`` holds that
-    table's figures. A design by the bound also gives the best ``uniform`` table.
+    table's figures. A design by the bound also gives the best ``uniform`` table. Where both a
+    full-length and a short table were designed, ``other_length`` holds the other's figures.
     """
 
     scheme: Scheme
@@ -29,6 +30,7 @@ class Designed(NamedTuple):
     rejected: Figures | None = None
     stopped: EarlyEnd | None = None
     uniform: Scheme | None = None
+    other_length: Figures | None = None
 
 
 @dataclass(frozen=True)

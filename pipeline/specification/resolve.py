@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..core.analyses import FREE_WATER, TENSOR
 from ..core.defaults import is_given, with_defaults
 from ..core.design_settings import MAX_TENSOR_B, DesignSettings
-from ..core.errors import BadData, require_choice
+from ..core.errors import BadData, require, require_choice
 from ..core.parallel import Progress
 from ..core.quantities import CHANGES, usual_changes
 from ..core.settings import T2_PRESETS
@@ -79,6 +79,7 @@ def problem_to_design(
         settings = _with_own_fits_defaults(settings, own_fit)
     if not settings.improve and settings.kind is not TENSOR:  # only a tensor has a bound
         settings = replace(settings, improve=())
+    require(settings.improve or not settings.shorten, "only --improve can shorten a table; add it")
     if reference is not None:
         prior = replace(prior, protocol=reference)
     replaced = None

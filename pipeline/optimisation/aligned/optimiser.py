@@ -32,7 +32,7 @@ class RingOptimiser(ConstrainedOptimiser):
         scoring = Scoring(problem.rotated(frame), checking)
         if not scoring.has_objective:
             return problem.protocol
-        constraints = Constraints(scoring.requirements, caution)
+        constraints = Constraints(scoring.requirements, caution, bool(problem.shortened_to))
 
         # All trials share their noise, so one correction makes them as exact as the larger check.
         best = family.start()

@@ -11,6 +11,7 @@ from dwiplan.pipeline import (
     Prior,
     Scheme,
     design_study,
+    design_table,
     evaluate_table,
     read_plan,
     write_plan,
@@ -169,3 +170,35 @@ def test_a_kit_from_two_muscles_says_that_they_are_few(one_start):
     assert "few-people" in codes(kit.warnings) and kit.figures.cohort.widened
     assert (kit.settings.detect, kit.settings.hardware.t2) == (("diffusivity",), 32)
     assert angle(kit.figures.cohort.axis_ras, muscle.axis) < 0.01
+
+
+@pytest.mark.slow
+def test_the_short_kit_detects_what_todays_protocol_does():
+    kit = preset_kit("aligned", shorten=True)
+    found = over_cohort(rows_of(kit), by_slices, slices=600).ratios
+    least = {key: np.sqrt(ratio * len(CONSENSUS) / len(kit.scheme)) for key, ratio in found.items()}
+    assert len(kit.scheme) <= 22 and kit.verdict.kind == "load"
+    assert max(least["fa", "axon-loss"], least["fa", "demyelination"]) <= 1.01
+    for name, gain in kit.figures.improvement.items():
+        assert gain.detectable_change_ratio == pytest.approx(least[name, gain.change], abs=0.04)
+
+
+@pytest.mark.slow
+def test_a_table_that_is_too_short_is_not_offered():
+    prior = Prior.of([0, 0, 1], 12, 2e-3, 0.4e-3, 0.12, 800)
+    plan = design_table(prior, DesignSettings(analysis="aligned", improve=("fa",), volumes=14))
+    gain = plan.figures.improvement.fa
+    assert gain.scan_time_ratio < 0.7 and plan.decision[:2] == ("keep", "too-short")
+    assert gain.detectable_change_ratio**2 == pytest.approx(
+        gain.scan_time_ratio * 35 / 14 / plan.figures.costs.pace, rel=1e-3
+    )
+    assert "14 volumes" in plan.verdict.reason and "has 35" in plan.verdict.reason
+
+
+@pytest.mark.slow
+def test_any_analysis_can_be_shortened():
+    prior = Prior.of([0, 0, 1], 12, 2e-3, 0.3e-3, 0.15, 800)
+    plan = design_table(prior, DesignSettings(improve=("fa",), shells=2, shorten=True))
+    assert len(plan.scheme) < 30 and plan.figures.improvement.fa.detectable_change_ratio <= 1.01
+    with pytest.raises(DwiplanError, match="--improve"):
+        design_table(prior, DesignSettings(shorten=True))
