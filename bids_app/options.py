@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..pipeline.core.declarations import Group, Range, check_declared, setting
 from ..pipeline.core.defaults import given_names
+from ..pipeline.core.kit_settings import KitSettings
 from ..pipeline.core.notices import Notice
 from ..pipeline.core.settings import Settings
 from .derivatives.names import KIT_STEM
@@ -41,6 +42,7 @@ class Options:
     output_dir: Path
     settings: Settings
     command: tuple[str, ...] = ()
+    kit: KitSettings = field(default_factory=KitSettings)
     keep_work: bool = False
     filters: dict[str, Query] = field(default_factory=dict)
     notes: tuple[Notice, ...] = ()
@@ -77,8 +79,9 @@ class Options:
         None, "the protocol to beat", Group.IMPROVE, metavar="TABLE",
         usually="the preliminary scan's, else 30 directions + 5 b=0")
     study_table: Path | None = setting(
-        None, "design nothing: check and fit the scans by this kit, or turn this plan's table onto "
-        "the subject's axis", Group.VENDORS, type=table_or_kit)
+        None, "design nothing, and use this kit: dwiplan checks and fits the scans by it, and "
+        "study writes it for another site. A plan's table is turned onto the subject's axis",
+        Group.VENDORS, type=table_or_kit)
     regions: Path | None = setting(
         None, "report values for the labels of a segmentation, or of a Spinal Cord Toolbox "
         "label folder", Group.VALIDATION, usually="those of the mask", metavar="PATH")
@@ -88,9 +91,6 @@ class Options:
     follow_slices: bool = setting(
         False, "make the kit's table for fibres along the slice normal, as GE's always is; no scan "
         "has confirmed this on Siemens", Group.KIT)
-    change: float = setting(
-        5.0, "the change that the study must find", Group.GROUP, unit="percent",
-        within=Range(0, 100, above=True))
     repositioning: float = setting(
         0.0, "standard deviation that a new visit adds to a mean", Group.GROUP, unit="percent",
         within=Range(0, 100), usually="what subjects with several sessions show")

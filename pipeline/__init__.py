@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .api.table_files import read_table, uniform_table, write_table
     from .core.design_settings import DesignSettings, Hardware
     from .core.errors import DwiplanError
+    from .core.kit_settings import KitSettings
     from .core.quantities import Quantity
     from .core.settings import (
         CorrectionSettings,
@@ -42,6 +43,7 @@ __all__ = [
     "Figures",
     "Fit",
     "Hardware",
+    "KitSettings",
     "Plan",
     "Prior",
     "Quantity",
@@ -72,6 +74,7 @@ __all__ = [
 _HOMES = {
     ".core.errors": ("DwiplanError",),
     ".core.design_settings": ("DesignSettings", "Hardware"),
+    ".core.kit_settings": ("KitSettings",),
     ".core.quantities": ("Quantity",),
     ".fitting.analysis": ("Analysis",),
     ".fitting.fit": ("Fit", "fit_signals"),

@@ -10,6 +10,7 @@ from ...pipeline.core.declarations import field_names
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import read_json
+from ...pipeline.core.kit_settings import KitSettings
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.settings import ScannerSettings, ValidationSettings
 from ..environment import require_posix, require_writable, workplace
@@ -58,8 +59,9 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
+    of_a_kit = field_names(KitSettings) - {"change"}
     needs(arguments, arguments.analysis_level == "group", "the group level", "fixed_table")
-    needs(arguments, arguments.fixed_table, "--fixed-table", "follow_slices")
+    needs(arguments, arguments.fixed_table, "--fixed-table", "follow_slices", *of_a_kit)
     return options_of(
         arguments,
         bids_dir=arguments.bids_dir.resolve(),

@@ -10,6 +10,7 @@ from ...pipeline.core.declarations import field_names
 from ...pipeline.core.design_settings import MAX_TENSOR_B, DesignSettings, Hardware
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import require_file
+from ...pipeline.core.kit_settings import KitSettings
 from ...pipeline.core.parallel import available_cores
 from ...pipeline.core.settings import (
     THRESHOLD_PRESETS,
@@ -71,6 +72,7 @@ def options_of(arguments: argparse.Namespace, **settled: Any) -> Options:
     values |= {name: absolute(path) for name, path in values.items() if isinstance(path, Path)}
     values["derivatives"] = tuple(path.resolve() for path in arguments.derivatives or ())
     values.setdefault("nprocs", available_cores())
+    values["kit"] = from_flags(KitSettings, arguments)
     return Options(**values | settled, settings=settings_of(arguments))
 
 

@@ -22,6 +22,7 @@ _TYPICAL = {
 _FIELDS = {
     "axial_diffusivity": "axial", "radial_diffusivity": "radial", "sigma": "sigma",
     "sigma_b": "b_value", "radial_split": "radial_split", "axon_share": "axon_share",
+    "anatomy": "anatomy",
 }  # fmt: skip
 
 

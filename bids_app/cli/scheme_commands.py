@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...pipeline.api.design import best_subset, design_table, evaluate_table, takes_long
-from ...pipeline.api.study import design_study
 from ...pipeline.api.sweep import Sweep, sweep_point
-from ...pipeline.api.table_files import read_table
 from ...pipeline.core.declarations import field_names
 from ...pipeline.core.design_settings import DesignSettings, Hardware
 from ...pipeline.core.errors import naming, require
@@ -23,7 +21,6 @@ from ...pipeline.core.geometry import Array, frame_of
 from ...pipeline.core.notices import as_notices
 from ...pipeline.core.parallel import Progress
 from ...pipeline.core.records import fields_of, write_record
-from ...pipeline.core.settings import ScannerSettings
 from ...pipeline.core.wording import percent
 from ...pipeline.evaluation.bound.comparison import describe_request
 from ...pipeline.evaluation.bound.precision import Evaluation
@@ -35,13 +32,14 @@ from ...pipeline.gradients.scheme import Scheme, smallest_separation
 from ...pipeline.gradients.subsets import joint_design
 from ...pipeline.gradients.uniform import band, energy, icosahedral, minimum_energy
 from ...pipeline.messages.costs import echo_advice
-from ...pipeline.models.prior import Cone, Prior, read_prior
+from ...pipeline.models.prior import Cone, Prior
 from ...pipeline.plans.plan import Plan
 from ..reports import summary
 from .design_flags import design_settings
 from .parsing import from_flags, given, needs
 from .prior_flags import has_prior, prior_from_flags
 from .scheme_flags import Simulation, Uniform
+from .study import study as study
 from .table_files import frame_for, load_inputs, output_format, plan_of, require_kept, save_table
 from .verifying import verify as verify
 
@@ -151,34 +149,6 @@ def design(arguments: Namespace) -> int:
     plan = replace(found, scheme=scheme, figures=found.figures.warned(*notes))
     lines = [*_saved_lines(saved), f"Console: {echo_advice(plan.figures)}"]
     return _present(arguments, plan.figures, plan, [*saved.texts, *saved.console], lines)
-
-
-def study(arguments: Namespace) -> int:
-    from ...workflows.progress import progress_bar
-    from ..reports.terminal import kit_lines
-    from ..running.kit import require_kit_folder, write_kit
-
-    require(
-        bool(arguments.preset) != bool(arguments.prior),
-        "a kit needs one cohort: give --preset cervical-cord, or --prior with your pilots' priors",
-    )
-    settings = design_settings(arguments)
-    priors = [read_prior(p) for p in arguments.prior or ()]
-    if arguments.trust_frame:
-        priors = [replace(p, frame=p.frame and p.frame.replace(doubts=())) for p in priors]
-    require_kit_folder(arguments.output)
-    with progress_bar("designing", sys.stderr, log_seconds=2) as progress:
-        plan = design_study(
-            arguments.preset or priors,
-            settings,
-            follow_slices=bool(arguments.follow_slices),
-            present=read_table(arguments.present) if arguments.present else None,
-            scanner=from_flags(ScannerSettings, arguments),
-            progress=progress,
-        )
-    write_kit(plan, arguments.output)
-    print("\n".join(kit_lines(plan, arguments.output)))
-    return 0
 
 
 def evaluate(arguments: Namespace) -> int:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ...pipeline.core.declarations import setting
-from ...pipeline.core.settings import ESTIMATORS
+from ...pipeline.core.settings import ANATOMIES, ESTIMATORS
 from .parsing import b_value, count
 
 _RAS: dict[str, Any] = {"nargs": 3, "metavar": ("R", "A", "S")}
@@ -13,10 +13,10 @@ _RAS: dict[str, Any] = {"nargs": 3, "metavar": ("R", "A", "S")}
 
 # fmt: off
 @dataclass(frozen=True)
-class PriorFlags:
-    prior: tuple[Path, ...] = setting(
-        (), "a _prior.json, or one for each tract; the flags below override its values",
-        action="extend")
+class TissueFlags:
+    anatomy: str | None = setting(
+        None, "what the tissue is; it sets T2 and the changes to look for", choices=ANATOMIES,
+        usually="the prior's, else white matter")
     axial_diffusivity: float = setting(1.7e-3, "along the fibres", unit="mm²/s")
     radial_diffusivity: float = setting(0.3e-3, "across them", unit="mm²/s")
     axon_share: float | None = setting(
@@ -34,6 +34,13 @@ class PriorFlags:
     sigma_b: float | None = setting(
         None, "the b-value at whose echo time σ holds", unit="s/mm²",
         usually="the table's, or 1000 if b is free")
+
+
+@dataclass(frozen=True)
+class PriorFlags(TissueFlags):
+    prior: tuple[Path, ...] = setting(
+        (), "a _prior.json, or one for each tract; the flags above override its values",
+        action="extend")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ...pipeline.core.settings import PRESETS
 from ..options import table_or_kit
 from .app_parser import add_design
 from .parsing import Parser, count, number
-from .scheme_flags import PriorFlags, Results, Simulation, SweptValues, Uniform
+from .scheme_flags import PriorFlags, Results, Simulation, SweptValues, TissueFlags, Uniform
 
 
 def _add_files(parser: Parser, reads: bool, writes: bool) -> Any:
@@ -64,12 +64,18 @@ def _add_study(parser: Parser) -> None:
         help="in its place: the _prior.json of each pilot subject or earlier scan",
     )
     add("-o", "--output", type=Path, metavar="KIT", required=True, help="the folder to write")
+    parser.add_all(TissueFlags, "published tissue values, in place of a preset or priors")
     add_design(parser)
     parser.set_defaults(fixed_table=True)
     parser.feature(
-        "--preset --prior --analysis --scanner --improve --detect --present --follow-slices -o",
+        "--preset --prior --anatomy --analysis --shorten --scanner --improve --detect --present "
+        "--scan-minutes --study-table -o",
         "\n  dwiplan-scheme study --preset cervical-cord --analysis aligned --scanner siemens -o "
-        "KIT\n  dwiplan-scheme study --prior out/sub-*/dwi/*_prior.json --scanner ge -o KIT\n",
+        "KIT\n  dwiplan-scheme study --prior out/sub-*/dwi/*_prior.json --scanner ge -o KIT\n"
+        "  dwiplan-scheme study --anatomy muscle --axial-diffusivity 2.05e-3 --radial-diffusivity "
+        "1.41e-3 -o KIT\n"
+        "  dwiplan-scheme study --study-table KIT --scanner philips --present site_dwi.nii.gz -o "
+        "KIT2\n",
     )
 
 

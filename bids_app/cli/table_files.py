@@ -42,12 +42,12 @@ def frame_for(
 
 def load_inputs(arguments: argparse.Namespace, *paths: Path | None) -> list[Scheme | None]:
     """A flag for reading must have applied to one of them."""
-    loaded = [
-        tables.load_table(path, frame_for(arguments, path), arguments.input_format)
-        if path
-        else None
-        for path in paths
-    ]
+
+    def load(path: Path) -> Scheme:
+        frame = frame_for(arguments, path)
+        return replace(tables.load_table(path, frame, arguments.input_format), frame=frame)
+
+    loaded = [load(path) if path else None for path in paths]
     found = [table for table in loaded if table]
     stated = arguments.table_b
     needs(

@@ -15,7 +15,6 @@ from ...pipeline.core.wording import (
     purpose,
     ratio_for,
     scan_name,
-    sentence,
 )
 from ...pipeline.evaluation.records import Figures, FinalEvaluation, Gain, measurable
 from ...pipeline.messages.costs import (
@@ -78,7 +77,8 @@ def spread_line(plan: Plan) -> str | None:
     name = max(named, key=lambda name: gains[name].scan_time_ratio)
     ratios = ((gains[name].scenarios.get(each), SCENARIO_NAMES[each]) for each in BEYOND_THE_MEAN)
     said = [f"{percent(ratio)} {words}" for ratio, words in ratios if ratio]
-    return f"That is over all people. {sentence(f'{label_of(name)} needs {listed(said)}')}"
+    needs = f"{label_of(name)} needs {percent(gains[name].scan_time_ratio)} of the scan time"
+    return f"Volume for volume, {needs} over all people; it needs {listed(said)}." if said else None
 
 
 def shown_changes(gains: Mapping[str, Gain | MeasuredGain], detect: Collection[str]) -> list[str]:
@@ -118,6 +118,7 @@ def console_line(plan: Plan) -> str:
     table = plan.scheme
     how = "the highest b-value only" if len(table.shells()) > 1 else "one b-value"
     rest = f"{echo_advice(plan.figures)} The file holds {table.describe()}."
+    rest += " Set every average to 1." if plan.is_kit else ""
     if list(plan.consoles) == ["philips"]:
         return f"Console: directional resolution From File. {rest}"
     return f"Console: {len(table)} volumes, {how}, {table.b_max:g} s/mm². {rest}"

@@ -14,11 +14,13 @@ from ...pipeline.models.tensor import axisymmetric_elements, tensor_signal
 from .drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, new_figure, to_png
 from .summary import REFERENCE_NAMES
 
+_ON_THE_RIM = 1e-4  # a cosine; rounding must not send such a direction to the other side
+
 
 def _project(directions: Array, frame: Array) -> Array:
     """Equal-area (x, y) of axes around the frame's last row; the rim, at radius 1, is 90°."""
     local = directions @ frame.T
-    local = local * np.where(local[:, 2:] < 0, -1, 1)
+    local = local * np.where(local[:, 2:] < -_ON_THE_RIM, -1, 1)
     return np.asarray((local[:, :2] / np.sqrt(1 + local[:, 2:])).T)
 
 
@@ -40,35 +42,47 @@ def _dress_disc(panel: Any, prior: Prior, colour: str) -> None:
     panel.axis("off")
 
 
-def _sphere(record: Figures, prior: Prior) -> bytes:
-    figure, (left, right) = new_figure(4.1, 2)
+def _draw_directions(figure: Any, panel: Any, record: Figures, prior: Prior) -> None:
     scheme = Scheme.from_rows(record.table_ras)
     frame = frame_of(prior.axis)
     radii, turns = np.meshgrid(np.linspace(0, 1, 40), np.linspace(0, 2 * np.pi, 91))
     ray = Scheme(np.full(40, scheme.b_max), from_spherical(np.arccos(1 - radii[0] ** 2), 0))
     tensor = axisymmetric_elements(prior.axial, prior.radial, Z_AXIS)
     signal = np.broadcast_to(tensor_signal(tensor, ray), radii.shape)
-    shading = left.contourf(
+    shading = panel.contourf(
         radii * np.cos(turns), radii * np.sin(turns), signal, 12, cmap="YlGnBu_r", alpha=0.75
     )
     figure.colorbar(
         shading, label=f"Signal / S0 at b = {scheme.b_max:g} s/mm²", shrink=0.8, format="%.2f"
     )
     directions = scheme.directions[scheme.weighted]
-    fills = np.where(directions @ prior.axis < 0, "white", "black")
+    fills = np.where(directions @ prior.axis < -_ON_THE_RIM, "white", "black")
     size = min(36, 2000 / len(directions)) * (scheme.bvals[scheme.weighted] / scheme.b_max)
-    left.scatter(*_project(directions, frame), s=size, c=fills, edgecolors="black", zorder=3)
-    left.set_title("Gradient directions")
+    panel.scatter(*_project(directions, frame), s=size, c=fills, edgecolors="black", zorder=3)
+    panel.set_title("Gradient directions")
+
+
+def _draw_cost(figure: Any, panel: Any, record: Figures, prior: Prior) -> None:
+    frame, turns = frame_of(prior.axis), np.linspace(0, 2 * np.pi, 91)[:-1]
     fibres = np.array(record.over_sphere.fibres_ras)
     ratios = np.array(record.over_sphere.scan_time_ratio)
-    rim = from_spherical(np.pi / 2, turns[:-1, 0]) @ frame  # or the shading ends in a polygon
+    rim = from_spherical(np.pi / 2, turns) @ frame  # or the shading ends in a polygon
     nearest = np.abs(rim @ fibres.T).argmax(axis=1)
     x, y = _project(fibres, frame)
-    x, y = np.append(x, np.cos(turns[:-1, 0])), np.append(y, np.sin(turns[:-1, 0]))
-    shading = right.tricontourf(x, y, np.append(ratios, ratios[nearest]), 12, cmap="cividis")
+    x, y = np.append(x, np.cos(turns)), np.append(y, np.sin(turns))
+    shading = panel.tricontourf(x, y, np.append(ratios, ratios[nearest]), 12, cmap="cividis")
     figure.colorbar(shading, label="Scan time / uniform directions'", shrink=0.8, format="%.2f")
-    right.set_title("Cost by the bound, by where the fibre really lies")
-    for panel in (left, right):
+    panel.set_title("Cost by the bound, by where the fibre really lies")
+
+
+def _sphere(record: Figures, prior: Prior) -> bytes:
+    """The bound is that of another fit than the one for which --improve designs."""
+    parts = [_draw_directions] if record.improve else [_draw_directions, _draw_cost]
+    figure, panels = new_figure(4.1, len(parts))
+    if record.improve:
+        figure.get_layout_engine().set(rect=(0.15, 0, 0.6, 1))
+    for draw, panel in zip(parts, panels, strict=True):
+        draw(figure, panel, record, prior)
         _dress_disc(panel, prior, RED)
     return to_png(figure)
 

@@ -186,7 +186,7 @@ class GroupPage:
         if fa is None:
             return []
         is_cord = all(scan.record and scan.record.anatomy == "cord" for scan in self.study.included)
-        lines = sample_size_lines(fa, self.options.change, is_cord)
+        lines = sample_size_lines(fa, self.options.kit.change, is_cord)
         better = [count for count in (fa.paired_better_table, fa.two_group_better_table) if count]
         if better:
             is_little = better[-1] > 0.85 * (fa.two_group or fa.paired or 0)

@@ -1,5 +1,7 @@
 """Methods text, and the papers that it credits."""
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from ...pipeline.anatomy.measure import Measurement
@@ -45,6 +47,17 @@ _ESTIMATORS = {
     "ols": "ordinary log-linear least squares",
     "iwls": "iterated weighted log-linear least squares (Veraart et al. 2013)",
 }
+
+
+def cited_in(paragraphs: Iterable[str]) -> list[str]:
+    """The works that these paragraphs name, by their first author and their year."""
+    text = " ".join(paragraphs)
+
+    def is_cited(reference: str) -> bool:
+        year = re.search(r"\((\d{4})\)", reference)
+        return bool(re.search(rf"{reference.split()[0]}\D{{0,30}}{year[1] if year else ''}", text))
+
+    return list(filter(is_cited, REFERENCES))
 
 
 def prior_text(prior: Measurement) -> str:

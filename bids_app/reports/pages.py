@@ -11,6 +11,7 @@ from ...pipeline.core import wording
 from ...pipeline.core.files import update_file
 from ...pipeline.core.quantities import CHANGES
 from ...pipeline.core.version import VERSION
+from ...pipeline.messages.savings import savings_in_words, savings_sources
 from ...pipeline.messages.scenarios import scenario_rows
 from ..derivatives.results import read_figures, read_results
 from . import answers, fit_summary, methods, summary
@@ -28,6 +29,7 @@ def _environment() -> jinja2.Environment:
     environment.filters.update(
         number=summary.number,
         percent=wording.percent,
+        larger_or_smaller=wording.larger_or_smaller,
         change=summary.change,
         percent_range=summary.percent_range,
         sentence=lambda text: text[:1].upper() + text[1:],
@@ -36,6 +38,8 @@ def _environment() -> jinja2.Environment:
     )
     environment.globals.update(
         answers=answers,
+        savings_in_words=savings_in_words,
+        savings_sources=savings_sources,
         scenario_rows=scenario_rows,
         fits=fit_summary,
         methods=methods,

@@ -6,6 +6,7 @@ from pathlib import Path
 from ...pipeline.core.notices import Notice, Severity, gravest_first
 from ...pipeline.evaluation.decision import DO_NOT_USE, LOAD
 from ...pipeline.gradients.formats.vendors import ENDINGS
+from ...pipeline.messages.savings import savings_in_words
 from ...pipeline.plans.plan import Plan
 from ..derivatives.names import KIT_PAGE, KIT_STEM
 from ..derivatives.results import PlanResult, SubjectResults
@@ -97,9 +98,10 @@ def detail_lines(results: SubjectResults) -> list[str]:
 def kit_lines(plan: Plan, folder: Path) -> list[str]:
     """What the terminal says of a kit."""
     files = (str(folder / f"{KIT_STEM}{ENDINGS[vendor]}") for vendor in plan.consoles)
+    savings = plan.figures.cohort.savings if plan.figures.cohort else None
     return [
         f"Plan {plan.id}. {plan.verdict}",
-        *filter(None, [answers.gain_line(plan.figures), answers.spread_line(plan)]),
+        *filter(None, [savings_in_words(savings) if savings else None, answers.spread_line(plan)]),
         f"{'Load' if plan.verdict.kind == LOAD else 'Table'}: {', '.join(files)}",
         answers.console_line(plan),
         *warning_lines(

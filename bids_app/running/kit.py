@@ -1,9 +1,12 @@
 """A study's kit: one table's files, and the page to print."""
 
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 from ...pipeline.core.errors import DwiplanError, require
-from ...pipeline.core.files import update_file
+from ...pipeline.core.files import update_files
+from ...pipeline.core.settings import ScannerSettings
 from ...pipeline.gradients.formats.vendors import ENDINGS
 from ...pipeline.plans.plan import Plan, plan_files, read_plan
 from ..derivatives.names import EARLIER_PLANS, KIT_PAGE, KIT_STEM
@@ -24,27 +27,47 @@ def require_kit_folder(folder: Path) -> None:
     require_writable(folder)
 
 
-def _set_aside(folder: Path, plan: Plan) -> None:
-    """A study may be scanning with the earlier kit, and a stale console file would be a trap."""
-    try:
+def _own_files(folder: Path) -> dict[Path, bytes]:
+    """The files of a kit that is already there. Anything else in the folder is the user's."""
+    names = (*(KIT_STEM + ending for ending in (*ENDINGS.values(), ".b", ".json")), KIT_PAGE)
+    return {path: path.read_bytes() for name in names if (path := folder / name).is_file()}
+
+
+def _archive(folder: Path, name: str, files: dict[Path, bytes]) -> None:
+    """A study may be scanning with the earlier kit, so that is kept, and never overwritten."""
+    for number in count(1):
+        target = folder / EARLIER_PLANS / (name if number == 1 else f"{name}-{number}")
+        copies = {target / path.name: content for path, content in files.items()}
+        if all(not path.exists() or path.read_bytes() == copies[path] for path in copies):
+            update_files(copies)
+            return
+
+
+def _with_earlier_vendors(plan: Plan, earlier: Plan) -> Plan:
+    """A file for one more scanner leaves those for the others in the kit."""
+    if (earlier.id, earlier.frame) != (plan.id, plan.frame):
+        return plan
+    return plan.for_scanner(ScannerSettings(vendors=tuple({**earlier.consoles, **plan.consoles})))
+
+
+def write_kit(plan: Plan, folder: Path) -> Plan:
+    """Write a kit's files, and return its plan as it stands there."""
+    earlier = None
+    with suppress(DwiplanError):
         earlier = stored_kit(folder)
-        name = earlier.id if earlier else "unknown"
-    except DwiplanError:
-        name = "damaged"
-    for path in (*folder.glob(f"{KIT_STEM}*"), *folder.glob(KIT_PAGE)):
-        if name != plan.id:
-            update_file(folder / EARLIER_PLANS / name / path.name, path.read_bytes())
-        path.unlink()
-
-
-def write_kit(plan: Plan, folder: Path) -> None:
-    files = plan_files(plan, folder / KIT_STEM)
+    plan = _with_earlier_vendors(plan, earlier) if earlier else plan
     with scratch_folder(folder):
         from ..reports.design_figures import draw_design
 
-        files[folder / KIT_PAGE] = render_page(
+        page = render_page(
             "study", draw_design(plan.figures), plan=plan, stem=KIT_STEM, endings=ENDINGS
         )
-    _set_aside(folder, plan)
-    for path, text in files.items():
-        update_file(path, text)
+    texts = {folder / KIT_PAGE: page, **plan_files(plan, folder / KIT_STEM)}
+    files = {path: text.encode() for path, text in texts.items()}
+    before = _own_files(folder)
+    if any(files.get(path) != content for path, content in before.items()):
+        _archive(folder, earlier.id if earlier else "damaged", before)
+    update_files(files)
+    for stale in before.keys() - files.keys():  # a console file of another table would be a trap
+        stale.unlink()
+    return plan

@@ -80,5 +80,5 @@ def power_rows(
         can_gain = key.protocol not in tailored and key.tissue == ALL_TISSUE
         ratio = gains.get(key.region, {}).get(key.quantity) if can_gain else None
         name = names[key.protocol, key.analysis]
-        rows.append(power_row(name, key, own, options.change / 100, repositioning, ratio))
+        rows.append(power_row(name, key, own, options.kit.change / 100, repositioning, ratio))
     return [row for row in rows if row.sd_noise or row.sd_within_site]

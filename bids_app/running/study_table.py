@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from ...pipeline.api.design import design_table
 from ...pipeline.api.study import design_study
-from ...pipeline.api.table_files import read_table
-from ...pipeline.core.defaults import only, overridden
+from ...pipeline.api.table_files import read_table, timed_like
+from ...pipeline.core.defaults import given_names, only, overridden
 from ...pipeline.core.design_settings import DesignSettings
 from ...pipeline.core.errors import DwiplanError
 from ...pipeline.core.files import update_file
@@ -98,6 +98,8 @@ def study_table(
 def _asks_for_another_kit(stored: Plan, options: Options) -> bool:
     if options.follow_slices and not stored.frame.follows_slices:
         return True
+    if given_names(options.kit) - {"change"}:
+        return True
     is_asked = options.given - {"shells"} or options.present  # --fixed-table itself sets the shells
     return bool(is_asked) and asks_for_another(stored, options, strict=True)
 
@@ -115,18 +117,23 @@ def fixed_table(
             stored = stored.for_scanner(
                 replace(scanner, vendors=(*stored.consoles, *scanner.vendors))
             )
-            write_kit(stored, folder)
+            stored = write_kit(stored, folder)
         return StudyTable(stored, True, [])
     hardware = results[next(iter(priors))].plans[0].plan.settings.hardware
+    present, kit = None, options.kit
+    if options.present:
+        present = read_table(options.present)
+        kit = timed_like(kit, options.present, len(present))
     with progress_bar("designing", log_seconds=3) as progress:
         plan = design_study(
-            [own[0] for own in priors.values()],
+            {f"sub-{subject}": own[0] for subject, own in priors.items()},
             replace(asked, hardware=overridden(hardware, asked.hardware)),
             follow_slices=options.follow_slices,
-            present=read_table(options.present) if options.present else None,
+            present=present,
+            kit=kit,
             scanner=scanner,
             threads=options.nprocs,
             progress=progress,
         )
-    write_kit(plan, folder)
-    return StudyTable(plan, False, [])
+    plan = write_kit(plan, folder)
+    return StudyTable(plan, False, [w for w in plan.warnings if w.code == "left-out"])

@@ -3,9 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
+from ..core.defaults import with_defaults
 from ..core.design_settings import DesignSettings
 from ..core.errors import require
 from ..core.files import read_json
+from ..core.kit_settings import KitSettings
 from ..core.records import Stored, read_record
 from ..core.settings import ReadSettings, ScannerSettings
 from ..gradients.formats import format_by_name, read_file, table_files, write_file
@@ -39,6 +41,13 @@ def frame_beside(path: Path) -> ScannerFrame:
         if record.suffix == ".json" and record.is_file() and "Frame" in read_json(record):
             return read_record(record, _Framed).frame or ScannerFrame.of()
     return ScannerFrame.of()
+
+
+def timed_like(kit: KitSettings, path: Path, volumes: int) -> KitSettings:
+    """A kit's settings, by default with the duration of the scan that a table file belongs to."""
+    image = image_beside(path.absolute())
+    minutes = sidecar_of(image, dataset_root(image)).minutes(volumes) if image else None
+    return with_defaults(kit, scan_minutes=minutes)
 
 
 def load_table(path: Path, frame: ScannerFrame, name: str | None = None) -> Scheme:

@@ -302,6 +302,12 @@ class PriorSettings:
         Group.CRITERION,
         within=POSITIVE,
     )
+    b0_averages: int | None = setting(
+        None,
+        "how many scans the reference protocol averages into its only b=0 volume, as Philips does",
+        Group.STUDY,
+        within=Range(1, 32),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,8 @@ import os
 import re
 import unicodedata
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from io import BufferedWriter
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -246,3 +246,13 @@ def write_atomic(path: Path, content: str | bytes) -> Path:
     with atomic_file(path) as stream:
         stream.write(_as_bytes(content))
     return path
+
+
+def update_files(files: Mapping[Path, bytes]) -> None:
+    """All are written before any takes its place, so that a full disk leaves the old set whole."""
+    with ExitStack() as stack:
+        for path, content in reversed(list(files.items())):
+            if not (path.is_file() and path.read_bytes() == content):
+                stream = stack.enter_context(atomic_file(path))
+                stream.write(content)
+                stream.flush()

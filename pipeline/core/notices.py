@@ -16,24 +16,24 @@ class Severity(IntEnum):
 
 _CODES = {
     Severity.WRONG: """
-        broken-guard bvec clipped denoised fluid-in-mask implausible-value needs-own-fit
-        no-scanner-file noise-floor off-cord too-few-volumes unclear-gain unlike-scans unlike-tables
-        wrong-fit wrong-table""",
+        averaged-b0 broken-guard bvec clipped denoised fluid-in-mask implausible-value
+        needs-own-fit no-scanner-file noise-floor off-cord too-few-volumes unclear-gain
+        unlike-scans unlike-tables wrong-fit wrong-table""",
     Severity.ROUGH: """
-        blended-labels dropped-shells failed-fits few-voxels implausible-transform level-corrected
-        lost-slices moved-from-start not-measurable no-shared-axis not-repeats outside-cone
-        missing-levels missing-slices noise-raises-fa other-kit unknown-table unplanned-echo-time
-        void-slices""",
+        blended-labels dropped-shells failed-fits few-voxels implausible-transform
+        level-corrected lost-slices missing-levels missing-slices moved-from-start
+        no-shared-axis noise-raises-fa not-measurable not-repeats other-kit outside-cone
+        unknown-table unplanned-echo-time void-slices""",
     Severity.CAUTION: """
-        assumed-frame b-range-end correction-withheld cautious-gain corrupt-volumes
-        echo-time-unpaid few-people fewer-shells guessed-scheme left-out lone-b0 mean-tissue
-        missed-prediction no-better-table copies lesion-mask outdated unmatched-names
-        no-region not-shortened off-normal other other-fit raised-floor real-valued shared-noise shifted-values
-        short-of-bound short-vectors slower stopped-early table-reading uniform-will-do unlike-aims
-        unbalanced-table unlike-protocols unrounded-b usual-protocol""",
+        assumed-frame b-range-end cautious-gain copies correction-withheld corrupt-volumes
+        echo-time-unpaid few-people fewer-shells guessed-scheme left-out lesion-mask lone-b0
+        mean-tissue missed-prediction no-better-table no-region not-shortened off-normal other
+        other-fit outdated raised-floor real-valued shared-noise shifted-values short-of-bound
+        short-vectors slower stopped-early table-reading unbalanced-table uniform-will-do
+        unlike-aims unlike-protocols unmatched-names unrounded-b usual-protocol""",
     Severity.REMARK: """
-        assumed-prior bids-validator idle-flag joined kept-shells label-reading no-repeat
-        one-purpose kept-fit skipped tensor-shells""",
+        assumed-prior bids-validator idle-flag joined kept-fit kept-shells label-reading
+        no-repeat one-purpose skipped tensor-shells""",
 }
 SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in codes.split()}
 

@@ -18,6 +18,7 @@ from .design_settings import (
     require_modelled,
 )
 from .errors import MissingInput, require
+from .kit_settings import KitSettings
 from .quantities import CHANGES, usual_changes
 
 ANATOMIES = ("cord", "brain", "muscle", "nerve")
@@ -480,5 +481,5 @@ class Settings:
 
 SETTINGS_CLASSES = (
     RegionSettings, Thresholds, ReadSettings, CorrectionSettings, DesignSettings, Hardware,
-    ValidationSettings, ScannerSettings, Settings,
+    ValidationSettings, ScannerSettings, KitSettings, Settings,
 )  # fmt: skip

@@ -82,7 +82,10 @@ def _add_changes(content: Content) -> None:
 
 def _add_detectable_changes(plan: Content) -> None:
     """N volumes with a scan time of r detect sqrt(r N0 / N) of the change that N0 volumes do."""
-    length = plan["Table"]["Volumes"] / plan["References"]["Present"]["Volumes"]
+    check, present = plan["LastCheck"], plan["References"]["Present"]["Volumes"]
+    if check["PresentAssumed"]:  # 30 directions in each shell, and 5 b=0 volumes
+        present = 5 + 30 * check["Present"].count("directions")
+    length = plan["Table"]["Volumes"] / check.setdefault("PresentVolumes", present)
     length *= (plan.get("Costs") or {}).get("Pace", 1)
     for gain in plan["Improvement"].values():
         if gain.get("Measurable") is not False:

@@ -299,6 +299,7 @@ class _TractEvaluation:
             voxels=self.sampling.batches * self.sampling.batch_size,
             present=problem.reference.describe(),
             present_assumed=problem.prior.protocol is None,
+            present_volumes=len(problem.protocol),
             cone_angle=prior.cone_angle,
             broken_guards=tuple(dict.fromkeys(chain(*broken))) if self.full else (),
             detect=problem.detect,

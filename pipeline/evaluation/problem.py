@@ -59,6 +59,15 @@ def usual_protocol(prior: Prior, settings: DesignSettings) -> Scheme:
     return spread_references(directions, np.repeat(b_values, 30), 5)
 
 
+def _with_each_b0_scan(prior: Prior, averages: int) -> Prior:
+    """The prior with a row for each scan that its protocol averages into one b=0 volume."""
+    protocol = prior.protocol
+    if protocol is None or protocol.b0_count != 1 or averages == 1:
+        return prior
+    rows = np.repeat(np.arange(len(protocol)), np.where(protocol.weighted, 1, averages))
+    return replace(prior, protocol=protocol[rows])
+
+
 def _as_planned(prior: Prior, settings: DesignSettings) -> PlannedPrior:
     """The main scan's prior, with the b at which its σ holds and the volumes behind its tensor."""
     protocol = prior.protocol
@@ -117,6 +126,7 @@ class DesignProblem:
         if prior.protocol is not None and not prior.protocol.weighted.any():
             raise BadData("the reference protocol has no weighted volume; check its b-values")
         analysis = analysis or analysis_for(settings, prior.real_valued)
+        prior = _with_each_b0_scan(prior, settings.b0_averages or 1)
         tracts = {name: _as_planned(prior.tract(name), settings) for name in prior.tracts}
         planned = replace(_as_planned(prior, settings), tracts=tracts)
         return cls(planned, prior, settings, analysis, threads)

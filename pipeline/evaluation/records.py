@@ -13,6 +13,7 @@ from ..core.scenarios import Scenario
 from ..core.wording import percent, ratio_for
 from ..models.prior import PriorRecord
 from ..models.timing import Timing
+from .cohort_records import CohortRecord
 
 
 class HardwareRecord(Record, frozen=True, kw_only=True):
@@ -220,6 +221,7 @@ class FinalEvaluation(Record, frozen=True, kw_only=True):
     present: str
     present_assumed: bool
     cone_angle: float
+    present_volumes: int | None = None  # with those that are kept
     broken_guards: tuple[str, ...] = ()
     detect: tuple[str, ...] = ()
     white_matter: TissueRecord | None = None
@@ -235,21 +237,6 @@ class TractFigures(Record, frozen=True, kw_only=True):
     improvement: ByQuantity[Gain]
     prior: PriorRecord
     last_check: FinalEvaluation
-
-
-class CohortRecord(Record, frozen=True, kw_only=True):
-    """Whom a study's table is for. A subject further than ``max_tilt`` from the axis gains little.
-
-    ``source`` is a preset, or says how many were scanned. Few are ``widened`` into more ``people``.
-    """
-
-    axis_ras: Vector
-    source: str
-    people: int
-    widened: bool
-    follows_slices: bool
-    max_tilt: float
-    has_preset_protocol: bool = False
 
 
 class Costs(Record, frozen=True, kw_only=True):
@@ -334,6 +321,12 @@ class Figures(Request, frozen=True, kw_only=True):
     tracts: dict[str, TractFigures] | None = None
     cohort: CohortRecord | None = None
     costs: Costs | None = None
+
+    @property
+    def present_volumes(self) -> int:
+        """The length of the reference protocol."""
+        known = self.last_check.present_volumes if self.last_check else None
+        return known or self.references["Present"].volumes
 
     def warned(self, *warnings: str) -> "Figures":
         """These figures with further warnings."""

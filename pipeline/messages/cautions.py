@@ -197,11 +197,26 @@ def _on_fits(scheme: Scheme, figures: Figures, problem: DesignProblem) -> list[N
     return found
 
 
+def _averaged_b0(problem: DesignProblem) -> Iterator[Notice]:
+    """No sidecar says that Philips has averaged its b=0 scans, and the gain depends much on it."""
+    protocol = problem.given_prior.protocol
+    frame = protocol and (protocol.frame or problem.given_prior.frame)
+    is_lone = protocol and protocol.b0_count == 1 and problem.settings.b0_averages is None
+    if is_lone and frame and frame.vendor == "philips":
+        yield Notice(
+            "averaged-b0",
+            "The reference protocol has one b=0 volume, but Philips often averages several scans "
+            "into it (five in spine-generic). If yours does, these gains are far too high. Give "
+            "the number with --b0-averages.",
+        )
+
+
 def table_warnings(
     scheme: Scheme, figures: Figures, problem: DesignProblem, fits: int = 0
 ) -> list[Notice]:
     """What a user must know before scanning with a table. ``fits`` is the value of --simulate."""
     return [
+        *_averaged_b0(problem),
         *bound_warnings(scheme, figures, problem),
         *_on_fits(scheme, figures, problem),
         *shortfall(figures, fits),

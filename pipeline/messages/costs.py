@@ -54,6 +54,11 @@ def protocol_name(figures: Figures) -> str:
 
 def echo_advice(figures: Figures) -> str:
     """What the operator must do with TE, and with TR."""
+    fixed = " Use one fixed TE for every subject at a site." if figures.cohort else ""
+    return _echo_time_change(figures) + fixed
+
+
+def _echo_time_change(figures: Figures) -> str:
     costs = figures.costs
     present_b = costs.present_b if costs else figures.prior.b_value
     same_b = present_b and abs(figures.b_value / present_b - 1) < 0.015

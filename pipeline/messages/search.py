@@ -1,10 +1,11 @@
 """What is said of the search for a table, and of the people that a kit was made for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ..core.geometry import angle_between
+from ..core.kit_settings import KitSettings
 from ..core.notices import Notice
 from ..core.wording import label_of, listed
 from ..evaluation.decision import EarlyEnd
@@ -61,18 +62,29 @@ def search_warnings(
     if own := problem.replaced_protocol:
         yield Notice(
             "usual-protocol",
-            f"Your protocol is {own.describe()}, and {problem.analysis.kind.needs}. The gain is "
+            f"The protocol is {own.describe()}, and {problem.analysis.kind.needs}. The gain is "
             f"therefore against {problem.protocol.describe()}; --present names another reference.",
         )
 
 
-def cohort_warnings(priors: Sequence[Prior], vendors: Sequence[str]) -> Iterator[Notice]:
+def rough_pilots(priors: Mapping[str, Prior]) -> Iterator[Notice]:
+    """Who was left out of a kit."""
+    for name, prior in priors.items():
+        if prior.too_rough:
+            yield Notice("left-out", f"{name} is too rough, and is left out: {prior.too_rough[0]}.")
+
+
+def cohort_warnings(
+    priors: Sequence[Prior], vendors: Sequence[str], kit: KitSettings
+) -> Iterator[Notice]:
     """What a kit's pilots cannot show."""
+    given = {"tissue": kit.tissue_spread, "noise": False, "tilt": kit.tilt_spread is not None}
     if 0 < len(priors) < ENOUGH_PEOPLE:
+        assumed = listed([name for name, value in given.items() if not value])
         yield Notice(
             "few-people",
-            f"{len(priors)} prior(s) cannot show how people differ, so the spread of real cords in "
-            f"tissue, noise and tilt was added to theirs. With {ENOUGH_PEOPLE} or more, it is not.",
+            f"Fewer than {ENOUGH_PEOPLE} priors cannot show how people differ, so their spread in "
+            f"{assumed} is assumed to be that of real cords.",
         )
     if names := listed(sorted(set(name_protocols([each.identity for each in priors])))):
         yield Notice(

@@ -93,7 +93,7 @@ def gain_in_words(figures: Figures, names: Sequence[str]) -> str:
 def file_in_words(figures: Figures) -> str:
     """The table as it is written: its length, and the least changes that one scan detects."""
     ours, rival = figures.table.volumes, protocol_name(figures)
-    theirs = figures.references["Present"].volumes
+    theirs = figures.present_volumes
     length = f"as many as {rival}" if ours == theirs else f"where {rival} has {theirs}"
     changes = [
         f"{larger_or_smaller(gain.detectable_change_ratio)} in {label_of(name)}"
@@ -123,6 +123,8 @@ def _why_no_gain(decision: Decision, figures: Figures) -> str:
     if figures.improve:
         return f"the best table found still needs {needed}. It {file_in_words(figures)}"
     advice = "--improve looks for a better one."
+    if _has_warning(figures, "searched-further"):
+        advice = "A search by simulated fits found no better one."
     return f"this table needs {needed}. It {file_in_words(figures)} {advice}"
 
 
@@ -188,6 +190,8 @@ def verdict_on(decision: Decision, figures: Figures, frame: ScannerFrame) -> Ver
     if decision.doubt and decision.ground not in (Ground.FRAME_IN_DOUBT, Ground.PRIOR_TOO_ROUGH):
         reason += f" These figures are rough: {decision.doubt}."
     step = None
+    if decision.kind == LOAD and _has_warning(figures, "averaged-b0"):
+        step = "give --b0-averages"
     if decision.kind == LOAD and _has_warning(figures, "no-scanner-file"):
         step = "see why no console file is written" if frame.vendor else "run again with --scanner"
     return Verdict(kind=decision.kind, reason=reason, first_step=step)

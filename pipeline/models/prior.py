@@ -95,6 +95,7 @@ class ScanFacts(Record, frozen=True, kw_only=True):
 
     ``volumes`` is None if no subject needs such a scan. ``echo_time`` belongs to ``b_value``, and
     ``shots`` are the excitations in one repetition. ``gated`` is whether the sidecar shows gating.
+    ``minutes`` is the whole scan's duration.
     """
 
     volumes: int | None = None
@@ -104,6 +105,7 @@ class ScanFacts(Record, frozen=True, kw_only=True):
     shots: int | None = None
     bipolar: bool = False
     gated: bool = False
+    minutes: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -454,10 +456,11 @@ class PriorRecord(Stored, frozen=True, kw_only=True):
         def table(rows: Rows | None) -> Scheme | None:
             return Scheme.from_rows(rows, threshold) if rows else None
 
+        protocol = table(self.protocol)
         return Prior(
             **{name: getattr(self, key) for name, key in _STORED_AS.items()},
             cones=(Cone(np.array(self.axis_ras), self.cone_angle), *further),
-            protocol=table(self.protocol),
+            protocol=protocol and replace(protocol, frame=self.frame),
             measured_with=table(self.measured_with),
             fibres=fibres,
             noise_cone=self.cone_angle_from_noise or 0.0,

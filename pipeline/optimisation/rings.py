@@ -146,7 +146,7 @@ class RingFamily:
     def neighbours(self, rings: Rings) -> list[Rings]:
         """The tables that lie one step away."""
         moved = (
-            replace(rings, **{name: getattr(rings, name) + sign * by for name, by in move.items()})  # type: ignore[arg-type]
+            replace(rings, **{name: getattr(rings, name) + sign * by for name, by in move.items()})
             for move in self._moves()
             for sign in (1, -1)
         )

@@ -90,6 +90,7 @@ class Scan:
             bipolar=sidecar.is_bipolar,
             # Only a scan that takes a few slices in each heartbeat states so short a TR.
             gated=sidecar.names_gating or 0 < repetition_time < shots * echo_time,
+            minutes=sidecar.minutes(len(self.protocol)),
         )
 
     @property

@@ -42,6 +42,7 @@ class Sidecar(Record, frozen=True, kw_only=True):
     scan_options: str | tuple[str, ...] | None = None
     diffusion_scheme: str | None = None
     echo_times: tuple[float, ...] | None = None  # if EchoTime lists each volume's
+    acquisition_duration: float | None = None
 
     @classmethod
     def of(cls, metadata: Mapping[str, object]) -> Self:
@@ -63,6 +64,14 @@ class Sidecar(Record, frozen=True, kw_only=True):
         words = re.split(r"[\\\s,]+", options) if isinstance(options, str) else options
         return bool({"CG", "PPG", "CT", "CG_GEMS"} & {word.upper() for word in words})
 
+    def minutes(self, volumes: int) -> float | None:
+        """How long the scan took. A gated scan's short TR is that of a few slices, and no guide."""
+        repetition = self.repetition_time or 0
+        seconds = volumes * repetition if 2 <= repetition <= 60 else None
+        if volumes / 2 < (stated := self.acquisition_duration or 0) < 60 * volumes:
+            seconds = stated
+        return round(seconds / 60, 2) if seconds else None
+
     @property
     def is_bipolar(self) -> bool:
         return (self.diffusion_scheme or "").lower().startswith("bipolar")
@@ -70,7 +79,9 @@ class Sidecar(Record, frozen=True, kw_only=True):
     @property
     def for_digest(self) -> Self:
         """Without the facts that released digests lack, so that a stored plan stays."""
-        return self.replace(scan_options=None, diffusion_scheme=None, echo_times=None)
+        return self.replace(
+            scan_options=None, diffusion_scheme=None, echo_times=None, acquisition_duration=None
+        )
 
     @property
     def phase_axis(self) -> int | None:

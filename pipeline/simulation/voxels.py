@@ -142,7 +142,7 @@ class Batch:
     @property
     def fibres(self) -> Array:
         """The true ones (3, columns)."""
-        return self.frames[self.voxel_of, 2].T
+        return np.asarray(self.frames[self.voxel_of, 2].T)
 
     def split(self, values: Array) -> Columns:
         """Views of values that have one entry for each column of the signals."""

@@ -6,8 +6,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..core.errors import require, require_choice
+from ..core.defaults import is_given
+from ..core.design_settings import DesignSettings
+from ..core.errors import BadData, require, require_choice
 from ..core.geometry import Array, angle_between, frame_of, mean_axis, shortest_rotation, unit
+from ..core.kit_settings import KitSettings
 from ..core.settings import PRESETS
 from ..gradients.ordering import spread_references
 from ..gradients.uniform import minimum_energy
@@ -28,6 +31,8 @@ _CORD_AXIS, _CORD_CONE = unit([0, 0.11, 0.99]), 12.8
 _TILTS = {False: (2.3, 6.5), True: (2.3, 3.0)}
 _LOG_SPREADS = np.log(_CORDS).std(axis=0, ddof=1)
 _FURTHEST_FROM_NORMAL = 30.0
+_LEAST_WHITE_MATTER_FA = 0.35  # muscle has about 0.25
+PRESET_MINUTES = 2.5  # assumed: a gated scan's duration depends on the pulse
 
 
 def _deviates(count: int, columns: int) -> Array:
@@ -66,6 +71,22 @@ def preset_cohort(name: str, follow_slices: bool) -> Prior:
     return replace(cohort, protocol=protocol, anatomy="cord")
 
 
+def usable_pilots(priors: Sequence[Prior], settings: DesignSettings) -> list[Prior]:
+    """Those that a kit may rest on. One that is too rough is left out."""
+    if doubts := [doubt for each in priors if each.frame for doubt in each.frame.doubts]:
+        raise BadData(f"a prior's frame is in doubt: {doubts[0]}; leave that prior out")
+    usable = [each for each in priors if not each.too_rough]
+    if priors and not usable:
+        raise BadData(f"every prior is too rough to make a kit from: {priors[0].too_rough[0]}")
+    for each in () if is_given(settings, "detect") else usable:
+        require(
+            each.anatomy or each.fa >= _LEAST_WHITE_MATTER_FA,
+            f"a prior with an FA of {each.fa:.2f} is hardly white matter, and does not say what it "
+            "is; give --anatomy, such as muscle",
+        )
+    return usable
+
+
 def _in_own_slices(prior: Prior, axis: Array) -> Prior:
     """A person as a table meets them that has this ``axis`` along their slices' normal."""
     normal = prior.axis  # unknown slices are taken to have been set exactly
@@ -80,7 +101,16 @@ def _in_own_slices(prior: Prior, axis: Array) -> Prior:
     return prior.rotated(shortest_rotation(normal, axis))
 
 
-def _widened(people: Sequence[Prior], follow_slices: bool) -> list[Prior]:
+def _log_spreads(person: Prior, kit: KitSettings) -> Array:
+    """Of the logarithms of the two diffusivities and the noise level."""
+    if kit.tissue_spread:
+        relative = np.divide(kit.tissue_spread, [person.axial, person.radial])
+        return np.append(np.sqrt(np.log1p(relative**2)), _LOG_SPREADS[2])
+    # The radial diffusivity's spread is the cord's in mm²/s at most, or muscle's would be huge.
+    return np.asarray(_LOG_SPREADS * [1, min(_CORDS[1][1] / person.radial, 1), 1])
+
+
+def _widened(people: Sequence[Prior], follow_slices: bool, kit: KitSettings) -> list[Prior]:
     """Copies of a few people, scattered as cords are by as much as so few may miss.
 
     A sample of n lacks 1/n of the variance, and its mean errs by as much again.
@@ -90,15 +120,11 @@ def _widened(people: Sequence[Prior], follow_slices: bool) -> list[Prior]:
     )
     own = [person for person in people for _ in range(copies)]
     deviates = _deviates(len(own) + len(own) % 2, 5) * np.sqrt(2 / (len(people) + 1))
+    tilts = _TILTS[follow_slices] if kit.tilt_spread is None else kit.tilt_spread
     widened = []
     for person, row in zip(own, deviates, strict=False):
-        # The radial diffusivity's spread is the cord's in mm²/s at most, or muscle's would be huge.
-        spreads = _LOG_SPREADS * [1, min(_CORDS[1][1] / person.radial, 1), 1]
-        axial, radial, sigma = np.exp(row[:3] * spreads) * [
-            person.axial,
-            person.radial,
-            person.sigma,
-        ]
+        factors = np.exp(row[:3] * _log_spreads(person, kit))
+        axial, radial, sigma = factors * [person.axial, person.radial, person.sigma]
         scattered = replace(
             person,
             axial=axial,
@@ -106,7 +132,7 @@ def _widened(people: Sequence[Prior], follow_slices: bool) -> list[Prior]:
             sigma=min(sigma, 1),
             radial_split=0,
         )
-        widened.append(_leaning(scattered, row[3:] * _TILTS[follow_slices]))
+        widened.append(_leaning(scattered, row[3:] * tilts))
     return widened
 
 
@@ -121,20 +147,24 @@ def _sample(people: Sequence[Prior], axis: Array) -> list[Prior]:
     ]
 
 
-def cohort_of(priors: Sequence[Prior], follow_slices: bool) -> Prior:
+def cohort_of(
+    priors: Sequence[Prior], follow_slices: bool, kit: KitSettings | None = None
+) -> Prior:
     """A cohort like these people. If all have the same tracts, each tract has a cohort."""
     require(priors, "a cohort needs at least one prior")
     first = priors[0]
     if first.tracts and all(set(each.tracts) == set(first.tracts) for each in priors):
         require(not follow_slices, "a table for several tracts cannot turn with the slices")
-        tracts = {name: cohort_of([p.tract(name) for p in priors], False) for name in first.tracts}
+        tracts = {
+            name: cohort_of([p.tract(name) for p in priors], False, kit) for name in first.tracts
+        }
         return Prior.of_tracts(tracts)
     people = [replace(each, cones=each.cones[:1], tracts={}).without_noise() for each in priors]
     axis = mean_axis(np.array([each.axis for each in people]))
     if follow_slices:
         people = [_in_own_slices(each, axis) for each in people]
     if len(people) < ENOUGH_PEOPLE:
-        people = _widened(people, follow_slices)
+        people = _widened(people, follow_slices, kit or KitSettings())
     cohort = _gathered(_sample(people, axis) if len(people) > _MOST_PEOPLE else people, axis)
     # Turning a person onto the axis has turned their protocol too, but the scanner's stays.
     return replace(cohort, protocol=of_commonest_protocol(priors)[0].protocol)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.errors import BadData
 from ...core.files import content_lines, parse_matrix, parse_numbers, read_text
-from ...core.geometry import Array, closest_world_axes, frame_of, image_axes
+from ...core.geometry import Z_AXIS, Array, angle_between, closest_world_axes, frame_of, image_axes
 from ..frame import ScannerFrame
 from ..scheme import Scheme
 from ..uniform import icosahedral
@@ -25,6 +25,7 @@ from .common import (
 
 FEWEST_ROWS, MOST_ROWS = 6, 300
 _NEAR_TOP = 0.94
+LARGEST_SLICE_TILT = 45.0  # degrees; beyond it, slices across the fibres are no longer axial
 
 
 def _slice_axes(frame: ScannerFrame) -> Array:
@@ -99,6 +100,11 @@ def read(path: Path, frame: ScannerFrame) -> Scheme:
 
 def render(scheme: Scheme, frame: ScannerFrame) -> Rendered:
     if frame.normal_axis:  # for any slices, so as for untilted ones
+        if angle_between(np.array(frame.normal_axis), Z_AXIS) > LARGEST_SLICE_TILT:
+            raise BadData(
+                "GE's table turns with the slices, and its frame is known for axial ones only, "
+                "which cannot lie across these fibres; make the kit for another --scanner"
+            )
         frame = frame.replace(grid=ScannerFrame.of(np.eye(4)).grid, slice_axis=2)
     matrix, assumptions = _to_logical(frame)
     if not FEWEST_ROWS <= len(scheme) <= MOST_ROWS:
