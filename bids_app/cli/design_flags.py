@@ -18,14 +18,15 @@ def design_settings(arguments: argparse.Namespace) -> DesignSettings:
     implying = {name: flags[name] for name in ("analysis", "improve", "b_value") if name in flags}
     study = DesignSettings(**implying)
     analysis = study.kind
-    if vars(arguments).get("fixed_table"):
+    if is_kit := vars(arguments).get("fixed_table"):
         flags.setdefault("improve", as_default(("fa",)))
         flags.setdefault("shells", study.study_shells)
     elif "improve" in arguments and not (analysis is TENSOR or arguments.typed.keys() & BOUND_ONLY):
         flags.setdefault("improve", as_default(()))
     improving = flags.get("improve") is not None
     chosen_b = "auto" in (flags.get("b_value"), *(vars(arguments).get("b_values") or ()))
-    needs(arguments, not improving, "a design by the bound; leave out it or --improve", *BOUND_ONLY)
+    by_fits = "a kit is designed by simulated fits" if is_kit else "leave out it or --improve"
+    needs(arguments, not improving, f"a design by the bound; {by_fits}", *BOUND_ONLY)
     needs(arguments, improving, "--improve", "shells", "max_shift", "shorten")
     several = flags.get("shells", analysis.default_shells) > 1
     needs(arguments, chosen_b or several, "--b-value auto, or --shells 2", "b_range")

@@ -459,10 +459,10 @@ class StudySettings:
         chosen = tuple(name for name in self.reported if name in named or not named)
         assign(self, "improve", (*chosen, *(n for n in named if n not in known_quantities())))
         # Bare, --improve means all the quantities that these changes move.
-        for quantity in (known_quantities()[name] for name in chosen if chosen != self.reported):
+        for quantity in (q for q in self.kind.quantities if q.name in chosen != self.reported):
             require(
                 quantity.watched_among(self.detect),
-                f"{quantity.label} hardly moves with "
+                f"in the {self.analysis} analysis, {quantity.label} hardly moves with "
                 f"{listed(list(map(change_name, self.detect)))}; "
                 f"improve another quantity, or --detect {' or '.join(quantity.changes)}",
             )
@@ -501,7 +501,8 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
         for name in BOUND_ONLY if self.improve else ():
             require(
                 getattr(self, name) == getattr(DesignSettings, name),
-                f"--{name.replace('_', '-')} belongs to --target, not to --improve; leave one out",
+                f"--{name.replace('_', '-')} belongs to a design by the Cramér-Rao bound, and "
+                f"{self._why_by_fits} designs by simulated fits; leave one out",
             )
         require(
             not (self.shorten and (self.counts_given or is_given(self, "volumes"))),
@@ -513,12 +514,16 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
         )
 
     @property
+    def _why_by_fits(self) -> str:
+        return "--improve" if self.analysis == DEFAULT_ANALYSIS else f"--analysis {self.analysis}"
+
+    @property
     def named(self) -> tuple[str, ...]:
         """The reported quantities that the table is meant to measure better."""
         several = {"orientation": ("angle",), "diffusivities": ("axial", "radial")}
         single = (self.target,) if self.target in TENSOR_NAMES else self.reported
         names = self.improve or several.get(self.target, single)
-        known = known_quantities()
+        known = known_quantities() | {each.name: each for each in self.kind.quantities}
         moved = (n for n in names if n not in known or known[n].watched_among(self.detect))
         return tuple(moved) or names
 
