@@ -37,7 +37,7 @@ def _ring(count: int, zenith: float, span: float, separation: float) -> Array:
     rows = max(math.ceil(separation * count / (span * math.sin(math.radians(zenith)))), 1)
     rows = min(rows, 1 + int(zenith / max(separation, 1)))
     zeniths = zenith + separation * (index % rows - (rows - 1) / 2)
-    directions = from_spherical(np.radians(zeniths), np.radians(span * index / count))
+    directions = from_spherical(np.radians(zeniths), np.radians(span * index / max(count, 1)))
     return np.asarray(directions * (-1.0) ** index[:, None])
 
 
@@ -79,7 +79,7 @@ class Rings:
 
     def as_acquired(self, separation: float, rotation: Array) -> Scheme:
         """Turned into the world. The rings alternate evenly, as motion correction needs."""
-        rings = [rows[_stride(len(rows))] for rows in self._rows(separation)]
+        rings = [rows[_stride(len(rows))] for rows in self._rows(separation) if len(rows)]
         times = np.concatenate([(np.arange(len(rows)) + 0.5) / len(rows) for rows in rings])
         rows = np.vstack(rings)[np.argsort(times, kind="stable")]
         table = spread_references(rows[:, :3], rows[:, 3], self.references)
@@ -110,13 +110,13 @@ class RingFamily:
         return cls(layout, has_two_shells, references, (along, top))
 
     def start(self, along_share: float = _USUAL_SHARES[1]) -> Rings:
-        """The table with about this share of its volumes along the fibres."""
+        """The table with about this share of its volumes along the fibres, which may be none."""
         volumes = self.layout.volumes
         usual = min(round(_USUAL_SHARES[0] * volumes), volumes - 2 * _FEWEST_IN_RING)
         references = self.references or max(usual, 1)
         weighted = volumes - references
         along = round(along_share / (1 - _USUAL_SHARES[0]) * weighted)
-        along = min(max(along, _FEWEST_IN_RING), weighted - _FEWEST_IN_RING)
+        along = min(max(along, _FEWEST_IN_RING), weighted - _FEWEST_IN_RING) if along_share else 0
         return Rings(references, along, weighted - along, *self.usual_b, _USUAL_ANGLE)
 
     def _allows(self, rings: Rings) -> bool:
@@ -125,7 +125,8 @@ class RingFamily:
         return (
             rings.references >= 1
             and self.references in (None, rings.references)
-            and min(rings.along, rings.across) >= _FEWEST_IN_RING
+            and rings.across >= _FEWEST_IN_RING
+            and (rings.along >= _FEWEST_IN_RING or rings.along == 0)
             and _ANGLES[0] <= rings.angle <= _ANGLES[1]
             and low <= rings.b_across <= high
             and rings.b_along >= self.layout.lowest_b

@@ -7,26 +7,24 @@ chosen.
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from ...core.errors import UsageError
 from ...core.forking import process_map
 from ...core.geometry import Array, frame_of
 from ...core.parallel import Progress, thread_map
 from ...evaluation.decision import EarlyEnd
-from ...evaluation.kept_shells import with_kept_volumes
-from ...evaluation.monte_carlo import Outcome, require_response
 from ...evaluation.practical import allowed_separation, make_practical
 from ...evaluation.problem import SEARCH_STREAM, Case, DesignProblem
-from ...evaluation.requirements import TIME, requirements_of
 from ...evaluation.tracts import central_axis
 from ...gradients.ordering import arrange
 from ...gradients.scheme import Scheme
 from ...simulation.scan_time import Performance, Sampling
-from ...simulation.voxels import NoisyTable
 from ..multipliers import Constraints
+from ..rings import RingFamily, Rings
+from ..scoring import FAILED, Scoring
 from .family import family_for
 from .surrogates import Surrogate, surrogate_for
 
@@ -34,7 +32,8 @@ _POPULATION, _GENERATIONS, _FEWEST_GENERATIONS = 12, 42, 5
 _FIRST_STEP, _REFINING_STEP, _LAST_STEP = 0.9, 0.5, 0.25
 _TRIAL_VOXELS, _FEWEST_VOXELS, _CHECK_BATCHES = 4000, 500, 32
 _PROPOSALS = 3
-_FAILED = 5.0  # a figure that could not be found
+_CHECKS_FOR_RINGS = 10  # with time for fewer, it is better spent on the family
+_SHARES_ALONG = (0.34, 0.0)  # of the first ring tables
 _TIME_FOR_CHECKS = 2.5  # the last proposal's check and the final evaluation, in checks of one table
 
 _DUAL_STEPS = 5  # of the multipliers, in each generation
@@ -71,13 +70,13 @@ def _evolved(
         for _ in range(_DUAL_STEPS):
             multipliers = constraints.updated(multipliers, typical)
         costs = figures @ constraints.weights(multipliers, typical)
-        costs[(figures >= _FAILED).all(axis=1)] += 1e3
+        costs[(figures >= FAILED).all(axis=1)] += 1e3
         means.append(weights @ points[np.argsort(costs)] / weights.sum())
         yield np.mean(means[-max(len(means) // 5, 1) :], axis=0)
 
 
 class Search:
-    """``best`` is the best point that the real fit has checked, with its score."""
+    """``best`` is the best table that the real fit has checked: a point of the family, or rings."""
 
     def __init__(
         self, problem: DesignProblem, seconds: float | None, progress: Progress | None
@@ -90,53 +89,18 @@ class Search:
         self.family = family_for(problem)
         self.rng = np.random.default_rng([problem.settings.seed, SEARCH_STREAM])
         self.checking = self.problem.sampling(_CHECK_BATCHES, SEARCH_STREAM)
-        self.present = self._simulated(self.checking, None)
+        self.scoring = Scoring(self.problem, self.checking)
         self.check_seconds = time.monotonic() - self.started
-        for own in self.present.values():
-            require_response(own, problem.analysis)
-        self.requirements = [
-            each
-            for case, own in self.present.items()
-            for each in requirements_of(self.problem, case, own)
-        ]
-        self.best: tuple[float, Array] | None = None
+        self.best: tuple[float, Array | Rings] | None = None
         self.done = 0
 
-    def _table_at(self, point: Array | None, case: Case) -> NoisyTable:
-        """The family's table with the kept volumes. Without a point, the reference protocol."""
-        problem = self.problem
-        if point is None:
-            return problem.reference_table(case)
-        whole = with_kept_volumes(self.family.table(point), problem.protocol, problem.kept)
-        return problem.with_noise(whole, case)
+    def _table_at(self, place: Array | Rings) -> Scheme:
+        if isinstance(place, Rings):
+            return place.for_simulation(self.problem.settings.min_separation)
+        return self.family.table(place)
 
-    def _simulated(self, sampling: Sampling, point: Array | None) -> dict[Case, Performance]:
-        """By the real fit."""
-        return {
-            c: self.problem.simulate(self._table_at(point, c), c, sampling)
-            for c in self.problem.cases
-        }
-
-    def _figures(self, ours: dict[Case, Performance], present: dict[Case, Performance]) -> Array:
-        """Each requirement's figure. One that outliers carry counts as a loss."""
-        figures = []
-        for each in self.requirements:
-            name = each.quantity.name
-            outcome = Outcome(each.quantity, ours[each.case][name], present[each.case][name])
-            is_blind = not all(
-                np.any(x) for x in (outcome.ours.variances, *outcome.ours.responses.values())
-            )
-            value = np.nan if is_blind else each.value({name: outcome})
-            is_unsteady = each.measure == TIME and outcome.has_outliers
-            figures.append(max(value, 0.3) if is_unsteady else value)
-        return np.nan_to_num(figures, nan=_FAILED)
-
-    def _real_figures(self, sampling: Sampling, point: Array) -> Array:
-        if self.problem.analysis.can_fit(self.family.table(point)):
-            # The fit has taken the reference protocol, so what it raises now is this table's fault.
-            with suppress(ValueError, ArithmeticError):
-                return self._figures(self._simulated(sampling, point), self.present)
-        return np.full(len(self.requirements), _FAILED)
+    def _real_figures(self, sampling: Sampling, place: Array | Rings) -> Array:
+        return self.scoring.figures(self._table_at(place), sampling)
 
     @property
     def seconds_left(self) -> float:
@@ -150,24 +114,27 @@ class Search:
             spent = (time.monotonic() - self.started) / (self.seconds or np.inf)
             self.progress(min(max(self.done, round(100 * spent)), 90), 100)
 
-    def _check(self, point: Array) -> Array:
-        figures = self._real_figures(self.checking, point)
+    def _check(self, place: Array | Rings) -> Array:
+        figures = self._real_figures(self.checking, place)
         score = self.constraints.score(figures)
-        if (figures < _FAILED).any() and (self.best is None or score < self.best[0]):
-            self.best = score, point
+        if (figures < FAILED).any() and (self.best is None or score < self.best[0]):
+            self.best = score, place
         self._report(2)
         return figures
 
     def _propose(self, surrogate: Surrogate) -> None:
         def simulated(point: Array | None, draw: int) -> dict[Case, Performance]:
-            return {c: surrogate(self._table_at(point, c), c, draw) for c in self.problem.cases}
+            table = None if point is None else self.family.table(point)
+            return {c: surrogate(self.scoring.noisy(table, c), c, draw) for c in self.problem.cases}
 
         def trial(offsets: Array, points: Sequence[Array], draw: int) -> list[Array]:
             present = simulated(None, draw)
-            return [self._figures(simulated(point, draw), present) + offsets for point in points]
+            return [
+                self.scoring.compared(simulated(point, draw), present) + offsets for point in points
+            ]
 
         point = np.zeros(self.family.size)
-        offsets = [np.zeros(len(self.requirements))]
+        offsets = [np.zeros(len(self.scoring.requirements))]
         step, generations = _FIRST_STEP, 2 * _GENERATIONS // 3
         for _ in range(_PROPOSALS):
             corrected = partial(trial, np.mean(offsets[1:] or offsets, axis=0))
@@ -177,7 +144,9 @@ class Search:
                 point = estimate
                 if self.seconds_left < 0:
                     break
-            expected = [self._figures(simulated(point, k), simulated(None, k)) for k in range(6)]
+            expected = [
+                self.scoring.compared(simulated(point, k), simulated(None, k)) for k in range(6)
+            ]
             offsets.append(self._check(point) - np.mean(expected, axis=0))
             step, generations = _REFINING_STEP, _GENERATIONS // 5
             if self.seconds_left < 0:
@@ -199,7 +168,7 @@ class Search:
             return spread_over(figures_at, points, self.checking.threads)
 
         start, step = np.zeros(self.family.size), _FIRST_STEP
-        if self.best:
+        if self.best and not isinstance(self.best[1], Rings):
             start, step = self.best[1], _REFINING_STEP
         generations = max(generations, _FEWEST_GENERATIONS)
         points = _evolved(trial, self.constraints, start, step, generations, self.rng)
@@ -210,14 +179,42 @@ class Search:
             if self.seconds_left < 0:
                 raise _OutOfTime
 
+    def _try_rings(self) -> None:
+        """A fit that is told the fibres' axis gains most from rings, which the family only nears.
+
+        Rings cannot serve a fit that has to tell several shells apart.
+        """
+        is_slow = self.seconds_left < _CHECKS_FOR_RINGS * self.check_seconds
+        if is_slow or len(self.family.b_values) > 2 or len(self.problem.reference.shells()) > 1:
+            return
+        try:
+            rings = RingFamily.of(self.problem)
+        except UsageError:  # a user's fit may ask for b-values that the rings' layout refuses
+            return
+
+        def scores(tables: Sequence[Rings]) -> list[float]:
+            found = []
+            for table in tables:
+                if self.seconds_left < self.check_seconds:
+                    raise _OutOfTime
+                found.append(self.constraints.score(self._check(table)))
+            return found
+
+        self._check(np.zeros(self.family.size))  # a surrogate model may have led away from both
+        starts = list(dict.fromkeys(map(rings.start, _SHARES_ALONG)))
+        scores(starts)
+        if self.best and isinstance(self.best[1], Rings):
+            list(rings.walk(self.best[1], scores))
+
     def run(self) -> EarlyEnd | None:
         """Search, and say what ended the search early, if anything did."""
-        if not any(each.is_objective for each in self.requirements):
+        if not self.scoring.has_objective:
             return None
-        self.constraints = Constraints(self.requirements, caution=1.2)
+        self.constraints = Constraints(self.scoring.requirements, caution=1.2)
         try:
             if surrogate := surrogate_for(self.problem):
                 self._propose(surrogate)
+            self._try_rings()
             self._search_by_fits()
         except _OutOfTime:
             return EarlyEnd.OUT_OF_TIME
@@ -229,7 +226,9 @@ class Search:
         """The best table in the order of acquisition, turned onto the prior's fibres."""
         if self.best is None:
             return None
-        draft = self.family.table(self.best[1])
+        if isinstance(place := self.best[1], Rings):
+            return place.as_acquired(self.problem.settings.min_separation, self.frame.T)
+        draft = self.family.table(place)
         own = draft[draft.bvals > 0]
         separation = allowed_separation(len(own), self.problem.settings.min_separation)
         directions = make_practical(own.directions, separation, self.rng)

@@ -266,3 +266,19 @@ def test_one_shell_is_offered_two_for_free_water(short_search, monkeypatch):
     assert plan.figures.improvement["fw"].scan_time_ratio == pytest.approx(
         found.ratios["fw", "oedema"], abs=0.07
     )
+
+
+def along_z(signals, scheme):
+    """S0 and two diffusivities for fibres along z, by ordinary least squares."""
+    b, squares = scheme.bvals, scheme.directions[:, 2] ** 2
+    design = np.column_stack([np.ones(len(b)), -b * squares, -b * (1 - squares)])
+    return {"radial": np.log(signals) @ np.linalg.pinv(design)[2]}
+
+
+@pytest.mark.slow
+def test_rings_are_found_for_a_fit_that_knows_the_axis():
+    """A ring across the fibres with 6 b=0 volumes needs about half the time."""
+    prior = Prior.of([0, 0, 1], 10, 1.9e-3, 0.4e-3, 0.1, 800)
+    mine = Analysis.from_function(along_z, {"radial": ("demyelination",)})
+    plan = design_table(prior, analysis=mine, seconds=300, threads=1)
+    assert plan.verdict.kind == "load" and plan.figures.scan_time_ratio < 0.62
