@@ -15,9 +15,11 @@ from dwiplan.pipeline import (
     Prior,
     Quantity,
     Scheme,
+    design_table,
     evaluate_table,
     uniform_table,
 )
+from dwiplan.pipeline.core.by_quantity import ByQuantity
 from dwiplan.pipeline.core.design_settings import TENSOR_FITS
 from dwiplan.pipeline.core.records import read_record, write_record
 from dwiplan.pipeline.evaluation.decision import decide
@@ -127,3 +129,14 @@ def assert_gradient_is_exact(settings, present, table, tolerance=0.03):
 def test_the_gradient_by_the_table(fit, detect):
     settings = DesignSettings(improve=("fa",), fit_with=fit, detect=detect, max_shift=5)
     assert_gradient_is_exact(settings, PRESENT, TAILORED)
+
+
+def test_no_verdict_rests_on_an_absurd_ratio():
+    """Muscle that is simulated as white matter hardly responds to a loss of axons."""
+    muscle = Prior.of([0, 0, 1], 15, 2.05e-3, 1.41e-3, 0.04)
+    plan = design_table(muscle, DesignSettings(target="fa"))
+    gain = plan.figures.improvement.fa.replace(
+        scan_time_ratio=0.5, by_change=ByQuantity({"axon-loss": 0.004, "demyelination": 0.5})
+    )
+    figures = plan.figures.replace(improvement=ByQuantity({"fa": gain}))
+    assert replace(plan, figures=figures).decision[:2] == ("keep", "absurd-ratio")

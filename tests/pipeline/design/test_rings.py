@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from dwiplan.pipeline import DesignSettings, Prior
 from dwiplan.pipeline.evaluation.problem import DesignProblem
 from dwiplan.pipeline.optimisation.rings import RingFamily, Rings
+from tests.kits import preset_kit
 from tests.support import angle
 
 PRIOR = Prior.of([0, 0, 1], 12, 2e-3, 0.4e-3, 0.1, 800)
@@ -53,3 +54,12 @@ def test_prescribed_counts_and_b_values_stay():
     for rings in [own.start(), *own.neighbours(own.start())]:
         assert (rings.references, rings.along + rings.across) == (3, 20)
         assert rings.b_along == rings.b_across == 800
+
+
+def test_the_presets_aligned_kit_is_the_same_with_any_libraries():
+    """CI runs this with the lowest and the newest versions, on several Pythons.
+
+    The ID is no proof that the table is good; ``test_cohort.py`` shows that. It changes whenever
+    the search or the simulation does, and the tutorial then has to follow.
+    """
+    assert preset_kit("aligned").id == "530e072e"
