@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from .pictures import draw_only_on_request, drawing, refuse_empty_plots
+from .search_on_request import search_only_on_request, searching
 from .sharing import FOLDER_VARIABLE
 from .support import DATA, SMALL, plan, write_phantom_run
 
@@ -46,11 +47,18 @@ def quick_session(tmp_path_factory, worker_id):
     os.environ[FOLDER_VARIABLE] = str(folder)
     draw_only_on_request()
     refuse_empty_plots()
+    search_only_on_request()
 
 
 @pytest.fixture
 def pictures():
     with drawing():
+        yield
+
+
+@pytest.fixture
+def further_search():
+    with searching():
         yield
 
 

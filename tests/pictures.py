@@ -76,5 +76,8 @@ def draw_only_on_request():
 
 
 if __name__ == "__main__":
+    from search_on_request import search_only_on_request  # it lies beside this script
+
     draw_only_on_request()
+    search_only_on_request()
     sys.exit(import_module(f"dwiplan.bids_app.cli.{sys.argv.pop(1)}").main())

@@ -225,6 +225,7 @@ def subject_warnings(results: SubjectResults) -> list[Notice]:
     found += [
         w for each in results.plans for w in (*each.measurement.warnings, *each.plan.warnings)
     ]
+    found = [w for w in found if w.code != "searched-further"]
     analyses = {v.record.analysis for v in results.validations}
     analyses |= {fit.record.analysis for fit in results.fits}
     analyses |= {each.plan.settings.analysis for each in results.plans}

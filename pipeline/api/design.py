@@ -17,20 +17,22 @@ from ..core.settings import ScannerSettings
 from ..evaluation.bound.comparison import assess, uniform_twin
 from ..evaluation.bound.precision import Evaluation
 from ..evaluation.bound.trials import with_trials
+from ..evaluation.decision import LOAD, Ground, decide
 from ..evaluation.final import evaluate_fully, usual_effort, with_final_evaluation
 from ..evaluation.problem import DesignProblem
 from ..evaluation.records import Figures
 from ..evaluation.tracts import rotation_onto
 from ..fitting.analysis import Analysis, DifferentiableAnalysis, SharesAxis
+from ..gradients.frame import ScannerFrame
 from ..gradients.ordering import share_load
 from ..gradients.scheme import Scheme
 from ..messages.bound import with_certificate_text
 from ..messages.cautions import table_warnings
-from ..messages.search import search_warnings
+from ..messages.search import search_warnings, searched_further
 from ..models.echo import echo_model
 from ..models.prior import Prior
 from ..optimisation.aligned.optimiser import RingOptimiser
-from ..optimisation.bound.optimiser import BoundOptimiser
+from ..optimisation.bound.optimiser import BoundOptimiser, with_certificate
 from ..optimisation.bound.subset import tailored_volumes, uniform_volumes
 from ..optimisation.descent.optimiser import DescentOptimiser
 from ..optimisation.evolution.optimiser import EvolutionOptimiser
@@ -165,6 +167,29 @@ def design_table(
         seconds = _USUAL_SECONDS
     found = solve(problem, progress, seconds)
     return plan_of(found, problem, scanner, simulate, estimator)
+
+
+def design_unasked(
+    prior: Prior,
+    settings: DesignSettings,
+    scanner: ScannerSettings,
+    simulate: int,
+    threads: int | None,
+    progress: Progress | None,
+) -> Plan:
+    """The table for settings that ask for no design: the bound's, or if that loses, --improve's."""
+    problem = problem_to_design(prior, settings, None, None, threads)
+    found = solve(problem)
+    ground = decide(found.figures, settings, prior.frame or ScannerFrame.of()).ground
+    if ground not in (Ground.NO_GAIN, Ground.TOO_SHORT, Ground.DROPPED_SHELLS):
+        return plan_of(found, problem, scanner, simulate)
+    by_fits = problem_to_design(prior, replace(settings, improve=()), None, None, threads)
+    better = solve(by_fits, progress)
+    note = searched_further(found.figures)
+    if decide(better.figures, better.settings, ScannerFrame.of()).kind == LOAD:
+        with one_blas_thread():
+            found, problem = with_certificate(better, by_fits), by_fits
+    return plan_of(found._replace(figures=found.figures.warned(note)), problem, scanner, simulate)
 
 
 def turn_table(

@@ -13,7 +13,7 @@ from ..anatomy.measure import MeasuredPrior, measure_prior, measure_tracts
 from ..anatomy.plausible import implausible
 from ..anatomy.region import Region, locate_region, retraced
 from ..anatomy.tract import Counts, fit_maps, threshold_structure
-from ..core.defaults import is_given, only
+from ..core.defaults import given_names, is_given, only
 from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.geometry import Array
@@ -28,7 +28,7 @@ from ..plans.plan import Plan
 from ..scans.reader import read_scan
 from ..scans.runs import RunFiles, run_files
 from ..scans.scan import Scan
-from .design import design_table, turn_table
+from .design import design_table, design_unasked, turn_table
 
 _TRIALS = 1000  # simulated fits of each tissue, with the bound's own model
 
@@ -125,6 +125,11 @@ def measure_scan(
     return measure_tracts(run, maps, masks, thresholds, measured, seed)
 
 
+def asks_for_no_design(settings: DesignSettings) -> bool:
+    """Whether nothing was given but what also serves to read the scan, or to repeat a run."""
+    return not given_names(settings) - {"seed", "max_b", "b0_averages"}
+
+
 def plan_for(
     prior: Prior,
     settings: Settings,
@@ -140,6 +145,8 @@ def plan_for(
         detect = settings.design.detect if is_given(settings.design, "detect") else None
         return turn_table(study, prior, scanner=settings.scanner, threads=threads, detect=detect)
     trials = 0 if settings.design.model_name == "quaq" else _TRIALS
+    if asks_for_no_design(settings.design):
+        return design_unasked(prior, settings.design, settings.scanner, trials, threads, progress)
     return design_table(
         prior,
         settings.design,

@@ -33,7 +33,7 @@ _CODES = {
         unlike-aims unlike-protocols unmatched-names unrounded-b usual-protocol""",
     Severity.REMARK: """
         assumed-prior bids-validator idle-flag joined kept-fit kept-shells label-reading
-        no-repeat one-purpose skipped tensor-shells""",
+        no-repeat one-purpose searched-further skipped tensor-shells""",
 }
 SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in codes.split()}
 

@@ -37,7 +37,7 @@ def bound_warnings(scheme: Scheme, figures: Figures, problem: DesignProblem) -> 
 
 def shortfall(figures: Figures, fits: int) -> Iterator[Notice]:
     """A warning, if so many simulated fits miss the bound's gain by more than chance explains."""
-    if not (fits and (gain := figures.simulated_gain)):
+    if figures.improve or not (fits and (gain := figures.simulated_gain)):
         return
     fitted, predicted = gain.scan_time_ratio, gain.predicted_scan_time_ratio
     if fitted > predicted * (1 + max(_SHORTFALL, 1 / math.sqrt(fits))):
@@ -53,8 +53,13 @@ def with_certificate_text(figures: Figures, scheme: Scheme, settings: DesignSett
     """The figures, with a sentence on which tables their certificate covers, if they have one."""
     if figures.certificate is None:
         return figures
+    shape = scheme.describe()
+    if len(scheme.shells()) > 1:
+        shape = (
+            f"{scheme.weighted.sum()} directions at b = {scheme.top_b:g} + {scheme.b0_count} b=0"
+        )
     text = (
-        f"every table of {scheme.describe()}, under this prior, model and noise level, for "
+        f"every table of {shape}, under this prior, model and noise level, for "
         "unbiased estimates; not other b-values or counts"
     )
     if settings.criterion == "trace-ols":

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.geometry import angle_between
 from ..core.kit_settings import KitSettings
 from ..core.notices import Notice
-from ..core.wording import label_of, listed
+from ..core.wording import label_of, listed, percent
 from ..evaluation.decision import EarlyEnd
 from ..evaluation.kept_shells import PERFUSION_B
 from ..evaluation.problem import WORTHWHILE_GAIN, DesignProblem
@@ -33,6 +33,16 @@ def no_better_table(best: Figures, problem: DesignProblem) -> Notice:
     if broken := best.last_check.broken_guards:
         why = f"exceeded the limit on {listed(broken)}."
     return Notice("no-better-table", f"{note} The best other table {why}")
+
+
+def searched_further(by_bound: Figures) -> Notice:
+    """Why a plan that was asked for with no design flag went on to the search by fits."""
+    return Notice(
+        "searched-further",
+        "The table that is best in theory (--target all) was not worth loading, at "
+        f"{percent(by_bound.scan_time_ratio)} of the scan time, so dwiplan went on to search by "
+        "simulated fits (--improve).",
+    )
 
 
 def search_warnings(

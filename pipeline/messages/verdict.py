@@ -187,6 +187,10 @@ def _reason(decision: Decision, figures: Figures) -> str:
 def verdict_on(decision: Decision, figures: Figures, frame: ScannerFrame) -> Verdict:
     """A decision in words, with how far its figures can be trusted."""
     reason = _reason(decision, figures)
+    if figures.improve:
+        reason += "".join(
+            f" {each}" for each in figures.warnings if each.code == "searched-further"
+        )
     if decision.doubt and decision.ground not in (Ground.FRAME_IN_DOUBT, Ground.PRIOR_TOO_ROUGH):
         reason += f" These figures are rough: {decision.doubt}."
     step = None

@@ -124,15 +124,26 @@ def _best_uniform(problem: Problem) -> Candidate:
     return min((_affordable_b(problem, c) for c in tuned), key=problem.log_time)
 
 
+def _upright(prior: Prior, settings: DesignSettings) -> Problem:
+    upright = prior.rotated(frame_of(prior.axis))
+    cones = (Cone(Z_AXIS, prior.cones[0].angle), *upright.cones[1:])
+    return Problem(replace(upright, cones=cones), settings)
+
+
+def bound_for(scheme: Scheme, prior: Prior, settings: DesignSettings) -> float:
+    """The criterion that no table of one shell with these counts and this b can go below."""
+    problem, directions = _upright(prior, settings), scheme.directions[scheme.weighted]
+    turned = directions @ frame_of(prior.axis).T
+    bound = lower_bound(problem, Candidate(turned, scheme.top_b, scheme.b0_count, len(turned)))
+    return float(np.exp(problem.objective.power * bound))
+
+
 def minimise_bound(prior: Prior, settings: DesignSettings) -> Design:
     """Design the table with the lowest Cramér-Rao criterion for a prior.
 
     The search runs around z and its result is turned, so that the axis changes nothing else.
     """
-    frame = frame_of(prior.axis)
-    upright = prior.rotated(frame)
-    upright = replace(upright, cones=(Cone(Z_AXIS, prior.cones[0].angle), *upright.cones[1:]))
-    problem = Problem(upright, settings)
+    frame, problem = frame_of(prior.axis), _upright(prior, settings)
     rng = np.random.default_rng(settings.seed)
 
     starts = _starts(problem, tailored=True)

@@ -7,7 +7,7 @@ from ...evaluation.final import QUICK, with_final_evaluation
 from ...evaluation.problem import DesignProblem
 from ...evaluation.records import Certificate, Figures
 from ..optimiser import Designed, Optimiser
-from .engine import Design, minimise_bound
+from .engine import Design, bound_for, minimise_bound
 
 
 def bound_figures(design: Design) -> Figures:
@@ -26,6 +26,25 @@ def bound_figures(design: Design) -> Figures:
     return figures.replace(
         optimizer=settings.optimizer, certificate=certificate, uniform_will_do=bool(will_do)
     )
+
+
+def with_certificate(found: Designed, problem: DesignProblem) -> Designed:
+    """A table from another search, with the figures that a design by the bound has.
+
+    The bound is for one shell, so that of a table with several is taken at its highest b.
+    """
+    prior, settings = problem.prior, problem.settings.for_bound
+    uniform, figures = uniform_twin(found.scheme, prior), found.figures
+    bound = bound_for(found.scheme, prior, settings)
+    certificate = Certificate(
+        lower_bound=bound,
+        gap=figures.table.value / bound - 1,
+        uniform_value=figures.references["Uniform"].value,
+    )
+    figures = figures.replace(
+        optimizer=settings.optimizer, certificate=certificate, uniform_will_do=False
+    )
+    return found._replace(figures=figures, uniform=uniform)
 
 
 class BoundOptimiser(Optimiser):
