@@ -70,9 +70,13 @@ def by_slices(rows, signals, sigma, around=None):
     return aligned_values(rows, signals, np.repeat(fit.evecs[:, :, 0], IN_SLICE, axis=0))
 
 
-def along_table(rows, signals):
-    """The aligned fit along +z, in the form that ``on_real_voxels`` takes."""
-    return aligned_values(rows, signals, np.tile([0, 0, 1.0], (len(signals), 1))), None
+def by_own_axes(rows, signals, slices, sigma):
+    """The same fit for a real cord, whose ``slices`` differ in size."""
+    owners = np.unique(slices, return_inverse=True)[1]
+    squares = np.array([(signals[owners == k] ** 2).mean(axis=0) for k in range(owners.max() + 1)])
+    means = np.sqrt(np.maximum(squares - 2 * sigma**2, 0.04 * sigma**2))
+    fit = dti.TensorModel(gradient_table(rows[:, 3], bvecs=rows[:, :3])).fit(means)
+    return aligned_values(rows, signals, fit.evecs[owners, :, 0])
 
 
 def by_dipy(rows, signals, sigma, around=None):

@@ -13,6 +13,7 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 from scipy import ndimage
 
+from .dipy_reference import echo_time, quick_tensor_values
 from .support import bvec_axes, real_stem, rough_mask_file
 
 # Each cord's noise level in image units, from the residuals of a tensor fit.
@@ -109,3 +110,36 @@ def shifts_by_column(subject, table, aligned_map, consensus, seeds=8):
         name: Shifts(*(values[own].mean() / truth[own].mean() - 1 for values in maps))
         for name, own in columns_of(tissue).items()
     }
+
+
+def _by_dipy(rows, signals, slices, sigma):
+    return quick_tensor_values(rows, signals)[0]
+
+
+def _least_changes(tissue, rows, fit):
+    """One voxel's deviation over its response to a scaled diffusivity, in the white matter."""
+    white = tissue.mask & (tissue.eigenvalues[..., 2] > 3.5 * tissue.eigenvalues[..., :2].mean(-1))
+    squares, slices = (rows[:, :3] @ tissue.eigenvectors[white]) ** 2, np.argwhere(white)[:, 2]
+    # A higher b than the scan's 800 costs echo time, and so signal.
+    sigma = tissue.sigma * np.exp((echo_time(rows[:, 3].max()) - echo_time(800)) / 0.07)
+
+    def fitted(factors, copies):
+        exponents = (squares @ (tissue.eigenvalues[white] * factors)[..., None])[..., 0]
+        clean = tissue.s0[white][:, None] * np.exp(-rows[:, 3] * exponents)
+        noisy = with_noise(np.tile(clean, (copies, 1)), sigma, 0).astype(float)
+        own_slices = (slices + 1000 * np.arange(copies)[:, None]).ravel()
+        return {k: v.reshape(copies, -1) for k, v in fit(rows, noisy, own_slices, sigma).items()}
+
+    plain, changes = fitted(1, 60), {}
+    steps = {"fa": [0.2, 0.2, 0], "md": [0.1] * 3, "axial": [0, 0, 0.1], "radial": [0.2, 0.2, 0]}
+    for name, step in steps.items():
+        up, down = (fitted(1 + sign * np.array(step), 12)[name].mean() for sign in (1, -1))
+        changes[name] = np.sqrt(plain[name].var(axis=0, ddof=1).mean()) / abs(up - down)
+    return changes
+
+
+def replayed_changes(subject, rows, reference, fit=_by_dipy):
+    """The least change that a table detects in a real cord, over the reference's by DIPY."""
+    tissue = real_cord_tissue(subject)
+    ours, theirs = _least_changes(tissue, rows, fit), _least_changes(tissue, reference, _by_dipy)
+    return {name: ours[name] / theirs[name] for name in ours}

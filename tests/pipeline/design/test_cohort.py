@@ -23,11 +23,13 @@ from tests.cohort_reference import (
     LESION,
     along_z,
     by_dipy,
+    by_own_axes,
     by_slices,
     over_cohort,
 )
 from tests.dipy_reference import quick_tensor_values, tensor_values
 from tests.kits import preset_kit, replayed_shifts
+from tests.replay import replayed_changes
 from tests.support import CORDS, ROOT, angle, codes, turned
 
 FITS = {"tensor": by_dipy, "aligned": by_slices}
@@ -106,6 +108,13 @@ def test_the_aligned_kit_keeps_each_column_of_a_real_cord(data, subject):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("subject", CORDS)
+def test_the_short_kit_keeps_its_precision_in_a_real_cord(data, subject):
+    rows = preset_kit("aligned", True).scheme.rows()
+    assert replayed_changes(subject, rows, CONSENSUS, by_own_axes)["fa"] <= 1.02
+
+
+@pytest.mark.slow
 def test_the_replay_sees_the_released_kits_shift(data):
     kit = read_plan(ROOT / "tests/data/release-847ed9f/kit/study_scheme.json")
     shifts = replayed_shifts("sub-02", kit.scheme)
@@ -174,7 +183,7 @@ def test_a_kit_from_two_muscles_says_that_they_are_few(one_start):
 
 @pytest.mark.slow
 def test_the_short_kit_detects_what_todays_protocol_does():
-    kit = preset_kit("aligned", shorten=True)
+    kit = preset_kit("aligned", True)
     found = over_cohort(rows_of(kit), by_slices, slices=600).ratios
     least = {key: np.sqrt(ratio * len(CONSENSUS) / len(kit.scheme)) for key, ratio in found.items()}
     assert len(kit.scheme) <= 22 and kit.verdict.kind == "load"
