@@ -152,6 +152,8 @@ class _TractEvaluation:
             Scenario.LESION: self._evaluated(self.tissues.lesion(self.has_axons), _SIDE_BATCHES),
         }
         prior = self.tissues.prior
+        if prior.anatomy in ("muscle", "nerve"):
+            del found[Scenario.GREY_MATTER]
         if prior.anatomy == "cord" and prior.scan and not prior.people:
             found[Scenario.MIXED_TISSUE] = self._evaluated(
                 self.tissues.mixed(self.has_axons), _UNIFORM_BATCHES

@@ -192,7 +192,8 @@ def _on_fits(scheme: Scheme, figures: Figures, problem: DesignProblem) -> list[N
         found += _slower(problem, gains, check)
         found += [_MEAN_TISSUE] if problem.prior.tracts else []
     found += [*_shifted(problem, gains, is_constrained), *_unbalanced(gains), *_unsure(gains)]
-    if is_constrained and (caution := ANALYSIS_CAUTIONS.get(problem.analysis.kind)):
+    is_new = scheme != problem.protocol
+    if is_new and is_constrained and (caution := ANALYSIS_CAUTIONS.get(problem.analysis.kind)):
         found.insert(0 if caution.severity == Severity.WRONG else len(found), caution)
     return found
 

@@ -118,8 +118,6 @@ def _why_no_gain(decision: Decision, figures: Figures) -> str:
     name = max(decision.measured, key=lambda name: gains[name].scan_time_ratio)
     share = f"{percent(gains[name].scan_time_ratio)} of the scan time of {protocol_name(figures)}"
     needed = f"{share} {purpose(name, gains[name].change)}"
-    if _has_warning(figures, "no-better-table"):
-        return f"no table was found that beats {protocol_name(figures)}, so the plan holds that."
     if figures.improve:
         return f"the best table found still needs {needed}. It {file_in_words(figures)}"
     advice = "--improve looks for a better one."
@@ -155,6 +153,9 @@ def _why_a_study_needs_it(decision: Decision, figures: Figures) -> str:
 def _reason(decision: Decision, figures: Figures) -> str:
     check = figures.last_check
     unmeasurable = f"{_labels(decision.unmeasurable)} cannot be measured at this noise level"
+    is_reference = _has_warning(figures, "no-better-table")
+    if is_reference and decision.ground in (Ground.NO_GAIN, Ground.BROKEN_CONSTRAINT):
+        return f"no table was found that beats {protocol_name(figures)}, so the plan holds that."
     if decision.ground is Ground.STUDY_TABLE:
         return _why_a_study_needs_it(decision, figures)
     if decision.ground in (Ground.GAIN, Ground.TOO_SHORT):

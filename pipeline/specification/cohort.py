@@ -125,10 +125,12 @@ def _widened(people: Sequence[Prior], follow_slices: bool, kit: KitSettings) -> 
     for person, row in zip(own, deviates, strict=False):
         factors = np.exp(row[:3] * _log_spreads(person, kit))
         axial, radial, sigma = factors * [person.axial, person.radial, person.sigma]
+        # The two are drawn apart, though they vary together. So nobody loses over half of their
+        # anisotropy, or the changes would not move that person's values at all.
         scattered = replace(
             person,
             axial=axial,
-            radial=min(radial, 0.95 * axial),
+            radial=min(radial, axial * (1 + person.radial / person.axial) / 2),
             sigma=min(sigma, 1),
             radial_split=0,
         )
