@@ -302,12 +302,6 @@ class PriorSettings:
         Group.CRITERION,
         within=POSITIVE,
     )
-    b0_averages: int | None = setting(
-        None,
-        "how many scans the reference protocol averages into its only b=0 volume, as Philips does",
-        Group.STUDY,
-        within=Range(1, 32),
-    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -355,12 +349,6 @@ class StudySettings:
         choices=improvable(),
         nargs="*",
         metavar="QUANTITY",
-    )
-    shorten: bool = setting(
-        False,
-        "with --improve, or for a kit: find the fewest volumes that are as precise as the "
-        "reference protocol in the named quantities",
-        Group.IMPROVE,
     )
     fit_with: str = setting(
         "dipy", "the program that fits your study's scans", Group.STUDY, choices=TENSOR_FITS
@@ -487,6 +475,19 @@ class DesignSettings(StudySettings, SequenceSettings, PriorSettings, BoundSettin
     """
 
     defaults: Defaults = ()
+    # Later fields come last, so that the released ones keep their order.
+    shorten: bool = setting(
+        False,
+        "with --improve, or for a kit: find the fewest volumes that are as precise as the "
+        "reference protocol in the named quantities",
+        Group.IMPROVE,
+    )
+    b0_averages: int | None = setting(
+        None,
+        "how many scans the reference protocol averages into its only b=0 volume, as Philips does",
+        Group.STUDY,
+        within=Range(1, 32),
+    )
 
     def __post_init__(self) -> None:
         fill_defaults(self, directions=30, b0_volumes=5, detect=usual_changes(None), te_cost=True)

@@ -153,9 +153,6 @@ def _why_a_study_needs_it(decision: Decision, figures: Figures) -> str:
 def _reason(decision: Decision, figures: Figures) -> str:
     check = figures.last_check
     unmeasurable = f"{_labels(decision.unmeasurable)} cannot be measured at this noise level"
-    is_reference = _has_warning(figures, "no-better-table")
-    if is_reference and decision.ground in (Ground.NO_GAIN, Ground.BROKEN_CONSTRAINT):
-        return f"no table was found that beats {protocol_name(figures)}, so the plan holds that."
     if decision.ground is Ground.STUDY_TABLE:
         return _why_a_study_needs_it(decision, figures)
     if decision.ground in (Ground.GAIN, Ground.TOO_SHORT):
@@ -188,6 +185,9 @@ def _reason(decision: Decision, figures: Figures) -> str:
 def verdict_on(decision: Decision, figures: Figures, frame: ScannerFrame) -> Verdict:
     """A decision in words, with how far its figures can be trusted."""
     reason = _reason(decision, figures)
+    is_beaten = decision.ground in (Ground.NO_GAIN, Ground.BROKEN_CONSTRAINT)
+    if is_beaten and _has_warning(figures, "no-better-table"):
+        reason = f"no table was found that beats {protocol_name(figures)}, so the plan holds that."
     if figures.improve:
         reason += "".join(
             f" {each}" for each in figures.warnings if each.code == "searched-further"
