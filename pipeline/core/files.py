@@ -23,6 +23,9 @@ from .errors import BadData, CannotWrite, MissingInput
 T = TypeVar("T")
 MAX_TEXT_BYTES = 32 * 2**20
 PARTIAL_SUFFIX = ".partial"
+# What a clone holds in place of a file whose content was never fetched.
+_POINTER = re.compile(rb"[./]*(git/)?annex/objects/|(?P<lfs>version \S*git-lfs)")
+_LONGEST_POINTER = 1024  # bytes
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
 
 
@@ -33,6 +36,9 @@ def require_file(path: Path) -> None:
         raise MissingInput(f"{path}: no such file; check the path")
     if not os.access(path, os.R_OK):
         raise MissingInput(f"{path}: not readable by this user; check its permissions")
+    if path.stat().st_size < _LONGEST_POINTER and (pointer := _POINTER.match(path.read_bytes())):
+        command = "git lfs pull" if pointer["lfs"] else "datalad get, or git annex get"
+        raise MissingInput(f"{path}: it only points to its content; fetch that ({command})")
 
 
 def _decoded(path: Path) -> tuple[str, bool]:
