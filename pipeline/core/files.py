@@ -1,13 +1,13 @@
 """The one reader of text files, and the one writer of any file."""
 
 import codecs
-import csv
 import hashlib
 import json
 import os
 import re
 import unicodedata
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from io import BufferedWriter
@@ -75,11 +75,42 @@ def encoding_note(path: Path) -> str:
     )
 
 
+def _cells_of(line: str, separator: str) -> list[str]:
+    """A cell is quoted only if its quote closes at its end. Any other quote is part of the text."""
+    mark = re.escape(separator)
+    cells = re.finditer(rf' *(?:"((?:[^"]|"")*)" *|([^{mark}]*))(?:{mark}|\Z)', line.rstrip())
+    texts = [
+        cell[2] if cell[1] is None else cell[1].replace('""', '"') for cell in cells if cell[0]
+    ]
+    return [text.strip(" \t\0\u200b") for text in texts]
+
+
 def split_cells(lines: list[str]) -> list[list[str]]:
-    """By the first line's separator, whichever a spreadsheet has chosen."""
+    """By the first line's separator, whichever a spreadsheet has chosen.
+
+    Each line is a row, unless it only continues a quoted cell, as its lack of separators shows.
+    """
     separator = next((mark for mark in "\t;," if lines and mark in lines[0]), " ")
-    rows = csv.reader(map(str.rstrip, lines), delimiter=separator, skipinitialspace=True)
-    return [[cell.strip(" \t\0\u200b") for cell in row] for row in rows]
+    width = lines[0].rstrip(" ").count(separator) if lines else 0
+    opens = re.compile(rf'(^|{separator})"(?:[^"]|"")*$')
+    rows, start = [], 0
+    while start < len(lines):
+        end = start + 1
+        if opens.search(lines[start]):
+            end = _end_of_quote(lines, start, separator, width)
+        rows.append(_cells_of(" ".join(lines[start:end]), separator))
+        start = end
+    return rows
+
+
+def _end_of_quote(lines: list[str], start: int, separator: str, width: int) -> int:
+    """The line after the one that closes a quote, if those lines together are one row."""
+    for end in range(start + 1, len(lines)):
+        if lines[end].count('"') % 2:
+            cells = _cells_of(" ".join(lines[start : end + 1]), separator)
+            has_rows = all(each.count(separator) >= width for each in lines[start : end + 1])
+            return end + 1 if len(cells) <= width + 1 and not has_rows else start + 1
+    return start + 1
 
 
 def content_lines(text: str) -> list[tuple[int, str]]:
@@ -202,6 +233,14 @@ def read_text_table(path: Path) -> TextTable:
     if lines and lines[0].lower().startswith("sep="):
         lines = lines[1:]
     columns, *rows = split_cells(lines) or [[]]
+    for number, row in enumerate(rows, start=2):
+        if any(row[len(columns) :]):
+            raise BadData(
+                f"{path}: row {number} has more cells than the first has names; separate the "
+                "columns by tabs"
+            )
+    if repeated := [key for key, n in Counter(map(column_key, columns)).items() if key and n > 1]:
+        raise BadData(f"{path}: two columns are named {repeated[0]}; rename one")
     named = (zip(columns, row, strict=False) for row in rows)
     filled = [{name: cell for name, cell in row if cell not in ("", "n/a")} for row in named]
     return TextTable(columns, filled)
