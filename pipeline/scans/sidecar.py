@@ -61,8 +61,9 @@ class Sidecar(Record, frozen=True, kw_only=True):
     def names_gating(self) -> bool:
         """By DICOM's terms for cardiac and pulse gating, Siemens' for triggering, or GE's."""
         options = self.scan_options or ()
-        words = re.split(r"[\\\s,]+", options) if isinstance(options, str) else options
-        return bool({"CG", "PPG", "CT", "CG_GEMS"} & {word.upper() for word in words})
+        text = options if isinstance(options, str) else " ".join(options)
+        # Older versions of dcm2niix join the words with underscores.
+        return bool({"CG", "PPG", "CT"} & set(re.split(r"[\\\s,_]+", text.upper())))
 
     def minutes(self, volumes: int) -> float | None:
         """How long the scan took. A gated scan's short TR is that of a few slices, and no guide."""
