@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ...pipeline.core.defaults import overridden, with_defaults
 from ...pipeline.core.errors import DwiplanError, require
+from ...pipeline.core.files import read_json
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.records import UsedSettings
 from ...pipeline.core.settings import THRESHOLD_PRESETS, RegionSettings, Settings, Thresholds
@@ -71,13 +72,20 @@ def _for_same_scan(used: UsedSettings, options: Options, new_mask: bool) -> Sett
     )
 
 
+def _turned_from(plan: Path) -> object:
+    """The ID of the study's table behind a plan. A damaged plan is named elsewhere."""
+    with suppress(DwiplanError):
+        return read_json(plan).get("StudyPlanID")
+    return None
+
+
 def _table_in_use(output_dir: Path) -> Path | None:
     """The group level's table, once any subject has been planned with it."""
     path = output_dir / f"{STUDY_STEM}.json"
     with suppress(DwiplanError):
-        mark = f'"StudyPlanID": "{read_plan(path).id}"'.encode()
+        own = read_plan(path).id
         plans = output_dir.glob(f"sub-*/**/dwi/sub-*_{PLAN}")
-        return path if any(mark in plan.read_bytes() for plan in plans) else None
+        return path if own in map(_turned_from, plans) else None
     return None
 
 
