@@ -22,7 +22,7 @@ from ..options import Options
 from .dataset import Dataset
 from .freshness import digests_of, fits_stay, lacks_its_masks, validation_stays
 from .inheritance import Planning, inherited_settings, planning_for
-from .kits import given_kit, kit_for, known_kits, other_kit
+from .kits import edited_files, given_kit, kit_for, known_kits, other_kit
 from .masks import pick_label_folder, pick_lesions, pick_mask, pick_segmentation
 from .reuse import stays
 from .runs import PRELIMINARY_LABEL, Run, gather_runs, overlap
@@ -279,6 +279,7 @@ def _add_plan_and_settings(visit: Visit, session: _Session) -> None:
     scanned = closest_table([p.scheme for p in plans], [run.protocol for run in visit.repeats])
     earlier_kit = next((plan for plan in plans if plan.is_kit), None)
     visit.plan = earlier_kit if scanned is None else plans[scanned]
+    job.notes += edited_files(given) if given else []
     if kit := kit_for(visit.repeats, given, session.known_kits, session.options.settings.read):
         visit.plan, visit.kit = kit
         if given and given.plan.id != kit.plan.id:

@@ -1,14 +1,18 @@
 """Which kit a session's scans belong to, even if its flag is forgotten or wrong."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ...pipeline.core.errors import DwiplanError
+from ...pipeline.core.files import content_lines, read_text
 from ...pipeline.core.notices import Notice
 from ...pipeline.core.settings import ReadSettings
 from ...pipeline.gradients.matching import match_tables
-from ...pipeline.plans.plan import Plan, plan_beside, read_plan
+from ...pipeline.plans.plan import Plan, plan_beside, plan_files, read_plan
 from ...pipeline.scans.reader import read_frame
 from ..derivatives import names
 from ..derivatives.results import SubjectResults
@@ -29,6 +33,30 @@ class Kit(NamedTuple):
 def given_kit(options: Options) -> Kit | None:
     plan = kit_of(options)
     return Kit(plan, plan_beside(options.study_table)) if plan and options.study_table else None
+
+
+def edited_files(kit: Kit) -> list[Notice]:
+    """A warning for each file beside a kit's plan that no longer holds its table."""
+    notes = []
+    for path, text in plan_files(kit.plan, kit.path.with_suffix("")).items():
+        if path != kit.path and path.is_file() and not _has_numbers_of(read_text(path), text):
+            notes.append(
+                Notice(
+                    "edited-kit",
+                    f"{path.name} was edited, and no longer holds the table of plan {kit.plan.id}. "
+                    "A scan that was made with it will not match the kit.",
+                )
+            )
+    return notes
+
+
+def _has_numbers_of(text: str, original: str) -> bool:
+    """Comments, line ends and rounding do not count."""
+    ours, theirs = (
+        [float(n) for _, line in content_lines(each) for n in re.findall(r"-?\d+\.?\d*", line)]
+        for each in (text, original)
+    )
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, atol=1e-3)
 
 
 def known_kits(output_dir: Path, stored: SubjectResults) -> list[Kit]:

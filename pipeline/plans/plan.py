@@ -10,7 +10,15 @@ from ..core.design_settings import DesignSettings
 from ..core.errors import BadData, damaged
 from ..core.geometry import frame_of
 from ..core.notices import Notice, Severity, as_notices
-from ..core.records import UsedSettings, checked, fields_of, read_record, record_text, write_record
+from ..core.records import (
+    UsedSettings,
+    as_rows,
+    checked,
+    fields_of,
+    read_record,
+    record_text,
+    write_record,
+)
 from ..core.settings import ScannerSettings
 from ..evaluation.decision import Decision, decide
 from ..evaluation.records import Figures
@@ -154,8 +162,9 @@ class Plan:
 
     def record(self) -> PlanRecord:
         used = (self.figures.settings or UsedSettings()).replace(design=self.settings)
+        rows = as_rows(self.scheme.stored_rows())
         return PlanRecord(
-            **{**fields_of(self.figures), "settings": used},
+            **{**fields_of(self.figures), "settings": used, "table_ras": rows},
             plan_id=self.id,
             verdict=self.verdict,
             given_prior=self.prior.record(),
@@ -167,9 +176,15 @@ class Plan:
     def of(cls, record: PlanRecord) -> Self:
         if not (record.settings and record.settings.design and record.given_prior):
             raise BadData("it lacks the plan's settings or prior; give the right file")
+        scheme = replace(Scheme.from_rows(record.table_ras), frame=record.frame)
+        if record.plan_id not in (None, scheme.id):
+            raise BadData(
+                f"its TableRAS or its PlanID was edited, for the table is not that of plan "
+                f"{record.plan_id}; restore the file, and make a new plan for another table"
+            )
         own = {name: getattr(record, name) for name in Figures.__struct_fields__}
         return cls(
-            scheme=replace(Scheme.from_rows(record.table_ras), frame=record.frame),
+            scheme=scheme,
             prior=record.given_prior.prior(),
             settings=record.settings.design,
             figures=checked(Figures(**own)),
