@@ -36,6 +36,10 @@ def build_parser() -> Parser:
         help="also scan repeats with this table, as acq-opt; in a study, scan everyone with it",
     )
     parser.add_all(PhantomSettings, "the phantom")
+    parser.feature(
+        "--table --subjects --patients --sites --visits --repeats --snr --motion",
+        "\n  dwiplan-phantom bids --subjects 12 --patients 6 --table kit/study_scheme.dvs\n",
+    )
     return parser
 
 

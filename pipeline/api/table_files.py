@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..core.defaults import with_defaults
 from ..core.design_settings import DesignSettings
-from ..core.errors import require
+from ..core.errors import DwiplanError, require
 from ..core.files import read_json
 from ..core.kit_settings import KitSettings
 from ..core.records import Stored, read_record
@@ -18,6 +18,8 @@ from ..gradients.scheme import Scheme
 from ..gradients.uniform import minimum_energy
 from ..plans.plan import Plan, plan_beside, read_plan
 from ..scans.runs import dataset_root, image_beside, is_nifti, run_files, sidecar_of
+
+_FLAGS_OF_CONVERT = ("--input-format", "--table-b", "--table-rows")
 
 
 class _Framed(Stored, frozen=True, kw_only=True):
@@ -110,7 +112,13 @@ def read_table(
     """
     frame = frame_of_scan(Path(image)) if image else frame_beside(Path(path))
     frame = frame.overridden(scanner or ScannerSettings())
-    scheme = load_table(Path(path), frame.replace(b_value=b_value), format)
+    try:
+        scheme = load_table(Path(path), frame.replace(b_value=b_value), format)
+    except DwiplanError as error:
+        if not any(flag in str(error) for flag in _FLAGS_OF_CONVERT):
+            raise
+        advice = "That flag belongs to dwiplan-scheme convert, which can write the table as a .b"
+        raise type(error)(f"{error}. {advice} file") from None
     return replace(scheme, frame=frame)
 
 
