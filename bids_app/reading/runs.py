@@ -20,12 +20,12 @@ from ...pipeline.scans.acquisition import Acquisition, differences
 from ...pipeline.scans.images import Storage, open_image, read_values, volume_count
 from ...pipeline.scans.reader import (
     Unusable,
-    bright_levels,
     on_same_grid,
     read_fittable,
     storage_of,
 )
 from ...pipeline.scans.runs import RunFiles, beside, entities_of, run_files
+from ...pipeline.scans.signal_checks import bright_levels
 from .dataset import Dataset
 
 PRELIMINARY_LABEL = "prelim"

@@ -1,7 +1,9 @@
 """The one reader that turns what users bring into a scan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from .images import Storage, open_image, read_values, volume_count
 from .placement import frame_of_image, place
 from .runs import RunFiles
 from .scan import Scan
+from .signal_checks import bright_levels, require_table_order, undo_overflow
 
 _SAME_LEVEL = 0.1  # parts whose b=0 signals differ by less were not rescaled by the scanner
 
@@ -25,19 +28,12 @@ class Unusable(BadData):
     """A sound run from which no tensor can be fitted. Beside others, it is skipped."""
 
 
-def bright_levels(data: Array) -> Array:
-    """Each volume's mean over the voxels that are brightest on average."""
-    data = np.nan_to_num(data)
-    brightness = data.mean(axis=3)
-    return np.asarray(data[brightness >= np.percentile(brightness, 90)].mean(axis=0))
-
-
 def _resolve_blank(image: Any, bvals: Array, blank: Array, threshold: float) -> tuple[Array, str]:
     """A weighted volume with no direction is a real b=0 (GE) or a computed trace image (Philips).
 
     Returns which are real b=0 volumes, told by their signal level.
     """
-    levels = bright_levels(read_values(image))
+    levels = bright_levels(read_signals(Path(image.get_filename()))[0])
     weighted = np.median(levels[(bvals > threshold) & ~blank])
     references = levels[bvals <= threshold]
     divide = (
@@ -144,10 +140,21 @@ def read_frame(files: RunFiles, settings: ReadSettings) -> ScannerFrame:
     return frame.replace(doubts=doubts)
 
 
-def _joined_values(files: RunFiles, references: Array) -> Array:
+def read_signals(path: Path) -> tuple[Array, list[Notice]]:
+    """A diffusion image's values, with a note if some had overflowed."""
+    image = open_image(path)
+    data = read_values(image)
+    wrapped = 0 if image.dataobj.inter else undo_overflow(data, float(image.dataobj.slope))
+    text = (
+        f"{path.name}: {wrapped} bright values had overflowed into negative ones, because unsigned "
+        "integers were stored as signed. They were restored."
+    )
+    return data, [Notice("overflow", text)] if wrapped else []
+
+
+def _joined_values(parts: Sequence[Array], references: Array) -> Array:
     """A scanner may scale each series by itself; the b=0 volumes bring them to one level."""
-    parts = [read_values(open_image(part.image)) for part in (files, *files.parts)]
-    if not files.parts:
+    if len(parts) == 1:
         return parts[0]
     data = np.concatenate(parts, axis=3)
     owners = np.repeat(np.arange(len(parts)), [part.shape[3] for part in parts])
@@ -177,7 +184,9 @@ def _notes(protocol: Scheme, scheme: Scheme, max_b: float) -> Iterator[Notice]:
 def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
     protocol, described = read_fittable(files, settings)
     storage = storage_of(files)
-    stored = storage.to_working(_joined_values(files, described[~protocol.weighted]))
+    parts, overflows = zip(*(read_signals(f.image) for f in (files, *files.parts)), strict=True)
+    stored = storage.to_working(_joined_values(parts, described[~protocol.weighted]))
+    del parts
 
     def part(used: Array) -> Scan:
         volumes = described[used]
@@ -193,9 +202,11 @@ def read_scan(files: RunFiles, settings: ReadSettings) -> Scan:
     scan = part(fitted)
     if not (scan.data > 0).any():
         raise BadData(f"{files.image}: the image holds no signal; convert the run again")
+    with naming(files.bval):
+        require_table_order(scan.data, scan.scheme)
     return replace(
         scan,
-        notes=tuple(_notes(protocol, scan.scheme, settings.max_b)),
+        notes=(*chain(*overflows), *_notes(protocol, scan.scheme, settings.max_b)),
         frame=read_frame(files, settings),
         with_high_shells=part(corrected) if corrected.sum() > fitted.sum() else None,
     )
