@@ -58,7 +58,7 @@ def _write_region(run: Corrected, region: Region, folder: Path) -> Path:
 
 def _beside(images: list[str]) -> list[Path]:
     paths = [Path(image).absolute() for image in images]
-    endings = (".bval", ".bvec", ".json")
+    endings = (".bval", ".bvec", ".b", ".json")
     return [file for p in paths for end in endings for file in inherited(p, dataset_root(p), end)]
 
 

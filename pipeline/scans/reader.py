@@ -12,6 +12,7 @@ from ..core.errors import BadData, naming
 from ..core.geometry import Array, same_grid
 from ..core.notices import Notice, as_notices
 from ..core.settings import ReadSettings
+from ..gradients.formats import read_file
 from ..gradients.formats.fsl import read_bvals, read_bvecs, row_change, to_world
 from ..gradients.frame import ScannerFrame
 from ..gradients.scheme import Scheme, concatenate, fits_tensor, name_volumes, tensor_volumes
@@ -55,25 +56,29 @@ def _file_protocol(files: RunFiles, settings: ReadSettings, alone: bool) -> tupl
     if not (alone or files.bval.exists() or files.bval.is_symlink()):
         return Scheme(np.zeros(count), np.zeros((count, 3))), np.arange(count)
     bvals = read_bvals(files.bval)
-    bvecs = read_bvecs(files.bvec)
+    matrix = to_world(place(image.header, files.sidecar).affine)
+    directions = files.world_table or files.bvec
+    if files.world_table:
+        bvecs = read_file(directions).directions @ np.linalg.inv(matrix).T
+    else:
+        bvecs = read_bvecs(directions)
     if not count == len(bvals) == len(bvecs):
         raise BadData(
             f"{files.image}: {count} volumes, {len(bvals)} b-values ({files.bval.name}) and "
-            f"{len(bvecs)} directions ({files.bvec.name}) disagree; convert the run again"
+            f"{len(bvecs)} directions ({directions.name}) disagree; convert the run again"
         )
     weighted = bvals > settings.b0_threshold
     blank = weighted & (np.linalg.norm(bvecs, axis=1) < 1e-3)
     kept, notes = np.ones(count, dtype=bool), []
     if blank.any():
         if (blank == weighted).all():
-            raise Unusable(f"{files.bvec}: every direction is zero; convert the run again")
+            raise Unusable(f"{directions}: every direction is zero; convert the run again")
         real, note = _resolve_blank(image, bvals, blank, settings.b0_threshold)
         bvals, kept = np.where(blank, 0.0, bvals), real | ~blank
         notes.append(note)
-    matrix = to_world(place(image.header, files.sidecar).affine)
     if settings.fix_bvec:
         matrix = matrix @ row_change(settings.fix_bvec)
-    with naming(files.bvec):
+    with naming(directions):
         scheme = Scheme(bvals, bvecs @ matrix.T, settings.b0_threshold, tuple(notes))
     return scheme[kept], np.flatnonzero(kept)
 

@@ -24,8 +24,16 @@ class RunFiles(Value, frozen=True):
     parts: tuple["RunFiles", ...] = ()
     doubts: tuple[str, ...] = ()
 
+    @property
+    def world_table(self) -> Path | None:
+        """QSIPrep's table in world axes. Its bvec follows DIPY's convention, and not BIDS'."""
+        path = beside(self.image, ".b")
+        is_there = path.exists() or path.is_symlink()
+        return path if is_there and entities_of(self.image).get("desc") == "preproc" else None
+
     def paths(self) -> list[Path]:
-        own = [path for path in (self.image, self.bval, self.bvec) if path.exists()]
+        files = (self.image, self.bval, self.bvec, self.world_table)
+        own = [path for path in files if path and path.exists()]
         return own + [path for part in self.parts for path in part.paths()]
 
 
