@@ -27,7 +27,7 @@ class Kit(NamedTuple):
 
     def is_acquired_by(self, run: Run, settings: ReadSettings) -> bool:
         table = self.plan.as_acquired(run.protocol, read_frame(run.files, settings)).scheme
-        return match_tables(table, run.protocol).ok
+        return match_tables(table, run.protocol).will_do
 
 
 def given_kit(options: Options) -> Kit | None:

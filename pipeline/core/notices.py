@@ -27,10 +27,11 @@ _CODES = {
     Severity.CAUTION: """
         assumed-frame b-range-end cautious-gain copies correction-withheld corrupt-volumes
         echo-time-unpaid edited-kit few-people fewer-shells guessed-scheme left-out lesion-mask
-        lone-b0 mean-tissue missed-prediction no-better-table no-region not-shortened off-normal
-        other other-fit outdated overflow raised-floor real-valued shared-noise shifted-values
-        short-of-bound short-vectors slower stopped-early table-reading unbalanced-table
-        uniform-will-do unlike-aims unlike-protocols unmatched-names unrounded-b usual-protocol""",
+        lone-b0 mean-tissue missed-prediction missing-volumes no-better-table no-region
+        not-shortened off-normal other other-fit outdated overflow raised-floor real-valued
+        shared-noise shifted-values short-of-bound short-vectors slower stopped-early
+        table-reading unbalanced-table uniform-will-do unlike-aims unlike-protocols
+        unmatched-names unrounded-b usual-protocol""",
     Severity.REMARK: """
         assumed-prior bids-validator idle-flag joined kept-fit kept-shells label-reading
         no-repeat one-purpose searched-further skipped tensor-shells""",

@@ -11,21 +11,32 @@ from .scheme import B_STEP, Scheme
 
 TOLERANCE = 2.0  # degrees; scanners report directions with imaging gradients included
 B_TOLERANCE = 0.03
-_GRAVITY = ("match", "b0-count", "b-value", "mirror", "swap", "rotation", "count", "different")
+_GRAVITY = (
+    "match", "b0-count", "incomplete", "b-value", "mirror", "swap", "rotation", "count", "different"
+)  # fmt: skip
+# A scan still counts without this share of its volumes. The least change that it detects then grows
+# by 8 %, which is less than between two people's noise levels.
+_MOST_MISSING = 0.15
 WORLD_AXES = ("left-right (x)", "anterior-posterior (y)", "head-foot (z)")
 IMAGE_AXES = ("first image (i)", "second image (j)", "third image (k)")
 
 
 @dataclass(frozen=True)
 class Match:
-    """``kind``: match, mirror, swap, rotation, b-value, b0-count, count or different.
+    """``kind``: match, mirror, swap, rotation, b-value, b0-count, incomplete, count or different.
 
-    ``error`` is the largest angle, in degrees, left once the named fault is allowed for.
+    ``error`` is the largest angle, in degrees, left once the named fault is allowed for. A table
+    that ``lacks_few`` of the planned volumes, and has no other fault, will still do for a study.
     """
 
     kind: str
     message: str
     error: float = np.nan
+    lacks_few: bool = False
+
+    @property
+    def will_do(self) -> bool:
+        return self.ok or self.lacks_few
 
     @property
     def ok(self) -> bool:
@@ -49,12 +60,15 @@ def _angles(first: Array, second: Array) -> Array:
     return np.asarray(np.degrees(np.arccos(np.minimum(np.abs(first @ second.T), 1))))
 
 
-def pair_up(first: Scheme, second: Scheme) -> tuple[Array, Array]:
-    """For each volume of ``first``, its partner in ``second`` and the angle to it."""
+def pair_up(first: Scheme, second: Scheme, top_b: float | None = None) -> tuple[Array, Array]:
+    """For each volume of ``first``, its partner in ``second`` and the angle to it.
+
+    b-values count relative to each table's highest, unless ``top_b`` stands for the first one's.
+    """
     from scipy.optimize import linear_sum_assignment
 
     angles = _angles(first.directions, second.directions)
-    shells = np.abs(first.bvals[:, None] / first.b_max - second.bvals / second.b_max)
+    shells = np.abs(first.bvals[:, None] / (top_b or first.b_max) - second.bvals / second.b_max)
     rows, partners = linear_sum_assignment(angles + 20 * shells)
     return partners, angles[rows, partners]
 
@@ -120,15 +134,44 @@ def match_tables(planned: Scheme, acquired: Scheme, image_axes: Array | None = N
     return min(matches, key=lambda match: _GRAVITY.index(match.kind))
 
 
+def _lacks_few(planned: Scheme, acquired: Scheme, passes: int) -> bool:
+    has_references = 2 * acquired.b0_count >= passes * planned.b0_count
+    return has_references and len(acquired) >= (1 - _MOST_MISSING) * passes * len(planned)
+
+
+def _match_part(planned: Scheme, acquired: Scheme) -> Match:
+    """For a run whose weighted volumes are no whole number of passes."""
+    plan, found = planned[planned.weighted], acquired[acquired.weighted]
+    counts = f"{len(plan)} weighted volumes were planned, but {len(found)} acquired."
+    passes = len(found) // len(plan) + 1
+    whole = plan[np.tile(np.arange(len(plan)), passes)]
+    partners, angles = pair_up(found, whole, plan.b_max)
+    if angles.max() > TOLERANCE or _differ_in_b(whole.bvals[partners], found.bvals).any():
+        return Match("count", counts)
+    total = passes * len(planned)
+    if not _lacks_few(planned, acquired, passes):
+        return Match(
+            "count",
+            f"It is a fragment of the planned table, with {len(acquired)} of its {total} volumes, "
+            f"as if the scan had been stopped: {counts}",
+        )
+    message = (
+        f"It is the planned table less {max(total - len(acquired), 1)} of its {total} volumes."
+    )
+    return Match("incomplete", message, angles.max(), lacks_few=True)
+
+
+def _differ_in_b(planned: Array, acquired: Array) -> Array:
+    return np.asarray(np.abs(acquired - planned) > B_TOLERANCE * planned + 10)
+
+
 def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match:
     if not (planned.weighted.any() and acquired.weighted.any()):
         return Match("count", "One of the two tables has no weighted volume.")
     plan, found = planned[planned.weighted], acquired[acquired.weighted]
     passes, extra = divmod(len(found), len(plan))
     if extra:
-        return Match(
-            "count", f"{len(plan)} weighted volumes were planned, but {len(found)} acquired."
-        )
+        return _match_part(planned, acquired)
     once = len(plan)
     plan = plan[np.tile(np.arange(once), passes)]
     # A symmetric table maps onto itself when mirrored, so the order of acquisition is tried first.
@@ -144,7 +187,7 @@ def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match
             wanted, got = plan.bvals, found.bvals[partners]
             worst = int(np.abs(np.log(got / wanted)).argmax())
             faults = [words] if words else []
-            if (np.abs(got - wanted) > B_TOLERANCE * wanted + 10).any():
+            if _differ_in_b(wanted, got).any():
                 faults.append(f"b = {wanted[worst]:g} was planned, but b = {got[worst]:g} acquired")
                 kind = "b-value" if kind == "match" else kind
             if faults:
@@ -159,7 +202,9 @@ def _match(planned: Scheme, acquired: Scheme, image_axes: Array | None) -> Match
                     f"{acquired.b0_count} of its {passes * planned.b0_count} b=0 volumes, which "
                     "costs precision."
                 )
-                kind = "b0-count"
+                return Match(
+                    "b0-count", message, angles.max(), _lacks_few(planned, acquired, passes)
+                )
             return Match(kind, message, angles.max())
     typical = np.median(pair_up(plan, found)[1])
     return Match(

@@ -58,8 +58,14 @@ def some_of(names: Sequence[str]) -> str:
 
 
 def wrong_table(checks: Sequence[TableCheck]) -> Notice | None:
-    wrong = next((check for check in checks if not check.matches), None)
-    return Notice("wrong-table", f"{wrong.run}: {wrong.message}") if wrong else None
+    """A warning on the first run that is not the planned table, or else lacks a few volumes."""
+    if wrong := next((check for check in checks if not check.matches), None):
+        return Notice("wrong-table", f"{wrong.run}: {wrong.message}")
+    for check in checks:
+        if check.kind != "match":
+            text = check.message.removeprefix("Not the planned table: ")
+            return Notice("missing-volumes", f"{check.run}: {text} The scan counts all the same.")
+    return None
 
 
 def slices_text(numbers: Iterable[int]) -> str:

@@ -35,7 +35,7 @@ def table_checks(repeat_set: RepeatSet, plan: Plan) -> tuple[TableCheck, ...]:
     return tuple(
         TableCheck(
             run=run.scan.name,
-            matches=match.ok,
+            matches=match.will_do,
             kind=match.kind,
             message=match.message,
             largest_angle=match.error,
