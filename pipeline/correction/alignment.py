@@ -22,6 +22,15 @@ def _less_mean(values: Array, weights: Array) -> Array:
     return np.asarray(values - shares[:, None] @ values)
 
 
+def less_ramp(values: Array, warp: Warp) -> Array:
+    """Values (G, P) or (G, P, T) without the plane that fits each group best."""
+    basis = warp.offsets
+    weighted = (basis * warp.weights[..., None]).mT
+    columns = values.reshape(*basis.shape[:2], -1)
+    fitted = basis @ (np.linalg.pinv(weighted @ basis, hermitian=True) @ (weighted @ columns))
+    return np.asarray(values - fitted.reshape(values.shape))
+
+
 def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Array:
     """Parameters of the whole-voxel shift, up to ``reach`` mm, that correlates best."""
     skip = 1 if warp.slicewise else int(np.ceil((target.size / _COARSE_POINTS) ** (1 / 3)))
@@ -67,16 +76,24 @@ def align_alike(
     start: Array,
     variances: Array,
     trust: Array | float = 1.0,
+    allows_ramp: bool = False,
 ) -> tuple[Array, Array]:
     """Gauss-Newton for images whose intensities differ by a gain and an offset in each group.
 
     Slopes come from the target, whose noise is low and independent of the moving image's.
     ``trust`` reweights the points. Returns the parameters and their posterior variances.
+
+    Between two contrasts, an uneven sensitivity of the coil makes the offset a ramp, which would
+    pass for a shift unless the fit ``allows_ramp``.
     """
     weights = warp.weights * trust
-    pattern = _less_mean(target, weights)
+
+    def levelled(values: Array) -> Array:
+        return less_ramp(values, warp) if allows_ramp else _less_mean(values, weights)
+
+    pattern = levelled(target)
     energy = np.maximum((weights * pattern**2).sum(axis=1, keepdims=True), 1e-30)
-    slopes = _less_mean(warp.slopes(target), weights)
+    slopes = levelled(warp.slopes(target))
     slopes -= pattern[..., None] * ((weights * pattern / energy)[:, None] @ slopes)
     normal = (slopes * weights[..., None]).mT @ slopes
     flat_mixing = warp.mixing.reshape(-1, len(start))
@@ -84,7 +101,7 @@ def align_alike(
     previous = np.zeros(len(start))
     pace = 1.0
     for _ in range(_ITERATIONS):
-        values = _less_mean(sample_linear(moving, warp.moved(parameters)), weights)
+        values = levelled(sample_linear(moving, warp.moved(parameters)))
         gain = np.maximum((weights * pattern * values).sum(axis=1, keepdims=True) / energy, 0)
         residual = values - gain * pattern
         scatter = (weights * residual**2).sum() / max(weights.sum(), 1e-12) + 1e-30

@@ -10,7 +10,7 @@ from ..core.settings import THIN_ANATOMIES
 from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
-from .alignment import align_alike, coarse_shift
+from .alignment import align_alike, coarse_shift, less_ramp
 from .contrast import is_bare, link_cord, link_tissue
 from .interpolation import pull, sample_linear
 from .motion import BETWEEN_RUNS, WITHIN_RUN, Motion, centred, reject_implausible
@@ -204,9 +204,9 @@ def estimate_motion(
         if volumes[0] != main[0]:
             image = warp.blurred(align(volumes, allowed)[0])
             target = sample_linear(warp.blurred(template), warp.points)
-            parameters[volumes] += align_alike(
-                warp, image, target, coarse_shift(warp, image, target, reach), allowed
-            )[0]
+            start = coarse_shift(warp, image, less_ramp(target, warp), reach)
+            link, _ = align_alike(warp, image, target, start, allowed, allows_ramp=True)
+            parameters[volumes] += link
     references = np.flatnonzero(~scan.scheme.weighted)
     align(references, learnt + warp.broad / 30)
     parameters[references] += np.where(is_shift, _offset_to_neighbours(scan, parameters), 0)
