@@ -98,7 +98,7 @@ def file_in_words(figures: Figures) -> str:
     changes = [
         f"{larger_or_smaller(gain.detectable_change_ratio)} in {label_of(name)}"
         for name, gain in (figures.improvement or {}).items()
-        if gain.detectable_change_ratio and gain.change
+        if gain.detectable_change_ratio and gain.change and Scenario.CAUTIOUS not in gain.scenarios
     ]
     detected = f" The least change that one scan detects is {listed(changes)}." if changes else ""
     return f"has {ours} volumes, {length}.{detected}"
