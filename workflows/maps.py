@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..pipeline.anatomy.tract import Maps
+from ..pipeline.core.design_settings import TENSOR_FITS
 from ..pipeline.core.geometry import Array
 from ..pipeline.correction.corrected import Corrected
 from ..pipeline.fitting.registry import NamesAnalysis, analysis_for
@@ -23,6 +24,8 @@ _PARAMETERS = {
     "s0": ("Signal without diffusion weighting", "arbitrary"),
     "axis": ("Fibre axis: x, y and z in world RAS", ""),
 }
+# BEP016's values. It has none for a likelihood, which is maximised as nonlinear least squares are.
+_FIT_METHODS = {"ols": "ols", "wls": "wls", "iwls": "iwls", "nls": "nlls", "ml": "nlls"}
 _VECTORS = {"EncodingAxis": 3, "Reference": "xyz", "Type": "unit3vector"}
 
 
@@ -30,13 +33,15 @@ def map_name(model: str, parameter: str, description: str = "") -> str:
     return f"model-{model}_param-{_LABELS.get(parameter, parameter)}_{description}dwimap.nii.gz"
 
 
-def _sidecar(description: str, units: str, model: str, method: str) -> dict[str, object]:
-    about = {"Description": model, "Parameters": {"FitMethod": method}}
+def _sidecar(description: str, units: str, model: str, estimator: str) -> dict[str, object]:
+    about = {"Description": model, "Parameters": {"FitMethod": _FIT_METHODS[estimator]}}
+    if estimator == "ml":
+        about["Description"] = f"{model}, under Rician noise by maximum likelihood"
     return {"Description": description, "Model": about, **({"Units": units} if units else {})}
 
 
 def write_tensor_maps(run: Corrected, maps: Maps, folder: Path) -> list[Path]:
-    method = "Nonlinear least squares" if run.noise.real_valued else "Rician maximum likelihood"
+    method = "nls" if run.noise.real_valued else "ml"
     written = []
     for model, fit in [("tensor", maps.tensor), ("adti", maps.axisymmetric)]:
         for name, about in _PARAMETERS.items():
@@ -72,11 +77,11 @@ def write_fitted_maps(
 ) -> list[Path]:
     """Write each quantity's map with its sidecar. A voxel without a value holds 0."""
     analysis = analysis_for(settings)
+    model, estimator = analysis.kind.map_sidecar
+    estimator = estimator or TENSOR_FITS[settings.fit_with]
     written = []
     for quantity in analysis.measures if maps else ():
-        sidecar = _sidecar(
-            quantity.label, "mm^2/s" if quantity.unit else "", *analysis.kind.map_sidecar
-        )
+        sidecar = _sidecar(quantity.label, "mm^2/s" if quantity.unit else "", model, estimator)
         path = folder / (prefix + map_name(settings.analysis, quantity.name, description))
         written.append(write_map(scan, path, np.nan_to_num(maps[quantity.name]), sidecar))
     return written

@@ -31,7 +31,7 @@ class AnalysisKind:
         What a table must hold to be fitted, as a clause for an error message.
     fitted_by, in_methods, map_sidecar
         Who fits it, if that is not the program; its name in a methods text; and the model and the
-        method for the sidecars of its maps.
+        estimator for the sidecars of its maps. Without an estimator, it is that of --fit-with.
     usual_b_values
         The shells of the reference protocol, if the user names none. Empty for one shell.
     default_shells, fewest_shells, fewest_directions
@@ -74,7 +74,7 @@ TENSOR = AnalysisKind(
     quantities=(*TENSOR_MEASURES, ANGLE),
     programs=("dipy", "fsl", "mrtrix", "ml"),
     in_methods="full-tensor fits",
-    map_sidecar=("Diffusion tensor", "That of --fit-with; by default, as in DIPY"),
+    map_sidecar=("Diffusion tensor", ""),
 )
 KURTOSIS = AnalysisKind(
     quantities=(
@@ -87,10 +87,7 @@ KURTOSIS = AnalysisKind(
     ),
     needs="kurtosis needs a b=0 volume, and 15 or more directions over two b-values",
     in_methods="kurtosis fits (Jensen et al. 2005; Tabesh et al. 2011; Hansen et al. 2013)",
-    map_sidecar=(
-        "Diffusion kurtosis",
-        "Weighted log-linear least squares, as in DIPY; mean kurtosis is its mkt(), not its mk()",
-    ),
+    map_sidecar=("Diffusion kurtosis; its mean is DIPY's mkt(), not its mk()", "wls"),
     usual_b_values=(1000.0, 2000.0),
     default_shells=3,
     fewest_shells=2,
@@ -102,7 +99,7 @@ ALIGNED = AnalysisKind(
     in_methods=(
         "axisymmetric fits along each slice's fibre axis (Wheeler-Kingshott and Cercignani 2009)"
     ),
-    map_sidecar=("Axisymmetric tensor along the slice's axis", "Weighted log-linear least squares"),
+    map_sidecar=("Axisymmetric tensor along the slice's axis", "wls"),
     default_shells=2,
     max_shift=2.5,  # so that it stays within 3 % in people who are not quite the cohort's
 )
@@ -115,7 +112,7 @@ FREE_WATER = AnalysisKind(
     ),
     needs="free water cannot be fitted to one shell; it needs two, such as b = 500 and 1500",
     in_methods="free-water tensor fits (Hoy et al. 2014)",
-    map_sidecar=("Tissue tensor with free water", "Nonlinear least squares, as in DIPY"),
+    map_sidecar=("Tissue tensor with free water", "nls"),
     usual_b_values=(500.0, 1500.0),
     default_shells=2,
     fewest_shells=2,
