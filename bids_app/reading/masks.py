@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from ...pipeline.anatomy.atlas import LABEL_LIST
 from ...pipeline.core.errors import require
 from ...pipeline.core.files import file_digest
+from ...pipeline.core.notices import Notice
 from ...pipeline.core.settings import RegionSettings
+from ...pipeline.core.wording import listed
 from ...pipeline.scans.images import open_image
 from ...pipeline.scans.reader import on_same_grid
 from ...pipeline.scans.runs import entities_of, is_nifti, stem_of
@@ -18,7 +21,7 @@ from .runs import Run, overlap
 _SCANNER_SPACES = (None, "dwi", "DWI", "orig", "native", "individual", "scanner")
 _BINDING_ENTITIES = ("ses", "chunk")  # a mask with another of these shows another place
 _RUN_ENTITIES = ("ses", "acq", "ce", "rec", "dir", "run", "echo", "chunk")
-_MASK = re.compile(r"_(mask|seg|dseg|probseg|softseg)(-manual)?$")
+_MASK = re.compile(r"_(mask|seg|dseg|probseg|softseg)([-_]manual)?$")
 _TEMPLATE = re.compile(r"(^|_)(PAM50|MNI\w*)_")
 _PARTS_OF_CORD = {
     "gm", "wm", "csf", "canal", "rootlets", "disc", "discs", "spine", "brain", "tract", "tracts",
@@ -37,6 +40,18 @@ def _describing_words(mask: Path) -> set[str]:
 
 def _has_classes(mask: Path) -> bool:
     return "dseg" in _describing_words(mask)
+
+
+def _atlas_name(mask: Path) -> str | None:
+    """QSIRecon names each atlas that it has warped onto a scan by a seg- label."""
+    entities = entities_of(mask)
+    return (entities.get("seg") or entities.get("atlas")) if _has_classes(mask) else None
+
+
+def _follows_motion_correction(mask: Path) -> bool:
+    """spine-generic's script renames the corrected mean image to rec-average."""
+    is_mean = entities_of(mask).get("rec") == "average"
+    return is_mean or bool(_describing_words(mask) & {"moco", "mocodl"})
 
 
 def _may_belong(mask: Path, run: Run) -> bool:
@@ -89,20 +104,22 @@ def _rank(mask: Path, run: Run, settings: RegionSettings) -> tuple[bool, ...] | 
             label is None and bool(_describing_words(mask) & {"seg", "softseg"})
         )
     else:
-        specific = label not in ("brain", "SC", "cord") and not (
-            classes and label is None and mask.parent.name == "anat"
-        )
+        is_of_whole_head = classes and mask.parent.name == "anat" and "label" not in own
+        specific = label not in ("brain", "SC", "cord") and not is_of_whole_head
+    if own.get("rec") == "average":
+        del own["rec"]
     agreeing = all(own[key] == scan.get(key) for key in _RUN_ENTITIES if key in own)
     return (
         specific,
         not _TEMPLATE.search(stem),
         mask.parent.name == "dwi" and agreeing,
+        _follows_motion_correction(mask),
         same_grid,
         mask.parent.name == "dwi",
         *(agreeing and key in own for key in _RUN_ENTITIES),
         own.get("acq") == "prelim",
         "hemi" not in own,
-        stem.endswith("-manual"),
+        stem.endswith("manual"),
         "probseg" not in stem and "softseg" not in stem,
     )
 
@@ -124,14 +141,16 @@ def pick_mask(folders: Sequence[list[Path]], run: Run, settings: RegionSettings)
     """The run's own mask, else one of another run or contrast. A tie is refused.
 
     ``folders`` are the files of each folder of derivatives, and the first that has one wins. A
-    segmentation into classes stands for the cord only if no folder has a mask of it.
+    segmentation into classes stands for the cord, and an atlas for any structure, only if no folder
+    has a mask of it.
     """
     named = [
         [path for path in files if _may_belong(path, run) and _may_show(path, settings.anatomy)]
         for files in folders
     ]
-    if settings.anatomy == "cord" and not settings.labels:
-        named = [*([path for path in own if not _has_classes(path)] for own in named), *named]
+    if not settings.labels:
+        is_last = _has_classes if settings.anatomy == "cord" else _atlas_name
+        named = [*([path for path in own if not is_last(path)] for own in named), *named]
     best = next(filter(None, (_best_of(own, run, settings) for own in named)), [])
     return _only_one(best, run, "masks", "pick one with --roi-mask")
 
@@ -153,6 +172,22 @@ def pick_segmentation(folders: Sequence[list[Path]], run: Run) -> Path | None:
         if len(best := _best_of(own, run, RegionSettings())) == 1:
             return best[0]
     return None
+
+
+def pick_atlas(
+    folders: Sequence[list[Path]], run: Run, name: str | None
+) -> tuple[Path | None, list[Notice]]:
+    """The atlas of this name that lies over a run, else the first; with a note on any others."""
+    atlases: dict[str, Path] = {}
+    for path in chain(*folders):
+        if (own := _atlas_name(path)) and _may_belong(path, run) and _geometry(path, run)[1]:
+            atlases.setdefault(own, path)
+    known = ", ".join(atlases) or "none"
+    require(name in (None, *atlases), f"--atlas: {run.image.name} has no {name}; it has {known}")
+    name = name or next(iter(atlases), "")
+    others = listed([each for each in atlases if each != name])
+    text = f"The regions are those of the atlas {name}; --atlas chooses {others} instead."
+    return atlases.get(name), [Notice("label-reading", text)] if others else []
 
 
 def _has_same_voxels(image: Path, run: Run) -> bool:

@@ -1,5 +1,6 @@
 """Named regions and vertebral levels, from a segmentation or a Spinal Cord Toolbox label folder."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -10,11 +11,11 @@ import msgspec
 import numpy as np
 
 from ..core.errors import BadData, UsageError, require
-from ..core.files import encoding_note, read_tsv
+from ..core.files import encoding_note, read_text, read_tsv
 from ..core.geometry import Array
 from ..core.notices import Notice, as_notices
 from ..core.wording import listed
-from ..scans.runs import dataset_root, inherited
+from ..scans.runs import beside, dataset_root, inherited
 from ..scans.scan import Scan
 from .atlas import (
     LABEL_LIST,
@@ -30,7 +31,7 @@ from .region import blended_labels, holds_blended_labels, onto_scan, read_volume
 
 WHOLE, ALL_LEVELS = "whole", "all"
 ALL_TISSUE, LESION, NORMAL_APPEARING = "all", "lesion", "normal-appearing"
-_MOST_LABELS = 300
+_MOST_LABELS = 300  # with more values and no names, an image is no segmentation
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,27 @@ def _atlas_regions(atlas: Path, scan: Scan, groups: Sequence[tuple[int, ...]]) -
 
 
 def label_table(segmentation: Path) -> Path | None:
-    return next(reversed(inherited(segmentation, dataset_root(segmentation), ".tsv")), None)
+    """The names of a segmentation's labels: a BIDS table, or the list that QSIRecon writes."""
+    tables = inherited(segmentation, dataset_root(segmentation), ".tsv")
+    plain = beside(segmentation, ".txt")
+    return tables[-1] if tables else plain if plain.exists() else None
+
+
+def _label_names(table: Path) -> dict[int, str]:
+    if table.suffix == ".tsv":
+        rows = [(row.index, row.name) for row in read_tsv(table, _LabelName)]
+    else:
+        lines = enumerate((line.strip() for line in read_text(table).split("\n")), start=1)
+        rows = [_listed_name(table, *each) for each in lines if each[1][:1] not in ("", "#")]
+    if len(dict(rows)) < len(set(rows)):
+        raise BadData(f"{table}: one index has two names; keep one")
+    return dict(rows)
+
+
+def _listed_name(table: Path, number: int, line: str) -> tuple[int, str]:
+    if not (row := re.fullmatch(r"(\d+)\s+(\S[^\t]*)(\t.*)?", line)):
+        raise BadData(f"{table}: line {number} is not an index and a name; correct it")
+    return int(row[1]), row[2].strip()
 
 
 def _segmented_regions(
@@ -125,11 +146,12 @@ def _segmented_regions(
     present = np.unique(values[values > 0])
     if holds_blended_labels(values):
         raise BadData(blended_labels(path))
-    whole = np.allclose(present, np.rint(present), atol=1e-3) and len(present) <= _MOST_LABELS
+    is_few = table is not None or len(present) <= _MOST_LABELS
+    whole = is_few and np.allclose(present, np.rint(present), atol=1e-3)
     if not whole or (len(present) < 2 and table is None):
         require(not groups, f"{path}: it holds no labels; leave out --combine-labels")
         return
-    names = {row.index: row.name for row in read_tsv(table, _LabelName)} if table else {}
+    names = _label_names(table) if table else {}
     labels = np.rint(onto_scan(values, image, scan, nearest=True))
     names = {k: names.get(k) or f"label-{k}" for k in np.rint(present).astype(int).tolist()}
     yield from ((name, labels == k) for k, name in names.items() if not wanted or k in wanted)

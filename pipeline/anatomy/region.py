@@ -96,7 +96,7 @@ def read_mask(path: Path, scan: Scan, labels: tuple[int, ...] = ()) -> Region:
             raise BadData(
                 f"{path}: the region is empty, as the mask has labels {listed}; change --roi-label"
             )
-    elif whole and len(present) <= 100:
+    elif whole and (len(present) <= 100 or "_dseg." in path.name):
         inside = values > 0
         if len(present) > 1:
             text = f"The mask has {len(present)} labels and all are used; --roi-label picks some."

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from dwiplan.bids_app.reading.exclusions import read_exclusions
 from dwiplan.bids_app.reading.participants import read_participants
 from dwiplan.pipeline import DwiplanError
-from dwiplan.pipeline.core.files import tsv_text
+from dwiplan.pipeline.core.files import read_text_table, tsv_text
 from dwiplan.pipeline.group.inclusion import Override
 
 
@@ -76,3 +76,27 @@ def test_an_unclear_file_of_exclusions_is_refused(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     with pytest.raises(DwiplanError, match=name):
         read_exclusions(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [
+        (['"left', "middle", 'right"'], ['"left', "middle", 'right"']),
+        (['"anterior" horn', '5" coil', "plain"], ['"anterior" horn', '5" coil', "plain"]),
+        (['"a ""b"" c"', '"with\ttab"', '"two\nlines"'], ['a "b" c', "with\ttab", "two lines"]),
+    ],
+)
+def test_each_row_is_a_label_whatever_its_quotes(tmp_path, written, read):
+    rows = "".join(f"{index}\t{name}\n" for index, name in enumerate(written))
+    (tmp_path / "dseg.tsv").write_text(f"index\tname\n{rows}")
+    assert [row["name"] for row in read_text_table(tmp_path / "dseg.tsv").rows] == read
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["participant_id,site\nsub-01,Paris, Nord\n", "participant_id\tsite\tSite\nsub-01\ta\tb\n"],
+)
+def test_a_cell_that_would_be_lost_is_refused(tmp_path, text):
+    (tmp_path / "participants.tsv").write_text(text)
+    with pytest.raises(DwiplanError, match=r"participants\.tsv"):
+        read_participants(tmp_path)
