@@ -75,6 +75,12 @@ class Options:
         (), "folders with masks, lesion masks or label folders (Spinal Cord Toolbox), or "
         "preprocessed scans (QSIPrep)", Group.REGION, flag="--derivatives -d",
         type=derivatives_path, action="extend", metavar="DIR")
+    use_moco: bool = setting(
+        False, "fit the *_dwi_moco scans of Spinal Cord Toolbox in --derivatives, in place of the "
+        "raw ones", Group.VALIDATION)
+    atlas: str | None = setting(
+        None, "the seg- label of the QSIRecon atlas in --derivatives whose regions to report",
+        Group.VALIDATION, usually="the first", metavar="LABEL")
     present: Path | None = setting(
         None, "the protocol to beat", Group.IMPROVE, metavar="TABLE",
         usually="the preliminary scan's, else 30 directions + 5 b=0")

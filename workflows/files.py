@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..pipeline.anatomy.atlas import atlas_files
 from ..pipeline.anatomy.labels import label_table
 from ..pipeline.anatomy.region import Region, read_mask
 from ..pipeline.api.planning import find_region, read_run
+from ..pipeline.core.design_settings import B0_THRESHOLD
 from ..pipeline.core.errors import require
 from ..pipeline.core.files import write_json
 from ..pipeline.core.geometry import Array, same_grid
@@ -16,6 +18,8 @@ from ..pipeline.core.settings import Settings
 from ..pipeline.correction.corrected import Corrected, correct
 from ..pipeline.correction.motion import Motion
 from ..pipeline.correction.storage import read_corrected
+from ..pipeline.gradients.formats.fsl import read_bvals
+from ..pipeline.scans.images import open_image, write_image
 from ..pipeline.scans.runs import beside, run_files
 from ..pipeline.scans.scan import Scan
 from .base import Step, StepInputs, setting_input
@@ -107,3 +111,17 @@ def _foreign_runs(
         correct(scan, still, scan, region.mask, settings.sigma, reject)
         for scan, still in zip(scans, stills, strict=True)
     ], region
+
+
+def write_mean(image: Path, folder: Path) -> Path:
+    """The mean of a corrected run's weighted volumes, for tools that cannot take its NaN."""
+    run = open_image(image)
+    total, count = np.zeros((2, *run.shape[:3]), dtype=np.float32)
+    for volume in np.flatnonzero(read_bvals(beside(image, ".bval")) > B0_THRESHOLD):
+        values = np.asarray(run.dataobj[..., volume])
+        total += np.nan_to_num(values)
+        count += np.isfinite(values)
+    path = folder / "desc-mean_dwiref.nii.gz"
+    description = "The mean of the corrected weighted volumes, without the slices that were dropped"
+    write_json(beside(path, ".json"), {"Description": description})
+    return write_image(path, total / np.maximum(count, 1), run.affine, run.header)

@@ -59,6 +59,7 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
 
 
 def _options(arguments: argparse.Namespace) -> Options:
+    needs(arguments, arguments.derivatives, "--derivatives", "use_moco", "atlas")
     of_a_kit = field_names(KitSettings) - {"change"}
     needs(arguments, arguments.analysis_level == "group", "the group level", "fixed_table")
     needs(arguments, arguments.fixed_table, "--fixed-table", "follow_slices", *of_a_kit)

@@ -65,7 +65,7 @@ def _retire(path: Path) -> None:
     own = (
         names.PRIOR,
         "model-*",
-        *(f"desc-{d}_*" for d in ("region", "tract", "corrected", "confounds")),
+        *(f"desc-{d}_*" for d in ("region", "tract", "corrected", "mean", "confounds")),
     )
     files = [file for ending in own for file in path.parent.glob(f"{prefix}_{ending}")]
     files += _figure_folder(path).glob(f"{prefix}_desc-plan*")

@@ -19,7 +19,7 @@ _IGNORED = (
     "*.html", "logs", "log", "figures", "group*", KIT, "*_dwimap.*", "*_prior.json", "*_scheme*",
     "*_validation.json", "*_timeseries.*", "*_tractography.*", "*_hypervolume.*", "*_ratio.*",
     "*_desc-corrected_dwi.bv*", "*_precision.*", "*_voxels.*", EARLIER_PLANS,
-    "*_regions.*", "*_quality.json",
+    "*_regions.*", "*_quality.json", "*_dwiref.*",
 )  # fmt: skip
 
 

@@ -19,11 +19,13 @@ from ...pipeline.scans.runs import entities_of
 from ..derivatives.names import visit_prefix
 from ..derivatives.results import PlanResult, SubjectResults, read_results
 from ..options import Options
+from .corrected_scans import is_preprocessed, is_toolbox_scan
 from .dataset import Dataset
+from .file_kinds import Copy
 from .freshness import digests_of, fits_stay, lacks_its_masks, validation_stays
 from .inheritance import Planning, inherited_settings, planning_for
 from .kits import edited_files, given_kit, kit_for, known_kits, other_kit
-from .masks import pick_label_folder, pick_lesions, pick_mask, pick_segmentation
+from .masks import pick_atlas, pick_label_folder, pick_lesions, pick_mask, pick_segmentation
 from .reuse import stays
 from .runs import PRELIMINARY_LABEL, Run, gather_runs, overlap
 
@@ -54,6 +56,8 @@ class Visit:
     repeats_mask: Path | None = None
     regions: Path | None = None
     lesions: Path | None = None
+    prelim_mask_uris: tuple[str, ...] = ()
+    mask_uris: tuple[str, ...] = ()
     kit: Path | None = None
     plan: Plan | None = None
     digests: Stored = field(default_factory=Stored)
@@ -89,10 +93,6 @@ class Job:
                 self.failures.append((str(error), error.exit_code))
 
 
-def _is_preprocessed(image: Path) -> bool:
-    return entities_of(image).get("desc") == "preproc"
-
-
 def _compares_schemes(runs: list[Run]) -> bool:
     labels = [run.label for run in runs]
     groups = group_runs([run.acquisition for run in runs], labels).values()
@@ -105,14 +105,15 @@ class _Session:
         self,
         job: Job,
         source: Dataset,
+        raw: Dataset,
         images: list[Path],
         stored: SubjectResults,
         options: Options,
     ) -> None:
         self.job, self.source, self.stored, self.options = job, source, stored, options
         self.name = entities_of(images[0]).get("ses")
-        self.preprocessed = _is_preprocessed(images[0])
-        self.found = gather_runs(images, source, options.settings)
+        self.preprocessed = is_preprocessed(images[0])
+        self.found = gather_runs(images, source, raw, options.settings)
         self.current = next((plan for plan in stored.plans if plan.session == self.name), None)
         self.marked = self._marked()
         self.given_kit = given_kit(options)
@@ -131,9 +132,9 @@ class _Session:
         found = [self.found[image] for image in images]
         for image, each in zip(images, found, strict=True):
             if isinstance(each, Unusable):
-                self.job.notes.append(
-                    Notice("skipped", f"Skipped {str(each).removeprefix(f'{image.parent}/')}.")
-                )
+                code = "not-repeats" if isinstance(each, Copy) else "skipped"
+                text = f"Skipped {str(each).removeprefix(f'{image.parent}/')}."
+                self.job.notes.append(Notice(code, text))
             elif isinstance(each, DwiplanError):
                 raise each
         runs = [run for run in found if isinstance(run, Run)]
@@ -211,7 +212,7 @@ class _Session:
 
 def _derived_files(job: Job, run: Run, derivatives: list[Dataset]) -> list[list[Path]]:
     """The subject's files in each folder that lies where this run does. Later ones come first."""
-    folders = (d for d in reversed(derivatives) if _is_preprocessed(run.image) or not d.realigned)
+    folders = (d for d in reversed(derivatives) if is_preprocessed(run.image) or not d.realigned)
     return [dataset.files(job.subject) for dataset in folders]
 
 
@@ -226,6 +227,16 @@ def _mask(
     if derivatives and not _label_folder(job, run, derivatives):
         job.notes.append(Notice("no-region", f"--derivatives holds no mask for {run.image.name}."))
     return None
+
+
+def _uris(masks: list[Path | None], derivatives: list[Dataset]) -> tuple[str, ...]:
+    """BIDS URIs. A mask outside every data set has a file URI."""
+
+    def uri(path: Path) -> str:
+        owner = next((each for each in derivatives if path.is_relative_to(each.root)), None)
+        return owner.uri(path) if owner else path.as_uri()
+
+    return tuple(dict.fromkeys(uri(path) for path in masks if path))
 
 
 def _label_folder(job: Job, run: Run, derivatives: list[Dataset]) -> Path | None:
@@ -252,6 +263,7 @@ def _add_planning(
         else:
             visit.planning = planning_for(current, prelim, mask, options)
             visit.prelim, visit.prelim_mask = prelim, mask
+            visit.prelim_mask_uris = _uris([mask], derivatives)
             job.notes += visit.planning.notes
 
 
@@ -261,10 +273,15 @@ def _add_masks(visit: Visit, job: Job, derivatives: list[Dataset], options: Opti
     files = _derived_files(job, run, derivatives)
     visit.repeats_mask = _mask(job, run, derivatives, visit.settings, options)
     visit.regions = options.regions or _label_folder(job, run, derivatives)
-    if not (visit.regions or options.roi_mask or region.labels) and region.anatomy == "cord":
-        visit.regions = pick_segmentation(files, run)
+    if options.atlas or not (visit.regions or options.roi_mask or region.labels):
+        atlas, notes = pick_atlas(files, run, options.atlas)
+        job.notes += notes
+        visit.regions = atlas or (
+            pick_segmentation(files, run) if region.anatomy == "cord" else None
+        )
     visit.regions = visit.regions or visit.repeats_mask
     visit.lesions = pick_lesions(files, run)
+    visit.mask_uris = _uris([visit.repeats_mask, visit.regions, visit.lesions], derivatives)
     if "levels" in options.given and not (visit.regions and visit.regions.is_dir()):
         raise UsageError(
             f"--levels needs a Spinal Cord Toolbox label folder for {run.image.name}; give it "
@@ -347,7 +364,9 @@ def _sessions(
     sessions: dict[str | None, tuple[Dataset, list[Path]]] = {}
     for dataset in datasets:
         images = dataset.images(subject, dict(options.filters.get("dwi", {})))
-        ready = [image for image in images if _is_preprocessed(image)]
+        ready = [image for image in images if is_preprocessed(image)]
+        if options.use_moco:
+            ready += filter(is_toolbox_scan, dataset.files(subject))
         images = ready if ready or dataset is not datasets[0] else images
         for session in dict.fromkeys(entities_of(image).get("ses") for image in images):
             if not options.sessions or session in options.sessions:
@@ -356,9 +375,30 @@ def _sessions(
     return [sessions[name] for name in sorted(sessions, key=lambda name: name or "")]
 
 
+def _other_corrections(
+    subject: str,
+    found: list[tuple[Dataset, list[Path]]],
+    derivatives: list[Dataset],
+    options: Options,
+) -> list[Notice]:
+    """Say so, if the toolbox's corrected scans were asked for and are absent, or are not used."""
+    raw = [images[0].name for _, images in found if not is_preprocessed(images[0])]
+    if options.use_moco and raw:
+        text = f"--use-moco found no *_dwi_moco image for {raw[0]}, so the raw scan is used."
+        return [Notice("other-fit", text)]
+    offered = [
+        path for each in derivatives for path in each.files(subject) if is_toolbox_scan(path)
+    ]
+    if raw and offered and options.stage != "plan":
+        text = f"dwiplan corrected the raw scan itself; --use-moco takes {offered[0].name} instead."
+        return [Notice("skipped", text)]
+    return []
+
+
 def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Options) -> Job:
     job = Job(subject)
     found = _sessions(subject, [raw, *derivatives], options)
+    job.notes += _other_corrections(subject, found, derivatives, options)
     if not found:
         limited = options.filters.get("dwi") or options.sessions
         limits = " that fits --session-label and --bids-filter-file" if limited else ""
@@ -371,7 +411,7 @@ def plan_job(subject: str, raw: Dataset, derivatives: list[Dataset], options: Op
     sessions = []
     with job.attempting():
         stored = read_results(options.output_dir, subject, strict=False)
-        sessions = [_Session(job, source, images, stored, options) for source, images in found]
+        sessions = [_Session(job, source, raw, images, stored, options) for source, images in found]
     for session in sessions:
         elsewhere = any(
             other.marked or len(other.found) == 1 for other in sessions if other is not session

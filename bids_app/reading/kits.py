@@ -17,6 +17,7 @@ from ...pipeline.scans.reader import read_frame
 from ..derivatives import names
 from ..derivatives.results import SubjectResults
 from ..options import Options
+from .corrected_scans import as_realigned, is_preprocessed
 from .reuse import kit_of
 from .runs import Run
 
@@ -26,6 +27,8 @@ class Kit(NamedTuple):
     path: Path
 
     def is_acquired_by(self, run: Run, settings: ReadSettings) -> bool:
+        if is_preprocessed(run.image) and as_realigned(self.plan, run.protocol):
+            return True
         table = self.plan.as_acquired(run.protocol, read_frame(run.files, settings)).scheme
         return match_tables(table, run.protocol).will_do
 

@@ -17,7 +17,7 @@ from ...pipeline.gradients.formats.vendors import vendor_of
 from ...pipeline.gradients.repeats import passes_within
 from ...pipeline.gradients.scheme import Scheme, tensor_volumes
 from ...pipeline.scans.acquisition import Acquisition, differences
-from ...pipeline.scans.images import Storage, open_image, read_values, volume_count
+from ...pipeline.scans.images import Storage
 from ...pipeline.scans.reader import (
     Unusable,
     on_same_grid,
@@ -25,13 +25,13 @@ from ...pipeline.scans.reader import (
     storage_of,
 )
 from ...pipeline.scans.runs import RunFiles, beside, entities_of, run_files
-from ...pipeline.scans.signal_checks import bright_levels
+from .corrected_scans import files_of
 from .dataset import Dataset
+from .file_kinds import SortedFiles, looks_like_references, sort_files
 
 PRELIMINARY_LABEL = "prelim"
 _OTHER_TILT = 2.0  # degrees
 _MOST_COMPARED = 30
-_SAME_CONTRAST = 1.3  # the brightest b=0 volume over the dimmest
 
 
 @dataclass(frozen=True)
@@ -85,29 +85,21 @@ def _alike(first: RunFiles, second: RunFiles) -> bool:
     return not differences(a, b)
 
 
-def _untabled_b0(files: RunFiles) -> bool:
-    """Some sites store the extra b=0 volumes apart, with no table of their own."""
-    own = (beside(files.image, ending) for ending in (".bval", ".bvec"))
-    if any(path.exists() or path.is_symlink() for path in own):
-        return False
-    if files.bval.exists() and len(read_bvals(files.bval)) == volume_count(files.image):
-        return False
-    levels = bright_levels(read_values(open_image(files.image)))
-    return bool(len(levels) < 20 and levels.max() <= _SAME_CONTRAST * levels.min())
-
-
 def _b0_counts(files: RunFiles, settings: Settings) -> tuple[int, int]:
     """References, and weighted volumes."""
     weighted = read_bvals(files.bval) > settings.read.b0_threshold
     return int((~weighted).sum()), int(weighted.sum())
 
 
-def _joined(found: list[RunFiles], settings: Settings) -> Iterator[RunFiles]:
+def _joined(found: SortedFiles, settings: Settings) -> Iterator[RunFiles]:
     """By MultipartID; and b=0 volumes go to a run if they have no table, or it has none of them."""
-    loose = [files for files in found if len(found) > 1 and _untabled_b0(files)]
-    bare = [f.replace(bval=beside(f.image, ".bval"), bvec=beside(f.image, ".bvec")) for f in loose]
-    tabled = [files for files in found if files not in loose]
-    counts = {f.image: _b0_counts(f, settings) if len(found) > 1 else (1, 1) for f in tabled}
+    tabled = found.series
+    bare = [
+        f.replace(bval=beside(f.image, ".bval"), bvec=beside(f.image, ".bvec"))
+        for f in found.references
+    ]
+    is_alone = len(tabled) + len(bare) == 1
+    counts = {f.image: (1, 1) if is_alone else _b0_counts(f, settings) for f in tabled}
     counts |= {files.image: (1, 0) for files in bare}
 
     def leading(files: RunFiles) -> tuple[bool, int]:
@@ -121,7 +113,9 @@ def _joined(found: list[RunFiles], settings: Settings) -> Iterator[RunFiles]:
             return name == to.sidecar.multipart_id and _alike(part, to)
         wanted = part in bare or not (counts[part.image][1] or counts[to.image][0])
         fitting = wanted and counts[to.image][1] and runs[0] in (None, runs[1])
-        return bool(fitting and on_same_grid(part, to) and _alike(part, to))
+        if not (fitting and on_same_grid(part, to) and _alike(part, to)):
+            return False
+        return part not in bare or looks_like_references(part, to, settings.read.b0_threshold)
 
     wholes: list[RunFiles] = []
     for files in sorted([*tabled, *bare], key=leading):
@@ -154,24 +148,18 @@ def _bvec_doubts(files: RunFiles, root: Path) -> tuple[str, ...]:
 
 
 def gather_runs(
-    images: list[Path], source: Dataset, settings: Settings
+    images: list[Path], source: Dataset, raw: Dataset, settings: Settings
 ) -> dict[Path, Run | DwiplanError]:
     """By leading image. A fault is kept, as it matters only if that run is needed."""
-    results: dict[Path, Run | DwiplanError] = {}
-    sound = []
-    for image in images:
+    found = sort_files(images, lambda image: files_of(image, source.root, raw.root))
+    results: dict[Path, Run | DwiplanError] = dict(found.set_aside)
+    bare = [files.image for files in found.references]
+    for whole in _joined(found, settings):
         try:
-            files = run_files(image, source.root)
-            open_image(image)
-            if len(images) > 1 and not _untabled_b0(files):
-                read_bvals(files.bval)
-            sound.append(files)
-        except DwiplanError as error:
-            results[image] = error
-    for whole in _joined(sound, settings):
-        try:
-            if len(sound) > 1 and not (whole.parts or whole.bval.exists()):
-                raise Unusable(f"{whole.image}: it has b=0 volumes only, and fits no single run")
+            if whole.image in bare and not whole.parts:
+                raise Unusable(
+                    f"{whole.image}: it has no table, and is no b=0 image of any single run"
+                )
             protocol, _ = read_fittable(whole, settings.read)
             scheme = protocol[tensor_volumes(protocol, settings.read.max_b)]
             uris = tuple(source.uri(part.image) for part in (whole, *whole.parts))

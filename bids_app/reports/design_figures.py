@@ -80,7 +80,7 @@ def _sphere(record: Figures, prior: Prior) -> bytes:
     parts = [_draw_directions] if record.improve else [_draw_directions, _draw_cost]
     figure, panels = new_figure(4.1, len(parts))
     if record.improve:
-        figure.get_layout_engine().set(rect=(0.15, 0, 0.6, 1))
+        figure.set_layout_engine("constrained", rect=(0.15, 0, 0.6, 1))
     for draw, panel in zip(parts, panels, strict=True):
         draw(figure, panel, record, prior)
         _dress_disc(panel, prior, RED)

@@ -10,6 +10,7 @@ from ...pipeline.core.records import Stored
 from ...pipeline.plans.plan import read_plan
 from ...workflows.base import Step, StepInputs, StepOutputs
 from ...workflows.correction import CORRECTED_SIDECAR
+from ...workflows.files import write_mean
 from ..derivatives import names
 from ..derivatives.publish import publish_figures, publish_files
 
@@ -47,14 +48,13 @@ class Publisher(Step):
         folder = names.figure_folder(self.inputs.output_dir, self.inputs.subject)
         publish_figures(figures, folder, self.inputs.prefix, stage)
 
-    def _publish_run(self, image: Path, run_prefix: str, folder: Path) -> set[Path]:
-        """Copy a corrected run with its table, by way of the node's own ``folder``."""
+    def _publish_run(self, image: Path, prefix: str, folder: Path, provenance: Stored) -> set[Path]:
+        """Copy a corrected run with its table and its mean, by way of the node's ``folder``."""
         files = [folder / f"desc-corrected_dwi{end}" for end in (".nii", ".bval", ".bvec")]
         for file in files:
             shutil.copyfile(image.with_suffix(file.suffix), file)
         write_json(files[0].with_suffix(".json"), CORRECTED_SIDECAR)
-        prefix = run_prefix.replace("_desc-preproc", "")
-        return publish_files(files, self._folder, prefix, self.inputs.provenance)
+        return publish_files([*files, write_mean(image, folder)], self._folder, prefix, provenance)
 
     def _keep_kit(self, kit: Path, is_acquired: bool) -> None:
         """Keep a copy beside the scans, and one by which other subjects' scans are recognised."""

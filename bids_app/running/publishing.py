@@ -25,6 +25,7 @@ from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.tissue import foreground
 from ...pipeline.validation.records import RegionRow, ValidationRecord, VoxelRow
 from ...workflows.base import Files, Step, StepOutputs
+from ...workflows.files import write_mean
 from ...workflows.maps import MAPPED_MODELS, write_analysis_maps, write_tensor_maps
 from ..derivatives import names
 from ..derivatives.plans import publish_plan, retire_orphans
@@ -95,6 +96,7 @@ class PublishScan(Publisher):
             maps = fit_maps([run], tissue, inputs.num_threads)
             tables = [image.with_suffix(ending) for ending in (".bval", ".bvec")]
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
+            files.append(write_mean(image, folder))
             if (design := read_plan(inputs.plan_file).settings).analysis not in MAPPED_MODELS:
                 files += write_analysis_maps([run], region, tissue, design, folder)
             files += write_tensor_maps(run, maps, folder)
@@ -183,7 +185,7 @@ class PublishValidation(Publisher):
         if record.kit or ANALYSES[record.analysis] is ALIGNED:
             # The maps are then a study's results, and it needs the images behind them too.
             for run in zip(self._paths("corrected_files"), self.inputs.run_prefixes, strict=True):
-                self._publish_run(*run, folder)
+                self._publish_run(*run, folder, self.inputs.provenance)
         path = write_record(
             self._named(names.VALIDATION), with_provenance(record, self.inputs.provenance)
         )

@@ -1,5 +1,6 @@
 """The interface that takes the fit stage's results into the output folder, with their pictures."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from nipype.interfaces.base import File, InputMultiObject, traits
@@ -9,11 +10,11 @@ from ...pipeline.api.planning import read_run
 from ...pipeline.core.analyses import measures_of
 from ...pipeline.core.files import read_tsv
 from ...pipeline.core.geometry import Array
-from ...pipeline.core.records import read_record, write_record
+from ...pipeline.core.records import Stored, read_record, write_record
 from ...pipeline.core.settings import Settings
 from ...pipeline.correction.storage import CorrectionRecord, read_corrected, write_confounds
 from ...pipeline.measurement.records import FitRecord, SliceValue
-from ...pipeline.scans.runs import RunFiles, stem_of
+from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.scan import Scan
 from ...workflows.base import Files
 from ...workflows.maps import map_name
@@ -21,6 +22,7 @@ from ..derivatives import names
 from ..derivatives.publish import publish_figures, publish_files, with_provenance
 from ..derivatives.results import read_fits
 from ..environment import trim_memory
+from ..reading.corrected_scans import run_prefix
 from .publisher import Publisher, VisitInputs
 
 
@@ -87,6 +89,14 @@ class PublishFit(Publisher):
         figures = fit_figures.draw_fit(shown, read_tsv(slices, SliceValue))
         return figures | scan_figures.draw_correction(raw, corrected, structure > 0)
 
+    def _from_runs(self, used: Sequence[str]) -> Stored:
+        """The session's provenance, without the runs that are not among those ``used``."""
+        provenance: Stored = self.inputs.provenance
+        others = (run for run in self.inputs.runs if run.image.name not in used)
+        unused = tuple(f"/{part.image.name}" for run in others for part in (run, *run.parts))
+        sources = (uri for uri in provenance.sources or () if not uri.endswith(unused))
+        return provenance.replace(sources=tuple(sources))
+
     def _publish_scan(self, index: int, folder: Path, settings: Settings) -> set[Path]:
         inputs, source = self.inputs, self._paths("quality_files")[index]
         record = read_record(source, FitRecord)
@@ -99,18 +109,20 @@ class PublishFit(Publisher):
             if path.name == own + map_name(record.analysis, quantity)
         }
         masks = [*self._paths("region_mask"), *self._paths("lesion_mask")]
-        written = self._copy([*masks, *maps.values(), self._paths("regions_files")[index]])
+        provenance = self._from_runs(record.runs)
+        results = [*masks, *maps.values(), self._paths("regions_files")[index]]
+        written = publish_files(results, self._folder, inputs.prefix, provenance)
         runs = {}
         corrected = self._paths("corrected_files"), self._paths("correction_files")
         for files, image, correction in zip(inputs.runs, *corrected, strict=True):
             if files.image.name in record.runs:
-                run_prefix = stem_of(files.image).removesuffix("_dwi")
-                written |= self._publish_run(image, run_prefix, folder)
+                of_run = self._from_runs([files.image.name])
+                written |= self._publish_run(image, run_prefix(files.image), folder, of_run)
                 runs[files] = image, correction
         records = [read_record(correction, CorrectionRecord) for _, correction in runs.values()]
         motion = [row for each in records for row in each.confounds]
         confounds = write_confounds(folder / "desc-confounds_timeseries.tsv", motion)
-        written |= publish_files([confounds], self._folder, prefix, inputs.provenance)
+        written |= publish_files([confounds], self._folder, prefix, provenance)
         figures = self._draw(record, runs, maps, self._paths("slices_files")[index], settings)
         publish_figures(
             figures, names.figure_folder(inputs.output_dir, inputs.subject), prefix, "fit"
@@ -119,7 +131,7 @@ class PublishFit(Publisher):
             self._keep_kit(kit, bool(record.kit and record.kit.played))
         record = record.replace(files=tuple(sorted(path.name for path in written)))
         path = self._folder / f"{prefix}_{names.QUALITY}"
-        return written | {write_record(path, with_provenance(record, inputs.provenance))}
+        return written | {write_record(path, with_provenance(record, provenance))}
 
     def _work(self, folder: Path, settings: Settings) -> Files:
         trim_memory()  # the pictures need a run both before and after its correction

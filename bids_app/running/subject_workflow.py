@@ -27,6 +27,7 @@ from ..derivatives.names import log_folder, visit_prefix
 from ..derivatives.results import read_fits
 from ..environment import TOP_WORKFLOW
 from ..options import Options
+from ..reading.corrected_scans import as_realigned, run_prefix
 from ..reading.inheritance import Planning
 from ..reading.jobs import Job, Visit
 from ..reading.reuse import mask_digest
@@ -60,10 +61,12 @@ def _metadata(run: Run) -> dict[str, object]:
     return metadata
 
 
-def _provenance(runs: list[Run], settings: Settings, **parts: Any) -> Stored:
+def _provenance(
+    runs: list[Run], masks: tuple[str, ...], settings: Settings, **parts: Any
+) -> Stored:
     metadata = _metadata(runs[0])
     return Stored(
-        sources=tuple(uri for run in runs for uri in run.uris),
+        sources=(*(uri for run in runs for uri in run.uris), *masks),
         source_metadata={key: str(metadata[key]) for key in _SHOWN_METADATA if key in metadata},
         settings=UsedSettings(
             read=settings.read,
@@ -140,11 +143,18 @@ class _Builder:
         return path
 
     def _plan_file(self, visit: Visit) -> Path | None:
-        """A copy of the plan that was acquired, whose own file this run may replace."""
-        if visit.plan is None or visit.preprocessed:
+        """A copy of the plan that was acquired, whose own file this run may replace.
+
+        For runs that another program has realigned, the plan is turned as they were.
+        """
+        plan = visit.plan
+        if plan and visit.preprocessed:
+            turned = (as_realigned(plan, run.protocol) for run in visit.repeats)
+            plan = next(filter(None, turned), plan if plan.is_kit else None)
+        if plan is None:
             return None
         folder = self.options.work_dir / TOP_WORKFLOW / self.workflow.name
-        return write_plan(visit.plan, folder / f"{self._name(visit, 'acquired_plan')}.json")
+        return write_plan(plan, folder / f"{self._name(visit, 'acquired_plan')}.json")
 
     def _sizes(self, visit: Visit) -> dict[str, Any]:
         size = max(run.gigabytes for run in visit.repeats)
@@ -152,9 +162,9 @@ class _Builder:
 
     def _published(self, visit: Visit, **settings: Any) -> dict[str, Any]:
         """The inputs that say where a session's results go, and what they came from."""
-        provenance = _provenance(visit.repeats, _settings_of(visit), **settings).replace(
-            source_digest=visit.digests.source_digest, mask_digest=visit.digests.mask_digest
-        )
+        provenance = _provenance(
+            visit.repeats, visit.mask_uris, _settings_of(visit), **settings
+        ).replace(source_digest=visit.digests.source_digest, mask_digest=visit.digests.mask_digest)
         prefix = visit_prefix(self.job.subject, visit.session)
         return {**self.place, "session": visit.session, "prefix": prefix, "provenance": provenance}
 
@@ -193,7 +203,11 @@ class _Builder:
             study_file=planning.study,
         )
         provenance = _provenance(
-            [run], settings, design=settings.design, scanner=settings.scanner
+            [run],
+            visit.prelim_mask_uris,
+            settings,
+            design=settings.design,
+            scanner=settings.scanner,
         ).replace(source_digest=run.digest, mask_digest=mask_digest(visit.prelim_mask))
         prefix = stem_of(run.image).removesuffix("_dwi")
         common = {
@@ -224,7 +238,10 @@ class _Builder:
         )
         _set_runs(validate.inputs.inputnode, visit)
         _set_paths(validate.inputs.inputnode, regions=visit.regions)
-        if not visit.preprocessed:  # realigned directions say nothing of what the scanner acquired
+        if visit.preprocessed:  # realigned directions cannot show a scanner's wrong sign
+            if visit.kit and (plan := self._plan_file(visit)):
+                validate.inputs.inputnode.plan_file = [str(plan)]
+        else:
             step = StoredPlans(**self.place, session=visit.session)
             _set_paths(step.inputs, kit_file=visit.kit)
             plans = self._node(step, visit, "stored_plans")
@@ -232,7 +249,7 @@ class _Builder:
             self.workflow.connect(plans, "plan_files", validate, "inputnode.plan_file")
         publisher = PublishValidation(
             **self._published(visit, validation=settings.validation),
-            run_prefixes=[stem_of(run.image).removesuffix("_dwi") for run in runs],
+            run_prefixes=[run_prefix(run.image) for run in runs],
         )
         _set_paths(publisher.inputs, kit_file=visit.kit)
         size = max(run.gigabytes for run in runs)

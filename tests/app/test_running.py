@@ -76,7 +76,7 @@ def test_killed_at_several_points_and_started_again(tmp_path, pictures):
     root, output, work = tmp_path / "bids", tmp_path / "out", tmp_path / "work"
     for seed, name in enumerate(("acq-prelim", "run-1", "run-2")):
         write_phantom_run(root, f"sub-01_{name}", seed=seed)
-    flags = "--n-boot", 100, "--nprocs", 1
+    flags = "--n-boot", 100, "--nprocs", 1, "--target", "all"
     expected = run_app(root, tmp_path / "whole", *flags).contents()
     points = "work/**/eddy_correct/_0x*", "out/sub-01/dwi/*dwimap*", "out/**/*_voxels.tsv"
     for point in points:

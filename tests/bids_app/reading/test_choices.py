@@ -18,7 +18,7 @@ ELSEWHERE = SMALL.affine + 500 * np.eye(4, k=3)
 
 def runs_in(root, subject="01"):
     dataset = Dataset.open("raw", root, [subject])
-    return list(gather_runs(dataset.images(subject, {}), dataset, Settings()).values())
+    return list(gather_runs(dataset.images(subject, {}), dataset, dataset, Settings()).values())
 
 
 def write_part(root, name, volumes, gain=1, affine=SMALL.affine, **sidecar):
