@@ -117,11 +117,11 @@ def label_table(segmentation: Path) -> Path | None:
 
 
 def _label_names(table: Path) -> dict[int, str]:
-    if table.suffix == ".tsv":
+    if table.suffix.lower() == ".tsv":
         rows = [(row.index, row.name) for row in read_tsv(table, _LabelName)]
     else:
         lines = enumerate((line.strip() for line in read_text(table).split("\n")), start=1)
-        rows = [_listed_name(table, *each) for each in lines if each[1][:1] not in ("", "#")]
+        rows = [_listed_name(table, *each) for each in lines if each[1][:2] not in ("", "#", "# ")]
     if len(dict(rows)) < len(set(rows)):
         raise BadData(f"{table}: one index has two names; keep one")
     return dict(rows)

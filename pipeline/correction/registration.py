@@ -178,6 +178,13 @@ def _contrasts(scan: Scan) -> tuple[Array, list[Array]]:
     return lower[scan.scheme.main_shell], contrasts
 
 
+def _link_shell(warp: Warp, mean: Array, template: Array, variances: Array, reach: float) -> Array:
+    """The parameters that take the mean image of another shell onto the main shell's."""
+    image, target = warp.blurred(mean), sample_linear(warp.blurred(template), warp.points)
+    start = coarse_shift(warp, image, less_ramp(target, warp), reach)
+    return align_alike(warp, image, target, start, variances, allows_ramp=True)[0]
+
+
 def estimate_motion(
     scan: Scan, region: Array, anatomy: str, slicewise: bool, threads: int | None = None
 ) -> Motion:
@@ -202,10 +209,7 @@ def estimate_motion(
     allowed = learnt + warp.broad * np.where(is_shift, 0.3, 0.03)
     for volumes in contrasts:
         if volumes[0] != main[0]:
-            image = warp.blurred(align(volumes, allowed)[0])
-            target = sample_linear(warp.blurred(template), warp.points)
-            start = coarse_shift(warp, image, less_ramp(target, warp), reach)
-            link, _ = align_alike(warp, image, target, start, allowed, allows_ramp=True)
+            link = _link_shell(warp, align(volumes, allowed)[0], template, allowed, reach)
             parameters[volumes] += link
     references = np.flatnonzero(~scan.scheme.weighted)
     align(references, learnt + warp.broad / 30)
