@@ -22,13 +22,18 @@ def _less_mean(values: Array, weights: Array) -> Array:
     return np.asarray(values - shares[:, None] @ values)
 
 
-def less_ramp(values: Array, warp: Warp) -> Array:
-    """Values (G, P) or (G, P, T) without the plane that fits each group best."""
-    basis = warp.offsets
-    weighted = (basis * warp.weights[..., None]).mT
-    columns = values.reshape(*basis.shape[:2], -1)
-    fitted = basis @ (np.linalg.pinv(weighted @ basis, hermitian=True) @ (weighted @ columns))
-    return np.asarray(values - fitted.reshape(values.shape))
+def coil_ramp(warp: Warp, image: Array) -> Array:
+    """The coil's sensitivity about the tract, as an exponential ramp across each slice.
+
+    Its slope is the median one of the log intensity, which the edges of tissues hardly move.
+    """
+    smooth = warp.blurred(image)
+    logs = np.log(np.maximum(smooth, 1e-3 * smooth.max() + 1e-30))
+    near = warp.points[warp.weights > 0]
+    slopes = np.gradient(logs, *warp.sizes[:2], axis=(0, 1))
+    slope = np.array([np.median(sample_linear(each, near)) for each in slopes])
+    voxels = np.moveaxis(np.indices(image.shape[:2]), 0, -1) - warp.centres[:, :2].mean(axis=0)
+    return np.asarray(np.exp(np.clip(voxels * warp.sizes[:2] @ slope, -2, 2))[..., None])
 
 
 def coarse_shift(warp: Warp, moving: Array, target: Array, reach: float) -> Array:
@@ -76,24 +81,16 @@ def align_alike(
     start: Array,
     variances: Array,
     trust: Array | float = 1.0,
-    allows_ramp: bool = False,
 ) -> tuple[Array, Array]:
     """Gauss-Newton for images whose intensities differ by a gain and an offset in each group.
 
     Slopes come from the target, whose noise is low and independent of the moving image's.
     ``trust`` reweights the points. Returns the parameters and their posterior variances.
-
-    Between two contrasts, an uneven sensitivity of the coil makes the offset a ramp, which would
-    pass for a shift unless the fit ``allows_ramp``.
     """
     weights = warp.weights * trust
-
-    def levelled(values: Array) -> Array:
-        return less_ramp(values, warp) if allows_ramp else _less_mean(values, weights)
-
-    pattern = levelled(target)
+    pattern = _less_mean(target, weights)
     energy = np.maximum((weights * pattern**2).sum(axis=1, keepdims=True), 1e-30)
-    slopes = levelled(warp.slopes(target))
+    slopes = _less_mean(warp.slopes(target), weights)
     slopes -= pattern[..., None] * ((weights * pattern / energy)[:, None] @ slopes)
     normal = (slopes * weights[..., None]).mT @ slopes
     flat_mixing = warp.mixing.reshape(-1, len(start))
@@ -101,7 +98,7 @@ def align_alike(
     previous = np.zeros(len(start))
     pace = 1.0
     for _ in range(_ITERATIONS):
-        values = levelled(sample_linear(moving, warp.moved(parameters)))
+        values = _less_mean(sample_linear(moving, warp.moved(parameters)), weights)
         gain = np.maximum((weights * pattern * values).sum(axis=1, keepdims=True) / energy, 0)
         residual = values - gain * pattern
         scatter = (weights * residual**2).sum() / max(weights.sum(), 1e-12) + 1e-30

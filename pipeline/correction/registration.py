@@ -10,7 +10,7 @@ from ..core.settings import THIN_ANATOMIES
 from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
 from ..scans.tissue import foreground
-from .alignment import align_alike, coarse_shift, less_ramp
+from .alignment import align_alike, coarse_shift, coil_ramp
 from .contrast import is_bare, link_cord, link_tissue
 from .interpolation import pull, sample_linear
 from .motion import BETWEEN_RUNS, WITHIN_RUN, Motion, centred, reject_implausible
@@ -179,10 +179,14 @@ def _contrasts(scan: Scan) -> tuple[Array, list[Array]]:
 
 
 def _link_shell(warp: Warp, mean: Array, template: Array, variances: Array, reach: float) -> Array:
-    """The parameters that take the mean image of another shell onto the main shell's."""
-    image, target = warp.blurred(mean), sample_linear(warp.blurred(template), warp.points)
-    start = coarse_shift(warp, image, less_ramp(target, warp), reach)
-    return align_alike(warp, image, target, start, variances, allows_ramp=True)[0]
+    """The parameters that take the mean image of another shell onto the main shell's.
+
+    Between two contrasts of a thin tract, an uneven sensitivity of the coil would pass for a shift.
+    """
+    ramp = coil_ramp(warp, template) if warp.slicewise else 1.0
+    image = warp.blurred(mean / ramp)
+    target = sample_linear(warp.blurred(template / ramp), warp.points)
+    return align_alike(warp, image, target, coarse_shift(warp, image, target, reach), variances)[0]
 
 
 def estimate_motion(

@@ -155,3 +155,11 @@ def test_the_offset_of_a_mask_is_measured():
     beside = replace(TUBE, mask=np.roll(TUBE.mask, 1, axis=0))
     outcome = fitted(acquired(TUBE, MASKED), beside, MASKED)
     assert outcome.record.quality.mask_offset == pytest.approx(0.8, abs=0.1)
+
+
+@pytest.mark.parametrize("gains", [(0.6, 1.6), (1.6, 0.6)])
+def test_an_uneven_coil_is_not_taken_for_motion(gains):
+    values = acquired(TUBE, MASKED)
+    outcome = fitted(values * np.linspace(*gains, values.shape[1])[:, None, None], TUBE, MASKED)
+    assert outcome.record.quality.largest_displacement == 0
+    assert outcome.means == pytest.approx(true_means(TUBE), rel=0.02)
