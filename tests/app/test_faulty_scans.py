@@ -103,13 +103,14 @@ def test_a_small_mask_has_no_say_on_the_bvec(data, tmp_path):
     assert [verdict.kind == "do-not-use" for verdict in verdicts] == [False, True]
 
 
-def test_two_reconstructions_are_one_measurement(tmp_path):
+def test_two_reconstructions_are_one_measurement(tmp_path, capsys):
     values, _ = SMALL.scan(UNIFORM, np.random.default_rng(0))
     for name, gain in (("orig", 1), ("norm", np.linspace(0.98, 1.02, 30)[:, None, None])):
         table = UNIFORM.bvals, UNIFORM.directions
         write_run(tmp_path / "bids", f"sub-01_rec-{name}", gain * values, SMALL.affine, *table)
     record = run_app(tmp_path / "bids", tmp_path / "out", *VALIDATE).record("_validation.json")
-    assert record["WarningCodes"][0] == "not-repeats"
+    assert "Skipped sub-01_rec-norm_dwi.nii.gz" in capsys.readouterr().out
+    assert "no-repeat" in record["WarningCodes"]
     for scheme in record["Schemes"].values():
         assert scheme["Repeats"] == 1
         assert scheme["SD"]["FA"] == pytest.approx(scheme["PredictedSD"]["FA"], rel=0.2)
