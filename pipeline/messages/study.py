@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 
 from ..core.notices import Notice
 from ..group.inclusion import complete_values
-from ..group.power import FEWEST_DEGREES, POWER, PowerRow, published_counts
+from ..group.power import FEWEST_DEGREES, PowerRow
+from ..group.sample_size import POWER, published_counts
 from ..group.study import Study
 from .quality import reasons_text, some_of
 

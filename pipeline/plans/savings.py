@@ -9,7 +9,7 @@ from ..evaluation.cohort_records import Choice, Savings, Spread
 from ..evaluation.decision import MATCHING_CHANGE, largest_detectable_change
 from ..evaluation.problem import WORTHWHILE_GAIN
 from ..evaluation.records import Figures
-from ..group.power import PUBLISHED_SPREAD, subjects_needed
+from ..group.sample_size import PUBLISHED_SPREAD, subjects_needed
 from .plan import Plan
 
 # Between people: spine-generic's 177 Siemens subjects, within their sites (Cohen-Adad et al. 2021).

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dwiplan.pipeline.group.power import power_row, published_counts, subjects_needed
+from dwiplan.pipeline.group.power import power_row
+from dwiplan.pipeline.group.sample_size import published_counts, subjects_needed
 from dwiplan.pipeline.group.scatter import Observation
 from dwiplan.pipeline.group.study import ValueKey
 
