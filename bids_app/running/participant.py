@@ -175,9 +175,11 @@ def _run_jobs(
     top, failed = options.work_dir / TOP_WORKFLOW, []
 
     def on_status(node: Any, status: str) -> None:
-        job = by_folder[Path(node.output_dir()).relative_to(top).parts[0]]
+        subject_folder, part = Path(node.output_dir()).relative_to(top).parts[:2]
+        job = by_folder[subject_folder]
         if status == "start" and node.name in _STEPS:
-            say(f"sub-{job.subject}: {_STEPS[node.name]}")
+            session = f"_ses-{part.split('_')[1]}" if part.startswith("ses_") else ""
+            say(f"sub-{job.subject}{session}: {_STEPS[node.name]}")
         elif status == "end" and node.name.endswith("publish_table") and on_table:
             on_table(job.subject)
         elif status == "end" and node.name == "report":

@@ -227,7 +227,7 @@ def read_regions(
             weights,
             levels | vertebral,
             notes,
-            (outline, source.name),
+            (outline, f"The atlas in {source.name}/"),
             span=span_levels(span),
             tracts=tuple(name for name in tracts if name in weights),
         )

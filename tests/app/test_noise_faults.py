@@ -71,7 +71,7 @@ def test_levels_without_tracts_that_lie_beside_the_cord(cord, tmp_path, capsys):
     rows = regions_of(run_app(written(scan, tmp_path / "bids"), tmp_path / "out", *flags))
     assert {key[:2] for key in rows} == {("whole", k) for k in ("all", "C2", "C3", "C4", "C5")}
     said = capsys.readouterr().out
-    assert float(said.partition("Warning: label lies ")[2].split()[0]) == pytest.approx(
+    assert float(said.partition("The atlas in label/ lies ")[2].split()[0]) == pytest.approx(
         2.7, abs=0.2
     )
 
