@@ -203,9 +203,7 @@ def _aligned(problem, group, scored, uniform, groups, selection):
     axes = course.at(scored) if course else np.zeros((3, scored.sum()))
     ours = _variances(group, scored, chosen, analysis, axes)
     cells = _cells(outcomes, ours, _variances(group, scored, uniform), groups)
-    return cells, _ladder(
-        group, scored, selection, (chosen, uniform), problem.analysis, outcomes["fa"]
-    )
+    return cells, _ladder(group, scored, selection, (chosen, uniform), problem)
 
 
 def _rows(name):
