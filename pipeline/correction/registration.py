@@ -23,6 +23,7 @@ _RIDGE = 0.3
 _DEPTH_SEEN = 0.3  # a correlation between two halves of the volumes
 # In voxels. Unlike contrasts put a still cord's b=0 volumes about this far from the others.
 _LINK_BIAS = {"cord": 0.35, "brain": 0.25, "muscle": 0.25, "nerve": 0.25}
+_BALANCED = 0.2  # the difference of two shells' mean gradients, over the strongest gradient
 # What a still subject seems to move, in voxels: the main shell's volumes on average and at most,
 # and those of other contrasts.
 _STILL_MEAN, _STILL_AT_MOST, _STILL_CONTRAST = 0.2, 0.5, 0.85
@@ -189,6 +190,30 @@ def _link_shell(warp: Warp, mean: Array, template: Array, variances: Array, reac
     return align_alike(warp, image, target, coarse_shift(warp, image, target, reach), variances)[0]
 
 
+def _lie_together(scan: Scan, first: Array, second: Array) -> bool:
+    """Whether two shells take turns, and have the same eddy currents on average."""
+    is_first = np.isin(np.union1d(first, second), first)
+    gradients = scan.scheme.directions * np.sqrt(scan.scheme.bvals / scan.scheme.b_max)[:, None]
+    imbalance = np.linalg.norm(gradients[first].mean(axis=0) - gradients[second].mean(axis=0))
+    turns = np.count_nonzero(np.diff(is_first))
+    return bool(turns >= min(len(first), len(second)) and imbalance < _BALANCED)
+
+
+def _share_of_link(warp: Warp, scan: Scan, parameters: Array, first: Array, second: Array) -> float:
+    """How much to apply of the link between two shells, each of which is aligned within itself.
+
+    Shells that lie together are apart only by the chance of the subject's movement. A lesion at one
+    side of a cord is dark across the fibres and bright along them, and passes for a larger shift.
+    """
+    if not (warp.slicewise and _lie_together(scan, first, second)):
+        return 1.0
+    chance = sum(
+        np.mean([warp.typical_move(row) ** 2 for row in parameters[shell]]) / len(shell)
+        for shell in (first, second)
+    )
+    return float(chance / (chance + _LINK_BIAS["cord"] ** 2))
+
+
 def estimate_motion(
     scan: Scan, region: Array, anatomy: str, slicewise: bool, threads: int | None = None
 ) -> Motion:
@@ -214,7 +239,7 @@ def estimate_motion(
     for volumes in contrasts:
         if volumes[0] != main[0]:
             link = _link_shell(warp, align(volumes, allowed)[0], template, allowed, reach)
-            parameters[volumes] += link
+            parameters[volumes] += link * _share_of_link(warp, scan, parameters, main, volumes)
     references = np.flatnonzero(~scan.scheme.weighted)
     align(references, learnt + warp.broad / 30)
     parameters[references] += np.where(is_shift, _offset_to_neighbours(scan, parameters), 0)
