@@ -29,6 +29,7 @@ _ANY_SPREAD = 5.0  # the same, for a slice that is fitted by itself
 # What tissue cannot do, in 1e-3 mm²/s: diffuse faster than free water, or gain this much along its
 # fibres and little across them. A loss of signal in the volumes along the fibres mimics both.
 _FASTEST, _LONE_AXIAL_RISE = 3.4, 0.4
+_HEALTHY_AXIAL = 2.0  # that of the cervical cord's preset
 _OWN_FIT_COST = 18.0  # squared standard deviations: those of two outliers
 _FINEST = 0.02  # no model of a slice's mean is better than this
 
@@ -128,7 +129,10 @@ def _could_be_tissue(parameters: Array) -> Array:
     """Mark the slices whose mean tensor is one that healthy or diseased tissue can have."""
     eigenvalues = np.linalg.eigvalsh(to_matrix(parameters[:, 1:7]))
     axial, radial = eigenvalues[:, 2], eigenvalues[:, :2].mean(axis=1)
-    axial_rise, radial_rise = axial - np.median(axial), radial - np.median(radial)
+    usual_axial, usual_radial = float(np.median(axial)), float(np.median(radial))
+    if usual_radial > usual_axial / 2:  # most slices may be diseased, and a healthy one is no rise
+        usual_axial = max(usual_axial, _HEALTHY_AXIAL)
+    axial_rise, radial_rise = axial - usual_axial, radial - usual_radial
     is_lone_rise = (axial_rise > _LONE_AXIAL_RISE) & (radial_rise < axial_rise / 3)
     return np.asarray((axial < _FASTEST) & ~is_lone_rise)
 
