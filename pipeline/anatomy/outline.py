@@ -34,6 +34,7 @@ _DIM_LEVEL = 0.5  # of the cord's weighted signal; oedema keeps about 0.6
 _MILD_LESION, _LOCAL = 0.93, 1.0  # of that signal, averaged over so many mm
 _THINNEST_LESION, _LESION_REACH = 2.3, 4.0  # mm
 _LEAST_AREA, _SIMILAR_STRETCH = 0.7, 40.0  # of the usual area within so many mm
+_THINNEST_CORD = 1 / 3  # of its neighbours' area
 _NEIGHBOURS = 6
 _LEAST_MATCH = 0.3  # a correlation with the neighbouring cross-section
 _MATCHED_MARGIN = 4.0  # mm around the cord
@@ -273,7 +274,10 @@ class _Tracer:
             image[is_core | ndimage.binary_erosion(shape, iterations=2)]
         )
         solid = ndimage.binary_opening(bridged(shape & is_bright & is_solid))
-        return np.asarray(sections.with_dim_lesion(depth, solid) & shape) if solid.any() else None
+        if solid.any():
+            solid = sections.with_dim_lesion(depth, solid) & shape
+        # Far less is one wall of a syrinx, whose healthy values would hide it.
+        return np.asarray(solid) if solid.sum() >= _THINNEST_CORD * shape.sum() else None
 
 
 def trace_outline(images: StandardImages, seeds: dict[int, Array], sizes: Array) -> Array:
