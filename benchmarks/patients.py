@@ -1,4 +1,4 @@
-"""Whether the fit stage finds the change that disease makes, in cords that set no threshold."""
+"""Whether the fit stage finds the change that disease makes, in scans that set no threshold."""
 
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -8,6 +8,7 @@ import numpy as np
 from dwiplan.pipeline.core.parallel import available_cores
 from tests.patients import (
     KINDS,
+    TABLES,
     Condition,
     acquired,
     conditions,
@@ -21,9 +22,10 @@ from tests.shot_noise import dipy_maps
 
 from .markdown import percent, table
 
-# The thresholds were set on sub-01, with seeds from 0 and from 100.
-CORDS, SEED = ("sub-02", "drawn"), 5000
-SETUPS = list(product(("kit", "uniform"), (20, 6)))
+# The thresholds were set on sub-01, with seeds from 0 and from 100. Three rules were added for
+# faults that these two cords showed with seeds from 5000.
+CORDS, SEED = ("sub-02", "drawn"), 7000
+SETUPS = list(product(TABLES, (20, 6)))
 
 
 def _dipy_fa(tissue, condition):
@@ -70,8 +72,8 @@ def _outlines(pool):
     rows = []
     for cord in ("sub-01", *CORDS):
         scans = [Condition(cord, *each, seed=SEED + k) for each in SETUPS for k in range(4)]
-        counts = np.reshape(list(pool.map(_outline, scans)), (2, 2, -1)).mean(axis=2)
-        moves = (np.abs(np.diff(np.log(counts), axis=axis)).max() for axis in (1, 0))
+        counts = np.reshape(list(pool.map(_outline, scans)), (len(TABLES), 2, -1)).mean(axis=2)
+        moves = (np.ptp(np.log(counts), axis=axis).max() for axis in (1, 0))
         rows.append([cord, *counts.ravel().round().astype(int), *(percent(x, 1) for x in moves)])
     names = [f"{name}, SNR {snr}" for name, snr in SETUPS]
     return table(["Voxels in the outline", *names, "Move with noise", "With the table"], rows)
@@ -79,6 +81,7 @@ def _outlines(pool):
 
 def figures(folder):
     scans = [each for cord in CORDS for each in conditions(cord, SEED)]
+    table_named("short kit")  # designed once, before the processes start
     with ProcessPoolExecutor(available_cores()) as pool:
         pairs = [pair for some in pool.map(_examine, scans) for pair in some]
         outlines = _outlines(pool)

@@ -19,18 +19,29 @@ from dwiplan.pipeline.core.notices import Severity
 from dwiplan.pipeline.measurement.usability import reasons_to_set_aside
 from dwiplan.pipeline.scans.runs import run_files
 
+from .kits import preset_kit
 from .replay import Tissue, real_cord_tissue, with_noise
 from .support import ROOT, save_image, write_run
 
 KIT = ROOT / "tests/data/release-847ed9f/kit/study_scheme.json"
+TABLES = "kit", "uniform", "short kit"
 QUANTITIES = "fa", "md", "axial", "radial"
 # Axial and radial diffusivity in µm²/ms, and the signal at b=0 over the healthy tissue's.
 LESION, OEDEMA, SYRINX, DIFFUSE = (1.3, 1.0, 1.1), (2.0, 1.4, 1.2), (2.7, 2.4, 1.4), (1.5, 0.8, 1)
 
 
 @cache
+def plans_named(name):
+    """The "kit" is a released one, whose directions are not balanced. The short kit is today's."""
+    if name == "uniform":
+        return []
+    return [read_plan(KIT) if name == "kit" else preset_kit("aligned", True)]
+
+
+@cache
 def table_named(name):
-    return read_plan(KIT).scheme if name == "kit" else read_table(ROOT / "tests/data/consensus.b")
+    plans = plans_named(name)
+    return plans[0].scheme if plans else read_table(ROOT / "tests/data/consensus.b")
 
 
 def drawn_cord(radii=(5.5, 4.0), fluid=3.5, slices=12):
@@ -184,7 +195,7 @@ class Condition(NamedTuple):
 
 
 def conditions(cord, seed):
-    choices = product(("kit", "uniform"), (6, 20), (0, 0.4), (False, True))
+    choices = product(TABLES, (6, 20), (0, 0.4), (False, True))
     return [Condition(cord, *each, seed + k) for k, each in enumerate(choices)]
 
 
@@ -227,7 +238,7 @@ def fitted(values, tissue, condition, anatomy="cord"):
         except BadData:
             return Outcome(np.full(4, np.nan), {"refused"})
     regions = session_regions(run.scan, region.mask, None, None, settings)
-    plans = [read_plan(KIT)] if condition.table == "kit" else []
+    plans = plans_named(condition.table)
     (scan,) = measure_session([run], region, regions, settings, plans, threads=1)
     flags = {each.code for each in scan.record.warnings if each.severity <= Severity.ROUGH}
     flags |= {reason.code for reason in reasons_to_set_aside(scan.record, scan.values)}

@@ -20,6 +20,7 @@ from tests.patients import (
     fitted,
     healthy,
     ill_tissue,
+    offsets,
     painted,
     patients,
     table_named,
@@ -57,6 +58,27 @@ def test_a_diseased_stretch_has_its_true_values(slices, disease, condition):
     assert outcome.means[1:] == pytest.approx(truth[1:], rel=0.03)
     quality = outcome.record.quality
     assert (quality.dropped_slices, quality.coverage, outcome.flags) == (0, 1, set())
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_lesion_at_one_side_is_no_shift_between_a_kits_shells(seed):
+    condition = Condition("drawn", "kit", 20, 0, True, seed)
+    side = offsets(TUBE)[..., 0] * (-1) ** seed > 2
+    tissue = painted(TUBE, TUBE.mask & side, LESION)
+    outcome = examined(tissue, condition)
+    assert outcome.record.quality.largest_displacement == 0
+    assert outcome.means == pytest.approx(true_means(tissue), rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_last_healthy_slices_of_a_diseased_cord_are_kept(data):
+    (patient,) = patients(Condition("sub-02", "short kit", 20, 0, True, 5021), ["long lesion"])
+    assert patient.is_right and not patient.flags
+
+
+def test_one_wall_of_a_syrinx_does_not_stand_for_the_cord(data):
+    (patient,) = patients(Condition("sub-02", "kit", 6, 0.4, False, 5002), ["syrinx"])
+    assert patient.is_right or "missing-slices" in patient.flags
 
 
 def test_oedema_in_a_real_cord_is_outlined(data):
