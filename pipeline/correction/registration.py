@@ -200,7 +200,7 @@ def _lie_together(scan: Scan, first: Array, second: Array) -> bool:
 
 
 def _share_of_link(warp: Warp, scan: Scan, parameters: Array, first: Array, second: Array) -> float:
-    """How much to apply of the link between two shells, each of which is aligned within itself.
+    """How much to apply of the link between a cord's two shells, each aligned within itself.
 
     Shells that lie together are apart only by the chance of the subject's movement. A lesion at one
     side of a cord is dark across the fibres and bright along them, and passes for a larger shift.
@@ -239,7 +239,9 @@ def estimate_motion(
     for volumes in contrasts:
         if volumes[0] != main[0]:
             link = _link_shell(warp, align(volumes, allowed)[0], template, allowed, reach)
-            parameters[volumes] += link * _share_of_link(warp, scan, parameters, main, volumes)
+            parameters[volumes] += link * (
+                _share_of_link(warp, scan, parameters, main, volumes) if anatomy == "cord" else 1
+            )
     references = np.flatnonzero(~scan.scheme.weighted)
     align(references, learnt + warp.broad / 30)
     parameters[references] += np.where(is_shift, _offset_to_neighbours(scan, parameters), 0)
