@@ -16,7 +16,7 @@ _REASONS = {
     "off-cord": "its mask or labels lie off the cord",
     "no-values": "it gave no values",
     "snr": "its SNR is {value:.1f}, below the limit of {limit:g}",
-    "motion": "it moved by {value:.1f} mm from one volume to the next, above the limit of "
+    "motion": "it moved by {value:.2f} mm from one volume to the next, above the limit of "
     "{limit:g} mm",
     "uncorrected_fraction": "the motion of {share} of its volumes could not be corrected",
     "dropped_fraction": "{share} of its slices lost signal, above the limit of {limit_share}",
