@@ -33,6 +33,8 @@ from tests.support import angle, real_stem
 
 from .markdown import table
 
+# Another even half of sub-01's volumes. Which half is the reference moves the ratio.
+OTHER_UNIFORM = np.array([0, 1, 2, 6, 8, 10, 12, 13, 15, 17, 18, 20, 22, 24, 27, 29, 30, 32])
 # The anatomy, and the uniform subset's directions and b=0 volumes.
 SCANS = {
     "sub-01": ("cord", 15, 3),
@@ -230,6 +232,9 @@ def _rows(name):
         cells, steps = _aligned(problem, group, scored, uniform, groups, selection)
         rows.append((f"{name}, aligned", "along and across", *cells))
         ladders.append((f"{name}, aligned", *steps))
+        cells, steps = _aligned(problem, group, scored, OTHER_UNIFORM, groups, selection)
+        rows.append((f"{name}, aligned, against another subset", "along and across", *cells))
+        ladders.append((f"{name}, aligned, against another subset", *steps))
     return rows, ladders
 
 
