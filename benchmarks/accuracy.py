@@ -29,7 +29,7 @@ def run_app(root, output, *flags):
 
 def _cords(folder):
     for subject, (axis, cone) in CORDS.items():
-        flags = "--participant-label", subject, "--stage", "plan", *MASKS
+        flags = "--participant-label", subject, "--stage", "plan", "--target", "all", *MASKS
         outputs = run_app(DATA / "cord", folder / subject, *flags)
         prior, rows = outputs.prior, outputs.table
         yield f"{subject}: axis, from MRtrix3's", f"{angle(prior['AxisRAS'], axis):.1f}°"
@@ -70,7 +70,7 @@ def _phantom(folder, seeds=8):
     for seed in range(seeds):
         root, output = folder / f"phantom{seed}", folder / f"phantom{seed}-out"
         run(BIN / "dwiplan-phantom", root, "--repeats", 0, "--random-seed", seed)
-        outputs = run_app(root, output, "--stage", "plan")
+        outputs = run_app(root, output, "--stage", "plan", "--target", "all")
         prior, truth = (
             outputs.prior,
             json.loads((root / "derivatives/truth/truth.json").read_text()),
