@@ -15,14 +15,20 @@ ENV PATH=/opt/dwiplan/bin:${PATH} \
     PYTHONNOUSERSITE=1
 
 COPY requirements.txt /opt/source/
+# The libraries' own tests are removed in the same layer, or the image would still hold them.
 RUN python3 -m venv /opt/dwiplan \
-    && pip install --no-cache-dir --requirement /opt/source/requirements.txt
+    && pip install --no-cache-dir --no-compile --requirement /opt/source/requirements.txt \
+    && find /opt/dwiplan/lib -type d -name tests -prune -exec rm -rf {} + \
+    && find /opt/dwiplan/lib -type f \( -name '*.pyi' -o -name '*.pyx' -o -name '*.a' \) \
+        ! -name '__init__.pyi' -delete
 
-# One small plan compiles every kernel, so that no later run has to.
+# One small plan compiles every kernel, and every module that dwiplan loads, so that no later run
+# has to. The libraries' other modules stay uncompiled.
 COPY . /opt/source/
 RUN pip install --no-cache-dir --no-deps /opt/source \
     && dwiplan-phantom /tmp/warm/bids --repeats 0 --shape 36 30 6 \
     && NUMBA_CACHE_DIR=${DWIPLAN_KERNELS} dwiplan /tmp/warm/bids /tmp/warm/out participant \
+    && NUMBA_CACHE_DIR=${DWIPLAN_KERNELS} dwiplan /tmp/warm/bids /tmp/warm/out group --target fa \
     && chmod -R a+rX ${DWIPLAN_KERNELS} \
     && rm -rf /tmp/warm /opt/source
 
