@@ -21,7 +21,8 @@ $(VENV)/installed-dev: requirements-dev.txt $(VENV)/installed
 
 demo: install
 	rm -rf demo/bids demo/out demo/kit
-	$(BIN)/dwiplan-scheme study --preset cervical-cord --analysis aligned --scanner siemens -o demo/kit
+	$(BIN)/dwiplan-scheme study --preset cervical-cord --analysis aligned --shorten \
+		--scanner siemens -o demo/kit
 	$(BIN)/dwiplan-phantom demo/bids --subjects 12 --patients 6 --sites 2 --visits 2 --ruined 1 \
 		--table demo/kit/study_scheme.dvs --repeats 2 --b-value 800 \
 		--snr 10 --motion 0.2 --eddy 0.005 --tilt 6 --bend 10
@@ -35,10 +36,11 @@ demo: install
 check: lint
 	$(BIN)/pytest -q -n 2 -m 'not slow and not deployment'
 
-# With DEPLOYMENT=1, the tests of test-deployment run too. Files keep their order: by default those
-# with the fewest tests come last, and the image's long build would then leave a core idle.
+# ALL=1 adds the tests that are marked thorough, and DEPLOYMENT=1 those of test-deployment too.
+# Files keep their order: by default those with the fewest tests come last, and the image's long
+# build would then leave a core idle.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(if $(DEPLOYMENT),-m '')
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(if $(DEPLOYMENT),-m '',$(if $(ALL),-m 'not deployment'))
 
 test-deployment: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m deployment
@@ -64,10 +66,10 @@ generated: install
 	$(BIN)/python -m tools.describe api > docs/api.md
 	$(BIN)/python -m tools.describe flags > docs/flags.md
 	$(BIN)/python -m tools.describe boutiques > deploy/boutiques.json
+	$(BIN)/python -m tools.describe references > docs/references.md
 
-picture: demo
-	chromium --headless --disable-background-networking --hide-scrollbars --window-size=1280,800 \
-		$(if $(filter 0,$(shell id -u)),--no-sandbox) --screenshot=docs/report.png demo/kit/study.html
+picture: demo $(VENV)/installed-dev
+	$(BIN)/python -m tools.pictures
 
 papers: $(VENV)/installed-dev
 	$(BIN)/python -m benchmarks.papers docs/papers.md

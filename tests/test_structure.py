@@ -16,7 +16,7 @@ from dwiplan.pipeline.fitting.registry import FITS
 from dwiplan.pipeline.models import MODELS
 from dwiplan.pipeline.models.noise import NOISE_MODELS
 from dwiplan.pipeline.optimisation.bound.engine import OPTIMIZERS
-from tools.describe import boutiques_text, flag_reference
+from tools.describe import boutiques_text, flag_reference, reference_list
 from tools.describe_api import api_reference
 
 from .support import BIN, ROOT
@@ -100,9 +100,18 @@ def test_help_loads_no_heavy_library():
     assert not subprocess.check_output([sys.executable, "-c", code]).strip()
 
 
+def test_a_design_does_not_wait_for_the_libraries_of_images_and_fits():
+    code = (
+        "import sys, dwiplan.bids_app.cli.scheme_commands\n"
+        "print(*{'nipype', 'numba', 'matplotlib', 'nibabel'} & set(sys.modules))"
+    )
+    assert not subprocess.check_output([sys.executable, "-c", code]).strip()
+
+
 def test_generated_files_are_current():
     assert (ROOT / "docs/flags.md").read_text() == flag_reference(), "run make generated"
     assert (ROOT / "docs/api.md").read_text() == api_reference(), "run make generated"
+    assert (ROOT / "docs/references.md").read_text() == reference_list(), "run make generated"
     assert (ROOT / "deploy/boutiques.json").read_text() == boutiques_text(), "run make generated"
 
 

@@ -1,6 +1,6 @@
 """The Boutiques descriptor and the reference pages, generated from the code.
 
-python -m tools.describe {boutiques,flags,api}
+python -m tools.describe {boutiques,flags,api,references}
 """
 
 import argparse
@@ -12,6 +12,7 @@ from typing import Any
 from dwiplan.bids_app.cli import app_parser, dicom, phantom, scheme_parser
 from dwiplan.bids_app.cli.parsing import count, number
 from dwiplan.bids_app.options import derivatives_path, table_or_kit
+from dwiplan.bids_app.reports.methods import REFERENCES
 from dwiplan.pipeline.core.version import VERSION
 
 from .describe_api import api_reference
@@ -112,6 +113,20 @@ def flag_reference() -> str:
     return "\n".join(lines + [line for parser in parsers for line in _section(parser, shown)])
 
 
+def reference_list() -> str:
+    """The works that the reports can cite, and those that only the manual cites."""
+    further = Path(__file__).with_name("manual_references.txt").read_text("utf-8").splitlines()
+    heading = [
+        "# References",
+        "",
+        "Each report's methods text names the works that its own results rest on. `make generated`",
+        "writes this list. [The benchmarks](benchmarks.md) credit the public scans.",
+        "",
+    ]
+    return "\n".join([*heading, *(f"- {each}" for each in sorted([*REFERENCES, *further])), ""])
+
+
 if __name__ == "__main__":
     pages = {"boutiques": boutiques_text, "flags": flag_reference, "api": api_reference}
+    pages["references"] = reference_list
     sys.stdout.write(pages[sys.argv[1]]())

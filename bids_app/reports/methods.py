@@ -191,7 +191,8 @@ def citation_markdown() -> str:
         "# Citing dwiplan",
         "",
         f"These results come from dwiplan {VERSION}. Each subject's report ends with a methods "
-        "text for the settings that were used; you may copy it unchanged. It cites these papers:",
+        "text for the settings that were used; you may copy it unchanged. The papers that it "
+        "names are among these:",
         "",
         *(f"- {reference}" for reference in REFERENCES),
     ]

@@ -1,4 +1,4 @@
-"""The demo's own commands, on a smaller neck: from a kit to the statistician's table."""
+"""The tutorial's own commands, on a smaller neck: from a kit to the statistician's table."""
 
 import io
 import json
@@ -17,22 +17,34 @@ import pytest
 
 from dwiplan.bids_app.cli import phantom
 from dwiplan.bids_app.derivatives.phantom_study import stored_study
-from dwiplan.bids_app.running.kit import write_kit
 from dwiplan.pipeline.simulation.people import person_at
-from tests.kits import preset_kit
 from tests.pictures import LABELLED_SCAN, drawing
-from tests.support import ROOT, dwiplan, run, save_image
+from tests.support import ROOT, dwiplan, dwiplan_scheme, run, save_image
 
 PATIENT, RUINED = "sub-11", "sub-12"
 SMALLER = "--shape", "30", "26", "8", "--visits", "1"
 QUANTITIES = "fa", "md", "axial", "radial"
 
 
+def tutorial():
+    """Each command of the tutorial, and the lines that it is shown to print."""
+    text = (ROOT / "docs/tutorial.md").read_text().replace("\\\n", " ")
+    blocks = [
+        block.splitlines() for block in re.findall(r"```console\n\$ (.*?)```", text, re.DOTALL)
+    ]
+    return [(shlex.split(command), printed) for command, *printed in blocks]
+
+
 def demo_commands():
-    """The arguments of the Makefile's commands, after the one that makes the kit."""
+    """The tutorial's arguments, for a study of one visit."""
+    lines = (shlex.join(words[1:]).replace("--session-label 1", "") for words, _ in tutorial())
+    return [shlex.split(line) for line in lines]
+
+
+def test_make_demo_runs_the_tutorial():
     recipe = (ROOT / "Makefile").read_text().partition("\ndemo:")[2].partition("\n\n")[0]
-    lines = recipe.replace("\\\n", " ").replace("--session-label 1", "").splitlines()
-    return [shlex.split(line)[1:] for line in lines if "$(BIN)" in line][1:]
+    lines = re.findall(r"\$\(BIN\)/(.*)", recipe.replace("\\\n", " "))
+    assert [shlex.split(line) for line in lines] == [words for words, _ in tutorial()]
 
 
 def add_pure_label(bids):
@@ -51,6 +63,7 @@ def add_pure_label(bids):
 class Demo:
     folder: Path
     terminal: str
+    kit_terminal: str
 
     def table(self, name):
         return pd.read_csv(self.folder / name, sep="\t")
@@ -59,8 +72,9 @@ class Demo:
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    write_kit(preset_kit("aligned"), folder / "demo/kit")
-    scan, fit, validate, group = demo_commands()
+    kit, scan, fit, validate, group = demo_commands()
+    with chdir(folder), redirect_stdout(io.StringIO()) as kit_terminal:
+        assert dwiplan_scheme(*kit) == 0
     with chdir(folder), redirect_stdout(io.StringIO()) as terminal:
         assert phantom.main([*scan, *SMALLER]) == 0
         add_pure_label(folder / "demo/bids")
@@ -73,7 +87,17 @@ def demo(tmp_path_factory):
         ):
             with drawing() if is_drawn else nullcontext():
                 assert dwiplan(*command) == 0
-    return Demo(folder / "demo", terminal.getvalue())
+    return Demo(folder / "demo", terminal.getvalue(), kit_terminal.getvalue())
+
+
+def test_the_tutorial_shows_what_is_printed(demo):
+    """The kit's lines are the same. The smaller neck changes the numbers of the others."""
+    (_, of_kit), *steps = tutorial()
+    assert [line for line in of_kit if line not in demo.kit_terminal] == []
+    for line in (line for _, printed in steps for line in printed):
+        # Why a scan is set aside depends on the neck too.
+        words = re.sub(r"_ses-\d|(?<=aside:).*", "", line)
+        assert re.search(re.sub(r"\d+", r"\\d+", re.escape(words)), demo.terminal), line
 
 
 def test_pure_lesions_and_normal_appearing_tissue_have_their_true_values(demo):
@@ -177,8 +201,9 @@ def test_each_figure_has_one_value_in_the_terminal_the_pages_and_the_tables(demo
 
 
 def test_the_first_run_does_not_read_like_a_failure(demo):
-    warnings = [line for line in demo.terminal.splitlines() if line.startswith("Warning")]
-    assert [line for line in warnings if RUINED not in line] == []
+    # A scan's warnings follow its verdict.
+    about_sound_scans = re.sub(rf"{RUINED}\. Set this scan aside.*\nWarning.*", "", demo.terminal)
+    assert [line for line in re.findall("Warning.*", about_sound_scans) if RUINED not in line] == []
     assert "The new table helped" in demo.terminal
 
 
@@ -217,7 +242,7 @@ def test_a_rerun_fits_the_added_subject_alone(demo, tmp_path, capsys):
     shutil.rmtree(tmp_path / "demo/out/sub-05")
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("demo/out/sub-*/dwi/*")}
     with chdir(tmp_path):
-        assert dwiplan(*demo_commands()[1], "--skip-bids-validation") == 0
+        assert dwiplan(*demo_commands()[2], "--skip-bids-validation") == 0
     assert (
         re.findall(r"(sub-\d+): (?:estimating|fitting)", capsys.readouterr().out) == ["sub-05"] * 2
     )
