@@ -2,9 +2,15 @@ import os
 import shutil
 
 os.environ.update(NO_ET="1", OPENBLAS_NUM_THREADS="1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # the tests start Python hundreds of times
+# Otherwise each large array's memory goes back to the system, and is faulted in again.
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**29))
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from dwiplan.pipeline.evaluation import final
+from dwiplan.pipeline.optimisation.descent.descent import Descent
 
 from .pictures import draw_only_on_request, drawing, refuse_empty_plots
 from .search_on_request import search_only_on_request, searching
@@ -29,9 +35,10 @@ FIRST_SCREEN = """[...document.querySelectorAll("b, p, li, h3, th, td")]
 JARGON = "hypervolume", "cramér", "rival", "unlabelled", "bootstrap", "σ", "rician", "adti"
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name == "app":
+        if item.path.parent.name == "app" or item.get_closest_marker("thorough"):
             item.add_marker(pytest.mark.slow)
 
 
@@ -63,9 +70,19 @@ def further_search():
 
 
 @pytest.fixture
-def one_start(monkeypatch):
-    """For a kit whose gain is not the point."""
+def brief_search(monkeypatch):
+    """For a design whose gain need not be the best: fewer starts, steps and simulated voxels."""
+    run = Descent.run
+
+    def briefly(descent, draft, stage):
+        return run(descent, draft, stage._replace(steps=stage.steps // 3))
+
+    monkeypatch.setattr(Descent, "run", briefly)
     monkeypatch.setattr("dwiplan.pipeline.optimisation.descent.search._COHORT_STARTS", 1)
+    monkeypatch.setattr("dwiplan.pipeline.optimisation.descent.descent._CHECK_BATCHES", 8)
+    monkeypatch.setattr("dwiplan.pipeline.optimisation.aligned.optimiser._CHECK_BATCHES", 3)
+    monkeypatch.setattr(final, "FULL", final.Effort(12, 3, 2, True))
+    monkeypatch.setattr(final, "BRIEF", final.Effort(12, 0, 0, True))
 
 
 def unavailable(reason):

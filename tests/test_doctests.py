@@ -29,7 +29,7 @@ def scans(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_example(name, scans, tmp_path, monkeypatch, one_start):
+def test_example(name, scans, tmp_path, monkeypatch, brief_search):
     monkeypatch.chdir(shutil.copytree(scans, tmp_path / "here"))
     names = {"np": np, "Path": Path, **vars(sys.modules[PUBLIC[name].__module__])}
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)

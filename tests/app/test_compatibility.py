@@ -75,6 +75,7 @@ def test_stored_values_open_whole():
     assert read_prior(STORED.path("_prior.json")).axial == STORED.prior["AxialDiffusivity"]
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_reports_group_and_prior(scans, old, tmp_path):
     assert app(scans, old.folder, "participant", "--reports-only") == 0
     assert "_scheme.dvs" in (old.folder / "sub-01.html").read_text()

@@ -113,6 +113,7 @@ def test_refusals(tmp_path, capsys, files, flags, code, words):
     assert convert(tmp_path / "in", tmp_path / "in/out") == 64
 
 
+@pytest.mark.thorough
 def test_a_session_in_the_control_room(tmp_path):
     folder, output = tmp_path / "share", tmp_path / "out"
     flags = folder, output, "--subject", "a", "--quiet-time", 1.5, "--target", "fa"

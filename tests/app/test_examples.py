@@ -52,6 +52,7 @@ def test_the_embedding_example(tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_a_low_shell_helps_the_free_water_model():
     """Free water has all but vanished by b = 700, so that protocol can hardly see it."""
     lines = run(sys.executable, ROOT / "examples/own_fit.py").splitlines()

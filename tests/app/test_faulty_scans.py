@@ -48,6 +48,7 @@ VALIDATE = "--stage", "validate", "--n-boot", 100, "--max-voxels", 200
 SIEMENS = {"Manufacturer": "Siemens", "PatientPosition": "HFS"}
 
 
+@pytest.mark.thorough
 def test_a_registered_sform_among_stray_files(bids, tmp_path, clean_plan, capsys):
     image, aligned = bids / "sub-01/dwi/sub-01_dwi.nii.gz", turned(15) @ SMALL.affine
     set_forms(image, (SMALL.affine, 1), (aligned, 2))
@@ -149,6 +150,7 @@ def test_no_shell_is_said_to_be_left_out_when_all_are_fitted(tmp_path):
     assert "tensor-shells" not in codes(found.warnings)
 
 
+@pytest.mark.thorough
 def test_real_muscle(data, program, tmp_path):
     """Three muscles' axes against MRtrix3's, for the same labels and FA threshold."""
     stem = data / "muscle/sub-01/dwi/sub-01_dwi"

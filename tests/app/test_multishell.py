@@ -52,7 +52,10 @@ def test_a_real_slab_gets_regional_kurtosis_and_subject_counts(data, tmp_path):
     assert "rk" in {row["quantity"] for row in rows_of(tmp_path / "group_power.tsv")}
 
 
-def test_one_shell_plans_a_kurtosis_table_whose_gain_is_then_measured(tmp_path, capsys):
+@pytest.mark.thorough
+def test_one_shell_plans_a_kurtosis_table_whose_gain_is_then_measured(
+    brief_search, tmp_path, capsys
+):
     root, phantom = tmp_path / "bids", replace(SMALL, tissue="white-matter", snr=30)
     write_phantom_run(root, "sub-01_acq-prelim", phantom, Manufacturer="Siemens")
     flags = "participant", "--stage", "plan", "--skip-bids-validation", "--analysis", "kurtosis"
@@ -76,6 +79,7 @@ def test_one_shell_plans_a_kurtosis_table_whose_gain_is_then_measured(tmp_path, 
     assert "ak" in record["Unmeasurable"]["usual"]
 
 
+@pytest.mark.thorough
 def test_each_label_is_a_tract_in_the_plan_and_in_a_study(data, tmp_path):
     flags = *twoshell_flags(data, 1, 2), "--each-label"
     outputs = plan(data / "multishell", tmp_path, *flags, "--target", "fa")

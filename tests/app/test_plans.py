@@ -97,6 +97,7 @@ def test_a_new_preliminary_scan_leaves_one_current_plan(study, capsys):
     assert group["AxisRAS"] == pytest.approx(outputs.prior["AxisRAS"], abs=1e-6)
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_a_group_keeps_targets_apart_and_its_table_turns_onto_each_subject(study, capsys):
     root, outputs, _ = study
     write_phantom_run(root, "sub-02", seed=3)

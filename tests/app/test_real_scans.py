@@ -127,6 +127,7 @@ def median_angle(first, second):
     return np.median(angle(first.get_fdata()[both], moved[both]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("head", BRAINS)
 def test_brain_fibres_in_world_axes(data, program, tmp_path, head):
     program("dwi2tensor")
@@ -137,6 +138,7 @@ def test_brain_fibres_in_world_axes(data, program, tmp_path, head):
     assert all(median_angle(*pair) < 12 for pair in combinations(ours.values(), 2))
 
 
+@pytest.mark.thorough
 def test_runs_on_different_grids_are_validated_together(data, tmp_path):
     flags = "--participant-label sagittal --anatomy brain --stage validate"
     outputs = run_app(

@@ -46,6 +46,7 @@ def test_flags_that_do_not_concern_the_table_leave_it(flags, clean_run, out, cap
     assert current(out).id == before and "(unchanged)" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_a_new_mask_or_threshold_inherits_the_design(clean_run, out, tmp_path):
     before = current(out)
     mask = save_image(tmp_path / "mask.nii.gz", SMALL.cord_mask(), SMALL.affine)
@@ -78,6 +79,7 @@ def test_a_studys_table_stays_and_every_subject_gets_it(bids, tmp_path, capsys):
     assert read_plan(out / f"group_plans/{study.id}/scheme.json").id == study.id
 
 
+@pytest.mark.usefixtures("brief_search")
 def test_each_region_is_counted_with_its_own_gain(clean_run, out, tmp_path):
     fractions = SMALL.anatomy(SMALL._points())[0]
     labels = np.select([fractions["white"] > 0.9, fractions["grey"] > 0.7], [1, 2])

@@ -72,6 +72,7 @@ def test_only_what_depends_on_a_change_is_recomputed(bids, tmp_path):
     assert recomputed("--cone-percentile", 70) >= everything
 
 
+@pytest.mark.thorough
 def test_killed_at_several_points_and_started_again(tmp_path, pictures):
     root, output, work = tmp_path / "bids", tmp_path / "out", tmp_path / "work"
     for seed, name in enumerate(("acq-prelim", "run-1", "run-2")):
@@ -111,6 +112,7 @@ def test_a_killed_worker_ends_the_run(bids, tmp_path):
     assert process.wait(60) == 1
 
 
+@pytest.mark.thorough
 def test_jobs_share_folders(bids, tmp_path, clean_plan):
     write_phantom_run(bids, "sub-02")
     flags = "--nprocs", 1, "--bids-database-dir", tmp_path / "index", "--participant-label"
@@ -126,6 +128,7 @@ def test_jobs_share_folders(bids, tmp_path, clean_plan):
     assert (tmp_path / "index/layout_index.sqlite").exists()
 
 
+@pytest.mark.thorough
 def test_one_bad_subject_among_good_ones(bids, tmp_path, clean_plan):
     write_phantom_run(bids, "sub-00").with_suffix(".bval").write_text("0 1000")
     noise = write_phantom_run(bids, "sub-02").with_suffix(".nii.gz")

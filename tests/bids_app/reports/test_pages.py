@@ -13,6 +13,7 @@ MARKUP = '<script>document.title = "x"</script><img src="x.png">'
 FORMULA = '=1+1\t"&\n'
 
 
+@pytest.mark.usefixtures("brief_search")
 @pytest.mark.slow
 def test_markup_and_formulas_stay_text(bids, tmp_path, browse, pictures):
     (bids / "sub-01/dwi/sub-01_dwi.json").write_text(

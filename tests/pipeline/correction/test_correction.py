@@ -40,10 +40,10 @@ def test_phantom_at_snr_10(motion, eddy, limit):
     assert mean_error(estimate_motion(scan, cord, "cord", True).matrices, true, scan, cord) < limit
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["sub-01", "sub-02", "sub-oblique_acq-ortho", "sub-sagittal_run-1"]
 )
-@pytest.mark.slow
 def test_motion_added_to_real_scans(data, name):
     """The subject's own motion is unknown, so its estimate is part of the truth."""
     scan, region, anatomy = real_scan(name)
@@ -69,7 +69,7 @@ def repeat_scatter(scan, mask, motion):
     return np.sqrt(np.mean(variances))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_real_repeats_agree_better(data):
     scan, mask = real_cord("sub-02")
     assert repeat_scatter(scan, mask, estimate_motion(scan, mask, "cord", True)) < repeat_scatter(

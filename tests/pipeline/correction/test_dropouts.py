@@ -39,7 +39,7 @@ def dimmed(subject, share, losses, seed=1):
     return found / clean(subject) - 1, outliers[spoilt & mask.any(axis=(0, 1))[:, None]].mean()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("share", "losses"), [(0.15, (0.6, 0.6)), (0.25, (0.4, 0.8)), (0.25, (0.4, 0.4))]
 )

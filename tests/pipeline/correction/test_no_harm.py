@@ -21,7 +21,7 @@ def test_nothing_fires_on_a_sound_scan(number):
     assert examined(number).fired == []
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_means_of_still_rescans_scatter_as_stated():
     """Twelve sessions tell a deviation to a fifth; the benchmark has forty."""
     sessions = np.array([rescan(seed, slices=5) for seed in range(12)])

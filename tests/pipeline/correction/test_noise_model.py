@@ -41,7 +41,7 @@ def test_no_raw_scan_is_accused(data):
         assert not is_real_valued(scan, 0.02 * np.percentile(scan.data[..., 0], 90)), scan.name
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["sub-01", "sub-02", "sub-oblique_acq-ortho", "sub-philips"])
 def test_interpolation_is_not_taken_for_denoising(data, name):
     scan = read_run(real_stem(name))
@@ -54,7 +54,7 @@ def test_interpolation_is_not_taken_for_denoising(data, name):
         assert sign_of_denoising(change(scan, factor)) is None, (change.__name__, factor)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["sub-01", "sub-02"])
 def test_denoising_is_found(data, program, name):
     program("dwidenoise")

@@ -18,7 +18,7 @@ def phantom_cord(seed=0):
     return scan, scan.storage.to_working(phantom.cord_mask() > 0)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("subject", ["phantom", "sub-01", "sub-02"])
 def test_regional_means_of_a_moving_subject_are_the_still_ones(subject, request):
     if subject != "phantom":

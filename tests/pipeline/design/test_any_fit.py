@@ -250,7 +250,7 @@ def test_its_slope_by_the_signals(name):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_one_shell_is_offered_two_for_free_water(short_search, monkeypatch):
     monkeypatch.setattr(FreeWaterAnalysis, "real_program", lambda _: None)  # tied to DIPY above
     one_shell = uniform_table(30, 1500, 5)
@@ -275,7 +275,7 @@ def along_z(signals, scheme):
     return {"radial": np.log(signals) @ np.linalg.pinv(design)[2]}
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_rings_are_found_for_a_fit_that_knows_the_axis():
     """A ring across the fibres with 6 b=0 volumes needs about half the time."""
     prior = Prior.of([0, 0, 1], 10, 1.9e-3, 0.4e-3, 0.1, 800)

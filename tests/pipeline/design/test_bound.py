@@ -47,15 +47,15 @@ def test_within_half_a_percent_of_the_bound(axial, radial, cone, target, bound):
     assert design.value == pytest.approx(worst, rel=1e-3, abs=0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("optimizer", ["gradient", "annealing"])
-@pytest.mark.slow
 def test_free_b(optimizer):
     settings = replace(PUBLISHED, target="diffusivities", b_value="auto", optimizer=optimizer)
     rows = minimise_bound(cone_prior(1.6e-3, cone=25), settings).scheme.rows()
     assert reference.worst(rows, [0, 0, 1], 25, 1.6e-3, 0.148e-3, target="diffusivities") <= 3.40e-9
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_annealing_into_rings_nears_the_bound():
     rows = minimise_bound(cone_prior(), replace(PUBLISHED, optimizer="annealing")).scheme.rows()
     assert reference.worst(rows, [0, 0, 1], 35, 1.62e-3, 0.148e-3) <= 1.005 * BOUNDS["all"][1]
@@ -112,8 +112,8 @@ COMBINATIONS = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("prior", "choices"), COMBINATIONS)
-@pytest.mark.slow
 def test_any_combination_is_certified_and_practical(prior, choices):
     settings = DesignSettings(**choices)
     design = minimise_bound(prior, settings)

@@ -33,6 +33,7 @@ from tests.replay import replayed_changes
 from tests.support import CORDS, ROOT, angle, codes, turned
 
 FITS = {"tensor": by_dipy, "aligned": by_slices}
+KITS = pytest.param("tensor", marks=pytest.mark.thorough), "aligned"
 PROTOTYPES = {"tensor": "cohort-tensor.b", "aligned": "aligned-35.b"}
 
 
@@ -58,7 +59,7 @@ def test_the_check_gives_the_figures_of_a_separate_prototype(analysis, published
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("analysis", FITS)
+@pytest.mark.parametrize("analysis", KITS)
 def test_the_presets_kit_on_the_reference_cohort(analysis):
     """It must match the prototype's table, within the check's error, and keep the limits."""
     kit, fit = preset_kit(analysis), FITS[analysis]
@@ -122,7 +123,7 @@ def test_the_replay_sees_the_released_kits_shift(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("analysis", FITS)
+@pytest.mark.parametrize("analysis", KITS)
 def test_a_kits_table_suits_later_tools(analysis, tmp_path):
     """The limits are those of FSL's eddy, MRtrix3, QSIPrep and Spinal Cord Toolbox."""
     table = preset_kit(analysis).scheme
@@ -173,7 +174,7 @@ def test_a_table_that_follows_the_slices_meets_only_the_tilt_from_them():
 
 
 @pytest.mark.slow
-def test_a_kit_from_two_muscles_says_that_they_are_few(one_start):
+def test_a_kit_from_two_muscles_says_that_they_are_few(brief_search):
     muscle = replace(Prior.of([0, 0.3, 1], 15, 2.0e-3, 1.3e-3, 0.05, 500), anatomy="muscle")
     kit = design_study([muscle] * 2, DesignSettings(improve=("fa",), b_value=500))
     assert "few-people" in codes(kit.warnings) and kit.figures.cohort.widened
@@ -204,8 +205,8 @@ def test_a_table_that_is_too_short_is_not_offered():
     assert "14 volumes" in plan.verdict.reason and "has 35" in plan.verdict.reason
 
 
-@pytest.mark.slow
-def test_any_analysis_can_be_shortened():
+@pytest.mark.thorough
+def test_any_analysis_can_be_shortened(brief_search):
     prior = Prior.of([0, 0, 1], 12, 2e-3, 0.3e-3, 0.15, 800)
     plan = design_table(prior, DesignSettings(improve=("fa",), shells=2, shorten=True))
     assert len(plan.scheme) < 30 and plan.figures.improvement.fa.detectable_change_ratio <= 1.01

@@ -107,7 +107,7 @@ def test_only_what_is_looked_for_is_constrained():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(("shells", "most"), [(1, 0.93), (2, 0.88)])
 def test_all_four_quantities(shells, most):
     plan = designed(improve=(), shells=shells)
@@ -116,14 +116,14 @@ def test_all_four_quantities(shells, most):
     assert max(ratio for (_, change), ratio in found.ratios.items() if change in USUAL) <= most
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_shift_can_be_limited():
     plan = designed(improve=("fa",), shells=2, max_shift=5)
     assert max(map(abs, by_dipy(plan, count=30_000).shifts.values())) <= 0.05
     assert abs(designed(improve=("fa",), shells=2).figures.improvement["radial"].shift) > 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_bias_that_can_swing_to_either_side_does_not_stop_the_gain():
     """In a noisy nerve, noise raises FA and the noise floor lowers it."""
     prior = Prior.of([0, 0, 1], 10, 1.9e-3, 0.7e-3, 0.2, 800)

@@ -48,7 +48,7 @@ def stated(figures):
     return np.array([figures.improvement[name].scan_time_ratio for name in NAMES])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("job", JOBS)
 def test_each_reference_table_is_matched_within_the_guards(job):
     plan, named = improved(job), np.isin(NAMES, improved(job).settings.named)
@@ -110,7 +110,7 @@ def test_muscle_keeps_its_protocol():
     assert plan.decision.kind == "keep" and stated(plan.figures)[:4].max() <= 1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("fit", ["fsl", "mrtrix", "ml"])
 def test_other_fits_and_tighter_limits(fit):
     settings = DesignSettings(

@@ -185,7 +185,7 @@ def test_the_table_supports_the_fit_and_every_vendors_file(plan, tmp_path):
         assert read_table(tmp_path / name).describe() == table.describe()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_on_real_voxels(data):
     """DIPY would take minutes for so many draws; the benchmark uses it."""
 
@@ -215,7 +215,7 @@ def test_the_verdict_claims_no_unsure_gain(plan):
     assert "mean kurtosis" not in claim and "mean kurtosis (mkt) may need 93 %" in caveat
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_guards_hold_once_the_directions_keep_their_distance():
     """At this SNR the best directions crowd, and one degree moves the bias of axial kurtosis."""
     plan = design_table(replace(reference_prior(), sigma=0.02), KURTOSIS, present=PRESENT)

@@ -36,7 +36,7 @@ def worst_for_fa(ratios):
     return max(ratios["fa", "axon-loss"], ratios["fa", "demyelination"])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("apart", [40, 90])
 def test_dipy_confirms_each_tracts_gain(apart):
     prior = two_tracts(apart)

@@ -31,7 +31,7 @@ def rows_of(passes, source=None, span=None):
     return {(row.region, row.level, row.quantity): row for row in rows}
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("voxels", "snr", "shot", "repeats"),
     [(30, 6, 0.1, 1), (60, 20, 0.05, 4), (300, 10, 0, 1), (300, 10, 0.1, 2)],
@@ -88,7 +88,7 @@ def test_an_atlas_list_that_went_through_a_spreadsheet(tmp_path, separator):
     assert "not UTF-8" in regions.notes[0]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(("snr", "shot", "repeats"), [(20, 0, 1), (40, 0.02, 1), (30, 0.02, 3)])
 def test_the_stated_deviation_of_a_kurtosis_is_the_true_one(snr, shot, repeats):
     """The truth is from our copy of the fit, which test_kurtosis ties to DIPY."""

@@ -90,8 +90,8 @@ def coverage(blur, studies=200):
     return covered / studies
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("blur", [0, (1.0, 1.0, 0.4)])
-@pytest.mark.slow
 def test_the_interval_covers_one_for_identical_schemes(blur):
     assert 0.90 <= coverage(blur) <= 0.99  # 95 %, within three binomial deviations of 200 studies
 
