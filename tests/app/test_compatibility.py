@@ -93,6 +93,7 @@ def test_reports_group_and_prior(scans, old, tmp_path):
         assert read_plan(tmp_path / "p.json").prior.axial == read_prior(prior).axial
 
 
+@pytest.mark.thorough
 def test_a_bare_run_keeps_the_stored_plan_and_validates_against_it(scans, old):
     record = run_app(scans, old.folder, "--n-boot", 100).record("_validation.json")
     assert old.path(".dvs").read_bytes() == STORED.path(".dvs").read_bytes()
@@ -243,6 +244,7 @@ def test_the_kit_of_847ed9f_opens_whole():
     assert fa.net_scan_time_ratio is None
 
 
+@pytest.mark.thorough
 def test_an_improve_plan_of_7980fda_stays_and_is_validated(later, tmp_path):
     root, outputs = later
     console, before = outputs.path(".dvs").read_bytes(), outputs.record("_validation.json")
@@ -263,6 +265,7 @@ def test_an_improve_plan_of_7980fda_stays_and_is_validated(later, tmp_path):
     assert keys_of(outputs.record("optimized_scheme.json")) <= keys_of(record)
 
 
+@pytest.mark.thorough
 def test_a_dicom_folder_of_7980fda_goes_on(tmp_path, capsys):
     output = shutil.copytree(LATER / "dicom", tmp_path / "out")
     console = Outputs(output / "plans").path(".dvs")

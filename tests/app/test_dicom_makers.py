@@ -12,6 +12,8 @@ from tests.app.test_dicom import TILTED, convert
 from tests.dicom_files import dicom_series, edited, export, phantom_series
 from tests.support import UNIFORM, Outputs, angle, dwiplan_scheme
 
+pytestmark = pytest.mark.thorough
+
 MIRROR = np.diag([1, -1, 1])
 
 

@@ -18,6 +18,7 @@ def test_a_real_cord_in_five_lines(data, tmp_path):
     assert low.mean() + 20 < high.mean(), "low b belongs along the fibre, and high b across it"
 
 
+@pytest.mark.thorough
 def test_a_workflow_of_single_interfaces(clean_run, tmp_path):
     scan = clean_run / "sub-01/dwi/sub-01_dwi.nii.gz"
     run(sys.executable, ROOT / "examples/single_interfaces.py", tmp_path / "w", tmp_path, scan)
@@ -29,6 +30,7 @@ def test_a_workflow_of_single_interfaces(clean_run, tmp_path):
         assert angle(plan.prior.axis, SMALL.truth().axis_ras) < 1
 
 
+@pytest.mark.thorough
 def test_the_embedding_example(tmp_path):
     runs = [
         write_phantom_run(tmp_path, f"sub-01_acq-a_run-{n}", seed=n).with_suffix(".nii.gz")

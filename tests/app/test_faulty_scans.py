@@ -71,6 +71,7 @@ def test_a_registered_sform_among_stray_files(bids, tmp_path, clean_plan, capsys
     assert outputs.path(".dvs").exists()
 
 
+@pytest.mark.thorough
 def test_a_mirrored_bvec_gives_no_console_file_until_it_is_fixed(data, tmp_path, capsys, browse):
     scan, root = read_run(real_stem("sub-01")), tmp_path / "bids"
     stem = write_run(
@@ -170,6 +171,7 @@ def test_real_muscle(data, program, tmp_path):
         assert angle(tract.axis, np.linalg.eigh(fibres.T @ fibres)[1][:, -1]) < 3
 
 
+@pytest.mark.thorough
 def test_muscle_subsets_keep_their_shells(data, tmp_path):
     flags = "--anatomy", "muscle", "-d", data / "muscle/derivatives/labels", "--roi-label", 19
     outputs = run_app(data / "muscle", tmp_path, *flags, *VALIDATE, "--eddy-correction", "none")

@@ -215,6 +215,7 @@ def test_a_released_kits_report_names_its_shift(tmp_path):
 MUSCLE = "--axial-diffusivity", 2.05e-3, "--radial-diffusivity", 1.41e-3, "--sigma", 0.04
 
 
+@pytest.mark.thorough
 def test_a_kit_from_published_values(brief_search, tmp_path, capsys):
     spreads = "--tissue-spread", 0.1e-3, 0.08e-3, "--tilt-spread", 5, "--spread", 8, 2
     flags = "--anatomy", "muscle", *MUSCLE, *spreads, "--analysis", "aligned", "--axis", 0, 1, 0
@@ -232,6 +233,7 @@ def test_a_kit_from_published_values(brief_search, tmp_path, capsys):
     assert "Assumed, as not given: --cone-angle" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_pilots_that_cannot_be_trusted(brief_search, tmp_path, capsys):
     def study(*priors, flags=()):
         files = [write_prior(each, tmp_path / f"{k}_prior.json") for k, each in enumerate(priors)]
@@ -296,6 +298,7 @@ def test_from_dicom_nothing_is_planned(kit, tmp_path, capsys):
     assert not list(outputs.folder.rglob("*.dvs"))
 
 
+@pytest.mark.thorough
 def test_the_group_makes_a_kit_that_stays(
     clean_run, clean_plan, kit, tmp_path, capsys, brief_search
 ):

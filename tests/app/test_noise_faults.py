@@ -22,6 +22,8 @@ from tests.support import (
     write_atlas,
 )
 
+pytestmark = pytest.mark.thorough
+
 VALIDATE = "--stage", "validate", "--n-boot", 50, "--max-voxels", 100
 IMAGE = "sub-01/dwi/sub-01_dwi.nii.gz"
 

@@ -115,6 +115,7 @@ def test_the_population_prior_can_be_designed_for(study, tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_the_plan_is_recognised_under_any_label_sign_and_order(two_runs):
     root, outputs = two_runs
     order = np.random.default_rng(0).permutation(35)
@@ -137,6 +138,7 @@ def test_the_plan_is_recognised_under_any_label_sign_and_order(two_runs):
     assert not list(outputs.folder.rglob("*acq-opt*")), "results of the earlier validation must go"
 
 
+@pytest.mark.thorough
 def test_a_mirrored_table_and_a_missed_cone_are_named(two_runs, tmp_path):
     root, outputs = two_runs
     np.savetxt(tmp_path / "mirrored.b", outputs.table * [1, -1, 1, 1])
@@ -155,6 +157,7 @@ def test_a_mirrored_table_and_a_missed_cone_are_named(two_runs, tmp_path):
     assert "stayed inside the planned cone" in warnings
 
 
+@pytest.mark.thorough
 def test_planning_again_keeps_the_table_that_was_scanned(two_runs):
     root, outputs = two_runs
     scanned = outputs.record("optimized_scheme.json")["TableRAS"]

@@ -70,6 +70,7 @@ def test_a_flag_overrules_the_plans_target(study):
     assert record["Comparison"]["HypervolumeRatio"] > 1.3
 
 
+@pytest.mark.thorough
 def test_the_plan_is_found_by_its_table_in_any_session(tmp_path):
     """ses-post sorts before ses-pre, and no label marks the optimised runs."""
     root = tmp_path / "bids"
@@ -97,6 +98,7 @@ def test_a_new_preliminary_scan_leaves_one_current_plan(study, capsys):
     assert group["AxisRAS"] == pytest.approx(outputs.prior["AxisRAS"], abs=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("brief_search")
 def test_a_group_keeps_targets_apart_and_its_table_turns_onto_each_subject(study, capsys):
     root, outputs, _ = study

@@ -44,6 +44,7 @@ def cords(data, tmp_path_factory):
     return output
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("subject", CORDS)
 def test_axis_and_cone_with_and_without_a_mask(data, cords, tmp_path, subject):
     masked, (axis, cone) = prior_of(cords, subject), CORDS[subject]
@@ -55,6 +56,7 @@ def test_axis_and_cone_with_and_without_a_mask(data, cords, tmp_path, subject):
     assert masked["Warnings"] == found["Warnings"] == []
 
 
+@pytest.mark.thorough
 def test_the_table_beats_a_uniform_one(cords):
     prior = prior_of(cords, "sub-01")
     tissue = [
@@ -69,6 +71,7 @@ def test_the_table_beats_a_uniform_one(cords):
     assert ours / uniform <= 0.93
 
 
+@pytest.mark.thorough
 def test_repeats_within_one_run_are_validated(cords):
     (path,) = cords.rglob("*_validation.json")
     (scheme,) = json.loads(path.read_text())["Schemes"].values()
@@ -76,6 +79,7 @@ def test_repeats_within_one_run_are_validated(cords):
     assert 0.5 < scheme["SD"]["FA"] / scheme["PredictedSD"]["FA"] < 2
 
 
+@pytest.mark.thorough
 def test_cord_reports_in_chromium(cords, browse):
     pictures = {"sub-01": PLANNED_SCAN, "sub-02": [*FITTED_SCAN, *PLANNED_SCAN, *VALIDATION]}
     for subject in CORDS:

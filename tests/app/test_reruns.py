@@ -9,6 +9,8 @@ import pytest
 from dwiplan.pipeline import read_plan, uniform_table, write_table
 from tests.support import SMALL, dwiplan, plan, run_app, save_image, write_phantom_run
 
+pytestmark = pytest.mark.thorough
+
 QUICK = "--n-boot", 50, "--max-voxels", 100
 STUDY = "group_desc-study_scheme.json"
 

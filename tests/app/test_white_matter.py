@@ -13,6 +13,8 @@ from dwiplan.pipeline.gradients.scheme import concatenate
 from tests.dipy_reference import quickly_against
 from tests.support import SMALL, dwiplan, plan, run_app, write_phantom_run
 
+pytestmark = pytest.mark.thorough
+
 FLAGS = "--improve", "fa", "--shells", 2, "--detect", "axon-loss", "oedema"
 
 

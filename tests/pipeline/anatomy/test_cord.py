@@ -86,7 +86,7 @@ def test_phantoms(phantom):
     assert 2 * (found & cord).sum() / (found.sum() + cord.sum()) > 0.8
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_moving_fat_is_no_rival_under_a_tailored_table():
     """Such a table shows less of the cord's anisotropy, and moving edges mimic some."""
     phantom = Phantom(motion=1, snr=10)

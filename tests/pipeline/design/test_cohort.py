@@ -173,7 +173,7 @@ def test_a_table_that_follows_the_slices_meets_only_the_tilt_from_them():
         cohort_of([pilot(80)], True)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_kit_from_two_muscles_says_that_they_are_few(brief_search):
     muscle = replace(Prior.of([0, 0.3, 1], 15, 2.0e-3, 1.3e-3, 0.05, 500), anatomy="muscle")
     kit = design_study([muscle] * 2, DesignSettings(improve=("fa",), b_value=500))

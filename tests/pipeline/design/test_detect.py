@@ -96,7 +96,7 @@ def test_fa_with_two_shells():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_only_what_is_looked_for_is_constrained():
     plan = designed(improve=("fa",), shells=2, detect=("axon-loss",))
     found = by_dipy(plan)
@@ -176,7 +176,7 @@ def test_the_real_voxels_give_a_separate_programs_figures(data):
     assert list(ratios.values()) == pytest.approx([0.63, 1.01, 1.03, 0.68], abs=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_on_real_voxels(data):
     present = uniform_table()
     plan = design_table(

@@ -146,7 +146,7 @@ def plan():
     return kurtosis_plan()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_separate_fit_confirms_the_gain_and_what_cannot_be_measured(plan):
     options = {"count": 7000, "values": quick_kurtosis_values, "watched": KURTOSIS_WATCHED}
     found = against_in_white_matter(plan.scheme.rows(), STANDARD, WHITE_MATTER, *SCENE, **options)
@@ -164,7 +164,7 @@ def test_a_separate_fit_confirms_the_gain_and_what_cannot_be_measured(plan):
     assert "one-purpose" in codes(plan.warnings)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_remedies_make_mean_kurtosis_measurable(plan):
     gain = plan.figures.improvement["mk"]
     lowered = STANDARD * [1, 1, 1, gain.measurable_up_to_b / 2000]
@@ -174,7 +174,7 @@ def test_the_remedies_make_mean_kurtosis_measurable(plan):
         assert 0.25 < found.bias["mk"] < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_table_supports_the_fit_and_every_vendors_file(plan, tmp_path):
     table = plan.scheme
     assert (len(table), table.b_max, len(table.shells())) == (65, 2000, 3)
@@ -206,7 +206,7 @@ def test_on_real_voxels(data):
         assert -0.12 <= gains[name].cautious_scan_time_ratio - ratios[name] <= 0.2, name
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_verdict_claims_no_unsure_gain(plan):
     gains = dict(plan.figures.improvement)
     gains["mk"] = gains["rk"].replace(scan_time_ratio=0.5).with_scenario(Scenario.CAUTIOUS, 0.93)
@@ -224,7 +224,7 @@ def test_the_guards_hold_once_the_directions_keep_their_distance():
     assert plan.figures.improvement["fa"].scan_time_ratio < 0.6
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_quantity_that_stands_in_the_way_is_named(plan):
     gains = dict(plan.figures.improvement)
     gains["rk"] = structs.replace(gains["rk"], scan_time_ratio=1.02)
