@@ -29,7 +29,9 @@ def scans(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_example(name, scans, tmp_path, monkeypatch, brief_search):
+def test_example(name, scans, tmp_path, monkeypatch, request):
+    if name != "design_study":  # its example states the length that the whole search finds
+        request.getfixturevalue("brief_search")
     monkeypatch.chdir(shutil.copytree(scans, tmp_path / "here"))
     names = {"np": np, "Path": Path, **vars(sys.modules[PUBLIC[name].__module__])}
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)

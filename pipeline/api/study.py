@@ -146,8 +146,8 @@ def design_study(
     Examples
     --------
     >>> kit = design_study("cervical-cord", DesignSettings(analysis="aligned", shorten=True))
-    >>> kit.figures.cohort.savings.short.minutes
-    1.6
+    >>> len(kit.scheme), kit.figures.cohort.savings.short.minutes
+    (22, 1.6)
     """
     settings, kit = settings or DesignSettings(), kit or KitSettings()
     if settings.improve is None:
