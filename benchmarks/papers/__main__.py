@@ -14,7 +14,7 @@ HEAD = """\
 
 `make papers` writes this page, with fixed seeds. Diffusivities are in 10⁻³ mm²/s, b is in s/mm²,
 cones are half-angles, and σ is relative to S0. MF30 is the 30-direction minimum-energy table.
-[method.md](references.md) has the references.
+The works are listed in the [references](references.md).
 """
 SECTIONS = (
     majumdar.indices,
