@@ -8,14 +8,18 @@ SOURCE := pipeline workflows bids_app
 install: $(VENV)/installed
 install-dev: $(VENV)/installed-dev
 
-$(VENV)/installed: requirements.txt pyproject.toml
+$(VENV)/libraries: requirements.txt
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("dwiplan needs Python 3.11 or newer; name one, as in: make demo PYTHON=python3.12")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --requirement requirements.txt
+	touch $@
+
+# Installing records the version, so it is repeated after each commit or checkout.
+$(VENV)/installed: $(VENV)/libraries pyproject.toml $(wildcard .git/logs/HEAD)
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
-$(VENV)/installed-dev: requirements-dev.txt $(VENV)/installed
+$(VENV)/installed-dev: requirements-dev.txt $(VENV)/libraries | $(VENV)/installed
 	$(BIN)/pip install --quiet --requirement requirements-dev.txt
 	touch $@
 

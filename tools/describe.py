@@ -60,7 +60,7 @@ def boutiques_text() -> str:
     descriptor = {
         "name": "dwiplan",
         "description": parser.description,
-        "tool-version": VERSION,
+        "tool-version": VERSION.partition(".dev")[0],  # a stored file cannot name its own commit
         "schema-version": "0.5",
         "command-line": " ".join(["dwiplan", *(entry["value-key"] for entry in inputs)]),
         "inputs": inputs,

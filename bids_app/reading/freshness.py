@@ -43,8 +43,11 @@ def lacks_its_masks(record: Stored, options: Options) -> bool:
 
 def _is_current(record: Stored, digests: Stored, options: Options) -> bool:
     """A forgotten flag does not replace a result that was made with masks."""
-    same_masks = record.mask_digest == digests.mask_digest or lacks_its_masks(record, options)
-    return record.source_digest == digests.source_digest and same_masks and not options.replan
+    is_same = (record.source_digest, record.mask_digest) == (
+        digests.source_digest,
+        digests.mask_digest,
+    )
+    return (is_same or lacks_its_masks(record, options)) and not options.replan
 
 
 def are_from(fits: list[FitResult], digests: Stored) -> bool:

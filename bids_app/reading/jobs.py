@@ -322,7 +322,8 @@ def _leave_what_is_current(visit: Visit, session: _Session) -> None:
     if "fit" in visit.wanted and not visit.fits and lacks_its_masks(fits[0].record, options):
         text = (
             f"{fits[0].prefix} was fitted with masks that are not given now, so its results stay "
-            "as they are. Give --replan to fit it without them."
+            "as they are. Give the masks again to bring them up to date, or --replan to fit it "
+            "without them."
         )
         session.job.notes.append(Notice("kept-fit", text))
 

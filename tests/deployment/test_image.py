@@ -54,10 +54,10 @@ def image(root_user, program):
 
 def test_entry_point_and_labels(image):
     assert image.config["Entrypoint"] == ["dwiplan"]
-    assert image.config["Labels"]["org.opencontainers.image.version"] == VERSION
+    assert image.config["Labels"]["org.opencontainers.image.title"] == "dwiplan"
     as_user = "run", "--isolation", "chroot", "--user", f"{USER}:{USER}", image.container
     assert VERSION in run(*image.buildah, *as_user, "dwiplan", "--version")
-    assert not list(image.root.rglob("flirt"))
+    assert not list(image.root.rglob("flirt")) and not list(image.root.rglob(".git"))
 
 
 def test_a_real_cord_as_a_stranger_on_a_read_only_root(image, data, program):

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import zipfile
 
 import pytest
 
@@ -30,6 +31,18 @@ def programs(tmp_path_factory):
     venv = tmp_path_factory.mktemp("venv")
     run(sys.executable, "-m", "venv", venv)
     return venv / "bin"
+
+
+def test_a_clone_and_its_archives_have_the_commits_version(repository, tmp_path):
+    time, commit = run("git", "log", "-1", "--format=%ct %H", cwd=repository).split()
+    run("git", "archive", "--prefix=source/", "-o", tmp_path / "source.tar", "HEAD", cwd=repository)
+    run("tar", "-xf", "source.tar", cwd=tmp_path)
+    for number, source in enumerate((repository, tmp_path / "source")):
+        # This makes a source distribution, and the wheel from that.
+        run(sys.executable, "-m", "build", "--outdir", tmp_path / str(number), source)
+        (wheel,) = (tmp_path / str(number)).glob("*.whl")
+        module = zipfile.ZipFile(wheel).read("dwiplan/pipeline/core/version.py").decode()
+        assert f'VERSION = "0.1.1.dev{time}+g{commit[:7]}' in module
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
