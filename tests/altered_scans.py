@@ -26,8 +26,8 @@ PATHS = {
 }
 
 
-def raw_scans():
-    images = sorted(DATA.glob("*/sub-*/dwi/*_dwi.nii.gz"))
+def raw_scans(folders="*"):
+    images = sorted(DATA.glob(f"{folders}/sub-*/dwi/*_dwi.nii.gz"))
     return (read_run(image.with_name(image.name.partition(".")[0])) for image in images)
 
 

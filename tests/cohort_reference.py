@@ -1,6 +1,6 @@
 """The scan time that a table needs over a cohort of cords. Nothing here comes from dwiplan.
 
-Tables are rows x y z b, for a mean fibre along +z. The reference protocol is always fitted by DIPY.
+Tables are rows x y z b, for a mean fibre along +z. By default, DIPY fits the reference protocol.
 """
 
 from types import SimpleNamespace
@@ -114,7 +114,9 @@ def one_person(rows, person, tilt, fit, slices=300, focal=False):
     return found
 
 
-def over_cohort(rows, fit, tilts=FIXED_TO_MAGNET, people=PEOPLE, slices=300, focal=False):
+def over_cohort(
+    rows, fit, tilts=FIXED_TO_MAGNET, people=PEOPLE, slices=300, focal=False, reference_fit=by_dipy
+):
     """Ratios by (quantity, change) against the consensus protocol; shifts and means by quantity."""
 
     def pooled(table, own_fit):
@@ -124,7 +126,7 @@ def over_cohort(rows, fit, tilts=FIXED_TO_MAGNET, people=PEOPLE, slices=300, foc
         ]
         return {key: np.mean([person[key] for person in each]) for key in each[0]}
 
-    ours, theirs = pooled(rows, fit), pooled(CONSENSUS, by_dipy)
+    ours, theirs = pooled(rows, fit), pooled(CONSENSUS, reference_fit)
     ratio = {key: ours[key] / theirs[key] for key in ours}
     return SimpleNamespace(
         ratios={

@@ -6,13 +6,15 @@ from scipy.spatial.transform import Rotation
 from dwiplan.pipeline import DesignSettings, Scheme, design_study
 from dwiplan.pipeline.correction.corrected import correct
 from dwiplan.pipeline.correction.motion import Motion
-from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
+from dwiplan.pipeline.fitting.shape_analysis import AlignedShapeAnalysis
 from dwiplan.pipeline.measurement.maps import analysis_maps
 from tests.cohort_reference import CONSENSUS, PEOPLE, tissue_of
 from tests.dipy_reference import fibres_in, white_matter_signal
 from tests.replay import shifts_by_column
 from tests.sharing import shared
 from tests.support import as_scan
+
+DEFAULT_FIT = AlignedShapeAnalysis("cls")
 
 
 @shared
@@ -27,13 +29,13 @@ def still(scan, mask):
     )
 
 
-def replayed_shifts(subject, table, seeds=8):
-    """How dwiplan's aligned fit of a table moves each column of a real cord."""
+def replayed_shifts(subject, table, seeds=8, analysis=DEFAULT_FIT):
+    """How an aligned fit of a table moves each column of a real cord."""
 
     def radial_map(image, tissue):
         scan = as_scan(image, tissue.affine, table)
         mask = scan.storage.to_working(tissue.mask)
-        maps = analysis_maps([still(scan, mask)], mask, mask, AlignedAnalysis())
+        maps = analysis_maps([still(scan, mask)], mask, mask, analysis)
         return scan.storage.to_stored(maps["radial"])
 
     return shifts_by_column(subject, table, radial_map, Scheme.from_rows(CONSENSUS), seeds)

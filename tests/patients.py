@@ -28,6 +28,8 @@ TABLES = "kit", "uniform", "short kit"
 QUANTITIES = "fa", "md", "axial", "radial"
 # Axial and radial diffusivity in µm²/ms, and the signal at b=0 over the healthy tissue's.
 LESION, OEDEMA, SYRINX, DIFFUSE = (1.3, 1.0, 1.1), (2.0, 1.4, 1.2), (2.7, 2.4, 1.4), (1.5, 0.8, 1)
+INFARCT, MYELOMALACIA, TUMOUR = (0.8, 0.3, 1.5), (2.2, 1.7, 1.0), (1.6, 1.3, 1.6)
+IN_PLANE = ndimage.generate_binary_structure(2, 1)[..., None]
 
 
 @cache
@@ -44,9 +46,9 @@ def table_named(name):
     return plans[0].scheme if plans else read_table(ROOT / "tests/data/consensus.b")
 
 
-def drawn_cord(radii=(5.5, 4.0), fluid=3.5, slices=12):
+def drawn_cord(radii=(5.5, 4.0), fluid=3.5, slices=12, shape=(56, 40)):
     """An even tube in fluid and muscle, along the kit's axis: axial 1.8, radial 0.35, FA 0.777."""
-    shape, sizes = np.array([56, 40, slices]), np.array([0.8, 0.8, 5])
+    shape, sizes = np.array([*shape, slices]), np.array([0.8, 0.8, 5])
     turn = Rotation.from_euler("x", -6.3, degrees=True).as_matrix()
     affine = np.eye(4)
     affine[:3, :3] = turn * sizes
@@ -155,7 +157,17 @@ def diseased(tissue, kind, rng):
         slices = stretch(0.25)
         flat = shrunk(tissue, slices, (1, 0.6), (0.3, 1.4))
         return painted(flat, flat.mask & slices, DIFFUSE)
+    if kind == "tumour":
+        slices = stretch(0.3)
+        swollen = shrunk(tissue, slices, (1.4, 1.5), (0.3, 1.4))
+        return painted(swollen, swollen.mask & slices, TUMOUR)
     paint = {
+        "infarct": lambda: painted(tissue, cord & (y > -1) & (abs(x) < 4) & stretch(0.6), INFARCT),
+        "myelomalacia": lambda: painted(tissue, cord & (x > 1.5) & stretch(0.6), MYELOMALACIA),
+        "haemorrhage": lambda: replace(
+            tissue,
+            s0=tissue.s0 * np.where((np.hypot(x / 3.5, y / 2.3) < 1) & stretch(0.3), 0.12, 1),
+        ),
         "long lesion": lambda: painted(tissue, cord & stretch(rng.uniform(0.4, 0.7)), LESION),
         "oedema": lambda: painted(tissue, cord & stretch(0.3), OEDEMA),
         "syrinx": lambda: painted(
@@ -174,10 +186,17 @@ KINDS = (
     "focal lesion", "long lesion", "oedema", "syrinx", "compression", "atrophy", "diffuse loss",
     "scoliosis", "lower end", "upper end",
 )  # fmt: skip
+FURTHER_KINDS = "infarct", "myelomalacia", "tumour", "haemorrhage"
 
 
-def true_means(tissue):
-    values = tissue.eigenvalues[tissue.mask]
+def inside_rim(mask):
+    return ndimage.binary_erosion(mask, IN_PLANE)
+
+
+def true_means(tissue, where=None):
+    """By default of the voxels that should count: those inside the rim that have any signal."""
+    has_signal = tissue.s0 > 0.3 * np.median(tissue.s0[tissue.mask])
+    values = tissue.eigenvalues[inside_rim(tissue.mask) & has_signal if where is None else where]
     mean = values.mean(axis=1, keepdims=True)
     fa = np.sqrt(1.5 * ((values - mean) ** 2).sum(axis=1) / (values**2).sum(axis=1))
     return np.array([fa.mean(), mean.mean(), values[:, 2].mean(), values[:, :2].mean()])
@@ -192,11 +211,15 @@ class Condition(NamedTuple):
     motion: float = 0
     with_mask: bool = False
     seed: int = 0
+    coils: int = 1
 
 
 def conditions(cord, seed):
-    choices = product(TABLES, (6, 20), (0, 0.4), (False, True))
-    return [Condition(cord, *each, seed + k) for k, each in enumerate(choices)]
+    """Every table at two noise levels, and then the uniform one with the floor of six coils."""
+    ways = list(product((0, 0.4), (False, True)))
+    choices = [(*setup, *way, 1) for setup in product(TABLES, (6, 20)) for way in ways]
+    choices += [("uniform", 6, *way, 6) for way in ways]
+    return [Condition(cord, *each, seed + k, coils) for k, (*each, coils) in enumerate(choices)]
 
 
 def acquired(tissue, condition):
@@ -207,7 +230,8 @@ def acquired(tissue, condition):
         shift = rng.normal(0, condition.motion, 2) / sizes_of(tissue)[:2]
         signals[..., volume] = ndimage.shift(signals[..., volume], (*shift, 0), mode="nearest")
     usual = healthy(condition.cord)
-    return with_noise(signals, np.median(usual.s0[usual.mask]) / condition.snr, condition.seed)
+    sigma = np.median(usual.s0[usual.mask]) / condition.snr
+    return with_noise(signals, sigma, condition.seed, condition.coils)
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,9 +243,10 @@ class Outcome:
     mask: np.ndarray = None
     record: object = None
     run: object = None
+    maps: dict = None
 
 
-def fitted(values, tissue, condition, anatomy="cord"):
+def fitted(values, tissue, condition, anatomy="cord", lesion=None, plans=None):
     """What the fit stage makes of these images."""
     table, settings = table_named(condition.table), Settings(region=RegionSettings(anatomy=anatomy))
     with tempfile.TemporaryDirectory() as folder:
@@ -230,20 +255,24 @@ def fitted(values, tissue, condition, anatomy="cord"):
         )
         mask = save_image(Path(folder, "mask.nii"), tissue.mask, tissue.affine)
         files = run_files(stem.with_suffix(".nii.gz"))
+        if lesion is not None:
+            lesion = save_image(Path(folder, "lesion.nii"), lesion, tissue.affine)
         try:
             runs, region = register_scans(
-                [files], mask if condition.with_mask else None, settings, 1
+                [files], mask if condition.with_mask else None, settings, 1, lesion
             )
             (run,) = runs
         except BadData:
             return Outcome(np.full(4, np.nan), {"refused"})
-    regions = session_regions(run.scan, region.mask, None, None, settings)
-    plans = plans_named(condition.table)
+    regions = session_regions(run, region, None, None, settings)
+    plans = plans_named(condition.table) if plans is None else plans
     (scan,) = measure_session([run], region, regions, settings, plans, threads=1)
     flags = {each.code for each in scan.record.warnings if each.severity <= Severity.ROUGH}
     flags |= {reason.code for reason in reasons_to_set_aside(scan.record, scan.values)}
     means = np.array([value.mean for value in scan.values] or [np.nan] * 4)
-    return Outcome(means, flags, run.scan.storage.to_stored(region.mask), scan.record, run)
+    stored = run.scan.storage.to_stored
+    maps = {name: stored(values) for name, values in scan.fit.maps.items()} if scan.fit else {}
+    return Outcome(means, flags, stored(region.mask), scan.record, run, maps)
 
 
 def examined(tissue, condition, anatomy="cord"):
@@ -266,13 +295,11 @@ class Patient(NamedTuple):
 
     @property
     def names_true_cause(self):
-        if self.flags == {"noise-raises-fa"}:
-            return bool(self.found[0] > self.true[0])
         return self.kind == "scoliosis" and self.flags == {"outside-cone"}
 
 
 def ill_tissue(condition, kind):
-    rng = np.random.default_rng([condition.seed, KINDS.index(kind)])
+    rng = np.random.default_rng([condition.seed, (KINDS + FURTHER_KINDS).index(kind)])
     return diseased(healthy(condition.cord), kind, rng)
 
 

@@ -46,9 +46,10 @@ class Tissue:
         return with_noise(self.signals(table), self.sigma, seed)
 
 
-def with_noise(signals, sigma, seed):
-    real, imaginary = sigma * np.random.default_rng(seed).standard_normal((2, *signals.shape), "f4")
-    return np.hypot(signals + real, imaginary).astype("f4")
+def with_noise(signals, sigma, seed, coils=1):
+    """The root sum of squares over so many coils."""
+    noise = sigma * np.random.default_rng(seed).standard_normal((2 * coils, *signals.shape), "f4")
+    return np.sqrt((signals + noise[0]) ** 2 + (noise[1:] ** 2).sum(axis=0)).astype("f4")
 
 
 @cache

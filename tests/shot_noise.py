@@ -9,7 +9,7 @@ from dipy.reconst.dti import TensorModel
 from dwiplan.pipeline.anatomy.labels import read_regions
 from dwiplan.pipeline.correction.corrected import Corrected
 from dwiplan.pipeline.correction.noise import Noise
-from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
+from dwiplan.pipeline.fitting.registry import ChosenFit
 from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.validation.regions import region_precision
 
@@ -42,19 +42,22 @@ def as_run(values, table=UNIFORM, sigma=55.0):
     return Corrected(scan, "none", still, noise, np.zeros(values.shape[2:], bool), (), np.eye(4))
 
 
-def stated(passes, table=UNIFORM):
+def stated(passes, table=UNIFORM, fit="dipy"):
     """Mean, deviation and detectable change, as (3, 4)."""
     runs, whole = [as_run(values, table) for values in passes], np.ones(passes[0].shape[:3], bool)
     (group,) = find_repeats(runs, whole)[0].values()
-    rows = region_precision(
-        "", group, read_regions(runs[0].scan, whole, None), TensorAnalysis(), threads=1
-    )
+    regions, analysis = read_regions(runs[0].scan, whole, None), ChosenFit("tensor", fit, "cord")
+    rows = region_precision("", group, regions, analysis.built(), threads=1)
     return np.array([(row.mean, row.sd, row.detectable_change) for row in rows]).T
 
 
 @cache
-def true_means(voxels, snr, shot, scans):
+def true_means(voxels, snr, shot, scans, fit):
+    """The means of many scans. No other program has the default fit, so ours gives those."""
     rng = np.random.default_rng([voxels, snr])
+    if fit == "cls":
+        images = (scan_tract(SHAPES[voxels], snr, shot, rng) for _ in range(scans))
+        return np.array([stated([image], fit=fit)[0] for image in images])
     means = []
     for _ in range(scans):
         signals = scan_tract(SHAPES[voxels], snr, shot, rng).reshape(-1, len(UNIFORM))
@@ -63,11 +66,12 @@ def true_means(voxels, snr, shot, scans):
     return np.array(means)
 
 
-def calibration(voxels, snr, shot, repeats, scans=300, studies=30):
+def calibration(voxels, snr, shot, repeats, scans=300, studies=30, fit="dipy"):
     """Stated over true deviation, and the share of unchanged pairs beyond the stated change."""
-    rng, means = np.random.default_rng([voxels, snr, repeats]), true_means(voxels, snr, shot, scans)
+    rng = np.random.default_rng([voxels, snr, repeats])
+    means = true_means(voxels, snr, shot, scans, fit)
     found = [
-        stated([scan_tract(SHAPES[voxels], snr, shot, rng) for _ in range(repeats)])
+        stated([scan_tract(SHAPES[voxels], snr, shot, rng) for _ in range(repeats)], fit=fit)
         for _ in range(studies)
     ]
     _, deviations, changes = np.swapaxes(found, 0, 1)

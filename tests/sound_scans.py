@@ -20,7 +20,7 @@ from dwiplan.pipeline.anatomy.labels import read_regions
 from dwiplan.pipeline.core.geometry import frame_of, spiral_cap
 from dwiplan.pipeline.correction.levels import at_one_level
 from dwiplan.pipeline.correction.steps import correct_runs
-from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
+from dwiplan.pipeline.fitting.shape_analysis import ShapeAnalysis
 from dwiplan.pipeline.gradients.scheme import concatenate
 from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.validation.regions import region_precision
@@ -118,7 +118,7 @@ class Examined(NamedTuple):
 def regional_rows(run, mask):
     (repeats,) = find_repeats([run], mask)[0].values()
     regions = read_regions(run.scan, mask, None)
-    rows = region_precision("", repeats, regions, TensorAnalysis(), threads=1)
+    rows = region_precision("", repeats, regions, ShapeAnalysis("cls"), threads=1)
     return np.array([(row.mean, row.sd) for row in rows]).T
 
 

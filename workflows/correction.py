@@ -20,7 +20,15 @@ from .base import Files, Nodes, Step, StepInputs, StepOutputs, file_or_folder, s
 from .files import folder_files, write_mask
 from .progress import progress_bar
 
-RUN_INPUTS = ("dwi_files", "bval_files", "bvec_files", "metadata", "part_files", "mask_file")
+RUN_INPUTS = (
+    "dwi_files",
+    "bval_files",
+    "bvec_files",
+    "metadata",
+    "part_files",
+    "mask_file",
+    "lesion_file",
+)
 # RegisterRuns' outputs, and their names as a workflow's.
 CORRECTED = {
     "dwi_files": "corrected_files",
@@ -136,6 +144,7 @@ class _RegisterRunsInputs(_RawInputs):
     bvec_files = InputMultiObject(File(exists=True), desc="default: beside each image")
     metadata = traits.Dict(desc="sidecars by image file name; default: beside each image")
     part_files = traits.Dict(desc="further images of a run's protocol, by its file name")
+    lesion_file = File(exists=True, desc="a mask of lesions, which join an automatic outline")
     registration = setting_input("correction", "registration")
 
     def also_read(self) -> list[Path]:
@@ -188,7 +197,9 @@ class RegisterRuns(Step):
     def _work(self, folder: Path, settings: Settings) -> Files:
         settings.correction.require_programs()
         files, threads = self._run_files(), self.inputs.num_threads
-        runs, region = register_scans(files, self._path("mask_file"), settings, threads)
+        runs, region = register_scans(
+            files, self._path("mask_file"), settings, threads, self._path("lesion_file")
+        )
         images = [folder / f"run-{k + 1}_desc-registered_dwi.nii" for k in range(len(files))]
         records = [folder / f"run-{k + 1}_correction.json" for k in range(len(files))]
         confounds: list[Confounds] = []

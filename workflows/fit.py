@@ -18,7 +18,9 @@ FIT_RESULTS = (
 
 def _fit_settings(settings: Settings) -> Settings:
     """Only what the fit depends on, so that its cache ignores the rest."""
-    wanted = only(settings.validation, "seed", "levels", "combine", "analysis", "fit_with")
+    wanted = only(
+        settings.validation, "seed", "levels", "combine", "keep_rim", "analysis", "fit_with"
+    )
     for name in ("analysis", "fit_with"):
         if is_given(settings.design, name) and not is_given(wanted, name):
             wanted = replace(wanted, **{name: getattr(settings.design, name)})
@@ -74,7 +76,7 @@ def init_fit_wf(
     settings = settings or Settings()
     node = Nodes(omp_nthreads, image_gb)
     scans = CORRECTED.values() if corrected else RUN_INPUTS
-    fields = [*scans, "labels", "plan_file", "regions", "lesion_file"]
+    fields = list(dict.fromkeys([*scans, "labels", "plan_file", "regions", "lesion_file"]))
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), "inputnode")
     outputs = [*FIT_RESULTS, *CORRECTED.values()]
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")

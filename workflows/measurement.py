@@ -6,11 +6,13 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
 from ..pipeline.anatomy.labels import Regions
+from ..pipeline.anatomy.lesions import with_lesions_in_outline
 from ..pipeline.api.measuring import MeasuredScan, measure_session, session_regions
 from ..pipeline.core.files import tsv_text, write_atomic, write_json
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import write_record
 from ..pipeline.core.settings import Settings
+from ..pipeline.fitting.registry import ChosenFit
 from ..pipeline.measurement.records import SliceValue
 from ..pipeline.messages.columns import REGION_COLUMNS
 from ..pipeline.plans.plan import read_plan
@@ -51,11 +53,12 @@ def _write_scan(
     write_json(table.with_suffix(".json"), REGION_COLUMNS)
     slices = tsv_text(found.slices, SliceValue.__struct_fields__)
     maps = found.fit.maps if found.fit else {}
+    chosen = ChosenFit(found.record.analysis, found.record.fit_with, found.record.anatomy)
     return {
         "quality_files": [write_record(folder / f"{prefix}quality.json", found.record)],
         "regions_files": [write_atomic(table, tsv_text(found.values, REGION_COLUMNS))],
         "slices_files": [write_atomic(folder / f"{prefix}slices.tsv", slices)],
-        "map_files": write_fitted_maps(scan, maps, found.record, folder, prefix),
+        "map_files": write_fitted_maps(scan, maps, chosen, folder, prefix),
     }
 
 
@@ -94,7 +97,8 @@ class FitScans(CorrectedStep):
     def _work(self, folder: Path, settings: Settings) -> Files:
         runs, region = self._runs(settings)
         scan, lesions = runs[0].scan, self._path("lesion_file")
-        regions = session_regions(scan, region.mask, self._path("regions"), lesions, settings)
+        region = with_lesions_in_outline(region, lesions, scan)
+        regions = session_regions(runs[0], region, self._path("regions"), lesions, settings)
         plans = [read_plan(path) for path in self._paths("plan_files")]
         scans = measure_session(
             runs, region, regions, settings, plans, self._given("labels"), self.inputs.num_threads

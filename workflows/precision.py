@@ -1,6 +1,7 @@
 """Interfaces that measure precision: of each voxel, and of a region's mean."""
 
 import io
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,12 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 from ..pipeline.anatomy.region import read_mask
 from ..pipeline.api.measuring import session_regions
 from ..pipeline.api.validating import Validation, validate_runs
-from ..pipeline.core.defaults import with_defaults
+from ..pipeline.core.defaults import overridden
 from ..pipeline.core.files import tsv_text, write_atomic
 from ..pipeline.core.geometry import Array
 from ..pipeline.core.records import read_record, write_record
 from ..pipeline.core.settings import Settings
-from ..pipeline.fitting.registry import analysis_for
+from ..pipeline.fitting.registry import ChosenFit
 from ..pipeline.measurement.maps import surroundings
 from ..pipeline.measurement.repeats import find_repeats
 from ..pipeline.plans.plan import read_plan
@@ -108,11 +109,10 @@ class BootstrapFit(CorrectedStep):
                 progress,
             )
         maps = _write_maps(scan, folder, validation)
-        around = surroundings(region.mask, analysis_for(validation.settings))
+        chosen = ChosenFit.of(validation.settings, settings.region.anatomy)
+        around = surroundings(region.mask, chosen.built())
         fitted = [run for run in runs if run.scan.name in validation.mapped_runs]
-        maps += write_analysis_maps(
-            fitted, region.mask, around, validation.settings, folder, "desc-validation_"
-        )
+        maps += write_analysis_maps(fitted, region.mask, around, chosen, folder, "desc-validation_")
         return {
             "validation_file": write_record(folder / "validation.json", validation.record),
             "voxel_mask": write_mask(
@@ -165,10 +165,13 @@ class MeasureRegions(CorrectedStep):
     def _work(self, folder: Path, settings: Settings) -> Files:
         wanted = settings.validation
         earlier = self._path("validation_file")
-        if earlier and (record := read_record(earlier, ValidationRecord)).fit_with:
-            wanted = with_defaults(wanted, fit_with=record.fit_with, analysis=record.analysis)
+        used = read_record(earlier, ValidationRecord).settings if earlier else None
+        if used and used.validation:
+            wanted = overridden(used.validation, wanted)
         runs, region = self._runs(settings)
-        regions = session_regions(runs[0].scan, region.mask, self._path("regions"), None, settings)
+        regions = session_regions(
+            runs[0], region, self._path("regions"), None, replace(settings, validation=wanted)
+        )
         repeat_sets = find_repeats(runs, region.mask, self._given("labels"))[0]
         rows, notes = measure_regions(
             repeat_sets, regions, wanted, self.inputs.num_threads, settings.region.anatomy

@@ -44,7 +44,7 @@ def init_validate_wf(
     plan_file
         From ``init_plan_wf``, or a list of such (optional). The plan that was scanned gives the
         target and the fit, and its table and cone are checked.
-    part_files, regions
+    part_files, lesion_file, regions
         As for ``RegisterRuns`` and ``MeasureRegions`` (optional).
 
     Outputs
@@ -71,7 +71,8 @@ def init_validate_wf(
     all_runs = 3 * run_count + 2
     for_voxels = only(settings, "region", "thresholds", "validation")
     for_regions = Settings(
-        region=settings.region, validation=only(settings.validation, "seed", "levels", "combine")
+        region=settings.region,
+        validation=only(settings.validation, "seed", "levels", "combine", "keep_rim"),
     )
 
     fields = [*RUN_INPUTS, "labels", "plan_file", "regions"]

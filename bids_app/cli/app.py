@@ -46,6 +46,7 @@ def _idle_flags(arguments: argparse.Namespace) -> tuple[Notice, ...]:
     design |= {"present"}
     validation = field_names(ValidationSettings) | {"regions", "registration", "max_b"}
     fit = {"analysis", "fit_with", "seed", "levels", "combine", "regions", "registration", "max_b"}
+    fit |= {"keep_rim"}
     idle = {"change", "repositioning", "exclusions", "group_column", "site_column"}
     where = "at the participant level"
     if arguments.analysis_level == "group":

@@ -25,15 +25,17 @@ def _as_record(validation: ValidationResult, name: str) -> FitRecord:
         protocol=scheme.protocol,
         passes=notes.passes.get(name, 1) if notes else 1,
         analysis=record.analysis,
-        fit_with=record.fit_with or "dipy",
+        fit_with=notes.fit_with if notes else "dipy",
         anatomy=region.anatomy if region else "cord",
         region=record.region,
-        quality=None,
+        quality=notes.quality.get(name) if notes else None,
         corrections=tuple(each for each in record.corrections if each.run in runs),
         warnings=(*record.warnings, *(notes.warnings if notes else ())),
         is_tailored=is_planned or is_compared or name == OPTIMISED_LABEL,
         kit=record.kit.replace(played=is_planned) if record.kit else None,
         source_metadata=record.source_metadata,
+        generated_by=record.generated_by,
+        without_rim=bool(notes and notes.without_rim),
     )
 
 

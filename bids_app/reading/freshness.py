@@ -8,6 +8,7 @@ from ...pipeline.core.files import encode, file_digest
 from ...pipeline.core.records import Stored
 from ...pipeline.core.settings import Settings
 from ...pipeline.core.version import VERSION
+from ...pipeline.fitting.registry import ChosenFit
 from ...pipeline.plans.plan import Plan
 from ..derivatives.results import FitResult, ValidationResult
 from ..options import Options
@@ -24,8 +25,8 @@ def digests_of(
         VERSION,
         [(run.uris, run.digest) for run in runs],
         [values_of(part) for part in (settings.read, settings.region, settings.correction)],
-        [settings.sigma, wanted.analysis, wanted.fit_with, wanted.levels, wanted.combine],
-        [wanted.seed, plan.id if plan else None],
+        [settings.sigma, list(ChosenFit.of(wanted, settings.region.anatomy)), wanted.keep_rim],
+        [wanted.levels, wanted.combine, wanted.seed, plan.id if plan else None],
     ]
     tables = filter(None, (label_table(path) for path in masks if path and path.is_file()))
     of_masks = file_digest(*tables, also=encode([mask_digest(path) for path in masks]))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from ...pipeline.anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE
 from ...pipeline.core.analyses import known_quantities
 from ...pipeline.core.notices import Notice, Severity
-from ...pipeline.core.wording import label_of, listed
+from ...pipeline.core.wording import label_of, listed, slices_text
 from ...pipeline.measurement.records import KitCheck, Quality, RegionValue
 from ...pipeline.measurement.usability import LIMITS, Reason, reasons_to_set_aside
-from ...pipeline.messages.quality import reasons_text, slices_text
+from ...pipeline.messages.quality import reasons_text
 from ..derivatives.results import FitResult, SubjectResults
 from .summary import display_unit
 

@@ -5,16 +5,17 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ...pipeline.anatomy.measure import Measurement
-from ...pipeline.core.analyses import ANALYSES
+from ...pipeline.core.analyses import ANALYSES, CLS
 from ...pipeline.core.quantities import WHITE_MATTER_CHANGES
 from ...pipeline.core.settings import PRESETS
 from ...pipeline.core.version import VERSION
 from ...pipeline.core.wording import change_name, fit_name, label_of, listed
 from ...pipeline.evaluation.records import Figures
 from ...pipeline.fitting.analysis import DifferentiableAnalysis, SharesAxis
-from ...pipeline.fitting.registry import FITS
+from ...pipeline.fitting.registry import FITS, ChosenFit
 from ...pipeline.measurement.records import FitRecord
 from ...pipeline.plans.plan import Plan
+from ...pipeline.validation.records import RegionNotes
 from ..derivatives.results import ValidationResult
 from .summary import target_name
 
@@ -41,6 +42,7 @@ _MODELS = {
 }
 _ESTIMATORS = {
     "ml": "Rician maximum likelihood",
+    "cls": "conditional least squares (Veraart et al. 2013b)",
     "nls": "nonlinear least squares",
     "lsc": "bias-corrected least squares (Gudbjartsson and Patz 1995)",
     "wls": "weighted log-linear least squares (Salvador et al. 2005)",
@@ -70,7 +72,7 @@ def prior_text(prior: Measurement) -> str:
         f"The preliminary scan was processed with dwiplan {VERSION}, which runs on Nipype "
         f"(Gorgolewski et al. 2011).{checked if prior.bvec_check else ''} Volumes were "
         f"{_CORRECTIONS[correction.method]}. Tensors were fitted by "
-        f"{_ESTIMATORS[correction.noise.estimator]}; the "
+        f"{_ESTIMATORS[correction.noise.distribution.estimator]}; the "
         f"noise level (Koay and Basser 2006) came from: {correction.noise.method}. Voxels with FA "
         f"above {limits.fa:g} and MD below {limits.md:g} mm²/s gave the mean fibre axis, and the "
         f"cone held {limits.cone_percentile:g} % of them. Those in the cone with FA above "
@@ -145,6 +147,21 @@ def study_text(plan: Plan) -> str:
     )
 
 
+def _means_text(record: FitRecord | RegionNotes, anatomy: str) -> str:
+    """What a region's mean is an average of."""
+    fits = ANALYSES[record.analysis].in_methods
+    how = f"{fits}, as {fit_name(record.fit_with, record.analysis)} makes them"
+    if record.fit_with == CLS:
+        if ChosenFit(record.analysis, CLS, anatomy).shares_shape:
+            fits = "tensor fits whose voxels took the shape of their anisotropy from neighbours"
+        how = (
+            f"{fits}, by least squares on the expected magnitude (Veraart et al. 2013b) with "
+            "Firth's (1993) reduction of bias"
+        )
+    rim = ", without the cord's outermost layer of voxels" if record.without_rim else ""
+    return f"weighted averages of {how}{rim}"
+
+
 def fit_text(record: FitRecord) -> str:
     dropped = (
         " Slices that had lost signal were left out."
@@ -154,8 +171,7 @@ def fit_text(record: FitRecord) -> str:
     return (
         f"Scans were processed with dwiplan {VERSION}, which runs on Nipype (Gorgolewski et al. "
         f"2011). Volumes were {_CORRECTIONS[record.corrections[0].method]}.{dropped} Regional "
-        f"means are weighted averages of {ANALYSES[record.analysis].in_methods}, as "
-        f"{fit_name(record.fit_with, record.analysis)} makes them. Their standard deviations count "
+        f"means are {_means_text(record, record.anatomy)}. Their standard deviations count "
         "thermal noise, and the scatter of whole slices between volumes."
     )
 
@@ -177,10 +193,10 @@ def validation_text(validation: ValidationResult) -> str:
             "study's scans are."
         )
     if notes and notes.methods:
+        used = record.settings.region if record.settings else None
+        anatomy = used.anatomy if used else "cord"
         text += (
-            " Regional means are weighted averages of "
-            f"{ANALYSES[notes.analysis].in_methods} as "
-            f"{fit_name(notes.fit_with, notes.analysis)} makes them; their precision was found by "
+            f" Regional means are {_means_text(notes, anatomy)}. Their precision was found by "
             f"resampling {' and '.join(dict.fromkeys(notes.methods.values()))}."
         )
     return text

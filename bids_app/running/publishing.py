@@ -20,6 +20,7 @@ from ...pipeline.core.parallel import side_by_side
 from ...pipeline.core.records import read_record, write_record
 from ...pipeline.core.settings import Settings
 from ...pipeline.correction.storage import read_corrected
+from ...pipeline.fitting.registry import ChosenFit
 from ...pipeline.plans.plan import read_plan
 from ...pipeline.scans.runs import RunFiles
 from ...pipeline.scans.tissue import foreground
@@ -97,8 +98,10 @@ class PublishScan(Publisher):
             tables = [image.with_suffix(ending) for ending in (".bval", ".bvec")]
             files = [image, *tables, *self._paths("confounds_file"), *self._paths("region_mask")]
             files.append(write_mean(image, folder))
-            if (design := read_plan(inputs.plan_file).settings).analysis not in MAPPED_MODELS:
-                files += write_analysis_maps([run], region, tissue, design, folder)
+            if (analysis := read_plan(inputs.plan_file).settings.analysis) not in MAPPED_MODELS:
+                chosen = ChosenFit.of(settings.design, settings.region.anatomy)
+                chosen = chosen._replace(analysis=analysis)
+                files += write_analysis_maps([run], region, tissue, chosen, folder)
             files += write_tensor_maps(run, maps, folder)
             self._copy([file for file in files if file.name not in inputs.fitted_maps])
             return maps

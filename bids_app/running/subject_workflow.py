@@ -237,7 +237,7 @@ class _Builder:
             settings=settings, **self._sizes(visit), name=self._name(visit, "validate_wf")
         )
         _set_runs(validate.inputs.inputnode, visit)
-        _set_paths(validate.inputs.inputnode, regions=visit.regions)
+        _set_paths(validate.inputs.inputnode, regions=visit.regions, lesion_file=visit.lesions)
         if visit.preprocessed:  # realigned directions cannot show a scanner's wrong sign
             if visit.kit and (plan := self._plan_file(visit)):
                 validate.inputs.inputnode.plan_file = [str(plan)]

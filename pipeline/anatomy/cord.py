@@ -16,24 +16,30 @@ from scipy import ndimage
 
 from ..core.errors import BadData
 from ..core.geometry import Array, image_axes
+from ..correction.floor import measure_background
 from ..gradients.scheme import ORTHONORMAL, quadratic_terms
 from ..scans.scan import Scan
 from .outline import (
+    CORE_RADIUS,
     FLUID,
     MAX_RADIUS,
     MAX_SLOPE,
-    blob_at,
     distances_from,
     has_cords_size,
+    part_at,
     trace_outline,
 )
-from .standard_contrast import StandardImages, standard_images
+from .standard_contrast import standard_images
 
 SCALES = (2.0, 2.8, 4.0)  # mm
 MIN_ANISOTROPY = 0.1  # directional scatter of the signal, over its mean
 MIN_DIFFUSIVITY = 0.18e-3  # mm²/s
 RIVAL_SHARE = 0.7
-_NEAR_FLUID, _LEAST_FLUID_AROUND = 1.8e-3, 0.3  # mm²/s over the noise floor, and a share
+_NEAR_FLUID, _LEAST_FLUID_AROUND = 1.8e-3, 0.3  # mm²/s, and a share
+_BLOB_LEVEL = 0.75  # of its core
+_MIN_CONTRAST = 2.0  # of the cord above its surroundings, in their standard deviations
+_MAX_BRIGHT_SURROUNDINGS = 0.15
+_FLOOR_LEFT = 0.1
 _MOST_COLUMNS = 4
 _LEAST_SHOWN = 0.25
 
@@ -130,6 +136,21 @@ def _best_path(score: Array, sizes: Array) -> Array:
     return np.column_stack([path[::-1], np.arange(score.shape[2])])
 
 
+def _blob_at(image: Array, distance: Array, sizes: Array) -> Array:
+    """What is bright around the pixel at distance 0. It is empty unless it stands out."""
+    core = np.median(image[distance <= max(CORE_RADIUS, sizes[:2].max())])
+    around = image[(distance > 0.75 * MAX_RADIUS) & (distance < 1.4 * MAX_RADIUS)]
+    nothing = np.zeros(image.shape, dtype=bool)
+    if not len(around):
+        return nothing
+    ground = np.median(around)
+    edge = max(_BLOB_LEVEL * core, (core + ground) / 2)
+    scatter = 1.48 * np.median(np.abs(around - ground)) + 1e-6 * abs(core)
+    if (around > edge).mean() > _MAX_BRIGHT_SURROUNDINGS or core - ground < _MIN_CONTRAST * scatter:
+        return nothing
+    return part_at((image > edge) & (distance <= MAX_RADIUS), distance, sizes)
+
+
 def _columns(
     mean: Array, variation: Array, adc: Array, sizes: Array, allowed: Array
 ) -> Iterator[_Column]:
@@ -145,8 +166,8 @@ def _columns(
         for *centre, depth in path:
             distance = distances_from(np.array(centre), mean.shape, sizes)
             score[distance < 1.2 * MAX_RADIUS, depth] = 0
-            blob, stands_out, _ = blob_at(smooth[..., depth], distance, sizes)
-            if not (strong[depth] and stands_out):
+            blob = _blob_at(smooth[..., depth], distance, sizes)
+            if not (strong[depth] and blob.any()):
                 continue
             # A moving edge varies too, but that cancels over the whole blob.
             scatter = np.linalg.norm(variation[:, blob, depth].mean(axis=1))
@@ -192,28 +213,42 @@ def _with_last(axis: int) -> list[int]:
     return [other for other in range(3) if other != axis] + [axis]
 
 
-def outline_cord(scan: Scan, seen: Cord, floor: float = 0.0) -> Cord:
+def outline_cord(scan: Scan, seen: Cord, floor: float | None = None) -> Cord:
     """Trace a cord's outline from where it was ``seen``, which stays if that finds nothing.
 
-    ``floor`` is what noise adds to a squared signal. With it, the noise does not move the outline.
+    ``floor`` is what noise adds to a squared signal. Until that is known, the background shows it.
     """
+    background = measure_background(scan, seen.mask)
+    haze = background.power if background else 0.0
     order = _with_last(seen.axis)
     along = image_axes(scan.affine)[:, seen.axis]
-    images = StandardImages(
-        *(each.transpose(order) for each in standard_images(scan, along, floor))
-    )
+    images = standard_images(scan, along).transposed(order)
     planes = enumerate(np.moveaxis(seen.mask, seen.axis, 0))
     seeds = {depth: np.argwhere(plane).mean(axis=0) for depth, plane in planes if plane.any()}
-    mask = trace_outline(images, seeds, scan.sizes[order]).transpose(np.argsort(order))
+    mask = trace_outline(images, haze if floor is None else floor, haze, seeds, scan.sizes[order])
+    mask = mask.transpose(np.argsort(order))
     return Cord(mask, seen.axis) if mask.any() else seen
+
+
+def _diffusivity_above_floor(scan: Scan, mean: Array, allowed: Array) -> Array:
+    """Each voxel's apparent diffusivity. A high floor would make fluid look like tissue.
+
+    A little of the floor stays in, or the darkest voxels would have no value.
+    """
+    background = measure_background(scan, allowed)
+    floor = background.power if background else 0.0
+    reference, weighted = (
+        np.maximum(image**2 - floor, _FLOOR_LEFT * floor + 1e-30)
+        for image in (scan.mean(~scan.scheme.weighted), mean)
+    )
+    return np.asarray(np.log(reference / weighted) / (2 * scan.scheme.main_b))
 
 
 def find_cord(scan: Scan, allowed: Array | None = None) -> Cord:
     """Find the cord within ``allowed``, and outline it. Refuses when unsure."""
-    mean = scan.mean(scan.scheme.main_shell)
-    reference = scan.mean(~scan.scheme.weighted)
-    adc = np.log(np.maximum(reference, 1e-15) / np.maximum(mean, 1e-15)) / scan.scheme.main_b
     allowed = np.ones(scan.shape, dtype=bool) if allowed is None else allowed
+    mean = scan.mean(scan.scheme.main_shell)
+    adc = _diffusivity_above_floor(scan, mean, allowed)
     # Slices mostly cross the cord; in sagittal or coronal ones it runs along the head-foot axis.
     upright = int(np.argmax(np.abs(scan.affine[2, :3]) / scan.sizes))
     doubts = []

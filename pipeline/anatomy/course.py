@@ -151,7 +151,7 @@ def course_of(runs: Sequence[Corrected], structure: Array) -> Course:
 
     A slab with little anisotropy takes its axis from its neighbours and from the centre line.
     """
-    signals, scheme, sigma = joined(runs, structure)
+    signals, scheme, sigma, noise = joined(runs, structure)
     voxels = _fitted_voxels(signals.astype(float) / sigma, scheme)
     affine = runs[0].scan.affine
     points = transform_points(affine, np.argwhere(structure))
@@ -168,7 +168,7 @@ def course_of(runs: Sequence[Corrected], structure: Array) -> Course:
         np.array([finite_mean(values[own], 0) for own in members])
         for values in (voxels.signals**2, logs)
     )
-    own_axes = shared_axes(squares, scheme, runs[0].noise.real_valued)
+    own_axes = shared_axes(squares, scheme, noise)
     own_axes *= np.where(own_axes @ axis < 0, -1, 1)[:, None]
     line = _centre_line(points, slabs, places)
     expected = np.tile(fibres * np.sign(fibres @ axis), (len(slabs), 1)) if line is None else line
@@ -189,6 +189,7 @@ def set_up(
     runs: Sequence[Corrected], structure: Array, analysis: BuiltInAnalysis
 ) -> tuple[BuiltInAnalysis, Course | None]:
     """The fit for these runs, and the structure's course if it needs one."""
+    analysis = analysis.with_noise(joined(runs, structure).noise)
     if not isinstance(analysis, SharesAxis):
         return analysis, None
     course = course_of(runs, structure)

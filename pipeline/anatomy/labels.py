@@ -31,6 +31,7 @@ from .region import blended_labels, holds_blended_labels, onto_scan, read_volume
 
 WHOLE, ALL_LEVELS = "whole", "all"
 ALL_TISSUE, LESION, NORMAL_APPEARING = "all", "lesion", "normal-appearing"
+LEAST_WEIGHT = 0.5  # voxels; a region with less has no mean
 _MOST_LABELS = 300  # with more values and no names, an image is no segmentation
 
 
@@ -52,6 +53,11 @@ class Regions:
     lesion: Array | None = None
     span: tuple[str, ...] = ()
     tracts: tuple[str, ...] = ()
+    # On the grid: the cord, without any layers by which its mask is too wide; and its voxels that
+    # count in the means, which are those inside its rim. Without them, all voxels count.
+    cord: Array | None = None
+    counted: Array | None = None
+    mask_offset: float | None = None  # mm between a given mask and the cord
 
     def on_grid(self, name: str) -> Array:
         grid = np.zeros(self.mask.shape, dtype=np.float32)
@@ -60,14 +66,23 @@ class Regions:
 
     def by_tissue(self) -> dict[tuple[str, str], Array]:
         """The weights of each region and tissue. The whole structure comes first."""
-        shares: dict[str, Array | float] = {ALL_TISSUE: 1.0}
+        counts = np.ones(1, np.float32) if self.counted is None else self.counted[self.mask]
+        shares = {ALL_TISSUE: counts}
         if self.lesion is not None:
-            shares |= {LESION: self.lesion, NORMAL_APPEARING: 1 - self.lesion}
+            shares |= {LESION: counts * self.lesion, NORMAL_APPEARING: counts * (1 - self.lesion)}
         return {
             (name, tissue): weights * share
             for name, weights in self.weights.items()
             for tissue, share in shares.items()
         }
+
+    def only_in_rim(self) -> list[str]:
+        """The regions, and the lesion, that would have a mean if the cord's rim counted."""
+        if self.counted is None:
+            return []
+        parts = self.weights | ({} if self.lesion is None else {f"the {LESION}": self.lesion})
+        counts = self.counted[self.mask]
+        return [name for name, own in parts.items() if own @ counts < LEAST_WEIGHT <= own.sum()]
 
     def share_in_view(self, level: str) -> float:
         """The share of a span's vertebral levels that the scan reaches; 1 for any other level."""

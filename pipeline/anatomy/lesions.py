@@ -2,13 +2,36 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
+from ..core.geometry import Array
 from ..core.notices import Notice
 from ..scans.scan import Scan
 from .labels import Regions
-from .region import onto_scan, read_volume
+from .region import Region, onto_scan, read_volume
+
+_REACH = 10.0  # mm, about the width of a cord
+
+
+def _read_lesions(path: Path) -> tuple[Any, Array]:
+    """A lesion mask's image, and its voxels that lie in a lesion."""
+    image, values = read_volume(path)
+    is_numbered = np.allclose(values, np.rint(values), atol=1e-3)
+    inside = values >= 0.5 if is_numbered or values.max() <= 1 else values >= values.max() / 2
+    return image, inside
+
+
+def with_lesions_in_outline(region: Region, path: Path | None, scan: Scan) -> Region:
+    """A cord that was found, joined by the lesions beside it. A given mask stays as it is."""
+    if path is None or not region.was_found:
+        return region
+    is_near = ndimage.distance_transform_edt(~region.mask, scan.sizes) <= _REACH
+    image, inside = _read_lesions(path)
+    joined = region.mask | (is_near & (onto_scan(inside, image, scan) >= 0.5))
+    return replace(region, mask=ndimage.binary_fill_holes(joined, np.ones((3, 3, 1))))
 
 
 def with_lesions(regions: Regions, path: Path, scan: Scan) -> Regions:
@@ -16,9 +39,7 @@ def with_lesions(regions: Regions, path: Path, scan: Scan) -> Regions:
 
     The mask may lie on any grid. An empty one says that this person has no lesion.
     """
-    image, values = read_volume(path)
-    is_numbered = np.allclose(values, np.rint(values), atol=1e-3)
-    inside = values >= 0.5 if is_numbered or values.max() <= 1 else values >= values.max() / 2
+    image, inside = _read_lesions(path)
     lesion = np.clip(onto_scan(inside, image, scan), 0, 1)[regions.mask]
     to_image = scan.storage.voxels_in(image)
     text = None

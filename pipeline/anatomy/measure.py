@@ -14,7 +14,6 @@ from ..core.wording import percent
 from ..correction.corrected import Corrected, Correction
 from ..correction.noise import BADLY_CLIPPED, GIVEN_SIGMA
 from ..fitting.fit import fit_scheme
-from ..models.noise import add_rician_noise
 from ..models.prior import Cone, Prior, PriorRecord
 from ..models.tensor import axisymmetric_elements, tensor_signal
 from ..scans.scan import BvecCheck
@@ -91,11 +90,9 @@ def _cone_from_noise(
     fit, scheme = structure.axisymmetric, run.scan.scheme
     fit = fit[np.linspace(0, len(fit.s0) - 1, 4000).astype(int)]
     parallel = tensor_signal(axisymmetric_elements(fit.axial, fit.radial, axis), scheme)
-    clean, sigma = fit.s0[:, None] * parallel, run.noise.sigma
-    signals = (
-        rng.normal(clean, sigma) if run.noise.real_valued else add_rician_noise(clean, sigma, rng)
-    )
-    again = fit_scheme(signals, scheme, "dti", run.noise.estimator, run.noise.sigma, threads=1)
+    noise = run.noise.distribution
+    signals, _ = noise.draw(fit.s0[:, None] * parallel / run.noise.sigma, rng)
+    again = fit_scheme(signals, scheme, "dti", noise.estimator, 1.0, threads=1, noise=noise)
     return float(np.percentile(angle_between(again.axis[~again.failed], axis), percentile))
 
 
@@ -108,12 +105,10 @@ def _representative(fibres: Array, angles: Array, axis: Array) -> Array:
 
 def axonal_fraction_of(runs: Sequence[Corrected], voxels: Array, fibres: Array) -> float | None:
     """The share of the water in axons, if these runs have shells that show it."""
-    signals, scheme, sigma = joined([run.all_shells for run in runs], voxels)
+    signals, scheme, sigma, noise = joined([run.all_shells for run in runs], voxels)
     if not shows_axon_share(scheme, mean_axis(fibres)):
         return None
-    if runs[0].noise.real_valued:  # far above the noise level, magnitudes have no floor either
-        sigma /= 100
-    return fit_axon_share(signals.astype(float), scheme, fibres, sigma)
+    return fit_axon_share(signals.astype(float), scheme, fibres, sigma, noise)
 
 
 def _too_rough(run: Corrected, voxels: int) -> tuple[str, ...]:

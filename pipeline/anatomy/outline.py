@@ -1,51 +1,41 @@
 """The cord's outline in each cross-section, whether it looks healthy there or not.
 
-Healthy cord is brighter than its fluid in the weighted images, so its own edge gives its outline.
-Disease can take that contrast away. But a cord changes its shape slowly, so such a cross-section
-takes the shape of its neighbours, at the place where its surroundings match theirs.
+A threshold on the weighted image, less what fluid leaves there, gives the outline. Disease can make
+part of the cord as dim as fluid. But a cord changes its shape slowly, so a cross-section that comes
+out too small is compared with its neighbours' shape, and gains the tissue that lies within that.
 
 Arrays have the cord along their last axis.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array
-from .standard_contrast import STANDARD_B, StandardImages
+from .standard_contrast import StandardImages
 
 MAX_SLOPE = 0.7  # mm sideways for each mm along the cord
 MAX_RADIUS = 13.0  # mm
-AREA_RANGE = (15.0, 260.0)  # mm²
+CORE_RADIUS = 2.5  # mm
 FLUID = 2.05e-3  # mm²/s; no tissue diffuses faster
+FREE_WATER = 3e-3  # mm²/s
+_AREA_RANGE = (15.0, 260.0)  # mm²
 _SMOOTHING = 0.5  # mm
-_CORE_RADIUS = 2.5  # mm
-# Fluid has about 0.3 of the cord's weighted signal, so a voxel at this level is two thirds cord. A
-# level that was measured between the two would move with the noise floor.
-_EDGE_LEVEL = 0.75
-_MIN_CONTRAST = 2.0  # of the cord above its surroundings, in their standard deviations
-_MAX_BRIGHT_SURROUNDINGS = 0.15
-# The rest were set on the patients of benchmarks/patients.py that are made from the cord sub-01.
-_DISEASED_EXCESS = 0.2e-3  # mm²/s, of a cross-section's diffusivity over the healthiest ones'
-_DARK = 0.5  # of the healthy cord's signal at b=0; bone and ligament lie below it
-_DIM_LEVEL = 0.5  # of the cord's weighted signal; oedema keeps about 0.6
-_MILD_LESION, _LOCAL = 0.93, 1.0  # of that signal, averaged over so many mm
-_THINNEST_LESION, _LESION_REACH = 2.3, 4.0  # mm
-_LEAST_AREA, _SIMILAR_STRETCH = 0.7, 40.0  # of the usual area within so many mm
+_DARK = 0.5  # of the cord's signal at b=0; bone and ligament lie below it
+_DARKEST_CORD = 0.25  # of the signal at b=0 near its centre, which may be that of a syrinx
+# The rest were set on the patients of benchmarks/patients.py, with seeds from 100.
+_EDGE_LEVEL = 0.68  # of the cord's signal; smoothing squared signals puts the true edge above half
+_FIRST_LEVEL, _DIMMER_PERCENT = 0.5, 30
+_FASTEST_LESION = 2.25e-3  # mm²/s; noise scatters a softened cord's 1.9 that far
+_THINNEST_LESION = 2.3  # mm; the blurred edge of a healthy cord is thinner
+_SIMILAR_STRETCH = 40.0  # mm
+_WHOLE_AREAS = (0.9, 2.0)  # of the larger cross-sections' area there, and of the median one's
 _THINNEST_CORD = 1 / 3  # of its neighbours' area
 _NEIGHBOURS = 6
 _LEAST_MATCH = 0.3  # a correlation with the neighbouring cross-section
 _MATCHED_MARGIN = 4.0  # mm around the cord
-
-
-class Blob(NamedTuple):
-    """What is bright around a point. It ``is_apart`` unless its surroundings are bright too."""
-
-    mask: Array
-    stands_out: bool
-    is_apart: bool
 
 
 def distances_from(centre: Array, shape: tuple[int, ...], sizes: Array) -> Array:
@@ -54,32 +44,29 @@ def distances_from(centre: Array, shape: tuple[int, ...], sizes: Array) -> Array
     return np.asarray(np.hypot(x[:, None], y))
 
 
-def blob_at(image: Array, distance: Array, sizes: Array, level: float | None = None) -> Blob:
-    """The blob around the pixel at distance 0. Its ``level`` is that of its core, unless given."""
-    core = np.median(image[distance <= max(_CORE_RADIUS, sizes[:2].max())])
-    core = core if level is None else level
-    around = image[(distance > 0.75 * MAX_RADIUS) & (distance < 1.4 * MAX_RADIUS)]
-    nothing = np.zeros(image.shape, dtype=bool)
-    if not len(around):
-        return Blob(nothing, False, True)
-    ground = np.median(around)
-    edge = max(_EDGE_LEVEL * core, (core + ground) / 2)
-    if (around > edge).mean() > _MAX_BRIGHT_SURROUNDINGS:
-        return Blob(nothing, False, False)
-    above = (image > edge) & (distance <= MAX_RADIUS)
+def part_at(mask: Array, distance: Array, sizes: Array) -> Array:
+    """The connected part of a mask that lies around the pixel at distance 0, with its holes."""
     if sizes[:2].max() < 1.6:  # cut off attached roots, but keep the wall of a syrinx
-        above = ndimage.binary_opening(ndimage.binary_fill_holes(above))
-    labels = ndimage.label(above)[0]
-    near = labels[(distance <= 3.0) & above]
+        mask = ndimage.binary_opening(ndimage.binary_fill_holes(mask))
+    labels = ndimage.label(mask)[0]
+    near = labels[(distance <= 3.0) & mask]
     if not len(near):
-        return Blob(nothing, False, True)
-    scatter = 1.48 * np.median(np.abs(around - ground)) + 1e-6 * abs(core)
-    mask = ndimage.binary_fill_holes(labels == np.bincount(near).argmax())
-    return Blob(mask, bool(core - ground >= _MIN_CONTRAST * scatter), True)
+        return np.zeros_like(mask)
+    return np.asarray(ndimage.binary_fill_holes(labels == np.bincount(near).argmax()))
+
+
+def smooth_signals(images: StandardImages, sizes: Array) -> tuple[Array, Array]:
+    """The signals at b=0 and in the weighted image, smoothed within each cross-section."""
+
+    def signal(power: Array) -> Array:
+        smooth = ndimage.gaussian_filter(power, (*(_SMOOTHING / sizes[:2]), 0), mode="nearest")
+        return np.asarray(np.sqrt(np.maximum(smooth, 0)))
+
+    return signal(images.reference), signal(images.weighted)
 
 
 def has_cords_size(mask: Array, sizes: Array) -> bool:
-    return bool(AREA_RANGE[0] <= mask.sum() * sizes[0] * sizes[1] <= AREA_RANGE[1])
+    return bool(_AREA_RANGE[0] <= mask.sum() * sizes[0] * sizes[1] <= _AREA_RANGE[1])
 
 
 def _centre(mask: Array) -> Array:
@@ -112,66 +99,63 @@ def _correlations(image: Array, pattern: Array, window: Array, reach: Array) -> 
 
 @dataclass(frozen=True, eq=False)
 class _Sections:
-    """The cord's smoothed signals, at b=0 and at the standard b."""
+    """The cord's smoothed signal at b=0, and its weighted signal without what fluid leaves there.
+
+    ``diffusivity`` is the apparent one, in mm²/s.
+    """
 
     reference: Array
-    weighted: Array
+    solid: Array
+    diffusivity: Array
     sizes: Array
 
     @classmethod
-    def of(cls, images: StandardImages, sizes: Array) -> "_Sections":
-        widths = (*(_SMOOTHING / sizes[:2]), 0)
-        smooth = (ndimage.gaussian_filter(each, widths, mode="nearest") for each in images)
-        reference, weighted = (np.sqrt(np.maximum(each, 0)) for each in smooth)
-        return cls(reference, weighted, sizes)
+    def of(cls, images: StandardImages, floor: float, haze: float, sizes: Array) -> "_Sections":
+        reference, weighted = smooth_signals(images.less(floor), sizes)
+        diffusivity = np.log((reference + 1e-9) / (weighted + 1e-20)) / images.b_value
+        reference, weighted = smooth_signals(images.less(max(floor, haze)), sizes)
+        solid = weighted - reference * np.exp(-images.b_value * FREE_WATER)
+        return cls(reference, solid, diffusivity, sizes)
 
-    def diffusivity(self, depth: int) -> Array:
-        reference, weighted = (
-            np.maximum(x[..., depth], 1e-20) for x in (self.reference, self.weighted)
+    @cached_property
+    def is_solid(self) -> Array:
+        """1 for tissue and 0 for fluid, which a lesion changes less than it does the signal."""
+        return np.asarray(np.clip((FREE_WATER - self.diffusivity) / (FREE_WATER - FLUID), 0, 1))
+
+    def around(self, centre: Array) -> Array:
+        return distances_from(centre, self.solid.shape, self.sizes)
+
+    def level(self, depth: int, mask: Array) -> float:
+        """The signal of the dimmer tissue inside a mask."""
+        inside = ndimage.binary_erosion(mask)
+        return float(
+            np.percentile(self.solid[inside if inside.any() else mask, depth], _DIMMER_PERCENT)
         )
-        return np.asarray(np.log(reference / weighted) / STANDARD_B)
 
-    def blob(self, depth: int, centre: Array) -> Blob:
-        """Found twice, the second time at the level of its whole interior and not of its core."""
-        image = self.weighted[..., depth]
-        distance = distances_from(centre, image.shape, self.sizes)
-        blob = blob_at(image, distance, self.sizes)
-        for _ in range(2):
-            if not (interior := ndimage.binary_erosion(blob.mask)).any():
-                break
-            distance = distances_from(_centre(blob.mask), image.shape, self.sizes)
-            blob = blob_at(image, distance, self.sizes, float(np.median(image[interior])))
-        return blob
+    def bright_part(self, depth: int, centre: Array, highest: float = np.inf) -> Array:
+        """What passes a generous threshold, and then one by the dimmer tissue inside that.
 
-    def _level_inside(self, image: Array, outline: Array) -> Array:
-        """For each pixel, the mean of the nearest part of an outline's interior."""
-        interior = ndimage.binary_erosion(outline).astype(np.float32)
-        total, weight = (
-            ndimage.gaussian_filter(each, _LOCAL / self.sizes[:2])
-            for each in (interior * image, interior)
-        )
-        return np.where(weight > 0.02, total / np.maximum(weight, 0.02), np.inf)
-
-    def with_dim_lesion(self, depth: int, outline: Array) -> Array:
-        """An outline with any lesion at its edge that is too dim to belong to it.
-
-        The blurred edge of a healthy cord looks the same, but it is thin.
+        The cord's level is taken to be at most ``highest``.
         """
-        image = self.weighted[..., depth]
-        is_near = ndimage.distance_transform_edt(~outline, self.sizes[:2]) <= _LESION_REACH
-        is_dim = image > _DIM_LEVEL * np.median(image[outline])
-        dim = is_dim & is_near & ~outline & (self.diffusivity(depth) < FLUID)
+        image, is_slow = self.solid[..., depth], self.diffusivity[..., depth] < FLUID
+        reference, core = self.reference[..., depth], self.around(centre) <= 2 * CORE_RADIUS
+        # When weighted, a dim lesion can be little brighter than the muscle around the canal.
+        may_be_cord = is_slow & (reference > _DARKEST_CORD * np.percentile(reference[core], 25))
+        level = _FIRST_LEVEL * np.percentile(image[core], 80)
+        for _ in range(3):
+            distance = self.around(centre)
+            above = (image > _EDGE_LEVEL * min(level, highest)) & may_be_cord
+            above &= distance <= MAX_RADIUS
+            part = part_at(above, distance, self.sizes)
+            if not (part & above).any():
+                break
+            centre, level = _centre(part), self.level(depth, part & above)
+        return part
+
+    def thick_parts(self, mask: Array) -> Array:
         sides = np.maximum(np.rint(_THINNEST_LESION / self.sizes[:2]), 2).astype(int)
-        lesion = ndimage.binary_opening(dim, np.ones(sides))
-        # A milder lesion lies inside the outline, and only its edge falls below the cord's level.
-        inside = self._level_inside(image, outline)
-        is_edge = (inside < _MILD_LESION * np.median(image[outline])) & (
-            image > _EDGE_LEVEL * inside
-        )
-        grown = outline | (dim & (ndimage.binary_dilation(lesion) | is_edge))
-        return np.asarray(
-            ndimage.binary_fill_holes(ndimage.binary_propagation(outline, mask=grown))
-        )
+        thick = ndimage.binary_opening(mask, np.ones(sides))
+        return np.asarray(ndimage.binary_dilation(thick, iterations=2, mask=mask))
 
     def match(self, depth: int, neighbour: int, outline: Array, expected: Array) -> Array | None:
         """The cord's centre, by how this cross-section fits a neighbour with this ``outline``."""
@@ -181,7 +165,7 @@ class _Sections:
         window = ndimage.distance_transform_edt(~outline, sampling=sizes[:2]) <= _MATCHED_MARGIN
         fits = [
             _correlations(image[..., depth], image[..., neighbour], window, reach)
-            for image in (self.reference, self.weighted)
+            for image in (self.reference, self.is_solid)
         ]
         start = _centre(outline) - reach
         detour = distances_from(expected - start, fits[0].shape, sizes) / max(away, 1.0)
@@ -203,29 +187,21 @@ def _peak_offset(score: Array, peak: Array) -> Array:
 
 
 class _Tracer:
-    """Outlines one cord. ``sound`` holds the outlines of its healthiest cross-sections."""
+    """Outlines one cord. ``sound`` holds the outlines that need nothing from their neighbours."""
 
     def __init__(self, sections: _Sections, seeds: dict[int, Array]) -> None:
-        self.sections = sections
-        blobs = {depth: sections.blob(depth, centre) for depth, centre in seeds.items()}
-        masks = {
-            depth: sections.with_dim_lesion(depth, blob.mask)
-            for depth, blob in blobs.items()
-            if blob.stands_out and has_cords_size(blob.mask, sections.sizes)
-        }
-        typical = {d: float(np.median(sections.diffusivity(d)[mask])) for d, mask in masks.items()}
-        self.healthy_diffusivity = float(np.percentile(list(typical.values()) or [0], 20))
-        areas = {
-            depth: mask.sum()
-            for depth, mask in masks.items()
-            if typical[depth] < self.healthy_diffusivity + _DISEASED_EXCESS
-        }
+        self.sections, self.seeds = sections, seeds
+        masks = {depth: sections.bright_part(depth, centre) for depth, centre in seeds.items()}
+        areas = {d: mask.sum() for d, mask in masks.items() if has_cords_size(mask, sections.sizes)}
+        levels = [np.median(sections.reference[masks[depth], depth]) for depth in areas]
+        self.dark = _DARK * float(np.percentile(levels or [0], 25))  # lesions are bright at b=0
 
         def is_whole(depth: int) -> bool:
-            """One wall of a syrinx looks like a thin, healthy cord."""
+            """A swelling is no model for its neighbours."""
             reach = _SIMILAR_STRETCH / sections.sizes[2]
-            near = [area for other, area in areas.items() if abs(other - depth) <= reach]
-            return bool(areas[depth] >= _LEAST_AREA * np.percentile(near, 75))
+            near = np.array([area for other, area in areas.items() if abs(other - depth) <= reach])
+            usual = near[near <= _WHOLE_AREAS[1] * np.median(near)]
+            return bool(_WHOLE_AREAS[0] * np.percentile(usual, 75) <= areas[depth] <= usual.max())
 
         self.sound = {depth: masks[depth] for depth in areas if is_whole(depth)}
 
@@ -240,52 +216,44 @@ class _Tracer:
         area = round(float(np.median([each.sum() for each in outlines])))
         return np.asarray((shares > 0) & (shares >= np.sort(shares, axis=None)[-area]))
 
-    def _is_tissue(self, depth: int) -> tuple[Array, Array]:
-        """Mark what is not dark at b=0, as bone is, and what does not diffuse as fluid does."""
-        reference = self.sections.reference
-        nearest = self._neighbours(depth)[0]
-        usual = np.median(reference[..., nearest][self.sound[nearest]])
-        return reference[..., depth] > _DARK * usual, self.sections.diffusivity(depth) < FLUID
-
     def borrowed(self, depth: int, neighbour: int, outline: Array) -> Array | None:
         """The outline of a cross-section that is not sound, from that of a neighbour."""
         sections, depths = self.sections, sorted(self.sound)
         centres = np.array([_centre(self.sound[each]) for each in depths])
         expected = np.array([np.interp(depth, depths, x) for x in centres.T])
-        expected = expected if depths[0] < depth < depths[-1] else _centre(outline)
-        if (centre := sections.match(depth, neighbour, outline, expected)) is None:
+        is_between = depths[0] < depth < depths[-1]
+        expected = expected if is_between else _centre(outline)
+        centre = sections.match(depth, neighbour, outline, expected)
+        if centre is None and not (is_between or depth in self.seeds):
             return None
+        if centre is None:  # a tumour is unlike its neighbours
+            centre = self.seeds.get(depth, expected)
         shape = self._usual_shape(depth, centre)
-        has_signal, is_solid = self._is_tissue(depth)
-        looks_healthy = (
-            np.median(sections.diffusivity(depth)[shape])
-            < self.healthy_diffusivity + _DISEASED_EXCESS
-        )
-        if has_signal[shape].mean() < 0.3 or (
-            looks_healthy and not sections.blob(depth, centre).is_apart
-        ):
-            return None  # a void, or the brain stem
-        is_core = distances_from(centre, shape.shape, sections.sizes) <= _CORE_RADIUS
-        if is_solid[is_core].sum() <= is_core.sum() / 2:  # a syrinx
+        has_signal = sections.reference[..., depth] > self.dark
+        if has_signal[shape].mean() < _THINNEST_CORD:  # a void
+            return None
+        is_tissue = has_signal & (sections.diffusivity[..., depth] < _FASTEST_LESION)
+        if is_tissue[sections.around(centre) <= CORE_RADIUS].mean() <= 0.5:  # a syrinx
             return np.asarray(shape & has_signal)
-        # The cord may be thinner here.
-        image = sections.weighted[..., depth]
-        is_bright = image > _EDGE_LEVEL * np.median(
-            image[is_core | ndimage.binary_erosion(shape, iterations=2)]
-        )
-        solid = ndimage.binary_opening(bridged(shape & is_bright & is_solid))
-        if solid.any():
-            solid = sections.with_dim_lesion(depth, solid) & shape
-        # Far less is one wall of a syrinx, whose healthy values would hide it.
-        return np.asarray(solid) if solid.sum() >= _THINNEST_CORD * shape.sum() else None
+        # An infarct is twice as bright as the rest of its cross-section.
+        usual = [sections.level(other, self.sound[other]) for other in self._neighbours(depth)]
+        bright = sections.bright_part(depth, centre, float(np.percentile(usual, 75)))
+        lesion = sections.thick_parts(shape & is_tissue & ~bright)
+        own = ndimage.binary_fill_holes(bright | lesion)
+        # Far less is one wall of a syrinx, which would hide it. Far more is the brain.
+        is_cord = own.sum() >= _THINNEST_CORD * shape.sum() and has_cords_size(own, sections.sizes)
+        return np.asarray(own) if is_cord else None
 
 
-def trace_outline(images: StandardImages, seeds: dict[int, Array], sizes: Array) -> Array:
+def trace_outline(
+    images: StandardImages, floor: float, haze: float, seeds: dict[int, Array], sizes: Array
+) -> Array:
     """The cord's mask. ``seeds`` are points in it, for the cross-sections where it was seen.
 
-    It is followed from those into all others. Where it is lost, the mask is empty.
+    It is followed from those into all others. Where it is lost, the mask is empty. ``floor``
+    is what noise adds to a squared signal, and ``haze`` is all of the background's power.
     """
-    tracer = _Tracer(_Sections.of(images, sizes), seeds)
+    tracer = _Tracer(_Sections.of(images, floor, haze, sizes), seeds)
     mask = np.zeros_like(images.weighted, dtype=bool)
     outlines = dict(tracer.sound)
     if not outlines:

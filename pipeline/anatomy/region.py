@@ -16,7 +16,7 @@ from ..scans.scan import Scan
 from ..scans.tissue import foreground
 from .cord import Cord, find_cord, outline_cord
 
-FOUND = "found automatically"
+FOUND, _FOUND_IN_BOX = "found automatically", "found in the box"
 
 
 class Search(NamedTuple):
@@ -34,6 +34,11 @@ class Region:
     source: str
     notes: tuple[Notice, ...] = ()
     search: Search | None = None
+
+    @property
+    def was_found(self) -> bool:
+        """Whether it is the automatic outline of a cord."""
+        return self.source in (FOUND, _FOUND_IN_BOX)
 
 
 def read_volume(path: Path) -> tuple[Any, Array]:
@@ -134,7 +139,10 @@ def retraced(region: Region, scan: Scan, floor: float) -> Region:
     if region.search is None:
         return region
     axis, box = region.search
-    mask = outline_cord(scan, Cord(region.mask, axis), floor).mask
+    # Only the cross-sections of the first outline were aligned, and searched for dropped shots.
+    was_corrected = region.mask.any(axis=tuple(np.delete(range(3), axis)), keepdims=True)
+    mask = outline_cord(scan, Cord(region.mask, axis), floor).mask & was_corrected
+    mask |= region.mask & ~scan.mean(scan.scheme.weighted).any(axis=(0, 1))  # slices left out
     return replace(region, mask=mask if box is None else mask & box)
 
 
@@ -165,7 +173,7 @@ def locate_region(scan: Scan, mask_file: Path | None, settings: RegionSettings) 
     if box is None:
         return _found(scan, None, FOUND)
     try:
-        return _found(scan, box, "found in the box")
+        return _found(scan, box, _FOUND_IN_BOX)
     except BadData:
         note = Notice(
             "no-region",

@@ -11,8 +11,10 @@ from ..core.geometry import Array, angle_between, mean_axis, transform_points, v
 from ..core.records import Stored
 from ..core.settings import Thresholds
 from ..correction.corrected import Corrected
+from ..correction.noise import pooled_noise
 from ..fitting.fit import Fit, fit_scheme
 from ..gradients.scheme import Scheme, concatenate
+from ..models.magnitude import NoiseDistribution
 
 MIN_SNR = 3.0  # at b=0; below it, noise fits to an FA near 1
 FEWEST_VOXELS = 5
@@ -51,11 +53,12 @@ def b0_levels(runs: Sequence[Corrected], mask: Array) -> Array:
 
 
 class Joined(NamedTuple):
-    """Several runs as one: signals (voxels, volumes), their table, and their noise level."""
+    """Several runs as one: signals (voxels, volumes), their table, and their noise."""
 
     signals: Array
     scheme: Scheme
     sigma: float
+    noise: NoiseDistribution
 
 
 def joined(runs: Sequence[Corrected], mask: Array, structure: Array | None = None) -> Joined:
@@ -67,15 +70,15 @@ def joined(runs: Sequence[Corrected], mask: Array, structure: Array | None = Non
             [float(gain) * run.scan.data[mask] for run, gain in zip(runs, gains, strict=True)]
         ),
         concatenate([run.scan.scheme for run in runs]),
-        float(np.sqrt(np.mean((gains * [run.noise.sigma for run in runs]) ** 2))),
+        *pooled_noise([run.noise for run in runs], gains),
     )
 
 
 def fit_maps(runs: Sequence[Corrected], mask: Array, threads: int | None = None) -> Maps:
-    """Maximum likelihood. Several runs are brought to one level, and fitted together."""
-    signals, scheme, sigma = joined(runs, mask)
+    """By the noise's own estimator. Several runs are brought to one level, and fitted together."""
+    signals, scheme, sigma, noise = joined(runs, mask)
     tensor, axisymmetric = (
-        fit_scheme(signals, scheme, model, runs[0].noise.estimator, sigma, threads=threads)
+        fit_scheme(signals, scheme, model, noise.estimator, sigma, threads=threads, noise=noise)
         for model in ("dti", "adti")
     )
     return Maps(mask, tensor, axisymmetric, sigma)

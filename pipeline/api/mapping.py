@@ -8,7 +8,7 @@ from ..core.geometry import Array
 from ..core.parallel import one_blas_thread
 from ..core.settings import Settings
 from ..fitting.analysis import SharesAxis
-from ..fitting.registry import analysis_for
+from ..fitting.registry import ChosenFit
 from ..measurement.maps import analysis_maps
 from ..scans.runs import run_files
 from .planning import correct_scan, whole_settings
@@ -33,14 +33,15 @@ def map_scan(
     Examples
     --------
     >>> maps = map_scan("sub-01_dwi.nii.gz", DesignSettings(analysis="aligned"))
-    >>> sorted(maps), bool(0.7 < maps["fa"].max() <= 1)
+    >>> sorted(maps), bool(0.6 < maps["fa"][maps["md"] > 0].mean() < 0.8)
     (['axial', 'fa', 'md', 'radial'], True)
     """
     settings = whole_settings(settings)
     files = run_files(Path(image).absolute())
     with one_blas_thread():
         run, region = correct_scan(files, Path(mask) if mask else None, settings, threads)
-        analysis = analysis_for(settings.design, run.noise.real_valued)
+        chosen = ChosenFit.of(settings.design, settings.region.anatomy)
+        analysis = chosen.for_table(run.acquired, settings.design).built()
         maps = analysis_maps([run], region.mask, region.mask, analysis)
     if not maps:
         cause = (

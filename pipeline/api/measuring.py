@@ -1,7 +1,7 @@
 """From a session's corrected runs to each scan's maps, regional values and quality."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +13,20 @@ from ..anatomy.labels import ALL_LEVELS, ALL_TISSUE, WHOLE, Regions, read_region
 from ..anatomy.lesions import with_lesions
 from ..anatomy.plausible import implausible
 from ..anatomy.region import Region
+from ..anatomy.rim import tightened, without_layers
 from ..core.geometry import Array, image_axes, mean_axis
 from ..core.notices import Notice, gravest_first
-from ..core.settings import Settings, ValidationSettings
+from ..core.settings import Settings
 from ..core.wording import sentence
 from ..correction.corrected import Corrected
 from ..evaluation.imbalance import radial_imbalance
 from ..fitting.analysis import BuiltInAnalysis, SharesAxis
-from ..fitting.registry import analysis_for
+from ..fitting.registry import ChosenFit
 from ..gradients.uniform import looks_uniform
 from ..measurement.extent import missed_slices, slices_without_value
 from ..measurement.maps import ScanFit, fit_scan, surroundings
 from ..measurement.precision import precision_obstacle
-from ..measurement.quality import fa_from_noise, measure_quality
+from ..measurement.quality import measure_quality
 from ..measurement.records import FitRecord, KitCheck, RegionValue, SliceValue
 from ..measurement.regional import RegionalMean, RegionalValues
 from ..measurement.repeats import RepeatSet, find_repeats, fittable_sets
@@ -33,9 +34,9 @@ from ..messages.cautions import unbalanced_table
 from ..messages.quality import (
     biased_values,
     gap_in_cord,
+    in_rim,
     looks_tailored,
     not_the_kits,
-    raised_fa,
     too_tilted,
     undetermined,
     wrong_table,
@@ -57,15 +58,20 @@ class MeasuredScan:
 
 
 def session_regions(
-    scan: Scan, structure: Array, labels: Path | None, lesions: Path | None, settings: Settings
+    run: Corrected, region: Region, labels: Path | None, lesions: Path | None, settings: Settings
 ) -> Regions:
-    """The structure, its labels and its lesions, on the scan's grid."""
-    wanted = settings.validation
+    """The structure, its labels and its lesions, on the run's grid. A cord's rim does not count."""
+    wanted, scan, structure = settings.validation, run.scan, region.mask
     regions = read_regions(
         scan, structure, labels, settings.region.labels, wanted.levels, wanted.combine
     )
     regions = with_placement_check(regions, scan, settings.region.anatomy)
-    return with_lesions(regions, lesions, scan) if lesions else regions
+    if settings.region.anatomy == "cord" and not wanted.keep_rim:
+        cord = structure if region.was_found else tightened(structure, run)
+        regions = replace(regions, cord=cord, counted=without_layers(cord, scan.affine, scan.sizes))
+    regions = with_lesions(regions, lesions, scan) if lesions else regions
+    notes = filter(None, [*regions.notes, in_rim(regions.only_in_rim())])
+    return replace(regions, notes=tuple(notes), mask_offset=run.mask_offset)
 
 
 def _of_whole_scan(mean: RegionalMean, passes: int) -> float | None:
@@ -118,12 +124,18 @@ class _Session:
     region: Region
     regions: Regions
     plan: Plan | None
-    anatomy: str
-    settings: ValidationSettings
-    analysis: BuiltInAnalysis
+    chosen: ChosenFit
+    seed: int
     notes: Sequence[Notice]
     threads: int | None
-    mask_offset: float | None
+
+    @property
+    def anatomy(self) -> str:
+        return self.chosen.anatomy
+
+    @property
+    def analysis(self) -> BuiltInAnalysis:
+        return self.chosen.built()
 
     def _missed(self, scan: Scan) -> Array:
         is_cord = self.anatomy == "cord"
@@ -134,7 +146,7 @@ class _Session:
         if plan and plan.is_kit:
             yield wrong_table(table_checks(repeat_set, plan))
         if plan and _acquires(repeat_set, plan):
-            yield plan.wrong_fit(self.settings.analysis)
+            yield plan.wrong_fit(self.chosen.analysis)
         elif name != OPTIMISED_LABEL and not (
             isinstance(self.analysis, SharesAxis) or looks_uniform(repeat_set.one_pass)
         ):
@@ -149,15 +161,14 @@ class _Session:
         mapped = surroundings(self.regions.mask, self.analysis)
         fit = fit_scan(repeat_set.runs, self.region.mask, mapped, self.analysis)
         obstacle = precision_obstacle(name, repeat_set, self.analysis)
-        seed = self.settings.seed
         first = repeat_set.runs[0]
         missed, numbers = self._missed(first.scan), first.scan.storage.slice_numbers
         found = RegionalValues(
-            repeat_set, fit, self.regions, not obstacle, seed, self.threads, missed
+            repeat_set, fit, self.regions, not obstacle, self.seed, self.threads, missed
         )
         unfitted = slices_without_value(first, self.region.mask, fit.has_value)
         warnings = [
-            gap_in_cord(numbers[missed].tolist(), self.region.source.startswith("found")),
+            gap_in_cord(numbers[missed].tolist(), self.region.was_found),
             undetermined(numbers[unfitted].tolist()),
             Notice(obstacle.code, sentence(obstacle)) if obstacle else None,
         ]
@@ -166,8 +177,8 @@ class _Session:
         return None if WHOLE in found.unsuited else fit, found, warnings
 
     def _imbalance(self, repeat_set: RepeatSet, fit: ScanFit | None) -> Notice | None:
-        """Only a fit along the structure's course assumes equal radial diffusivities."""
-        if not (fit and fit.course):
+        """Only a fit along an axis, without a shape, assumes equal radial diffusivities."""
+        if not (fit and fit.course) or fit.shapes is not None:
             return None
         axis = mean_axis(fit.course.at(fit.course.tissue).T)
         return unbalanced_table(radial_imbalance(repeat_set.one_pass, self.analysis, axis))
@@ -191,7 +202,7 @@ class _Session:
         return None, (tilt, max(tilt, float(tilts.max())))
 
     def measure(self, name: str, repeat_set: RepeatSet) -> MeasuredScan:
-        runs, plan, structure = repeat_set.runs, self.plan, self.region.mask
+        runs, plan = repeat_set.runs, self.plan
         scan = runs[0].scan
         passes = len(repeat_set.index)
         fit, found, lacking = self._values(name, repeat_set)
@@ -201,19 +212,13 @@ class _Session:
         ]
         course = self._course(repeat_set, fit)
         kit, tilts = self._tilts(repeat_set, course)
-        is_tensor_fit = fit is not None and fit.course is None
-        coverage = (whole[0].coverage or 0) if whole else 0
-        shot_noise = found.precision.shot_noise if found and found.precision else None
-        quality = measure_quality(
-            repeat_set, structure, self.anatomy, tilts, coverage, shot_noise, self.mask_offset
-        )
+        quality = measure_quality(repeat_set, self.regions, self.anatomy, tilts, found)
         warnings = [
             *self._table_warnings(name, repeat_set),
             self._imbalance(repeat_set, fit),
             too_tilted(kit),
             implausible({v.quantity: v.mean for v in whole}, self.anatomy, scan.name),
             *biased_values(quality),
-            raised_fa(fa_from_noise(course)) if course and is_tensor_fit else None,
             *lacking,
             *(warning for run in runs for warning in run.warnings),
             *self.regions.notes,
@@ -226,8 +231,8 @@ class _Session:
             table=repeat_set.one_pass.describe(),
             protocol=repeat_set.identity,
             passes=passes,
-            analysis=self.settings.analysis,
-            fit_with=self.settings.fit_with,
+            analysis=self.chosen.analysis,
+            fit_with=self.chosen.fit_with,
             anatomy=self.anatomy,
             region=self.region.source,
             quality=quality,
@@ -238,6 +243,7 @@ class _Session:
             fingerprints=tuple(run.fingerprint for run in runs if run.fingerprint),
             slice_levels=_slice_levels(self.regions, scan),
             tracts=self.regions.tracts,
+            without_rim=self.regions.counted is not None,
         )
         slices = _slice_values(found, passes, scan) if found else []
         return MeasuredScan(record, fit, values, slices)
@@ -259,17 +265,19 @@ def measure_session(
     """
     plan = scanned_plan(plans, runs)
     wanted = settings.validation.following(plan.settings) if plan else settings.validation
-    analysis = analysis_for(wanted, runs[0].noise.real_valued)
+    chosen = ChosenFit.of(wanted, settings.region.anatomy)
     scans, notes = find_repeats(runs, region.mask, labels)
     if plan and plan.is_kit and (own := {n: s for n, s in scans.items() if _acquires(s, plan)}):
         others = [run.scan.name for n, each in scans.items() if n not in own for run in each.runs]
         notes += [not_the_kits(others)] if others else []
         scans = own
-    scans, unfit = fittable_sets(scans, analysis)
+    scans, unfit = fittable_sets(scans, chosen.built())
     # The mask is checked against the first run alone, and all scans share it.
     misplaced = [note for note in runs[0].scan.notes if note.code == "off-cord"]
-    anatomy = settings.region.anatomy
     notes = [*misplaced, *notes, *unfit]
-    offset = runs[0].mask_offset
-    session = _Session(region, regions, plan, anatomy, wanted, analysis, notes, threads, offset)
-    return [session.measure(name, each) for name, each in scans.items()]
+    measured = []
+    for name, each in scans.items():
+        its_fit = chosen.for_table(each.acquired, wanted)
+        session = _Session(region, regions, plan, its_fit, wanted.seed, notes, threads)
+        measured.append(session.measure(name, each))
+    return measured

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from ..anatomy.atlas import atlas_cord
 from ..anatomy.bvec_check import with_bvec_check
+from ..anatomy.fat import without_fat
 from ..anatomy.label_check import distance_from_cord, misplacement
 from ..anatomy.labels import tract_masks
+from ..anatomy.lesions import with_lesions_in_outline
 from ..anatomy.measure import MeasuredPrior, measure_prior, measure_tracts
 from ..anatomy.plausible import implausible
 from ..anatomy.region import Region, locate_region, retraced
@@ -63,7 +65,10 @@ def _corrected(
         distance = distance_from_cord(first.scan, placed, settings.region.anatomy)
         notes = filter(None, [misplacement(first.scan, distance, mask.name), *first.scan.notes])
         first = replace(first, scan=replace(first.scan, notes=tuple(notes)), mask_offset=distance)
-    return chain(iter([first]), runs), region  # each run is freed once it has been used
+    runs = chain(iter([first]), runs)  # each run is freed once it has been used
+    if settings.region.anatomy == "cord" and settings.correction.reject_outliers:
+        runs = (without_fat(run, region.mask) for run in runs)
+    return runs, region
 
 
 def correct_scan(
@@ -85,13 +90,18 @@ def correct_scan(
 
 
 def register_scans(
-    runs: Sequence[RunFiles], mask: Path | None, settings: Settings, threads: int | None = None
+    runs: Sequence[RunFiles],
+    mask: Path | None,
+    settings: Settings,
+    threads: int | None = None,
+    lesions: Path | None = None,
 ) -> tuple[Iterator[Corrected], Region]:
-    """Each run on the grid of the first, one at a time."""
+    """Each run on the grid of the first, one at a time. ``lesions`` join an automatic outline."""
     reference = read_run(runs[0], settings)
     region = find_region(reference, mask, settings)
     others = (read_run(files, settings) for files in runs[1:])
-    return _corrected(reference, others, region, mask, settings, threads)
+    corrected, region = _corrected(reference, others, region, mask, settings, threads)
+    return corrected, with_lesions_in_outline(region, lesions, reference)
 
 
 def threshold_scans(

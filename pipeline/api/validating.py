@@ -8,6 +8,7 @@ import numpy as np
 from ..anatomy.region import Region
 from ..anatomy.tract import slabs
 from ..core.by_quantity import ByQuantity
+from ..core.defaults import with_defaults
 from ..core.design_settings import DesignSettings
 from ..core.errors import naming
 from ..core.geometry import Array
@@ -229,9 +230,11 @@ def _faults(runs: Sequence[Corrected]) -> list[Notice]:
 
 
 def _for_noise(settings: ValidationSettings, runs: Sequence[Corrected]) -> ValidationSettings:
-    """Gaussian noise is fitted by least squares. Of unsound noise, only the means are wanted."""
-    if runs[0].noise.real_valued and settings.estimator in ("ml", "lsc"):
-        settings = replace(settings, estimator="nls")
+    """The Rician likelihood suits Rician noise alone. Of unsound noise, only means are wanted."""
+    noise = max((run.noise.distribution for run in runs), key=lambda each: each.coils)
+    if settings.estimator == "ml" or (noise.real_valued and settings.estimator == "lsc"):
+        settings = with_defaults(settings, estimator=noise.estimator)
+        settings = replace(settings, estimator="nls") if noise.real_valued else settings
     return replace(settings, n_boot=_SAMPLES_FOR_MEANS) if _faults(runs) else settings
 
 

@@ -16,6 +16,8 @@ from .quantities import (
     Quantity,
 )
 
+CLS = "cls"  # conditional least squares, which fits a scan unless --fit-with names another fit
+
 
 @dataclass(frozen=True, kw_only=True)
 class AnalysisKind:
@@ -26,7 +28,7 @@ class AnalysisKind:
     quantities
         What it reports.
     programs
-        The values of --fit-with whose fit of this model dwiplan can simulate.
+        The values of --fit-with whose fit of this model dwiplan has.
     needs
         What a table must hold to be fitted, as a clause for an error message.
     fitted_by, in_methods, map_sidecar
@@ -45,7 +47,7 @@ class AnalysisKind:
     """
 
     quantities: tuple[Quantity, ...] = ()
-    programs: tuple[str, ...] = ("dipy",)
+    programs: tuple[str, ...] = ("dipy", CLS)
     needs: str = "a tensor needs 6 directions and a b=0 volume"
     fitted_by: str = ""
     in_methods: str = ""
@@ -72,7 +74,7 @@ KURTOSES = (
 
 TENSOR = AnalysisKind(
     quantities=(*TENSOR_MEASURES, ANGLE),
-    programs=("dipy", "fsl", "mrtrix", "ml"),
+    programs=("dipy", "fsl", "mrtrix", "ml", CLS),
     in_methods="full-tensor fits",
     map_sidecar=("Diffusion tensor", ""),
 )

@@ -20,7 +20,7 @@ B0_THRESHOLD = 50.0
 MAX_DIRECTIONS = 1000
 MAX_B_VALUE = 50_000.0
 # The full-tensor fits that studies use, and the estimator behind each.
-TENSOR_FITS = {"dipy": "wls", "fsl": "ols", "mrtrix": "iwls", "ml": "ml"}
+TENSOR_FITS = {"cls": "cls", "dipy": "wls", "fsl": "ols", "mrtrix": "iwls", "ml": "ml"}
 TARGETS = ("all", "diffusivities", "orientation", "fa", "md", "axial", "radial", "tensor")
 MAX_TENSOR_B, MAX_SHELL_B = 1500.0, 3000.0
 _B_VALUES = Range(B0_THRESHOLD, MAX_B_VALUE, above=True)
@@ -351,7 +351,12 @@ class StudySettings:
         metavar="QUANTITY",
     )
     fit_with: str = setting(
-        "dipy", "the program that fits your study's scans", Group.STUDY, choices=TENSOR_FITS
+        "dipy",
+        "the fit of your study's scans: cls allows for the noise and its floor; the others are "
+        "those programs' fits, and Rician maximum likelihood",
+        Group.STUDY,
+        choices=TENSOR_FITS,
+        usually="cls; a table is designed for dipy",
     )
     shells: int = setting(
         None,

@@ -16,25 +16,26 @@ class Severity(IntEnum):
 
 _CODES = {
     Severity.WRONG: """
-        averaged-b0 broken-guard bvec clipped denoised fluid-in-mask implausible-value
+        averaged-b0 broken-guard bvec clipped denoised fat-across-cord fluid-in-mask
+        implausible-value
         needs-own-fit no-scanner-file noise-floor off-cord too-few-volumes unclear-gain
         unlike-scans unlike-tables wrong-fit wrong-table""",
     Severity.ROUGH: """
         blended-labels dropped-shells failed-fits few-voxels implausible-transform
         level-corrected lost-slices missing-levels missing-slices moved-from-start
-        no-shared-axis noise-raises-fa not-measurable not-repeats other-kit outside-cone
+        no-shared-axis not-measurable not-repeats other-kit outside-cone
         unknown-table unplanned-echo-time void-slices""",
     Severity.CAUTION: """
         assumed-frame b-range-end cautious-gain copies correction-withheld corrupt-volumes
         echo-time-unpaid edited-kit few-people fewer-shells guessed-scheme left-out lesion-mask
         lone-b0 mean-tissue missed-prediction missing-volumes no-better-table no-region
-        not-shortened off-normal other other-fit outdated overflow raised-floor real-valued
+        not-shortened off-normal other other-fit outdated overflow real-valued
         shared-noise shifted-values short-of-bound short-vectors slower stopped-early
         table-reading unbalanced-table uniform-will-do unlike-aims unlike-protocols
         unmatched-names unrounded-b usual-protocol""",
     Severity.REMARK: """
         assumed-prior bids-validator idle-flag joined kept-fit kept-shells label-reading
-        no-repeat one-purpose searched-further skipped tensor-shells""",
+        no-repeat one-purpose only-in-rim searched-further skipped tensor-shells""",
 }
 SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in codes.split()}
 

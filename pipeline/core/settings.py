@@ -24,7 +24,7 @@ from .quantities import CHANGES, usual_changes
 ANATOMIES = ("cord", "brain", "muscle", "nerve")
 THIN_ANATOMIES = ("cord", "nerve")  # each moves by itself, and is followed slice by slice
 PRESETS = ("cervical-cord",)
-ESTIMATORS = ("ml", "nls", "lsc", "wls", "ols", "iwls")
+ESTIMATORS = ("ml", "cls", "nls", "lsc", "wls", "ols", "iwls")
 FIT_MODELS = ("adti", "dti")
 VENDORS = ("siemens", "ge", "philips")
 _FA = Range(0, 1)
@@ -252,11 +252,11 @@ class ValidationSettings:
     )
     estimator: str = setting(
         None,
-        "Rician maximum likelihood, or least squares: nonlinear, bias-corrected, weighted, "
-        "ordinary or iterated",
+        "Rician maximum likelihood, or least squares: conditional, nonlinear, bias-corrected, "
+        "weighted, ordinary or iterated",
         Group.VALIDATION,
         choices=ESTIMATORS,
-        usually="the plan's, else ml",
+        usually="the plan's, else ml, or cls if the noise floor is raised",
         follows=True,
     )
     target: str = setting(None, "of each voxel's hypervolume", choices=TARGETS, follows=True)
@@ -302,7 +302,11 @@ class ValidationSettings:
     )
     seed: int = setting(0, "of the bootstrap's random numbers")
     fit_with: str = setting(
-        None, "the program that fits the study's scans", choices=TENSOR_FITS, follows=True
+        None,
+        "the fit of the study's scans",
+        choices=TENSOR_FITS,
+        usually="cls for values; for a table's gain, the fit that it was designed for",
+        follows=True,
     )
     levels: tuple[int, ...] | None = setting(
         None,
@@ -325,6 +329,12 @@ class ValidationSettings:
         action="append",
     )
     defaults: Defaults = ()
+    keep_rim: bool = setting(
+        False,
+        "count a cord's outermost voxels in its means, as Spinal Cord Toolbox does, although they "
+        "hold fluid",
+        Group.VALIDATION,
+    )
 
     def __post_init__(self) -> None:
         fill_defaults(

@@ -1,11 +1,17 @@
 """Names and numbers as messages and reports give them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from .analyses import ANALYSES, DEFAULT_ANALYSIS, known_quantities
 from .quantities import DIFFUSIVITY
 
-_FIT_NAMES = {"dipy": "DIPY", "fsl": "FSL", "mrtrix": "MRtrix", "ml": "dwiplan's Rician fit"}
+_FIT_NAMES = {
+    "dipy": "DIPY",
+    "fsl": "FSL",
+    "mrtrix": "MRtrix",
+    "ml": "dwiplan's Rician fit",
+    "cls": "dwiplan's conditional fit",
+}
 UNLABELLED = "unlabelled"
 
 
@@ -28,6 +34,12 @@ def larger_or_smaller(ratio: float) -> str:
 
 def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def slices_text(numbers: Iterable[int]) -> str:
+    """Slices by their numbers in the stored image."""
+    names = [str(number) for number in sorted(numbers)]
+    return f"slice{'s' if len(names) > 1 else ''} {listed(names)} (from 0)"
 
 
 def label_of(name: str) -> str:

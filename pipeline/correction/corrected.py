@@ -3,19 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 
 from ..core.geometry import Array, transform_points
 from ..core.notices import Notice
 from ..core.records import Record, Vector
-from ..core.wording import listed, percent, sentence
+from ..core.wording import percent, sentence, slices_text
 from ..gradients.scheme import Scheme, name_volumes
 from ..scans.acquisition import Acquisition
 from ..scans.scan import Scan
 from .confounds import Confounds, confounds_of
 from .motion import Motion, nearest_signals, resample
 from .noise import (
-    RAISED_FLOOR,
     Noise,
     estimate_noise,
     given_noise,
@@ -25,7 +25,9 @@ from .noise import (
 )
 from .outliers import find_outliers
 
-_MANY_OUTLIERS = 0.05
+MOST_OUTLIERS = 0.25  # the share with which the search for them has been tested
+_TIMES_USUAL = 3.0
+_MANY_OUTLIERS = 0.1  # sound real scans lose up to 0.06, to pulsation
 _VOID_SNR, _VOID_SHARE = 3.5, 0.5  # at b=0: a void lies below both; the share is of the usual slice
 
 
@@ -75,6 +77,24 @@ class Corrected:
     def acquisition(self) -> Acquisition:
         return Acquisition.of(self.scan.name, self.acquired, self.scan.sidecar, self.source_affine)
 
+    def noted(self, note: Notice) -> "Corrected":
+        whole = self.with_high_shells and self.with_high_shells.noted(note)
+        return replace(self, scan=self.scan.noted(note), with_high_shells=whole)
+
+    def without(self, slices: Array, note: Notice) -> "Corrected":
+        """The run without these slices, which become NaN in place, and count as no outliers."""
+        self.scan.data[:, :, slices] = np.nan
+        outliers = self.outliers & (~slices[:, None] | self.outliers.all(axis=0))
+        confounds = tuple(
+            msgspec.structs.replace(row, outlier_slices=count)
+            for row, count in zip(self.confounds, outliers.sum(axis=0).tolist(), strict=False)
+        )
+        whole = self.with_high_shells and self.with_high_shells.without(slices, note)
+        scan = self.scan.noted(note)
+        return replace(
+            self, scan=scan, outliers=outliers, confounds=confounds, with_high_shells=whole
+        )
+
     @property
     def warnings(self) -> list[Notice]:
         return list(self._warnings())
@@ -87,7 +107,7 @@ class Corrected:
             yield Notice(
                 "real-valued",
                 f"{name} is real-valued, so its noise is taken as Gaussian. Log-linear fits fail "
-                "on values below zero; --fit-with ml does not.",
+                "on values below zero; the default fit and --fit-with ml do not.",
             )
         if rejected := self.record().rejected_transforms:
             yield Notice(
@@ -102,12 +122,6 @@ class Corrected:
                 "lost-slices",
                 f"{name}: {percent(self.outliers.mean())} of the slices lost signal, and are left "
                 f"out{'; cardiac gating may help' if noise.is_sound else ''}.",
-            )
-        if noise.coils > RAISED_FLOOR and not noise.denoised:
-            yield Notice(
-                "raised-floor",
-                f"{name}: the noise floor is raised, as by {noise.coils:.1f} coils, so the axial "
-                "diffusivity may come out low.",
             )
 
     def record(self) -> Correction:
@@ -125,16 +139,19 @@ class Corrected:
         )
 
 
-def _resampled(
-    scan: Scan, motion: Motion, reference: Scan, region: Array, reject: bool, threads: int | None
-) -> tuple[Scan, Array]:
-    """The scan on the reference's grid, and its outliers (slices, volumes), which become NaN."""
-    moved = resample(scan, motion, reference, threads)
-    outliers = (
-        find_outliers(moved, region) if reject else np.zeros(moved.data.shape[2:], dtype=bool)
-    )
-    moved.data[:, :, outliers] = np.nan
-    return moved, outliers
+def _measured_noise(
+    scan: Scan, motion: Motion, reference: Scan, region: Array, sigma: float | None
+) -> Noise:
+    """A run's one noise model. ``region`` is on the reference's grid."""
+    own_region = _in_scan(region, reference, scan)
+    if sigma is None:
+        inner = interior(region)
+        signals = nearest_signals(scan, motion, reference.affine, inner)
+        scheme, depths = motion.rotate(scan.scheme), np.argwhere(inner)[:, 2]
+        noise = estimate_noise(scan, own_region, signals, scheme, depths)
+    else:
+        noise = given_noise(scan, own_region, sigma)
+    return with_faults(noise, scan, own_region)
 
 
 def void_slices(scan: Scan, region: Array, noise: Noise) -> Array:
@@ -145,22 +162,32 @@ def void_slices(scan: Scan, region: Array, noise: Noise) -> Array:
     powers = (reference**2 * region).sum(axis=(0, 1)) / np.maximum(seen, 1)
     if not (shown := (seen > 0) & (seen >= counts / 2)).any():
         return np.asarray(shown)
-    floor = 0 if noise.real_valued else 1.6  # what noise adds to a squared mean magnitude
-    snr = np.sqrt(np.maximum(powers / noise.sigma**2 - floor, 0))
+    snr = noise.distribution.signal(np.sqrt(powers) / noise.sigma)
     return np.asarray(shown & (snr < min(_VOID_SNR, _VOID_SHARE * np.percentile(snr[shown], 75))))
 
 
-def _without_voids(scan: Scan, voids: Array) -> Scan:
-    if not voids.any():
-        return scan
-    scan.data[:, :, voids] = np.nan
-    stored = np.sort(scan.storage.slice_numbers[voids])
-    note = Notice(
-        "void-slices",
-        f"{scan.name}: slice{'s' if len(stored) > 1 else ''} {listed(list(map(str, stored)))} "
-        "(from 0) hold little but noise in the region, as beside metal, and are left out.",
-    )
-    return scan.noted(note)
+def spoilt_slices(outliers: Array, region: Array) -> Array:
+    """Mark the slices with so many outliers, unlike the others, that the rest may be no better."""
+    shares = outliers.mean(axis=1)
+    usual = np.median(shares[region.any(axis=(0, 1))])
+    return np.asarray(shares > max(MOST_OUTLIERS, _TIMES_USUAL * usual))
+
+
+def _without_bad_slices(run: Corrected, region: Array) -> Corrected:
+    scan = run.scan
+    if (voids := void_slices(scan, region, run.noise)).any():
+        text = (
+            f"{scan.name}: {slices_text(scan.storage.slice_numbers[voids])} hold little but noise "
+            "in the region, as beside metal, and are left out."
+        )
+        run = run.without(voids, Notice("void-slices", text))
+    if (spoilt := spoilt_slices(run.outliers, region) & ~voids).any():
+        text = (
+            f"{scan.name}: over a quarter of the volumes are faulty in "
+            f"{slices_text(scan.storage.slice_numbers[spoilt])}, which the values leave out."
+        )
+        run = run.without(spoilt, Notice("missing-slices", text))
+    return run
 
 
 def correct(
@@ -174,31 +201,22 @@ def correct(
 ) -> Corrected:
     """Undo the motion of ``scan.all_shells``. ``region`` is on the reference's grid."""
     own = motion[scan.tensor_part]
-    moved, outliers = _resampled(scan, own, reference, region, reject_outliers, threads)
-    if sigma is None:
-        inner = interior(region)
-        signals = nearest_signals(scan, own, reference.affine, inner)
-        signals[outliers[np.argwhere(inner)[:, 2]]] = np.nan
-        noise = estimate_noise(scan, _in_scan(region, reference, scan), signals, moved.scheme)
-    else:
-        noise = given_noise(scan, sigma)
-    noise = with_faults(noise, scan, _in_scan(region, reference, scan))
+    noise = _measured_noise(scan, own, reference, region, sigma)
 
-    voids = void_slices(moved, region, noise)
-
-    def run_of(moved: Scan, outliers: Array, motion: Motion) -> Corrected:
-        moved = _without_voids(moved, voids)
-        outliers = outliers & ~voids[:, None]
+    def corrected(scan: Scan, motion: Motion) -> Corrected:
+        moved = resample(scan, motion, reference, threads)
+        outliers = np.zeros(moved.data.shape[2:], dtype=bool)
+        if reject_outliers:
+            outliers = find_outliers(moved, region, noise)
+        moved.data[:, :, outliers] = np.nan
         confounds = confounds_of(moved, motion, region, outliers)
         return Corrected(
             moved, motion.method, motion.rotations, noise, outliers, confounds, scan.storage.affine
         )
 
-    run = replace(run_of(moved, outliers, own), fingerprint=scan.fingerprint)
-    if scan.with_high_shells is None:
-        return run
-    whole = _resampled(scan.with_high_shells, motion, reference, region, reject_outliers, threads)
-    return replace(run, with_high_shells=run_of(*whole, motion))
+    whole = corrected(scan.with_high_shells, motion) if scan.with_high_shells else None
+    run = replace(corrected(scan, own), with_high_shells=whole, fingerprint=scan.fingerprint)
+    return _without_bad_slices(run, region)
 
 
 def _in_scan(region: Array, reference: Scan, scan: Scan) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array
+from ..core.missing import finite_mean
 from ..core.notices import Notice
 from ..gradients.scheme import Scheme
 from ..models.kurtosis import TENSOR_PARAMETERS, kurtosis_design
@@ -37,6 +38,8 @@ _SHOWN_IN_TISSUE, _SHOWN_AT_START = 0.35, 0.8
 _MIXED = 0.25  # the least share of a change in time that no function of direction can mimic
 _DARKER_AT_B0, _BRIGHTER_AT_B0 = 0.03, 0.12  # the background's range; ghosts brighten it
 _UNEVEN_GAIN, _UNEVEN_SHARE = 0.08, 0.45  # of fluid over tissue: a size, and a share of the step
+_FEW_VOLUMES = 2
+_LARGEST_BY_PULSE = 0.3  # real gated scans reach 0.18 (benchmarks/scanners.py)
 _SAME_ECHO_TIME = 1.015  # a ratio that rounding in a sidecar can give
 _DARKEST_PERCENT, _FEWEST_BACKGROUND_VOXELS = 15, 2000
 _MOST_PIXELS = 4000  # of each slice
@@ -56,8 +59,12 @@ def _slice_levels(scan: Scan) -> Array:
     levels = []
     for depth in np.flatnonzero(around.sum(axis=(0, 1)) >= 0.3 * around.sum(axis=(0, 1)).max()):
         x, y = (each[:: 1 + len(each) // _MOST_PIXELS] for each in np.nonzero(around[..., depth]))
-        levels.append(np.nan_to_num(scan.data[x, y, depth]).mean(axis=0))
-    return np.asarray(np.log(np.maximum(levels, 1e-3 * np.max(levels) + 1e-30)))
+        levels.append(finite_mean(scan.data[x, y, depth], 0))
+    logs = np.log(np.maximum(levels, 1e-3 * np.nanmax(levels) + 1e-30))
+    # A slice image that was left out takes the level that the other slices give its volume.
+    own = finite_mean(logs)[:, None]
+    usual = np.nan_to_num(own + finite_mean(logs - own, 0))
+    return np.asarray(np.where(np.isfinite(logs), logs, usual))
 
 
 def _expected_terms(scheme: Scheme) -> Array:
@@ -148,8 +155,9 @@ def _background_levels(scan: Scan) -> Array | None:
     if seen.sum() < _FEWEST_BACKGROUND_VOXELS:
         return None
     dark = np.argwhere(seen & (smooth <= np.percentile(smooth[seen], _DARKEST_PERCENT)))
-    values = np.abs(np.nan_to_num(scan.data[tuple(dark[:: 1 + len(dark) // 10_000].T)]))
-    return np.log([part.mean(axis=0) + 1e-30 for part in np.array_split(values, 5)])
+    values = np.abs(scan.data[tuple(dark[:: 1 + len(dark) // 10_000].T)])
+    means = np.nan_to_num([finite_mean(part, 0) for part in np.array_split(values, 5)])
+    return np.asarray(np.log(means + 1e-30))
 
 
 def _next_change(tissue: Array, background: Array | None, scheme: Scheme) -> Change | None:
@@ -172,7 +180,10 @@ def _placed(change: Change, background: Array | None, scheme: Scheme) -> Array |
     evidence, a series of weighted volumes is taken to begin with its own b=0.
     """
     weighted, volumes = scheme.weighted, np.arange(len(scheme))
-    if not len(change.places) or weighted[change.places[0] : change.places[-1]].sum() <= 2:
+    if (
+        not len(change.places)
+        or weighted[change.places[0] : change.places[-1]].sum() <= _FEW_VOLUMES
+    ):
         return change.logs
     first, last, size = change.places[0], change.places[-1], change.logs[-1]
     sides = {last: ~weighted & (volumes < first), first: ~weighted & (volumes >= last)}
@@ -244,6 +255,20 @@ class _Finding(NamedTuple):
     doubt: str | None = None
 
 
+def _may_be_physiology(change: Change, scheme: Scheme) -> bool:
+    """Whether a step is one that only the b=0 volumes can place, and no larger than real ones.
+
+    In a gated scan, the pulse sets the repetition time and so the tissue's signal. That is no gain,
+    and the mean of all b=0 volumes stands best for the weighted ones between them. Where a new
+    shell begins, though, the step may be that of another series with its own echo time.
+    """
+    first, last = change.places[0], change.places[-1]
+    is_open = scheme.weighted[first:last].sum() > _FEW_VOLUMES
+    starts = sorted(shell[0] for shell in scheme.shells())
+    begins_shell = any(start >= last for start in starts[1:])
+    return bool(is_open and not begins_shell and abs(change.logs[-1]) < _LARGEST_BY_PULSE)
+
+
 def _examined(change: Change, tissue: Array, background: Array | None, scan: Scan) -> _Finding:
     scheme = scan.scheme
     size = f"{100 * np.expm1(change.logs[-1]):+.0f} %"
@@ -262,6 +287,8 @@ def _examined(change: Change, tissue: Array, background: Array | None, scan: Sca
             "its gain does; check its bval file, and whether two series were joined"
         )
         return _Finding(doubt=doubt if _beyond_directions(change, tissue, scheme) else None)
+    if not in_noise and background is not None and _may_be_physiology(change, scheme):
+        return _Finding()
     if not in_noise and _is_uneven(scan, later):
         return _Finding(
             doubt=f"the b=0 signal of {scan.name} changes within the run, but less in fluid, as "

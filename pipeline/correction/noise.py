@@ -1,10 +1,10 @@
-"""The noise level, measured in the tissue itself.
+"""A run's noise: its level, measured in the tissue itself, and its floor.
 
 The background may be masked, filtered or raised by many coils, and one b=0 volume has no repeat,
-so neither is relied on.
+so the level relies on neither.
 """
 
-from functools import lru_cache
+from collections.abc import Sequence
 
 import msgspec
 import numpy as np
@@ -18,21 +18,25 @@ from ..core.wording import percent
 from ..fitting.analysis import BuiltInAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
+from ..models.magnitude import NoiseDistribution
 from ..scans.scan import Scan
+from .floor import Background, measure_background
 from .noise_checks import clipped_share, is_real_valued, sign_of_denoising
 
 MOST_VOXELS = 20_000
-RAISED_FLOOR = 1.5  # effective coils
 CLIPPED, BADLY_CLIPPED = 0.01, 0.05
 GIVEN_SIGMA = "given by --noise-sigma"
 _FEWEST_DEGREES = 4
+_FEWEST_IN_SHOT = 8  # voxels; fewer cannot tell a shot's gain from their own noise
+_ROUNDS = 6  # σ, the floor and the variance of a magnitude depend on each other
 
 
 class Noise(Record, frozen=True, kw_only=True):
     """``sigma`` and ``floor`` (the mean magnitude without signal) are in image units.
 
-    ``coils`` is the noncentral chi distribution's effective count: 1 is Rician. ``denoised`` says
-    what shows that the scan was, and ``clipped`` is the share of the region's b=0 values that are.
+    ``coils`` is the noncentral chi distribution's count for that floor: 1 is Rician. It is also 1
+    if the scan has no background to show a floor. ``denoised`` says what shows that the scan was,
+    and ``clipped`` is the share of the region's b=0 values that are.
     """
 
     sigma: float
@@ -45,14 +49,13 @@ class Noise(Record, frozen=True, kw_only=True):
     level_doubt: str | None = None
 
     @property
-    def estimator(self) -> str:
-        """Maximum likelihood: for Gaussian noise, that is least squares."""
-        return "nls" if self.real_valued else "ml"
+    def distribution(self) -> NoiseDistribution:
+        return NoiseDistribution(self.coils, self.real_valued)
 
     @property
     def added_power(self) -> float:
         """What the noise adds to the mean of a squared signal."""
-        return (1 if self.real_valued else 2) * self.sigma**2
+        return self.distribution.added_power * self.sigma**2
 
     @property
     def is_sound(self) -> bool:
@@ -60,18 +63,11 @@ class Noise(Record, frozen=True, kw_only=True):
         return not (self.denoised or self.level_doubt or self.clipped > BADLY_CLIPPED)
 
 
-@lru_cache(maxsize=8)
-def _magnitude_moments(coils: float) -> tuple[Array, Array]:
-    """A table of a magnitude's mean over σ, and of its variance over σ²."""
-    snr = np.linspace(0, 40, 400)
-    scale = np.sqrt(2) * np.exp(special.gammaln(coils + 0.5) - special.gammaln(coils))
-    means = scale * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
-    return means, 2 * coils + snr**2 - means**2
-
-
-def magnitude_variance(mean_over_sigma: Array, coils: float = 1.0) -> Array:
-    """Variance of a magnitude over σ², given its mean (Koay and Basser 2006)."""
-    return np.interp(mean_over_sigma, *_magnitude_moments(coils))
+def pooled_noise(noises: Sequence[Noise], gains: Array) -> tuple[float, NoiseDistribution]:
+    """The σ and the distribution of several runs together, once each is scaled by its gain."""
+    variances = (gains * [noise.sigma for noise in noises]) ** 2
+    coils = round(float(np.average([noise.coils for noise in noises], weights=variances)), 2)
+    return float(np.sqrt(variances.mean())), NoiseDistribution(coils, noises[0].real_valued)
 
 
 def fit_residuals(
@@ -100,28 +96,29 @@ def interior(region: Array) -> Array:
     return chosen
 
 
-def _background(scan: Scan, region: Array) -> tuple[float | None, float]:
-    """The floor and the effective coil count, from the darkest unmasked voxels near the region."""
-    near = ndimage.maximum_filter(region, size=2 * np.ceil(20 / scan.sizes).astype(int) + 1)
-    b0 = ndimage.uniform_filter(scan.mean(~scan.scheme.weighted), (3, 3, 1))
-    candidates = (
-        near
-        & ~region
-        & ndimage.binary_erosion(scan.mean(scan.scheme.weighted) > 0, np.ones((3, 3, 1)))
+def without_shot_gains(expected: Array, residuals: Array, shares: Array) -> tuple[Array, Array]:
+    """One slice's residuals (voxels, ...) without whatever scales a whole shot, such as pulsation.
+
+    ``shares`` say how much of the noise variance each residual holds. They come back reduced.
+    """
+    energy = (expected**2).sum(axis=0) + 1e-30
+    gains = (expected * residuals).sum(axis=0) / energy
+    return residuals - expected * gains, shares * (1 - expected**2 / energy)
+
+
+def _from_residuals(signals: Array, scheme: Scheme, depths: Array) -> tuple[Array, Array, Array]:
+    """A tensor fit's prediction, its residuals, and the share of the noise that each holds."""
+    predicted, residuals, leverage = fit_residuals(signals, scheme)
+    is_sound = np.isfinite(residuals) & np.isfinite(leverage)
+    predicted, residuals, shares = (
+        np.where(is_sound, each, 0) for each in (predicted, residuals, 1 - leverage)
     )
-    if candidates.sum() < 200:
-        return None, 1.0
-    dark = candidates & (b0 <= np.percentile(b0[candidates], 15))
-    values = scan.data[dark][:MOST_VOXELS, scan.scheme.weighted].astype(float)
-    values = values[np.isfinite(values).all(axis=1)]
-    # Tissue is brighter at b=0 than in the weighted images; pure noise is not.
-    if not len(values) or b0[dark].mean() > 1.15 * values.mean() or not values.std(axis=1).all():
-        return None, 1.0
-    squares = values**2
-    coils = (squares.mean(axis=1) ** 2).mean() / squares.var(
-        axis=1, ddof=1
-    ).mean() - 1 / squares.shape[1]
-    return float(values.mean()), float(np.clip(coils, 1, 32))
+    for depth in np.flatnonzero(np.bincount(depths) >= _FEWEST_IN_SHOT):
+        own = depths == depth
+        residuals[own], shares[own] = without_shot_gains(
+            predicted[own], residuals[own], shares[own]
+        )
+    return predicted, residuals, shares
 
 
 def _from_neighbours(scan: Scan, region: Array) -> tuple[Array, Array, Array]:
@@ -142,43 +139,57 @@ def _from_neighbours(scan: Scan, region: Array) -> tuple[Array, Array, Array]:
         size = np.median(np.nansum(residuals**2, axis=1)) if len(near) >= 10 else np.inf
         found.append((size, (first + second) / 2, residuals))
     _, means, residuals = min(found, key=lambda entry: entry[0])
-    return means, residuals, np.full(residuals.shape, 1 / residuals.shape[1])
+    shares = np.isfinite(residuals) * (1 - 1 / residuals.shape[1])
+    return np.nan_to_num(means), np.nan_to_num(residuals), shares
 
 
-def estimate_noise(scan: Scan, region: Array, signals: Array, scheme: Scheme) -> Noise:
-    """``signals`` (voxels, volumes) must not have been interpolated."""
-    floor, coils = _background(scan, region)
+def _noise_at(sigma: float, method: str, scan: Scan, background: Background | None) -> Noise:
+    """The noise of this level, with the floor that the background then has."""
+    if is_real_valued(scan, sigma):
+        return Noise(sigma=sigma, method=method, floor=None, coils=1.0, real_valued=True)
+    if background is None:
+        return Noise(sigma=sigma, method=method, floor=None, coils=1.0)
+    coils = background.coils(sigma)
+    floor = sigma * float(NoiseDistribution(coils).mean(np.zeros(())))
+    return Noise(sigma=sigma, method=method, floor=floor, coils=coils)
+
+
+def estimate_noise(
+    scan: Scan, region: Array, signals: Array, scheme: Scheme, depths: Array
+) -> Noise:
+    """Measure σ and the floor of a run that has not been interpolated.
+
+    ``signals`` (voxels, volumes) are some of the region's, aligned by whole voxels, and ``depths``
+    are their slices.
+    """
     if len(scheme) - 7 >= _FEWEST_DEGREES:
         method = "residuals of a tensor fit in the region"
-        parts = fit_residuals(signals, scheme)
+        predicted, residuals, shares = _from_residuals(signals, scheme, depths)
     else:
         method = "differences between nearby voxels"
-        parts = _from_neighbours(scan, region)
-    predicted, residuals, leverage = parts
-    squares, degrees = np.nansum(residuals**2, axis=1), np.nansum(1 - leverage, axis=1)
+        predicted, residuals, shares = _from_neighbours(scan, region)
+    squares, degrees = (residuals**2).sum(axis=1), shares.sum(axis=1)
     usable = (degrees >= 2) & (squares > 0)
     if not usable.any():
         raise BadData(
             f"{scan.name}: the region holds no signal to measure noise in; check the region, or "
             "give --noise-sigma"
         )
-    predicted, squares, degrees, leverage = (
-        x[usable] for x in (predicted, squares, degrees, leverage)
-    )
+    predicted, squares, degrees, shares = (x[usable] for x in (predicted, squares, degrees, shares))
     # The median over voxels ignores those that the model does not fit.
     typical = special.chdtri(degrees, 0.5) / degrees
     sigma = float(np.sqrt(np.median(squares / degrees / typical)))
-    if is_real_valued(scan, sigma):
-        return Noise(sigma=sigma, method=method, floor=None, coils=1.0, real_valued=True)
-    for _ in range(6):
-        expected = np.nansum((1 - leverage) * magnitude_variance(predicted / sigma, coils), axis=1)
+    background = measure_background(scan, region)
+    noise = _noise_at(sigma, method, scan, background)
+    for _ in range(0 if noise.real_valued else _ROUNDS):
+        expected = (shares * noise.distribution.variance(predicted / noise.sigma)).sum(axis=1)
         sigma = float(np.sqrt(np.median(squares / expected / typical)))
-    return Noise(sigma=sigma, method=method, floor=floor, coils=coils)
+        noise = _noise_at(sigma, method, scan, background)
+    return noise
 
 
-def given_noise(scan: Scan, sigma: float) -> Noise:
-    real_valued = is_real_valued(scan, sigma)
-    return Noise(sigma=sigma, method=GIVEN_SIGMA, floor=None, coils=1.0, real_valued=real_valued)
+def given_noise(scan: Scan, region: Array, sigma: float) -> Noise:
+    return _noise_at(sigma, GIVEN_SIGMA, scan, measure_background(scan, region))
 
 
 def with_faults(noise: Noise, scan: Scan, region: Array) -> Noise:

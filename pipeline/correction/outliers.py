@@ -13,8 +13,10 @@ from scipy import ndimage
 from ..core.design_settings import MAX_TENSOR_B
 from ..core.geometry import Array
 from ..gradients.scheme import Scheme
+from ..models.magnitude import RICIAN_NOISE
 from ..models.tensor import log_design, to_matrix
 from ..scans.scan import Scan
+from .noise import Noise
 
 SMALLEST_CHANGE = 0.15  # of the slice's expected signal
 THRESHOLD, BRIGHT_THRESHOLD = 3.0, 5.0  # standard deviations
@@ -57,6 +59,18 @@ def _slice_means(scan: Scan, watched: Array, slices: Array) -> tuple[Array, Arra
         steps = np.diff(values[:, np.argsort(values.mean(axis=0))], axis=1)
         errors.append(np.median(np.abs(steps)) / np.sqrt(len(values)))
     return np.array(means), np.array(errors)
+
+
+def _above_floor(means: Array, errors: Array, noise: Noise) -> tuple[Array, Array]:
+    """The mean signals (slices, volumes) as one coil would have measured them, and their errors.
+
+    A raised floor hides a loss of signal. The Rician floor stays, to keep each logarithm finite.
+    """
+    means, errors = means / noise.sigma, errors[:, None] / noise.sigma
+    if noise.coils == 1:
+        return means, errors
+    with_one_coil = RICIAN_NOISE.mean(noise.distribution.signal(means))
+    return with_one_coil, errors * np.nan_to_num(means / with_one_coil, nan=1)
 
 
 def _terms(scheme: Scheme) -> Array:
@@ -117,7 +131,7 @@ def _robust_fit(logs: Array, errors: Array, terms: Array, seen: Array, freedom: 
     parameters[:, 0] += np.median(residuals[seen & (residuals > -0.3)])  # down to the middle
     for _ in range(_ROUNDS):
         residuals = logs - parameters @ terms.T
-        spread = _scatter(residuals, errors[:, None] / np.exp(logs - residuals), seen)
+        spread = _scatter(residuals, errors / np.exp(logs - residuals), seen)
         low = -np.maximum(2.5 * spread, 0.7 * SMALLEST_CHANGE)
         high = np.maximum(BRIGHT_THRESHOLD * spread, SMALLEST_CHANGE)
         sound = np.where((residuals > low) & (residuals < high), 1, 1e-4)
@@ -153,7 +167,7 @@ def _expected(logs: Array, errors: Array, terms: Array, seen: Array) -> tuple[Ar
     return np.where(chosen, own.logs, usual.logs), np.where(chosen, own.spread, usual.spread)
 
 
-def find_outliers(scan: Scan, region: Array) -> Array:
+def find_outliers(scan: Scan, region: Array, noise: Noise) -> Array:
     """Flags (slices, volumes). A volume that fails in most slices is flagged in all."""
     scheme, watched = scan.scheme, _watched(region, scan)
     flags = np.zeros((scan.shape[2], len(scheme)), dtype=bool)
@@ -161,6 +175,7 @@ def find_outliers(scan: Scan, region: Array) -> Array:
     if len(scheme) <= _FEWEST_KEPT or not len(slices):
         return flags
     means, errors = _slice_means(scan, watched, slices)
+    means, errors = _above_floor(means, errors, noise)
     seen = np.isfinite(means) & (np.nan_to_num(means) > 0).any(axis=1, keepdims=True)
     if not seen.any():
         return flags

@@ -1,10 +1,10 @@
 """Motion and eddy currents within a run, and movement between runs."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..core.errors import BadData
-from ..core.geometry import Array
+from ..core.geometry import Array, image_axes
 from ..core.parallel import thread_map
 from ..core.settings import THIN_ANATOMIES
 from ..gradients.scheme import ORTHONORMAL, quadratic_terms
@@ -20,6 +20,9 @@ from .warps import Warp, affine_warp, slicewise_warp
 ROUNDS = 5
 _TAIL = 4.0  # degrees of freedom of the prior: most volumes move little, a few jump
 _RIDGE = 0.3
+_FEWEST_FOR_DIRECTIONS = 12  # volumes of a shell, to tell what follows their directions
+_LEAST_CONTRAST = 0.1  # the spread of their squared cosines; uniform directions have 0.3
+_SURE = 0.999  # a one-sided level of confidence
 _DEPTH_SEEN = 0.3  # a correlation between two halves of the volumes
 # In voxels. Unlike contrasts put a still cord's b=0 volumes about this far from the others.
 _LINK_BIAS = {"cord": 0.35, "brain": 0.25, "muscle": 0.25, "nerve": 0.25}
@@ -102,7 +105,7 @@ def _align_shell(
             # Where the signal depends most on direction, no target is like the volume.
             scatter = aligned.var(axis=0)
             trust = 1 / (1 + scatter / (np.median(scatter[warp.weights > 0]) + 1e-30))
-        directional = weighted and round_number >= 2 and count >= 12
+        directional = weighted and round_number >= 2 and count >= _FEWEST_FOR_DIRECTIONS
         mix = _prediction_weights(scan.scheme.directions[volumes], directional).astype(np.float32)
         targets = np.tensordot(mix, aligned, 1)
         jobs = [
@@ -119,7 +122,32 @@ def _align_shell(
             determined = np.clip(1 - uncertainty / priors, 0.02, 1).mean(axis=0)
             variances = _kind_variances(warp, parameters**2 / determined)
         priors = (_TAIL * variances + squares) / (_TAIL + 1)
-    return parameters, variances
+    return _without_contrast(warp, parameters, scan, volumes), variances
+
+
+def _without_contrast(warp: Warp, parameters: Array, scan: Scan, volumes: Array) -> Array:
+    """A shell's parameters without what follows each gradient's angle to the cord.
+
+    A lesion that stays bright along the fibres passes for a shift or a strain in those volumes.
+    Eddy currents change their sign with the gradient. Movement does not follow it, unless a table
+    happens to turn its directions slowly while the subject drifts.
+    """
+    directions = scan.scheme.directions[volumes]
+    along = (directions @ image_axes(scan.affine)[:, 2]) ** 2
+    if not (warp.slicewise and scan.scheme.weighted[volumes].sum() >= _FEWEST_FOR_DIRECTIONS):
+        return parameters
+    drifts = np.vander(volumes / len(scan.scheme), 3)
+    others = np.column_stack([directions, drifts])
+    if (along - others @ np.linalg.lstsq(others, along)[0]).std() < _LEAST_CONTRAST:
+        return parameters
+    terms = np.column_stack([along - along.mean(), others])
+    degrees = len(volumes) - terms.shape[1]
+    inverse = np.linalg.pinv(terms)
+    slopes = inverse @ parameters
+    scatter = np.sqrt(((parameters - terms @ slopes) ** 2).sum(axis=0) / degrees)
+    errors = scatter * np.linalg.norm(inverse[0])
+    is_sure = np.abs(slopes[0]) > special.stdtrit(degrees, _SURE) * errors
+    return np.asarray(parameters - np.outer(terms[:, 0], slopes[0] * is_sure))
 
 
 def _offset_to_neighbours(scan: Scan, parameters: Array) -> Array:

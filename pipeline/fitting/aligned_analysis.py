@@ -12,6 +12,7 @@ import numpy as np
 from ..core.analyses import ALIGNED
 from ..core.geometry import Array
 from ..gradients.scheme import Scheme
+from ..models.magnitude import NoiseDistribution
 from .analysis import BuiltInAnalysis, Linearised, Prediction, SlabMeans
 from .shared_axis import bend_shape, shared_axes, shared_bend
 from .tensor_analysis import TensorAnalysis, log_signals
@@ -76,19 +77,21 @@ class AlignedAnalysis(BuiltInAnalysis):
 
     def can_fit(self, scheme: Scheme) -> bool:
         """Each slab's axis is that of a full tensor."""
-        return self.full_tensor().can_fit(scheme)
+        return self.for_reference().can_fit(scheme)
 
     def design_matrix(self, scheme: Scheme) -> Array:
-        return self.full_tensor().design_matrix(scheme)
+        return self.for_reference().design_matrix(scheme)
 
-    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
-        return self.full_tensor().fit_signal(signals, scheme, rician)
+    def fit_signal(
+        self, signals: Array, scheme: Scheme, noise: NoiseDistribution | None = None
+    ) -> Prediction:
+        return self.for_reference().fit_signal(signals, scheme, noise)
 
-    def full_tensor(self) -> TensorAnalysis:
+    def for_reference(self) -> TensorAnalysis:
         return TensorAnalysis(self.name, self.real_valued)
 
     def pooled(self, slabs: SlabMeans, scheme: Scheme) -> tuple[Self, Array]:
-        axes = shared_axes(slabs.squares, scheme, self.real_valued)
+        axes = shared_axes(slabs.squares, scheme, self.noise)
         return replace(self, bend=shared_bend(slabs.logs, scheme, axes)), axes
 
     def with_bend(self, bend: float) -> Self:

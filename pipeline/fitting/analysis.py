@@ -9,11 +9,13 @@ from typing import ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.analyses import OWN_FIT, AnalysisKind, known_quantities
+from ..core.analyses import CLS, OWN_FIT, AnalysisKind, known_quantities
 from ..core.errors import UsageError, require, require_choice
 from ..core.geometry import Array, spiral_cap, unit
+from ..core.missing import is_measured
 from ..core.quantities import CHANGES, Quantity
 from ..gradients.scheme import Scheme, TableGradient, tensor_volumes
+from ..models.magnitude import NoiseDistribution
 from ..models.signal_model import SignalModel
 from .tensor_metrics import Values
 
@@ -138,6 +140,7 @@ class Analysis(ABC):
         """Each quantity's values, from magnitudes (volumes, voxels) in units of the noise level.
 
         ``fibres`` (3, voxels) are the true axes, or the shared ones if it ``SharesAxis``.
+        A fit that ``SharesShape`` takes shapes (6, voxels) too.
         ``present`` marks the measurements to use.
         """
 
@@ -191,11 +194,24 @@ class FunctionAnalysis(Analysis):
 class BuiltInAnalysis(Analysis):
     """An analysis that --analysis can name, and that the fit stage can apply to a scan.
 
-    ``name`` is the program whose fit it reproduces.
+    ``name`` is the value of --fit-with: the program whose fit it reproduces, or one of our own.
+    Of those, cls alone allows for the noise floor of several ``coils``.
     """
 
     name: str = "dipy"
     real_valued: bool = False
+    coils: float = 1.0
+
+    @property
+    def noise(self) -> NoiseDistribution:
+        return NoiseDistribution(self.coils, self.real_valued)
+
+    def usable_signals(self, signals: Array) -> Array:
+        """Mark the values that this fit uses. Without a logarithm, it needs negative ones too."""
+        return is_measured(np.abs(signals) if self.name == CLS else signals)
+
+    def with_noise(self, noise: NoiseDistribution) -> Self:
+        return replace(self, real_valued=noise.real_valued, coils=noise.coils)
 
     def usable_volumes(self, scheme: Scheme, max_b: float) -> Array:
         return tensor_volumes(scheme, max_b)
@@ -211,10 +227,12 @@ class BuiltInAnalysis(Analysis):
         """The values of ``fit``, and how they follow the signals. A region's precision needs it."""
 
     @abstractmethod
-    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+    def fit_signal(
+        self, signals: Array, scheme: Scheme, noise: NoiseDistribution | None = None
+    ) -> Prediction:
         """Fit this analysis' model to signals (voxels, volumes) themselves, not to their logs.
 
-        NaN marks a missing one. With ``rician``, they are in units of the noise level, and the
+        NaN marks a missing one. With a ``noise``, they are in units of the noise level, and the
         prediction is free of the noise floor.
         """
 
@@ -263,8 +281,20 @@ class SharesAxis(Protocol):
     def with_bend(self, bend: float) -> Self:
         """This fit for a structure whose signal has this bend; see ``shared_bend``."""
 
-    def full_tensor(self) -> BuiltInAnalysis:
-        """The fit that the study would otherwise make."""
+    def for_reference(self) -> BuiltInAnalysis:
+        """The fit that the study would make of its reference protocol."""
+
+
+@runtime_checkable
+class SharesShape(Protocol):
+    """An analysis in which a voxel takes the shape of its anisotropy from its neighbours."""
+
+    def shapes(self, powers: Array, scheme: Scheme, axes: Array | None) -> Array:
+        """Traceless tensors (6, voxels) of unit norm, to be given to the fit as its ``fibres``.
+
+        ``powers`` (volumes, voxels) are the neighbours' mean squared signals, with NaN where there
+        is none. ``axes`` (3, voxels) are the shared ones, if the analysis ``SharesAxis``.
+        """
 
 
 @runtime_checkable
@@ -277,4 +307,4 @@ class HasOtherDefinitions(Protocol):
 
 def reference_fit(analysis: Analysis) -> Analysis:
     """The fit that a study with this analysis makes of its reference protocol."""
-    return analysis.full_tensor() if isinstance(analysis, SharesAxis) else analysis
+    return analysis.for_reference() if isinstance(analysis, SharesAxis) else analysis

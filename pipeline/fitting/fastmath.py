@@ -65,6 +65,24 @@ def fast_log(x: float) -> float:
 
 
 @inlined
+def expected_magnitude(log_signal: float, noise: tuple[float, ...]) -> tuple[float, float, float]:
+    """A measurement's mean, its derivative by the log signal, and the measurement's variance.
+
+    ``noise`` comes from ``NoiseDistribution.for_kernels``.
+    """
+    square = fast_exp(2 * log_signal)
+    power = square + noise[0]
+    share = noise[0] / power
+    variance = by_share = 0.0
+    for term in range(len(noise) - 1, 0, -1):
+        by_share = by_share * share + variance
+        variance = variance * share + noise[term]
+    mean = math.sqrt(power - variance)
+    slope = square * (1 + by_share * share / power) / mean
+    return mean, slope, variance if noise[0] > 0 else 1.0
+
+
+@inlined
 def bessel_terms(z: float) -> tuple[float, float]:
     """1 - I₁(z)/I₀(z), and (exp(-z) I₀(z))², both without cancellation at large z."""
     inverse = 1 / (z + _KNEE)

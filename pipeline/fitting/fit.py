@@ -12,9 +12,10 @@ from ..core.parallel import thread_map
 from ..core.settings import ESTIMATORS, FIT_MODELS
 from ..gradients.scheme import Scheme
 from ..models.base import fractional_anisotropy
+from ..models.magnitude import RICIAN_NOISE, NoiseDistribution
 from ..models.tensor import axisymmetric_elements, log_design, tensor_signal, to_matrix
 from .eigen import decompose
-from .lanes import GAUSSIAN, LOG_LINEAR, RICIAN
+from .lanes import CONDITIONAL, GAUSSIAN, LOG_LINEAR, RICIAN
 from .solver import fit_log_linear, minimise
 
 # Over three times free water's: the signal has sunk into the noise, and the fit has run away.
@@ -23,6 +24,7 @@ _CHUNK_VALUES = 2**17
 _NOMINAL_SNR = 30.0
 _LOSSES = {
     "ml": RICIAN,
+    "cls": CONDITIONAL,
     "nls": GAUSSIAN,
     "lsc": GAUSSIAN,
     **dict.fromkeys(("wls", "ols", "iwls"), LOG_LINEAR),
@@ -96,11 +98,19 @@ def _make_axisymmetric(states: Array) -> None:
 class Fitter:
     """One table, model and estimator, ready for any number of voxels."""
 
-    def __init__(self, scheme: Scheme, model: str, estimator: str, fixed_s0: bool = False) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        model: str,
+        estimator: str,
+        fixed_s0: bool = False,
+        noise: NoiseDistribution = RICIAN_NOISE,
+    ) -> None:
         require_choice("model", model, FIT_MODELS)
         require_choice("estimator", estimator, ESTIMATORS)
         self.axisymmetric = model == "adti"
         self.estimator = estimator
+        self.noise = noise
         self.first = int(fixed_s0)
         design = log_design(scheme)
         spectrum = np.linalg.svd(design[:, self.first :], compute_uv=False)
@@ -120,7 +130,7 @@ class Fitter:
         scale = np.maximum(peak / _NOMINAL_SNR if sigma is None else sigma, 1e-300)
         data /= scale[:, None]
         if self.estimator == "lsc":  # Gudbjartsson and Patz 1995
-            data = np.sqrt(np.abs(data * data - 1))
+            data = np.sqrt(np.abs(data * data - (self.noise.added_power - 1)))
         elif self.estimator == "ml":
             np.maximum(data, 0, out=data)
         weights = present.astype(float)
@@ -143,7 +153,8 @@ class Fitter:
         if self.axisymmetric or not log_linear:
             values, used = (logs, log_weights) if log_linear else (data, weights)
             loss = _LOSSES[self.estimator]
-            minimise(values, used, *table, loss, self.axisymmetric, states, converged)
+            noise = self.noise.for_kernels()
+            minimise(values, used, *table, loss, noise, self.axisymmetric, states, converged)
         states[~(peak > 0)] = np.nan
         return self._result(states, converged, scale)
 
@@ -180,15 +191,16 @@ def fit_scheme(
     sigma: ArrayLike | None = None,
     s0: ArrayLike | None = None,
     threads: int | None = None,
+    noise: NoiseDistribution = RICIAN_NOISE,
 ) -> Fit:
     """``fit_signals`` for a table that is already checked."""
     if signals.shape[-1:] != (len(scheme),):
         raise BadData(
             f"signals of shape {signals.shape} need {len(scheme)} volumes on the last axis"
         )
-    fitter = Fitter(scheme, model, estimator, s0 is not None)
+    fitter = Fitter(scheme, model, estimator, s0 is not None, noise)
     require(
-        sigma is not None or estimator not in ("ml", "lsc"),
+        sigma is not None or estimator not in ("ml", "cls", "lsc"),
         f"the {estimator} estimator needs sigma, the noise level in the signals' units",
     )
     shape = signals.shape[:-1]
@@ -232,11 +244,12 @@ def fit_signals(
         b in s/mm², and unit vectors (zero for b=0).
     model : "dti" or "adti"
         The full tensor, or the axisymmetric one.
-    estimator : "ml", "nls", "lsc", "wls", "ols" or "iwls"
-        Rician maximum likelihood; nonlinear least squares, plain or bias-corrected; or
-        weighted, ordinary or iterated log-linear least squares.
+    estimator : "ml", "cls", "nls", "lsc", "wls", "ols" or "iwls"
+        Rician maximum likelihood; least squares on the expected magnitude (conditional), on the
+        signal, or on a bias-corrected one; or weighted, ordinary or iterated log-linear least
+        squares.
     sigma : one number, or one per voxel
-        The noise level in signal units. "ml" and "lsc" need it.
+        The noise level in signal units. "ml", "cls" and "lsc" need it.
     s0 : one number, or one per voxel
         Holds S0 at this value instead of fitting it.
     threads

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.analyses import FREE_WATER
+from ..core.analyses import CLS, FREE_WATER
 from ..core.geometry import Array
 from ..gradients.scheme import Scheme, fits_tensor
+from ..models.magnitude import NoiseDistribution
 from ..models.tensor import log_design
 from .analysis import (
     Analysis,
@@ -31,9 +32,17 @@ class _LeastSquares:
     """Fits S = T + a F to signals (volumes, voxels), where a ≥ 0.
 
     T is the tissue's signal, whose logarithm is linear in ``tissue``, and F that of free water.
+    With a ``noise``, it is the expected magnitude of S that is fitted to them.
     """
 
-    def __init__(self, signals: Array, scheme: Scheme, present: Array | None) -> None:
+    def __init__(
+        self,
+        signals: Array,
+        scheme: Scheme,
+        present: Array | None,
+        noise: NoiseDistribution | None = None,
+    ) -> None:
+        self.noise = noise
         self.design = log_design(scheme).astype(signals.dtype)
         self.free = np.exp(-1e-3 * _FREE * scheme.bvals).astype(signals.dtype)[:, None]
         self.used = np.ones_like(signals) if present is None else present.astype(signals.dtype)
@@ -42,7 +51,7 @@ class _LeastSquares:
         self.water = _FIRST_SHARE * np.exp(np.minimum(plain[0], 20))
         rest = np.maximum(signals - self.water * self.free, 0.2 * np.abs(signals) + 1e-3)
         self.tissue = fit_logs(self.design, np.log(rest), "dipy", present).parameters
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS if noise is None else 2 * _ROUNDS):  # a floor shortens each step
             self._step(signals)
 
     def _linearised(self) -> tuple[Array, NormalEquations, Array, Array]:
@@ -55,7 +64,10 @@ class _LeastSquares:
     def _step(self, signals: Array) -> None:
         """Gauss-Newton. The water's step comes first, so that it can be held within its limits."""
         own, normal, mimic, missed = self._linearised()
-        residuals = self.used * (signals - own - self.water * self.free)
+        expected = own + self.water * self.free
+        if self.noise is not None:
+            expected = self.noise.mean(expected).astype(own.dtype)
+        residuals = self.used * (signals - expected)
         total = self.water + np.exp(np.minimum(self.tissue[0], 20))
         step = (missed * residuals).sum(axis=0) / ((missed * missed).sum(axis=0) + 1e-6)
         step = np.clip(
@@ -83,7 +95,7 @@ class _LeastSquares:
 
 
 class FreeWaterAnalysis(BuiltInAnalysis):
-    """Nonlinear least squares, as in DIPY's ``FreeWaterTensorModel``."""
+    """Nonlinear least squares, as in DIPY's ``FreeWaterTensorModel``, or conditional ones."""
 
     kind = FREE_WATER
     quantities = FREE_WATER.quantities
@@ -104,7 +116,7 @@ class FreeWaterAnalysis(BuiltInAnalysis):
     def linearise(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Linearised:
-        fit = _LeastSquares(signals, scheme, present)
+        fit = _LeastSquares(signals, scheme, present, self.noise if self.name == CLS else None)
         metrics = TensorMetrics(fit.tissue[1:] * ~fit.is_water, fibres, self.name)
 
         def pull_back(by_values: Values) -> Array:
@@ -116,11 +128,13 @@ class FreeWaterAnalysis(BuiltInAnalysis):
         values = metrics.values() | {"fw": np.where(fit.is_water, 1.0, fit.share)}
         return Linearised(values, pull_back)
 
-    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+    def fit_signal(
+        self, signals: Array, scheme: Scheme, noise: NoiseDistribution | None = None
+    ) -> Prediction:
         present = np.isfinite(signals.T)
         measured = np.nan_to_num(signals.T).astype(float)
-        if rician:
-            measured = np.sqrt(np.maximum(measured**2 - 1, 0.05))
+        if noise is not None:
+            measured = np.sqrt(np.maximum(measured**2 - (noise.added_power - 1), 0.05))
         scale = np.maximum(measured.max(axis=0), 1e-30) / 30
         fit = _LeastSquares(measured / scale, scheme, present)
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.analyses import KURTOSES, KURTOSIS
+from ..core.analyses import CLS, KURTOSES, KURTOSIS
 from ..core.geometry import Array, spiral_cap, unit
 from ..gradients.scheme import Scheme
 from ..models.kurtosis import (
@@ -13,7 +13,15 @@ from ..models.kurtosis import (
     kurtosis_design,
     kurtosis_design_gradient,
 )
-from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
+from ..models.magnitude import NoiseDistribution
+from .analysis import (
+    Analysis,
+    DifferentiableAnalysis,
+    Fitted,
+    Linearised,
+    Prediction,
+    SignalGradient,
+)
 from .kurtosis_metrics import KurtosisMetrics
 from .log_linear import NormalEquations, Solution, fit_logs
 from .tensor_analysis import DipyTensor, log_signals
@@ -21,7 +29,6 @@ from .tensor_metrics import TensorMetrics, Values
 
 _WORST_CONDITION = 100.0
 _LEAST_SQUARES_ROUNDS = 5
-_NOISE_FLOOR = 1.2  # in σ: a mean magnitude is close to √(signal² + floor²)
 
 
 def _whitening(design: Array) -> Array:
@@ -31,24 +38,39 @@ def _whitening(design: Array) -> Array:
 
 
 class _Solved(NamedTuple):
-    """A fit in whitened parameters, and the diffusion and fourth-order tensors that it gives."""
+    """A fit in whitened parameters."""
 
     whitening: Array
     solution: Solution
-    elements: Array
-    quartic: Array
 
 
 def _solve(signals: Array, scheme: Scheme, program: str, present: Array | None) -> _Solved:
     design = kurtosis_design(scheme)
     whitening = _whitening(design)
-    solution = fit_logs(design @ whitening, log_signals(signals), program, present)
-    _, elements, quartic = np.split(whitening @ solution.parameters, [1, TENSOR_PARAMETERS])
-    return _Solved(whitening, solution, elements, quartic)
+    return _Solved(whitening, fit_logs(design @ whitening, log_signals(signals), program, present))
+
+
+class _Metrics:
+    """The quantities of the diffusion and fourth-order tensors that whitened parameters give."""
+
+    def __init__(self, whitening: Array, whitened: Array, fibres: Array, program: str) -> None:
+        _, elements, quartic = np.split(whitening @ whitened, [1, TENSOR_PARAMETERS])
+        self.whitening = whitening
+        self.tensor = TensorMetrics(elements, fibres, program)
+        self.kurtosis = KurtosisMetrics(elements, quartic)
+
+    def values(self) -> Values:
+        return self.tensor.values() | self.kurtosis.values()
+
+    def pull_back(self, by_values: Values) -> Array:
+        """Turn a cost's gradient by the values into its gradient by the whitened parameters."""
+        by_parameters = self.kurtosis.pull_back(by_values)
+        by_parameters[:6] += self.tensor.pull_back(by_values)
+        return np.asarray(self.whitening[1:].T @ np.nan_to_num(by_parameters))
 
 
 class KurtosisAnalysis(DifferentiableAnalysis):
-    """The weighted log-linear fit of DIPY's ``DiffusionKurtosisModel``."""
+    """The weighted log-linear fit of DIPY's ``DiffusionKurtosisModel``, or that model by cls."""
 
     kind = KURTOSIS
     quantities = KURTOSIS.quantities
@@ -71,30 +93,43 @@ class KurtosisAnalysis(DifferentiableAnalysis):
     def differentiate(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Fitted:
-        whitening, solution, elements, quartic = _solve(signals, scheme, self.name, present)
-        tensor = TensorMetrics(elements, fibres, self.name)
-        kurtosis = KurtosisMetrics(elements, quartic)
+        whitening, solution = _solve(signals, scheme, self.name, present)
+        metrics = _Metrics(whitening, solution.parameters, fibres, self.name)
 
         def pull_back(by_values: Values) -> SignalGradient:
-            by_parameters = kurtosis.pull_back(by_values)
-            by_parameters[:6] += tensor.pull_back(by_values)
-            by_whitened = whitening[1:].T @ np.nan_to_num(by_parameters)
+            by_whitened = metrics.pull_back(by_values)
             by_logs, by_design = solution.pull_back(by_whitened.astype(signals.dtype))
             by_table = kurtosis_design_gradient(scheme, by_design @ whitening.T)
             return SignalGradient(by_logs, by_table)
 
-        return Fitted(tensor.values() | kurtosis.values(), pull_back)
+        return Fitted(metrics.values(), pull_back)
 
-    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+    def linearise(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Linearised:
+        if self.name != CLS:
+            return super().linearise(signals, scheme, fibres, present)
+        from .conditional import fit_conditional  # loading Numba takes a second
+
+        design = kurtosis_design(scheme)
+        whitening = _whitening(design)
+        fit = fit_conditional(design @ whitening, signals, self.noise, present)
+        metrics = _Metrics(whitening, fit.parameters, fibres, self.name)
+        return Linearised(metrics.values(), lambda by: fit.by_logs(metrics.pull_back(by)))
+
+    def fit_signal(
+        self, signals: Array, scheme: Scheme, noise: NoiseDistribution | None = None
+    ) -> Prediction:
         whitening = _whitening(kurtosis_design(scheme))
         present = np.isfinite(signals.T)
         design = kurtosis_design(scheme) @ whitening
         measured = np.nan_to_num(signals.T)
         scale = np.maximum(measured.max(axis=0), 1e-30)
         measured = measured / scale
-        floor = (_NOISE_FLOOR if rician else 0) / scale
+        # A mean magnitude is close to √(signal² + floor²).
+        floor = (0 if noise is None else noise.mean(np.zeros(()))) / scale
         logs = np.log(np.maximum(measured, 0.01))
-        parameters = fit_logs(design, logs, self.name, present).parameters
+        parameters = fit_logs(design, logs, "dipy", present).parameters
         for _ in range(_LEAST_SQUARES_ROUNDS):  # Gauss-Newton, in steps of limited size
             clean = np.exp(np.clip(design @ parameters, -7, 1))
             expected = np.hypot(clean, floor)
@@ -127,8 +162,9 @@ class _DirectionalMean(Analysis):
     def fit(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Values:
-        solved = _solve(signals, scheme, "dipy", present)
-        return {"mk": KurtosisMetrics(solved.elements, solved.quartic).directional_mean()}
+        whitening, solution = _solve(signals, scheme, "dipy", present)
+        metrics = _Metrics(whitening, solution.parameters, fibres, "dipy")
+        return {"mk": metrics.kurtosis.directional_mean()}
 
 
 class DipyKurtosis(DipyTensor):

@@ -8,10 +8,10 @@ import math
 
 from ..core.compiled import kernel
 from ..core.geometry import Array
-from .fastmath import bessel_terms, fast_exp, fast_log
+from .fastmath import bessel_terms, expected_magnitude, fast_exp, fast_log
 
 LANES = 64
-LOG_LINEAR, GAUSSIAN, RICIAN = 0, 1, 2
+LOG_LINEAR, GAUSSIAN, RICIAN, CONDITIONAL = 0, 1, 2, 3
 
 
 @kernel
@@ -33,9 +33,18 @@ def predict(design: Array, parameters: Array, log_signal: Array) -> None:
 
 @kernel
 def score(
-    loss: int, data: Array, weights: Array, slope: Array, curvature: Array, cost: Array
+    loss: int,
+    noise: tuple[float, ...],
+    data: Array,
+    weights: Array,
+    slope: Array,
+    curvature: Array,
+    cost: Array,
 ) -> None:
-    """The cost and its exact derivatives by each log signal. ``slope`` enters as the log signal."""
+    """The cost and its derivatives by each log signal. ``slope`` enters as the log signal.
+
+    They are exact, but for the curvature of the conditional loss, which is its expected value.
+    """
     for lane in range(LANES):
         cost[lane] = 0.0
     for volume in range(len(data)):
@@ -50,6 +59,13 @@ def score(
                 curvature[volume, lane] = weight * (
                     2 * signal * signal - z * z * shortfall * (2 - shortfall)
                 )
+        elif loss == CONDITIONAL:
+            for lane in range(LANES):
+                mean, by_log, _ = expected_magnitude(slope[volume, lane], noise)
+                weight, residual = weights[volume, lane], mean - data[volume, lane]
+                cost[lane] += 0.5 * weight * residual * residual
+                slope[volume, lane] = weight * by_log * residual
+                curvature[volume, lane] = weight * by_log * by_log
         elif loss == GAUSSIAN:
             for lane in range(LANES):
                 weight, signal = weights[volume, lane], fast_exp(slope[volume, lane])

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..core.geometry import Array
 from ..gradients.scheme import Scheme
+from ..models.magnitude import RICIAN_NOISE, NoiseDistribution
 from ..models.tensor import log_design, to_matrix
 
 _FAINTEST = 0.04  # a squared signal, in units of the noise level
@@ -17,17 +18,30 @@ def _weighted_fit(design: Array, logs: Array, weights: Array) -> Array:
     return np.linalg.solve(normal, weighted @ logs[..., None])[..., 0]
 
 
-def shared_axes(power: Array, scheme: Scheme, real_valued: bool = False) -> Array:
+def fit_powers(design: Array, power: Array, noise: NoiseDistribution) -> Array:
+    """Parameters (groups, P) from mean squared signals (groups, volumes), without the noise floor.
+
+    ``design`` is (groups or 1, volumes, P), and NaN marks a missing shot. Each logarithm is
+    weighted by its precision, first as measured and then as that fit predicts it.
+    """
+    is_measured = np.isfinite(power)
+    squares = np.maximum(np.nan_to_num(power).astype(float) - noise.added_power, _FAINTEST)
+    logs = np.log(squares) / 2
+    for _ in range(2):
+        weights = is_measured * squares**2 / (squares + noise.added_power / 2)
+        parameters = _weighted_fit(design, logs, weights)
+        squares = np.exp(2 * np.clip((design @ parameters[..., None])[..., 0], -3, 20))
+    return parameters
+
+
+def shared_axes(power: Array, scheme: Scheme, noise: NoiseDistribution = RICIAN_NOISE) -> Array:
     """Axes (groups, 3) from mean squared signals (groups, volumes), in units of the noise level.
 
-    Noise adds 2 to a squared magnitude. Left in, that floor would pull the axis toward the table's
+    Noise adds to a squared magnitude. Left in, that floor would pull the axis toward the table's
     own. The axis is a full tensor's, because an axisymmetric fit would take unequal radial
     diffusivities for a tilt. NaN marks a missing shot.
     """
-    squares = np.maximum(np.nan_to_num(power).astype(float) - (1 if real_valued else 2), _FAINTEST)
-    logs = np.log(squares) / 2
-    weights = squares * np.isfinite(power)
-    tensors = _weighted_fit(log_design(scheme)[None], logs, weights)[:, 1:]
+    tensors = fit_powers(log_design(scheme)[None], power, noise)[:, 1:]
     return np.asarray(np.linalg.eigh(to_matrix(tensors))[1][..., -1])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.compiled import kernel
 from ..core.geometry import Array
+from ..models.magnitude import NoiseDistribution
 from .fastmath import fast_exp, fast_log
 from .lanes import (
     LANES,
@@ -24,6 +25,7 @@ from .lanes import (
 MAX_ITERATIONS = 80
 # In units of the log likelihood, before a last Newton step that squares the error.
 TOLERANCE = 1e-5
+_NO_NOISE = NoiseDistribution(real_valued=True).for_kernels()
 
 
 @kernel
@@ -69,7 +71,7 @@ def fit_log_linear(
                         present = used[volume, lane] > 0
                         used[volume, lane] = present * fast_exp(2 * guide[volume, lane])
             # As plain literals, these two integers would each compile a second kernel.
-            score(np.int64(LOG_LINEAR), logs, used, slope, curvature, cost)  # type: ignore[arg-type]
+            score(np.int64(LOG_LINEAR), _NO_NOISE, logs, used, slope, curvature, cost)  # type: ignore[arg-type]
             accumulate(products, slope, curvature, gradient, hessian)
             newton_step(first, np.int64(7), gradient, hessian, damping, factor, step, gain)  # type: ignore[arg-type]
             for k in range(7):
@@ -113,6 +115,7 @@ def minimise(
     products: Array,
     first: int,
     loss: int,
+    noise: tuple[float, ...],
     axisymmetric: bool,
     states: Array,
     converged: Array,
@@ -162,7 +165,7 @@ def minimise(
         if axisymmetric:
             axisymmetric_tensor(state, tensor, jacobian, tangents)
         predict(design, tensor if axisymmetric else state, slope)
-        score(loss, measured, used, slope, curvature, cost)
+        score(loss, noise, measured, used, slope, curvature, cost)
         accumulate(products, slope, curvature, gradient, hessian)
         if axisymmetric:
             to_axisymmetric(state, jacobian, tangents, gradient, hessian, scratch)

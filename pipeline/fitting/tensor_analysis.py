@@ -4,12 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from ..core.analyses import TENSOR
+from ..core.analyses import CLS, TENSOR
 from ..core.geometry import Array
 from ..core.quantities import Quantity
 from ..gradients.scheme import Scheme, fits_tensor
+from ..models.magnitude import NoiseDistribution
 from ..models.tensor import log_design, weighting_gradient
-from .analysis import Analysis, DifferentiableAnalysis, Fitted, Prediction, SignalGradient
+from .analysis import (
+    Analysis,
+    DifferentiableAnalysis,
+    Fitted,
+    Linearised,
+    Prediction,
+    SignalGradient,
+)
 from .log_linear import fit_logs
 from .rician import fit_rician
 from .tensor_metrics import TensorMetrics, Values
@@ -22,7 +30,7 @@ def log_signals(signals: Array) -> Array:
 
 
 class TensorAnalysis(DifferentiableAnalysis):
-    """The full tensor, as DIPY, FSL or MRtrix fit it, or by our own Rician fit."""
+    """The full tensor, as DIPY, FSL or MRtrix fit it, or by one of our own fits."""
 
     kind = TENSOR
     quantities = TENSOR.quantities
@@ -54,11 +62,30 @@ class TensorAnalysis(DifferentiableAnalysis):
 
         return Fitted(metrics.values(), pull_back)
 
-    def fit_signal(self, signals: Array, scheme: Scheme, rician: bool = False) -> Prediction:
+    def linearise(
+        self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
+    ) -> Linearised:
+        if self.name != CLS:
+            return super().linearise(signals, scheme, fibres, present)
+        from .conditional import fit_conditional  # loading Numba takes a second
+
+        fit = fit_conditional(log_design(scheme), signals, self.noise, present)
+        metrics = TensorMetrics(fit.parameters[1:], fibres, self.name)
+
+        def pull_back(by_values: Values) -> Array:
+            return fit.by_logs(np.pad(metrics.pull_back(by_values), ((1, 0), (0, 0))))
+
+        return Linearised(metrics.values(), pull_back)
+
+    def fit_signal(
+        self, signals: Array, scheme: Scheme, noise: NoiseDistribution | None = None
+    ) -> Prediction:
         from .fit import fit_scheme, predict_signals  # loading Numba takes a second
 
-        estimator, sigma = ("ml", 1.0) if rician else ("nls", None)
-        fit = fit_scheme(signals, scheme, "dti", estimator, sigma, threads=1)
+        if noise is None:
+            fit = fit_scheme(signals, scheme, "dti", "nls", threads=1)
+        else:
+            fit = fit_scheme(signals, scheme, "dti", noise.estimator, 1.0, threads=1, noise=noise)
         return lambda table: predict_signals(fit, table)
 
     def real_program(self) -> Analysis | None:

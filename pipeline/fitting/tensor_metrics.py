@@ -13,7 +13,7 @@ Values = dict[str, Array]
 _SMALLEST_GAP = 1e-5  # between eigenvalues; the angle's derivative divides by it
 
 
-def _eigenvalues(tensors: Array) -> Array:
+def eigenvalues_of(tensors: Array) -> Array:
     """The eigenvalues of tensors (3, 3, voxels), descending, by the trigonometric formula."""
     mean = (tensors[0, 0] + tensors[1, 1] + tensors[2, 2]) / 3
     xx, yy, zz = tensors[0, 0] - mean, tensors[1, 1] - mean, tensors[2, 2] - mean
@@ -40,19 +40,19 @@ def gradient_by_elements(by_matrix: Array) -> Array:
 class TensorMetrics:
     """What a program reports of its fitted tensors. ``fibres`` (3, voxels) are the true axes.
 
-    DIPY alone sets negative eigenvalues to zero. FSL and MRtrix let FA pass 1; our own fit caps it.
+    DIPY alone sets negative eigenvalues to zero. FSL and MRtrix let FA pass 1; our own fits cap it.
     """
 
     def __init__(self, elements: Array, fibres: Array, program: str) -> None:
         self.tensors = elements.astype(float)[ELEMENT_AT]
         self.fibres = fibres
-        self.raw = first, second, third = _eigenvalues(self.tensors)
+        self.raw = first, second, third = eigenvalues_of(self.tensors)
         self.clips = program == "dipy"
         self.eigenvalues = values = np.maximum(self.raw, 0) if self.clips else self.raw
         self.mean = values.mean(axis=0)
         self.norm = (values * values).sum(axis=0) + 1e-30
         self.fa = np.sqrt(1.5 * ((values - self.mean) ** 2).sum(axis=0) / self.norm)
-        self.capped = (self.fa > 1) & (program == "ml")
+        self.capped = (self.fa > 1) & (program in ("ml", "cls"))
         self.near, self.far = (np.maximum(first - each, _SMALLEST_GAP) for each in (second, third))
         # Sylvester's formula: (D - λ₂)(D - λ₃) projects onto the principal axis.
         partial = _times(self.tensors, fibres) - third * fibres

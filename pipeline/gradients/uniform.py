@@ -7,11 +7,12 @@ import numpy as np
 
 from ..core.design_settings import MAX_DIRECTIONS
 from ..core.errors import require
-from ..core.geometry import GOLDEN_ANGLE, Array, from_spherical, spiral_cap, unit
+from ..core.geometry import GOLDEN_ANGLE, Array, angle_between, from_spherical, spiral_cap, unit
 from ..core.optimise import descend_on_sphere
 from .scheme import Scheme
 
 # Of g gᵀ. Even directions give 1/3, and the standard tables of three makers at least 0.16.
+_WIDEST_RING, _NEARLY_ACROSS = 40.0, 80.0  # degrees from the axis
 _LEAST_UNIFORM_MOMENT = 0.1
 ICOSAHEDRAL_COUNTS = (6, 10, 15, 16, 21, 25, 31)
 
@@ -99,6 +100,17 @@ def looks_uniform(table: Scheme) -> bool:
         if len(shell) >= 6 and moments[0] < _LEAST_UNIFORM_MOMENT:
             return False
     return True
+
+
+def is_made_of_rings(table: Scheme) -> bool:
+    """Whether every direction lies near one axis or across it, as in a kit for the aligned fit."""
+    directions = table.directions[table.weighted]
+    for axis in np.linalg.eigh(directions.T @ directions)[1].T:
+        angles = angle_between(directions, axis)
+        along, across = angles < _WIDEST_RING, angles > _NEARLY_ACROSS
+        if (along | across).all() and min(along.sum(), across.sum()) >= 3:
+            return True
+    return False
 
 
 def unevenness(table: Scheme) -> float:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from ..core.analyses import CLS
 from ..gradients.identity import ProtocolIdentity, name_protocols
 from ..measurement.records import FitRecord, RegionValue
 
@@ -34,12 +35,21 @@ class StudyScan:
         return kit.plan_id if kit and kit.played else None
 
     @property
+    def release(self) -> str | None:
+        """The version of dwiplan that fitted it."""
+        programs = self.record.generated_by if self.record else None
+        return programs[0].version if programs else None
+
+    @property
     def analysis(self) -> str | None:
-        """The model that was fitted, with the program that the fit copies if that is not DIPY."""
+        """The model that was fitted, with whatever differs from the default fit."""
         if self.record is None:
             return None
-        analysis, program = self.record.analysis, self.record.fit_with
-        return analysis if program == "dipy" else f"{analysis} ({program})"
+        record = self.record
+        notes = [] if record.fit_with == CLS else [record.fit_with]
+        if record.anatomy == "cord" and not record.without_rim:
+            notes.append("with the rim")
+        return f"{record.analysis} ({', '.join(notes)})" if notes else record.analysis
 
 
 def _table_of(record: FitRecord) -> ProtocolIdentity:

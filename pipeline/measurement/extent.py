@@ -4,7 +4,7 @@ import numpy as np
 
 from ..anatomy.outline import FLUID, bridged
 from ..anatomy.region import FOUND, Region
-from ..anatomy.standard_contrast import STANDARD_B, standard_images
+from ..anatomy.standard_contrast import standard_images
 from ..core.geometry import Array, closest_world_axes, image_axes
 from ..correction.corrected import Corrected
 
@@ -35,11 +35,12 @@ def fluid_fraction(run: Corrected, structure: Array) -> float:
     in some, so the slices with the least fluid are the ones that count.
     """
     scan = run.scan
-    images = standard_images(scan, image_axes(scan.affine)[:, 2], run.noise.added_power)
-    is_solid = images.weighted > images.reference * np.exp(-2 * STANDARD_B * FLUID)
+    images = standard_images(scan, image_axes(scan.affine)[:, 2])
+    has_data, images = images.reference != 0, images.less(run.noise.added_power)
+    is_solid = images.weighted > images.reference * np.exp(-2 * images.b_value * FLUID)
     shares = [
         1 - bridged(is_solid[..., depth] & inside)[inside].mean()
-        for depth, inside in enumerate(np.moveaxis(structure & (images.reference != 0), 2, 0))
+        for depth, inside in enumerate(np.moveaxis(structure & has_data, 2, 0))
         if inside.any()
     ]
     return round(float(np.percentile(shares or [0], 25)), 2)

@@ -24,7 +24,7 @@ from .shots import SliceSums, slice_sums
 from .thermal import thermal_noise
 
 FEWEST_SPARE_VOLUMES = 5
-_SIMULATED_VOXELS, _DRAWS = 40_000, (6, 64)
+_SIMULATED_VOXELS, _DRAWS = 24_000, (6, 64)
 _OWN_SAY = 2.0  # with this many slices, a region's own shots count as much as the structure's
 
 

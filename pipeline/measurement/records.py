@@ -71,12 +71,14 @@ class Quality(Record, frozen=True, kw_only=True):
     coverage: float
     mask_offset: float | None
     fluid_fraction: float | None
+    noise_sigma: float | None = None  # in image units
+    noise_floor: float | None = None  # the mean magnitude without signal, over σ
 
 
 class FitRecord(Stored, frozen=True, kw_only=True):
     """How one scan was fitted, and its quality. A scan is all runs that repeat one table.
 
-    ``scheme`` is their acq- label. ``quality`` is None for a scan that was only validated.
+    ``scheme`` is their acq- label. ``quality`` is None for a scan that 0.1.0 only validated.
     ``files`` are the names of the results that belong to this record.
     """
 
@@ -98,6 +100,7 @@ class FitRecord(Stored, frozen=True, kw_only=True):
     slice_levels: tuple[str | None, ...] = ()  # of each stored slice
     tracts: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
+    without_rim: bool = False
 
     @property
     def is_denoised(self) -> bool:

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..anatomy.labels import Regions
+from ..anatomy.labels import LEAST_WEIGHT, Regions
 from ..core.geometry import Array
 from .maps import ScanFit
 from .precision import Precision
 from .repeats import RepeatSet
-
-_LEAST_WEIGHT = 0.5  # voxels
 
 
 class RegionalMean(NamedTuple):
@@ -75,7 +73,7 @@ class RegionalValues:
     def _means(self, index: int, level: str, slices: Array) -> Iterator[RegionalMean]:
         region, tissue = self._names[index]
         weight = self._valued[index, slices].sum()
-        if weight < _LEAST_WEIGHT or region in self.unsuited:
+        if weight < LEAST_WEIGHT or region in self.unsuited:
             return
         coverage = self.regions.share_in_view(level) * weight / self._sizes[index, slices].sum()
         means = self._totals[index, slices].sum(axis=0) / weight
@@ -94,6 +92,12 @@ class RegionalValues:
                 sd=_known(total[k]),
                 sd_thermal=_known(thermal[k]),
             )
+
+    @property
+    def coverage(self) -> float:
+        """The share of the whole structure that has a value."""
+        everywhere = np.ones(self._sizes.shape[1], dtype=bool)
+        return next((mean.coverage for mean in self._means(0, "", everywhere)), 0)
 
     def by_level(self) -> list[RegionalMean]:
         """Every region's means at every level. One without a fitted voxel has none."""

@@ -10,12 +10,13 @@ from ..core.geometry import Array, unit
 from ..core.notices import Notice
 from ..core.wording import listed
 from ..correction.corrected import Corrected
-from ..correction.noise import fit_residuals, interior
+from ..correction.noise import fit_residuals, interior, pooled_noise
 from ..fitting.analysis import BuiltInAnalysis
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.identity import ProtocolIdentity
 from ..gradients.repeats import repeat_index, same_table
 from ..gradients.scheme import Scheme, concatenate
+from ..models.magnitude import NoiseDistribution
 from ..scans.acquisition import differences, group_runs
 
 # Correlations between two passes' residuals. What the tensor cannot fit gives real repeats some.
@@ -56,7 +57,11 @@ class RepeatSet:
 
     @property
     def sigma(self) -> float:
-        return float(np.sqrt(np.mean(self.sigmas**2)))
+        return pooled_noise([run.noise for run in self.runs], self.gains)[0]
+
+    @property
+    def noise(self) -> NoiseDistribution:
+        return pooled_noise([run.noise for run in self.runs], self.gains)[1]
 
     @property
     def real_valued(self) -> bool:

@@ -5,32 +5,29 @@ average that out, as they do thermal noise. Signals are in units of the thermal 
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import Array
-from ..core.missing import finite_mean, is_measured
-from ..correction.noise import magnitude_variance
+from ..core.missing import finite_mean
 from ..fitting.analysis import BuiltInAnalysis
 from ..gradients.scheme import Scheme
-from ..models.noise import rician_mean
-from ..simulation.voxels import draw_noise
+from ..models.magnitude import NoiseDistribution
 from .thermal import Thermal
 
 _SMOOTHING = 0.9  # voxels
+_SMALL_GAIN = 0.01
 _TYPICAL_SHOT = 0.05  # only weighs the volumes against each other
 
 
 def _typical_signals(
-    values: Array, inside: Array, table: Scheme, analysis: BuiltInAnalysis, real_valued: bool
+    values: Array, inside: Array, table: Scheme, analysis: BuiltInAnalysis, noise: NoiseDistribution
 ) -> Array:
     """Noise-free signals like each voxel's, to simulate its noise from.
 
     A voxel's own fit would be as noisy as its data, so the squared signal is smoothed first.
-    Noise adds σ² to that square for each part of the complex signal.
     """
     power = finite_mean(values**2, 1)
     present = np.isfinite(power)
@@ -39,7 +36,7 @@ def _typical_signals(
     planes[1][inside] = present
     sums, counts = ndimage.gaussian_filter(planes, (0, _SMOOTHING, _SMOOTHING, 0), mode="constant")
     smooth = np.where(counts[inside] > 0.05, sums[inside] / (counts[inside] + 1e-30), np.nan)
-    clean = np.sqrt(np.maximum(smooth - (1 if real_valued else 2), 0.05))
+    clean = np.sqrt(np.maximum(smooth - noise.added_power, 0.05))
     predict = analysis.fit_signal(clean, table)
     return np.nan_to_num(predict(table), nan=0.2)
 
@@ -78,23 +75,6 @@ class _ShotGains(NamedTuple):
     from_shots: Array
 
 
-class _MeanSignals(NamedTuple):
-    """A table of the mean signal against the true SNR, and of its slope by log SNR."""
-
-    snr: Array
-    means: Array
-    slopes: Array
-
-
-@cache
-def _mean_signals(real_valued: bool) -> _MeanSignals:
-    snr = np.append(np.linspace(0, 30, 600), 1e6)
-    if real_valued:
-        return _MeanSignals(snr, snr, snr)
-    slopes = (rician_mean(snr * 1.001) - rician_mean(snr / 1.001)) / (2 * np.log(1.001))
-    return _MeanSignals(snr, rician_mean(snr), slopes)
-
-
 def _sensitivity(
     clean: Array,
     present: Array,
@@ -103,17 +83,14 @@ def _sensitivity(
     analysis: BuiltInAnalysis,
     draws: int,
     rng: np.random.Generator,
-    real_valued: bool,
+    noise: NoiseDistribution,
 ) -> _Sensitivity:
     """Fit each voxel's clean signals under ``draws`` draws of noise, with its own gaps."""
     voxels, volumes = clean.shape
     signals = np.tile(clean.T.astype(np.float32), draws)
     used = np.concatenate([present[:, k % present.shape[1]] for k in range(draws)]).T
-    real, imaginary = draw_noise(volumes, voxels * draws, rng)
-    real += signals
-    squares = real * real + imaginary * imaginary + np.float32(1e-12)
-    noisy = real if real_valued else np.sqrt(squares)
-    squares = np.where(real > 0, real * real, np.inf) if real_valued else squares
+    noisy, real = noise.draw(signals, rng)
+    squares = np.where(noisy > 0, noisy * noisy + np.float32(1e-12), np.inf)
     fitted = analysis.linearise(noisy, table, np.tile(fibres, draws), used)
     # d log(magnitude) / d log(signal), which has no bound near the noise floor.
     through_noise = np.clip(signals * real / squares, -10, 10)
@@ -161,22 +138,22 @@ def _shot_gains(
     noise_weights: Array,
     table: Scheme,
     analysis: BuiltInAnalysis,
-    real_valued: bool,
+    noise: NoiseDistribution,
 ) -> _ShotGains:
     """Measure each shot's gain in each region, as its summed residual over its summed signal."""
-    snr, means, slopes = _mean_signals(real_valued)
     present, repeats = np.isfinite(values), values.shape[1]
     if repeats == 1:
-        predict = analysis.fit_signal(values[:, 0], table, rician=not real_valued)
-        expected = np.interp(np.nan_to_num(predict(table)), snr, means)
+        predict = analysis.fit_signal(values[:, 0], table, noise)
+        expected = noise.mean(np.nan_to_num(predict(table)))
     else:
         expected = np.nan_to_num(finite_mean(values, 1))
     residuals = np.where(present, values - expected[:, None], 0)
     seen = present.any(axis=1)
-    response = weights @ (np.interp(clean, snr, slopes) * seen) + 1e-30
+    means = noise.mean(clean)
+    by_gain = (noise.mean(clean * (1 + _SMALL_GAIN)) - means) / _SMALL_GAIN
+    response = weights @ (by_gain * seen) + 1e-30
     gains = np.einsum("kn,nrv->krv", weights, residuals) / response[:, None]
-    variances = 1 if real_valued else magnitude_variance(np.interp(clean, snr, means))
-    thermal = noise_weights @ (variances * seen) / response**2
+    thermal = noise_weights @ (noise.variance(means) * seen) / response**2
     counts = (present.mean(axis=0) > 0.5).sum(axis=0)
     if repeats > 1:
         return _gains_between_repeats(gains, thermal, counts)
@@ -218,10 +195,11 @@ def slice_sums(
     plane's mask ``inside``.
     """
     values = values / thermal.sigma
+    analysis = analysis.with_noise(thermal.noise)
     voxels, repeats, _ = values.shape
     present = np.isfinite(values)
     signals = values.reshape(voxels * repeats, -1).T
-    used = is_measured(signals)
+    used = analysis.usable_signals(signals)
     fitted = analysis.fit(np.where(used, signals, 1), table, fibres.repeat(repeats, axis=1), used)
     unknowns = analysis.design_matrix(table).shape[1] - 1
     fittable = (used[table.weighted].sum(axis=0) >= unknowns) & used[~table.weighted].any(axis=0)
@@ -231,10 +209,8 @@ def slice_sums(
     simulated = np.where(fittable.reshape(voxels, repeats, 1), present, True)
 
     noise_weights = _noise_weights(weights, inside, thermal)
-    clean = _typical_signals(values, inside, table, analysis, thermal.real_valued)
-    sensitivity = _sensitivity(
-        clean, simulated, table, fibres, analysis, draws, rng, thermal.real_valued
-    )
+    clean = _typical_signals(values, inside, table, analysis, thermal.noise)
+    sensitivity = _sensitivity(clean, simulated, table, fibres, analysis, draws, rng, thermal.noise)
     by_references = sensitivity.slopes[:, ~table.weighted].sum(axis=1)
     return SliceSums(
         by_position=np.einsum("kn,qn,en->kqe", weights, by_references, position_errors),
@@ -243,6 +219,6 @@ def slice_sums(
         thermal=noise_weights @ sensitivity.variances.T,
         slopes=np.moveaxis(sensitivity.slopes @ weights.T, 2, 0),
         **_shot_gains(
-            values, clean, weights, noise_weights, table, analysis, thermal.real_valued
+            values, clean, weights, noise_weights, table, analysis, thermal.noise
         )._asdict(),
     )

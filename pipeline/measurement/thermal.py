@@ -7,7 +7,8 @@ from scipy import ndimage, special
 
 from ..core.geometry import Array
 from ..core.missing import finite_mean
-from ..correction.noise import MOST_VOXELS, fit_residuals, magnitude_variance
+from ..correction.noise import MOST_VOXELS, fit_residuals, without_shot_gains
+from ..models.magnitude import MOST_COILS, NoiseDistribution
 from .repeats import RepeatSet
 
 _LAGS, _FAR_LAGS = (1, 2), (3, 4)  # in voxels; a scanner's filters reach no further than the first
@@ -28,7 +29,7 @@ class Thermal:
 
     sigma: float
     correlations: Array
-    real_valued: bool = False
+    noise: NoiseDistribution
 
 
 def _voxel_noise(values: Array, repeat_set: RepeatSet) -> tuple[Array, Array, Array]:
@@ -46,9 +47,7 @@ def _voxel_noise(values: Array, repeat_set: RepeatSet) -> tuple[Array, Array, Ar
         shares = 1 - 1 / np.maximum(np.isfinite(values).sum(axis=1, keepdims=True), 1)
     sound = np.isfinite(residuals) & np.isfinite(shares)
     expected, residuals = np.where(sound, expected, 0), np.where(sound, residuals, 0)
-    energy = (expected**2).sum(axis=0) + 1e-30
-    residuals -= expected * (expected * residuals).sum(axis=0) / energy
-    return expected, residuals, np.where(sound, shares, 0) * (1 - expected**2 / energy)
+    return expected, *without_shot_gains(expected, residuals, np.where(sound, shares, 0))
 
 
 def _correlations(planes: list[tuple[Array, Array]]) -> Array:
@@ -76,6 +75,15 @@ def _correlations(planes: list[tuple[Array, Array]]) -> Array:
     return np.hstack([near[:, ::-1], np.ones((2, 1)), near])
 
 
+def _at_level(repeat_set: RepeatSet, sigma: float) -> NoiseDistribution:
+    """The runs' distribution in units of another σ. A raised floor stays where it was measured."""
+    noise = repeat_set.noise
+    if noise.coils == 1:
+        return noise
+    coils = noise.coils * (repeat_set.sigma / sigma) ** 2
+    return NoiseDistribution(round(float(np.clip(coils, 1, MOST_COILS)), 2))
+
+
 def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     """Measure the thermal noise inside the structure, once the gain of each shot is taken out."""
     core = ndimage.binary_erosion(whole, np.ones((3, 3, 1)))
@@ -83,7 +91,7 @@ def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     slices = np.flatnonzero(core.sum(axis=(0, 1)) >= _FEWEST_IN_SLICE)
     slices = slices[:: 1 + int(core.sum()) // MOST_VOXELS]
     if not len(slices):
-        return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]], repeat_set.real_valued)
+        return Thermal(repeat_set.sigma, np.eye(5)[[2, 2]], repeat_set.noise)
     core = core & np.isin(np.arange(core.shape[2]), slices)
     values = repeat_set.values(core)
     depths = np.argwhere(core)[:, 2]
@@ -96,12 +104,11 @@ def thermal_noise(repeat_set: RepeatSet, whole: Array) -> Thermal:
     usable, sigma = (degrees >= 2) & (squares > 0), repeat_set.sigma
     typical = special.chdtri(degrees[usable], 0.5) / degrees[usable]
     for _ in range(_ROUNDS if usable.any() else 0):
-        variances = 1 if repeat_set.real_valued else magnitude_variance(expected / sigma)
+        variances = _at_level(repeat_set, sigma).variance(expected / sigma)
         shown = (shares * variances).sum(axis=(1, 2))[usable]
         sigma = float(np.sqrt(np.median(squares[usable] / shown / typical)))
     correlations = _correlations(planes)
     # A shot's gain takes with it as many voxels' noise as are correlated.
     lost = (correlations.sum(axis=1).prod() - 1) * len(slices) / core.sum()
-    return Thermal(
-        sigma / np.sqrt(1 - np.clip(lost, 0, _MOST_LOST)), correlations, repeat_set.real_valued
-    )
+    sigma /= np.sqrt(1 - np.clip(lost, 0, _MOST_LOST))
+    return Thermal(sigma, correlations, _at_level(repeat_set, sigma))

@@ -1,11 +1,12 @@
 """The rules by which a scan is set aside, whatever the study's other scans show.
 
-None looks at a fitted value, because disease changes those.
+Disease changes the fitted values, so only one rule looks at them: that no tissue could have them.
 """
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ..correction.corrected import MOST_OUTLIERS
 from ..correction.noise import BADLY_CLIPPED
 from .records import FitRecord, Quality, RegionValue
 
@@ -31,14 +32,21 @@ LIMITS = (
     Limit("snr", LEAST_SNR, is_least=True),
     Limit("motion", 2.0),  # a quarter of a cord's width, from each volume to the next
     Limit("uncorrected_fraction", 0.2),
-    Limit("dropped_fraction", 0.25),  # the most with which the search for them has been tested
+    Limit("dropped_fraction", MOST_OUTLIERS),
     Limit("shot_noise", 0.15),  # the dimming from which a single slice would be dropped
     Limit("clipped_fraction", BADLY_CLIPPED),
     Limit("coverage", LEAST_COVERAGE, is_least=True),
     Limit("fluid_fraction", MOST_FLUID),
 )
 # Warnings which say that the values are those of other tissue, or of a wrong table or fit.
-_DISQUALIFYING = ("wrong-table", "wrong-fit", "unclear-gain", "off-cord")
+_DISQUALIFYING = (
+    "wrong-table",
+    "wrong-fit",
+    "unclear-gain",
+    "off-cord",
+    "implausible-value",
+    "fat-across-cord",
+)
 
 
 class Reason(NamedTuple):

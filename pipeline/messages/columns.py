@@ -12,8 +12,10 @@ REGION_COLUMNS: Columns = {
     "level": _column("all for every slice, a vertebral level such as C2, or a span such as C2-C5"),
     "tissue": _column("all; with a lesion mask also lesion and normal-appearing"),
     "quantity": _column("fa, md, axial or radial; some analyses add mk, ak and rk, or fw"),
-    "voxels": _column("The sum of the weights of the voxels that have a value"),
-    "coverage": _column("The share of the region that has a value, from 0 to 1"),
+    "voxels": _column("The sum of the weights of the voxels that count and have a value"),
+    "coverage": _column(
+        "The share of the region that has a value, from 0 to 1; a cord's rim does not count"
+    ),
     "mean": _column("The weighted mean of the quantity's map. Diffusivities are in mm^2/s"),
     "sd": _column(
         "The standard deviation that noise within the scan gives this mean, in the mean's unit. "
@@ -46,6 +48,8 @@ GROUP_QUALITY_COLUMNS: Columns = {
     "reconstruction": _column("denoised, if the sidecar or the images show that; else standard"),
     "passes": _column("How often the gradient table was acquired"),
     "snr": _column("The structure's median signal at b=0 over the noise level"),
+    "noise_sigma": _column("The noise level, σ, in the image's units"),
+    "noise_floor": _column("The mean magnitude without signal, over σ; Rician noise has 1.25"),
     "motion": _column("The structure's mean move from one volume to the next", "mm"),
     "largest_displacement": _column("The largest distance that a volume was moved back", "mm"),
     "uncorrected_fraction": _column("The share of volumes whose motion could not be corrected"),

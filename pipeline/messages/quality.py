@@ -1,19 +1,20 @@
 """A scan's quality in words: its warnings, and why it is set aside."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from ..core.notices import Notice
-from ..core.wording import listed, percent
+from ..core.wording import listed, percent, slices_text
 from ..measurement.records import KitCheck, Quality, TableCheck
 from ..measurement.usability import LEAST_SNR, LIMITS, MOST_FLUID, Reason
 
 _MOST_NAMED = 5
-_FA_THAT_MATTERS = 0.015  # a tenth of what a lesion over a quarter of a cord takes away
 _REASONS = {
     "wrong-table": "the study's table was not acquired",
     "wrong-fit": "its table needs another analysis than it was fitted with",
     "unclear-gain": "its signal level changes within the run",
     "off-cord": "its mask or labels lie off the cord",
+    "implausible-value": "its values are not those of living tissue",
+    "fat-across-cord": "fat or a ghost crosses the cord in many slices",
     "no-values": "it gave no values",
     "snr": "its SNR is {value:.1f}, below the limit of {limit:g}",
     "motion": "it moved by {value:.2f} mm from one volume to the next, above the limit of "
@@ -68,12 +69,6 @@ def wrong_table(checks: Sequence[TableCheck]) -> Notice | None:
     return None
 
 
-def slices_text(numbers: Iterable[int]) -> str:
-    """Slices by their numbers in the stored image."""
-    names = [str(number) for number in sorted(numbers)]
-    return f"slice{'s' if len(names) > 1 else ''} {listed(names)} (from 0)"
-
-
 def too_tilted(kit: KitCheck | None) -> Notice | None:
     if kit is None or not kit.is_too_far_off:
         return None
@@ -100,6 +95,16 @@ def gap_in_cord(numbers: Sequence[int], was_found: bool) -> Notice | None:
     )
 
 
+def in_rim(names: Sequence[str]) -> Notice | None:
+    if not names:
+        return None
+    return Notice(
+        "only-in-rim",
+        f"There is no value for {some_of(names)}. The means leave out the cord's rim and all "
+        "beyond it, because those voxels hold fluid; --keep-rim counts them.",
+    )
+
+
 def undetermined(numbers: Sequence[int]) -> Notice | None:
     if not numbers:
         return None
@@ -116,7 +121,7 @@ def biased_values(quality: Quality) -> Iterator[Notice]:
         yield Notice(
             "noise-floor",
             f"At an SNR of {quality.snr:.1f}, signals along the fibres sink into the noise floor, "
-            "so FA and axial diffusivity come out low.",
+            "so no fit can give reliable values.",
         )
     if (quality.fluid_fraction or 0) > MOST_FLUID:
         yield Notice(
@@ -124,18 +129,6 @@ def biased_values(quality: Quality) -> Iterator[Notice]:
             f"{percent(quality.fluid_fraction)} of the mask is the fluid around the structure, so "
             "FA comes out low and diffusivities high; draw the mask more tightly.",
         )
-
-
-def raised_fa(excess: float) -> Notice | None:
-    """A warning, if noise has added this much to the mean FA."""
-    if excess < _FA_THAT_MATTERS:
-        return None
-    return Notice(
-        "noise-raises-fa",
-        "Part of the structure has low anisotropy, and at this noise level a tensor fit gives such "
-        f"tissue too high an FA. The mean is about {excess:.2f} too high, so a loss of FA is "
-        "understated. The aligned fit has little of this bias.",
-    )
 
 
 def not_the_kits(runs: Sequence[str]) -> Notice:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from ..core.notices import Notice
+from ..core.version import VERSION
 from ..group.inclusion import complete_values
 from ..group.power import FEWEST_DEGREES, PowerRow
 from ..group.sample_size import POWER, published_counts
@@ -41,6 +42,12 @@ def set_aside_lines(study: Study) -> list[str]:
 
 
 def study_warnings(study: Study) -> Iterator[Notice]:
+    if earlier := [scan.name for scan in study.scans if scan.release not in (None, VERSION)]:
+        yield Notice(
+            "outdated",
+            f"Another release of dwiplan fitted {some_of(earlier)}, and this one may find other "
+            "values. Run the participant level again, with the same flags as before.",
+        )
     if unlike := who_has_which((scan.name, words) for scan, words in study.setups.items()):
         yield Notice(
             "unlike-scans",

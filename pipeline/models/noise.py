@@ -50,14 +50,6 @@ def gaussian_information(log_snr: Array) -> tuple[Array, Array]:
     return np.exp(2 * log_snr), np.full_like(log_snr, 2.0)
 
 
-def rician_mean(snr: Array) -> Array:
-    """The mean magnitude over σ: √(π/2) times the Laguerre function of order 1/2."""
-    from scipy.special import i0e, i1e
-
-    half = np.asarray(snr, dtype=float) ** 2 / 2
-    return np.asarray(np.sqrt(np.pi / 2) * ((1 + half) * i0e(half / 2) + half * i1e(half / 2)))
-
-
 def add_rician_noise(signal: Array, sigma: float, rng: np.random.Generator) -> Array:
     real, imaginary = rng.normal(0, sigma, (2, *signal.shape))
     return np.asarray(np.hypot(signal + real, imaginary))

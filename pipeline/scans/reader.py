@@ -12,6 +12,7 @@ from ..core.errors import BadData, naming
 from ..core.geometry import Array, same_grid
 from ..core.notices import Notice, as_notices
 from ..core.settings import ReadSettings
+from ..core.wording import listed
 from ..gradients.formats import read_file
 from ..gradients.formats.fsl import read_bvals, read_bvecs, row_change, to_world
 from ..gradients.frame import ScannerFrame
@@ -20,7 +21,7 @@ from .images import Storage, open_image, read_values, volume_count
 from .placement import frame_of_image, place
 from .runs import RunFiles
 from .scan import Scan
-from .signal_checks import bright_levels, require_table_order, undo_overflow
+from .signal_checks import bright_levels, drop_garbage, require_table_order, undo_overflow
 
 _SAME_LEVEL = 0.1  # parts whose b=0 signals differ by less were not rescaled by the scanner
 
@@ -146,15 +147,24 @@ def read_frame(files: RunFiles, settings: ReadSettings) -> ScannerFrame:
 
 
 def read_signals(path: Path) -> tuple[Array, list[Notice]]:
-    """A diffusion image's values, with a note if some had overflowed."""
+    """A diffusion image's values, with notes if some were garbage or had overflowed."""
     image = open_image(path)
     data = read_values(image)
-    wrapped = 0 if image.dataobj.inter else undo_overflow(data, float(image.dataobj.slope))
-    text = (
-        f"{path.name}: {wrapped} bright values had overflowed into negative ones, because unsigned "
-        "integers were stored as signed. They were restored."
-    )
-    return data, [Notice("overflow", text)] if wrapped else []
+    if image.dataobj.inter:  # a converter that uses the whole range on purpose
+        return data, []
+    slope, notes = float(image.dataobj.slope), []
+    if len(garbage := drop_garbage(data, slope)):
+        images = listed([f"slice {depth} of volume {volume}" for depth, volume in garbage[:5]])
+        more = f" and {len(garbage) - 5} more" if len(garbage) > 5 else ""
+        text = f"{path.name}: left out {images}{more} (from 0), where the file holds garbage."
+        notes.append(Notice("corrupt-volumes", text))
+    if wrapped := undo_overflow(data, slope):
+        text = (
+            f"{path.name}: {wrapped} bright values had overflowed into negative ones, because "
+            "unsigned integers were stored as signed. They were restored."
+        )
+        notes.append(Notice("overflow", text))
+    return data, notes
 
 
 def _joined_values(parts: Sequence[Array], references: Array) -> Array:

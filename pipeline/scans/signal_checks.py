@@ -1,6 +1,7 @@
 """What a run's signal levels show of how it was stored: overflowed values, or a wrong order."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.errors import BadData
 from ..core.geometry import Array
@@ -8,6 +9,7 @@ from ..gradients.scheme import Scheme, name_volumes
 
 _SPAN = 2**16
 _NEAR_LIMIT = 0.45 * _SPAN
+_GARBAGE_JUMP = 0.3 * _SPAN  # from the median of its neighbours
 # Of the volumes' levels: b=0 volumes lie within the first, and the second sets them apart.
 SAME_CONTRAST, _CONTRAST_GAP = 1.3, 1.25
 _CLEARLY_WEIGHTED = 300.0  # s/mm²
@@ -18,6 +20,26 @@ def bright_levels(data: Array) -> Array:
     data = np.nan_to_num(data)
     brightness = data.mean(axis=3)
     return np.asarray(data[brightness >= np.percentile(brightness, 90)].mean(axis=0))
+
+
+def drop_garbage(data: Array, slope: float) -> Array:
+    """Set to NaN, in place, the slice images that hold garbage. Returns their slices and volumes.
+
+    A failed transfer or reconstruction leaves numbers from all over the 16-bit range. Values that
+    have overflowed lie among the brightest, and form a smooth image once they are unwrapped.
+    """
+    found = []
+    for depth, volume in np.argwhere(np.fmin.reduce(data, axis=(0, 1)) < -_NEAR_LIMIT * slope):
+        image = data[:, :, depth, volume]
+        wrapped = (image < 0) & (image > -_SPAN / 2 * slope)  # the least number pads an image
+        if not (image[wrapped] < -_NEAR_LIMIT * slope).any():
+            continue
+        unwrapped = np.where(wrapped, image + _SPAN * slope, image)
+        jumps = np.abs(unwrapped - ndimage.median_filter(unwrapped, 3))[wrapped]
+        if np.median(jumps) > _GARBAGE_JUMP * slope:
+            image[:] = np.nan
+            found.append((depth, volume))
+    return np.reshape(found, (-1, 2))
 
 
 def undo_overflow(data: Array, slope: float) -> int:

@@ -11,7 +11,7 @@ from ..core.geometry import Array, frame_of
 from ..core.missing import finite_mean
 from ..fitting.tensor_analysis import TensorAnalysis
 from ..gradients.scheme import Scheme
-from ..models.noise import rician_mean
+from ..models.magnitude import RICIAN_NOISE, NoiseDistribution
 from ..models.prior import Cone
 from ..models.white_matter import USUAL_AXONAL_FRACTION, WhiteMatter
 from .tissue import Tissue
@@ -110,7 +110,13 @@ def shows_axon_share(scheme: Scheme, axis: Array) -> bool:
     return bool(shells[-1] * (shells[-1] - shells[0]) * np.sqrt(across.sum()) >= _LEAST_LEVERAGE)
 
 
-def fit_axon_share(signals: Array, scheme: Scheme, fibres: Array, sigma: float) -> float:
+def fit_axon_share(
+    signals: Array,
+    scheme: Scheme,
+    fibres: Array,
+    sigma: float,
+    noise: NoiseDistribution = RICIAN_NOISE,
+) -> float:
     """The intra-axonal fraction of the one white matter that best fits these voxels' magnitudes.
 
     ``signals`` are (voxels, volumes), with NaN where one is missing. Dispersion and free water are
@@ -121,10 +127,10 @@ def fit_axon_share(signals: Array, scheme: Scheme, fibres: Array, sigma: float) 
     measured = signals[kept].T / sigma
     frames = frame_of(fibres[kept])
     s0 = finite_mean(measured[~scheme.weighted], 0)
-    s0 = np.sqrt(np.maximum(s0**2 - 1, 1))
+    s0 = np.maximum(noise.signal(s0), 1)
 
     def residuals(point: Array) -> Array:
-        expected = rician_mean(s0 * _family(*point).signals(scheme, frames).values[:, 0])
+        expected = noise.mean(s0 * _family(*point).signals(scheme, frames).values[:, 0])
         return np.asarray(np.nan_to_num((measured - expected) / s0).ravel())
 
     found = _solve(

@@ -47,8 +47,10 @@ def bootstrap(
     Each voxel's random numbers follow from the seed, ``stream`` and its index.
     """
     model, estimator = settings.model, settings.estimator
-    centre = fit_scheme(pool.centre, pool.scheme, model, estimator, pool.sigma, threads=threads)
-    fitter = Fitter(pool.scheme, model, estimator, settings.known_s0)
+    centre = fit_scheme(
+        pool.centre, pool.scheme, model, estimator, pool.sigma, threads=threads, noise=pool.noise
+    )
+    fitter = Fitter(pool.scheme, model, estimator, settings.known_s0, pool.noise)
     volumes = len(pool.scheme)
     chunks = -(-settings.n_boot * volumes // _CHUNK_VALUES)
 

@@ -10,7 +10,7 @@ from ..core.notices import Notice
 from ..core.records import Interval, Record, Rows, Stored, Value, Vector, always_stored
 from ..correction.corrected import Correction
 from ..gradients.identity import ProtocolIdentity
-from ..measurement.records import KitCheck, TableCheck
+from ..measurement.records import KitCheck, Quality, TableCheck
 from ..models.prior import PriorRecord
 
 Number = float | None  # a statistic of too few values is null
@@ -233,3 +233,6 @@ class RegionNotes(Stored, frozen=True, kw_only=True):
     # By scheme, why it has no precision.
     withheld: dict[str, str] = msgspec.field(default_factory=dict)
     tissues: dict[str, RegionTissue] = msgspec.field(default_factory=dict)
+    without_rim: bool = False
+    # By scheme, so that a scan which was only validated is held to the same limits.
+    quality: dict[str, Quality] = msgspec.field(default_factory=dict)

@@ -8,10 +8,11 @@ from ..anatomy.plausible import implausible
 from ..core.notices import Notice
 from ..core.settings import ValidationSettings
 from ..core.wording import scan_name, sentence
-from ..fitting.analysis import BuiltInAnalysis, SharesAxis
-from ..fitting.registry import analysis_for
+from ..fitting.analysis import BuiltInAnalysis
+from ..fitting.registry import ChosenFit
 from ..measurement.maps import fit_scan
 from ..measurement.precision import fewest_volumes, precision_obstacle
+from ..measurement.quality import measure_quality
 from ..measurement.regional import RegionalValues
 from ..measurement.repeats import RepeatSet, fittable_sets
 from .records import RegionNotes, RegionRow
@@ -26,19 +27,18 @@ def _method(repeat_set: RepeatSet) -> str:
     return "whole passes, slice by slice" if repeat_set.denoised else "whole shots, from repeats"
 
 
-def region_precision(
-    name: str,
+def _regional_values(
     repeat_set: RepeatSet,
     regions: Regions,
     analysis: BuiltInAnalysis,
-    seed: int = 0,
-    threads: int | None = None,
-) -> list[RegionRow]:
-    """The mean of each region, level and quantity, with its deviation in one pass.
-
-    A fit along a shared axis has none for a region whose fibres leave that axis.
-    """
+    seed: int,
+    threads: int | None,
+) -> RegionalValues:
     fit = fit_scan(repeat_set.runs, regions.on_grid(WHOLE) > 0, regions.mask, analysis)
+    return RegionalValues(repeat_set, fit, regions, True, seed, threads)
+
+
+def _rows(name: str, found: RegionalValues) -> list[RegionRow]:
     return [
         RegionRow(
             scheme=name,
@@ -51,8 +51,23 @@ def region_precision(
             sd_thermal=each.sd_thermal,
             detectable_change=each.sd and float(DETECTABLE * each.sd),
         )
-        for each in RegionalValues(repeat_set, fit, regions, True, seed, threads).by_level()
+        for each in found.by_level()
     ]
+
+
+def region_precision(
+    name: str,
+    repeat_set: RepeatSet,
+    regions: Regions,
+    analysis: BuiltInAnalysis,
+    seed: int = 0,
+    threads: int | None = None,
+) -> list[RegionRow]:
+    """The mean of each region, level and quantity, with its deviation in one pass.
+
+    A fit along a shared axis has none for a region whose fibres leave that axis.
+    """
+    return _rows(name, _regional_values(repeat_set, regions, analysis, seed, threads))
 
 
 def measure_regions(
@@ -68,7 +83,8 @@ def measure_regions(
     level cannot, there are none.
     """
     first = next(iter(repeat_sets.values()))
-    analysis = analysis_for(settings, first.real_valued)
+    chosen = ChosenFit.of(settings, anatomy)
+    analysis = chosen.built()
     repeat_sets, unfit = fittable_sets(repeat_sets, analysis)
     obstacles = {
         name: precision_obstacle(name, each, analysis) for name, each in repeat_sets.items()
@@ -85,27 +101,31 @@ def measure_regions(
         for name in methods
         if len(repeat_sets[name].index) == 1 and repeat_sets[name].one_pass.b0_count == 1
     ]
-    rows = []
+    rows, quality = [], {}
     unknown = dict.fromkeys(("sd", "sd_thermal", "detectable_change"))
     for name, each in repeat_sets.items():
         if any(run.noise.level_doubt for run in each.runs):
             continue
         if name in methods or len(each.one_pass) >= fewest_volumes(each.one_pass, analysis):
-            own = region_precision(name, each, regions, analysis, settings.seed, threads)
+            own_fit = chosen.for_table(each.acquired, settings).built()
+            found = _regional_values(each, regions, own_fit, settings.seed, threads)
+            own = _rows(name, found)
+            quality[name] = measure_quality(each, regions, anatomy, (None, None), found)
             means = {r.quantity: r.mean for r in own if (r.region, r.level) == (WHOLE, ALL_LEVELS)}
             warnings += filter(None, [implausible(means, anatomy, each.runs[0].scan.name)])
-            lacking = [r for r in regions.weights if r not in {row.region for row in own}]
-            if lacking and isinstance(analysis, SharesAxis):
-                warnings.append(no_shared_axis(lacking))
+            if found.unsuited:
+                warnings.append(no_shared_axis(found.unsuited))
             rows += own if name in methods else [r.replace(**unknown) for r in own]
     return rows, RegionNotes(
         description="The weighted mean of each region, and its standard deviation in one pass "
         "through the table. Diffusivities are in mm^2/s; voxels is the sum of the weights.",
-        fit_with=settings.fit_with,
+        fit_with=chosen.fit_with,
         methods=methods,
         passes={name: len(repeat_sets[name].index) for name in methods},
         warnings=(*regions.notes, *warnings, *unfit),
         analysis=settings.analysis,
         withheld={name: obstacle for name, obstacle in obstacles.items() if obstacle},
+        quality=quality,
+        without_rim=regions.counted is not None,
         tissues=region_tissues(first.runs, regions, threads),
     )

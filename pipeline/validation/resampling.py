@@ -10,6 +10,7 @@ from ..correction.noise import fit_residuals
 from ..fitting.analysis import BuiltInAnalysis
 from ..gradients.scheme import Scheme
 from ..measurement.repeats import RepeatSet
+from ..models.magnitude import RICIAN_NOISE, NoiseDistribution
 
 _FEWEST_SESSIONS, _MOST_SESSIONS = 8, 100
 _LEAST_SHARE = 0.25  # of the fitted signal; a draw is kept above it, because its logarithm is taken
@@ -29,6 +30,7 @@ class Pool:
     counts: Array
     repeats: int
     sigma: float
+    noise: NoiseDistribution = RICIAN_NOISE
 
     @property
     def method(self) -> str:
@@ -88,7 +90,8 @@ def build_pool(
 def pool_of(repeat_set: RepeatSet, mask: Array) -> Pool:
     """The values that a bootstrap of these repeats draws from, in the voxels of a mask."""
     values = repeat_set.values(mask)
-    return build_pool(values, repeat_set.one_pass, repeat_set.sigma, repeat_set.analysis)
+    pool = build_pool(values, repeat_set.one_pass, repeat_set.sigma, repeat_set.analysis)
+    return replace(pool, noise=repeat_set.noise)
 
 
 def resampled_sessions(repeat_set: RepeatSet, mask: Array, fits: int, seed: int) -> Iterator[Array]:

@@ -12,7 +12,6 @@ from ..core.geometry import Array, angle_between, frame_of
 from ..core.intervals import mean_interval
 from ..core.quantities import TENSOR_NAMES
 from ..core.settings import ValidationSettings
-from ..correction.noise import magnitude_variance
 from ..evaluation.bound.objective import Measurements, Objective, invert, moment
 from ..evaluation.bound.precision import root_mean_squares, trial_of
 from ..fitting.features import FEATURES, target_columns
@@ -105,7 +104,7 @@ class Measured:
         """The scatter of one measurement over S0, taken between repeats if there are any."""
         pool, weighted = self.pool, self.pool.scheme.weighted
         squares = np.nanmean((pool.candidates - pool.centre[..., None]) ** 2, axis=2)
-        scatter = np.sqrt(np.nanmean(squares / magnitude_variance(pool.centre / pool.sigma)))
+        scatter = np.sqrt(np.nanmean(squares / pool.noise.variance(pool.centre / pool.sigma)))
         return float(scatter / np.nanmean(pool.centre[:, ~weighted]))
 
     def record(self, voxels: Array) -> SchemePrecision:

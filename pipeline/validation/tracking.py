@@ -122,6 +122,7 @@ def track_passes(
                 settings.estimator,
                 repeat_set.sigma,
                 threads=threads,
+                noise=repeat_set.noise,
             )
             fa = maps.volume(np.where(fit.failed, 0, fit.fa))
             found[name].append(

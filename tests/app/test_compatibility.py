@@ -22,13 +22,14 @@ from dwiplan.pipeline.core.records import read_record, record_text
 from dwiplan.pipeline.plans.plan import PlanRecord
 from dwiplan.pipeline.validation.records import ValidationRecord
 from tests.dicom_files import export, phantom_series
-from tests.support import ROOT, Outputs, angle, dwiplan_scheme, run_app, write_phantom_run
+from tests.support import ROOT, Outputs, angle, dwiplan_scheme, rows_of, run_app, write_phantom_run
 from tests.support import dwiplan as app
 
 RELEASE = ROOT / "tests/data/release-09dfbec"
 LATER = ROOT / "tests/data/release-7980fda"
 THIRD = ROOT / "tests/data/release-cbf4101"
 LATEST = ROOT / "tests/data/release-847ed9f"
+FITTED = ROOT / "tests/data/release-0b719c4"
 SURFACES = [
     json.loads((each / "surface.json").read_text()) for each in (RELEASE, LATER, THIRD, LATEST)
 ]
@@ -277,3 +278,36 @@ def test_a_dicom_folder_of_7980fda_goes_on(tmp_path, capsys):
     assert console.read_bytes() == table and [p.name for p in output.glob("bids/sub-*")] == [
         "sub-01"
     ]
+
+
+@pytest.fixture
+def finished(tmp_path):
+    """A copy of a study that 0b719c4 fitted and gathered, and the phantom that it was made from."""
+    output, root = shutil.copytree(FITTED / "out", tmp_path / "out"), tmp_path / "bids"
+    flags = "--subjects 3 --patients 1 --repeats 0 --b-value 800 --snr 10 --shape 36 30 6"
+    assert phantom.main([str(root), *flags.split()]) == 0
+    return root, output
+
+
+def means_of(output):
+    keys = "participant_id", "region", "level", "tissue", "quantity"
+    rows = rows_of(output / "group_regions.tsv")
+    return {tuple(row[key] for key in keys): float(row["mean"]) for row in rows}
+
+
+def test_a_finished_study_is_gathered_whole_and_named_as_outdated(finished):
+    root, output = finished
+    assert app(root, output, "group") == 0
+    assert means_of(output) == means_of(FITTED / "out")
+    assert "outdated" in json.loads((output / "group.json").read_text())["WarningCodes"]
+
+
+def test_a_finished_study_is_fitted_again_after_an_upgrade(finished):
+    root, output = finished
+    flags = "--stage", "fit", "--derivatives", root / "derivatives/labels", "--levels", 2, 5
+    run_app(root, output, *flags)
+    assert app(root, output, "group") == 0
+    before, after = means_of(FITTED / "out"), means_of(output)
+    whole = "sub-01", "whole", "all", "all", "fa"
+    assert after.keys() == before.keys() and after[whole] != before[whole]
+    assert "outdated" not in json.loads((output / "group.json").read_text()).get("WarningCodes", [])

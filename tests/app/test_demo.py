@@ -18,6 +18,7 @@ import pytest
 from dwiplan.bids_app.cli import phantom
 from dwiplan.bids_app.derivatives.phantom_study import stored_study
 from dwiplan.pipeline.simulation.people import person_at
+from tests.patients import inside_rim
 from tests.pictures import LABELLED_SCAN, drawing
 from tests.support import ROOT, dwiplan, dwiplan_scheme, run, save_image
 
@@ -142,7 +143,7 @@ def test_the_tables_have_their_columns_and_their_sidecars(demo):
 
 def test_a_table_holds_the_means_of_the_maps(demo):
     folder = demo.folder / f"out/{PATIENT}/dwi"
-    cord = nib.load(folder / f"{PATIENT}_desc-region_mask.nii.gz").get_fdata() > 0
+    cord = inside_rim(nib.load(folder / f"{PATIENT}_desc-region_mask.nii.gz").get_fdata() > 0)
     lesions = (
         demo.folder / f"bids/derivatives/labels/{PATIENT}/dwi/{PATIENT}_label-lesion_mask.nii.gz"
     )

@@ -12,7 +12,7 @@ from dwiplan.bids_app.running.kit import write_kit
 from dwiplan.pipeline import Scheme
 from dwiplan.pipeline.gradients.scheme import concatenate
 from tests.kits import preset_kit
-from tests.patients import DIFFUSE, drawn_cord, painted
+from tests.patients import DIFFUSE, drawn_cord, inside_rim, painted
 from tests.replay import with_noise
 from tests.shot_noise import dipy_maps
 from tests.support import (
@@ -66,7 +66,9 @@ def included(rows):
 
 def test_an_ordinary_scan_has_dipys_values_and_needs_no_threshold(root, out):
     stem = scan(root, "sub-01", 1, UNIFORM)
-    outputs = run_app(root, out, *FIT, "--tract-fa-threshold", 0.99)
+    outputs = run_app(
+        root, out, *FIT, "--tract-fa-threshold", 0.99, "--fit-with", "dipy", "--keep-rim"
+    )
     mask = nib.load(outputs.path("region_mask.nii.gz")).get_fdata() > 0
     theirs = dipy_maps(nib.load(stem.with_suffix(".nii.gz")).get_fdata()[mask]).mean(axis=1)
     ours = [float(row["mean"]) for row in rows_of(outputs.path("_regions.tsv"))]
@@ -80,7 +82,7 @@ def test_a_planned_scan_keeps_one_set_of_maps(root, out):
     outputs = run_app(root, out, "--n-boot", 20)
     for flags in ((), ("--stage", "plan", "--replan")):
         run_app(root, out, "--n-boot", 20, *flags)
-        mask = nib.load(outputs.path("region_mask.nii.gz")).get_fdata() > 0
+        mask = inside_rim(nib.load(outputs.path("region_mask.nii.gz")).get_fdata() > 0)
         fa = nib.load(outputs.path("tensor_param-fa_dwimap.nii.gz")).get_fdata()[mask].mean()
         for table in ("_regions.tsv", "_precision.tsv"):
             assert float(rows_of(outputs.path(table))[0]["mean"]) == pytest.approx(fa, rel=1e-5)
@@ -101,7 +103,8 @@ def test_each_session_has_its_own_lesions_and_the_cord_stays(root, out, kit):
         rows = rows_of(out / f"sub-01/ses-{session}/dwi/sub-01_ses-{session}_regions.tsv")
         voxels = {r["tissue"]: float(r["voxels"]) for r in rows if r["region"] == "whole"}
         expected = {"all": cord, "lesion": lesion, "normal-appearing": cord & (lesion == 0)}
-        assert voxels == {name: mask.sum() for name, mask in expected.items() if mask.any()}
+        counts = {name: (inside_rim(cord) & (mask > 0)).sum() for name, mask in expected.items()}
+        assert voxels == {name: count for name, count in counts.items() if count}
         assert {row["region"] for row in rows} == {"whole", "label-1", "label-2"}
 
     before = sorted(path.read_bytes() for path in out.rglob("*_regions.tsv"))
@@ -185,7 +188,17 @@ def test_a_wrong_or_forgotten_kit_replaces_nothing(root, out, kit, tmp_path, cap
 
     shutil.rmtree(outputs.folder)
     run_app(root, out, *FIT, "--participant-label", "01")
-    assert quality(root, out)["sub-01"]["warnings"] == "unknown-table"
+    row = quality(root, out)["sub-01"]
+    assert (row["analysis"], row["warnings"]) == ("aligned", "n/a")
+
+
+def test_a_noisy_scan_that_was_only_validated_is_set_aside(root, out):
+    for name, snr in (("sub-01", 3.3), ("sub-02", 10)):
+        write_phantom_run(root, name, replace(NECK, snr=snr), concatenate([UNIFORM] * 2))
+    mask = save_image(root / "derivatives/cord.nii.gz", NECK.cord_mask(), NECK.affine)
+    run_app(root, out, "--stage", "validate", "--n-boot", 20, "--roi-mask", mask)
+    rows = quality(root, out)
+    assert included(rows) == ["sub-02"] and "SNR" in rows["sub-01"]["reason"]
 
 
 def test_a_changed_mask_or_a_lost_file_is_fitted_again(root, out, capsys):

@@ -200,16 +200,15 @@ def test_a_full_disk_leaves_the_earlier_kit_whole(kit, tmp_path, monkeypatch):
     assert {path: path.read_bytes() for path in folder.iterdir() if path.is_file()} == before
 
 
-def test_a_released_kits_report_names_its_shift(tmp_path):
+def test_a_released_kits_shift_is_named_if_the_fit_has_it(tmp_path):
     released = ROOT / "tests/data/release-847ed9f/kit"
     write_phantom_run(
         tmp_path / "bids", "sub-01", NECK, read_plan(released / "study_scheme.json").scheme
     )
-    outputs = run_app(
-        tmp_path / "bids", tmp_path / "out", "--stage", "fit", "--study-table", released
-    )
-    record = outputs.record("_quality.json")
-    assert record["Kit"]["Played"] and "unbalanced-table" in record["WarningCodes"]
+    for name, warned in (("cls", []), ("dipy", ["unbalanced-table"])):
+        flags = "--stage", "fit", "--study-table", released, "--fit-with", name
+        record = run_app(tmp_path / "bids", tmp_path / name, *flags).record("_quality.json")
+        assert record["Kit"]["Played"] and record.get("WarningCodes", []) == warned
 
 
 MUSCLE = "--axial-diffusivity", 2.05e-3, "--radial-diffusivity", 1.41e-3, "--sigma", 0.04

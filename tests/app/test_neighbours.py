@@ -82,7 +82,7 @@ def test_the_toolboxs_folder_needs_no_flag_but_derivatives(processed):
         assert np.array_equal(mask, CORD), subject
         sidecar = json.loads(next(output.glob(f"{name}/dwi/*param-fa_dwimap.json")).read_text())
         assert f"bids:derivatives1:{name}/dwi/{own.format(name)}.nii.gz" in sidecar["Sources"]
-        assert sidecar["Model"]["Parameters"]["FitMethod"] == "wls"
+        assert sidecar["Model"]["Parameters"]["FitMethod"] == "nlls"
     assert "--use-moco takes sub-older_dwi_moco" in (output / "sub-older.html").read_text()
 
 

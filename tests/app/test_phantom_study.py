@@ -198,5 +198,5 @@ def test_reports_in_chromium(study, browse):
     # A table by the bound loses in FA when DIPY fits it, and both the plan and the scans say so.
     assert "The new table did worse" in page.first_screen
     assert "Keep your protocol" in page.first_screen
-    group = browse(study[1].folder / "group.html", ["By group", "Each session"])
+    group = browse(study[1].folder / "group.html", ["By group", "Quality measures", "Each session"])
     assert "too few" in group.first_screen and "published spreads" in group.first_screen

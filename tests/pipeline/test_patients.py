@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from dwiplan.pipeline.anatomy.cord import find_cord
+from tests.lesions import lesion_values, small_lesion_share, thin_cord_means
 from tests.patients import (
     DIFFUSE,
+    FURTHER_KINDS,
+    IN_PLANE,
     KINDS,
     LESION,
     OEDEMA,
@@ -26,6 +30,8 @@ from tests.patients import (
     table_named,
     true_means,
 )
+from tests.replay import with_noise
+from tests.support import as_scan
 
 FOUND, MASKED = Condition("drawn", seed=7), Condition("drawn", with_mask=True, seed=7)
 TUBE = drawn_cord()
@@ -86,7 +92,8 @@ def test_oedema_in_a_real_cord_is_outlined(data):
     tissue = painted(cord, cord.mask & (abs(np.arange(15) - 6.5) < 2), OEDEMA)
     outcome = examined(tissue, Condition("sub-01", snr=7, seed=7))
     assert outcome.means[0] == pytest.approx(true_means(tissue)[0], abs=0.015)
-    assert outcome.mask.sum(axis=(0, 1)) == pytest.approx(cord.mask.sum(axis=(0, 1)), rel=0.15)
+    well = examined(cord, Condition("sub-01", snr=7, seed=7))
+    assert outcome.mask.sum(axis=(0, 1)) == pytest.approx(well.mask.sum(axis=(0, 1)), rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +160,8 @@ def test_a_thin_nerve_is_corrected_only_if_it_moves(anatomy, motion):
 def test_fluid_in_a_mask_is_named_and_a_long_syrinx_is_not():
     wide = ndimage.binary_dilation(TUBE.mask, iterations=4)
     outcome = fitted(acquired(TUBE, MASKED), replace(TUBE, mask=wide), MASKED)
-    true_share = 1 - TUBE.mask.sum() / wide.sum()
+    counted = ndimage.binary_erosion(wide, IN_PLANE, iterations=2)  # what is left when tightened
+    true_share = 1 - TUBE.mask.sum() / counted.sum()
     assert outcome.record.quality.fluid_fraction == pytest.approx(true_share, abs=0.05)
     assert {"fluid-in-mask", "fluid_fraction"} <= outcome.flags
     syrinx = painted(TUBE, ndimage.binary_erosion(TUBE.mask, border_value=1), SYRINX)
@@ -164,13 +172,110 @@ def test_the_noise_floor_is_named():
     assert examined(TUBE, MASKED._replace(snr=3)).flags == {"noise-floor", "snr"}
 
 
-def test_the_fa_that_noise_adds_to_a_lesion_is_named():
-    condition = MASKED._replace(table="uniform", snr=6)
-    tissue = ill_tissue(condition, "long lesion")
-    outcome = examined(tissue, condition)
-    stated = float(warning(outcome, "noise-raises-fa").split("about ")[1].split()[0])
-    assert stated == pytest.approx(outcome.means[0] - true_means(tissue)[0], rel=0.3)
-    assert not examined(TUBE, condition).flags
+@pytest.mark.parametrize("coils", [1, 6])
+@pytest.mark.parametrize("disease", [LESION, OEDEMA])
+def test_a_lesions_values_do_not_depend_on_the_noise(disease, coils):
+    scans = (MASKED._replace(table="uniform", snr=6, coils=coils, seed=seed) for seed in range(8))
+    found, true = np.mean([lesion_values(each, disease) for each in scans], axis=0)
+    assert found[0] == pytest.approx(true[0], abs=0.03)
+    assert found[1:] == pytest.approx(true[1:], rel=0.04)
+
+
+def test_a_small_lesion_is_not_blurred_away():
+    share, voxels = small_lesion_share(MASKED._replace(table="uniform", snr=10), 2)
+    assert voxels == 5 and share == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("condition", [FOUND, MASKED])
+def test_atrophy_is_no_demyelination(condition):
+    usual, thin = (thin_cord_means(area, condition._replace(table="uniform")) for area in (1, 0.7))
+    assert thin[0] == pytest.approx(usual[0], rel=0.015)
+    assert [thin[1], usual[1]] == pytest.approx([true_means(TUBE)[1]] * 2, rel=0.02)
+
+
+@pytest.mark.parametrize("table", ["uniform", "kit"])
+@pytest.mark.parametrize("kind", FURTHER_KINDS)
+def test_the_outline_holds_any_disease_and_none_is_taken_for_a_fault(kind, table):
+    condition = FOUND._replace(table=table)
+    tissue = ill_tissue(condition, kind)
+    outcome, truth = examined(tissue, condition), true_means(tissue)
+    assert (outcome.mask == tissue.mask)[outcome.mask | tissue.mask].mean() > 0.92
+    assert outcome.means[0] == pytest.approx(truth[0], abs=0.015)
+    assert outcome.means[1:] == pytest.approx(truth[1:], rel=0.05)
+    quality = outcome.record.quality
+    assert (quality.largest_displacement, quality.dropped_slices, outcome.flags) == (0, 0, set())
+
+
+def test_voxels_of_noise_have_no_value():
+    tissue = ill_tissue(MASKED, "haemorrhage")
+    has_value = np.isfinite(examined(tissue, MASKED).maps["md"])
+    assert np.array_equal(has_value[tissue.mask], tissue.s0[tissue.mask] > 500)
+
+
+def test_a_lesion_mask_joins_the_outline():
+    """This lesion is fluid to the outline, and lies in every slice."""
+    lesion = TUBE.mask & (offsets(TUBE)[..., 0] > 2)
+    tissue = painted(TUBE, lesion, (2.9, 2.9, 2))
+    values = acquired(tissue, FOUND)
+    assert fitted(values, tissue, FOUND).mask[lesion].mean() < 0.2
+    assert fitted(values, tissue, FOUND, lesion=lesion).mask[lesion].all()
+
+
+def test_a_mask_that_is_one_voxel_too_wide_gives_the_true_masks_values():
+    values, wide = acquired(TUBE, MASKED), ndimage.binary_dilation(TUBE.mask, IN_PLANE)
+    exact, widened = (fitted(values, replace(TUBE, mask=m), MASKED) for m in (TUBE.mask, wide))
+    assert widened.means == pytest.approx(exact.means, rel=0.005) and not widened.flags
+
+
+def test_a_thin_cord_keeps_its_coverage():
+    thin = drawn_cord((3.0, 1.7))
+    outcome = examined(thin, MASKED)
+    assert (outcome.record.quality.coverage, outcome.flags) == (1, set())
+
+
+@pytest.mark.parametrize(("slices", "flags"), [(2, {"missing-slices"}), (8, {"fat-across-cord"})])
+def test_a_band_of_fat_is_named(slices, flags):
+    condition = MASKED._replace(table="uniform")
+    band = 300 * np.exp(-((offsets(TUBE)[..., 1] + 2) ** 2) / 8) * (slices > DEPTHS)
+    values = with_noise(TUBE.signals(table_named("uniform")) + band[..., None], 70, 0)
+    outcome = fitted(values, TUBE, condition)
+    assert outcome.flags == flags
+    if slices == 2:
+        assert "slices 0 and 1" in warning(outcome, "missing-slices")
+        assert outcome.means == pytest.approx(true_means(TUBE), rel=0.02)
+
+
+def test_a_disc_that_presses_on_the_cord_is_no_fat():
+    disc = (
+        ~TUBE.mask & (offsets(TUBE)[..., 1] > 2) & (abs(offsets(TUBE)[..., 0]) < 7) & (DEPTHS < 4)
+    )
+    eigenvalues = np.where(disc[..., None], 1.4e-3, TUBE.eigenvalues)
+    tissue = replace(TUBE, s0=np.where(disc, 1000, TUBE.s0), eigenvalues=eigenvalues)
+    outcome = examined(tissue, MASKED)
+    assert (outcome.record.quality.coverage, outcome.flags) == (1, set())
+
+
+def test_a_forgotten_kit_is_known_by_its_rings():
+    outcome = fitted(acquired(TUBE, MASKED), TUBE, MASKED, plans=[])
+    assert outcome.record.analysis == "aligned" and not outcome.flags
+    assert outcome.means == pytest.approx(true_means(TUBE), rel=0.02)
+
+
+@pytest.mark.parametrize(("cord", "blur", "limit"), [("drawn", 0.9, 0.03), ("sub-01", 0, 0.09)])
+def test_a_table_of_lower_b_has_the_same_outline(data, cord, blur, limit):
+    """A blurred edge mixes cord and fluid. A replayed one is one tensor, and decays unlike it."""
+    tissue, kit, counts = healthy(cord), table_named("kit"), []
+    for table in (kit, replace(kit, bvals=0.72 * kit.bvals)):
+        clean = ndimage.gaussian_filter(tissue.signals(table), (blur, blur, 0, 0))
+        values = with_noise(clean, np.median(tissue.s0[tissue.mask]) / 13, 0)
+        counts.append(find_cord(as_scan(values, tissue.affine, table)).mask.sum())
+    assert counts[1] == pytest.approx(counts[0], rel=limit)
+
+
+def test_values_beyond_those_of_water_are_set_aside():
+    """As if the bval file had half of the true b."""
+    faster = replace(TUBE, eigenvalues=2 * TUBE.eigenvalues)
+    assert "implausible-value" in examined(faster, MASKED._replace(table="uniform")).flags
 
 
 def test_the_offset_of_a_mask_is_measured():

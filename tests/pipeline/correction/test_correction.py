@@ -16,7 +16,7 @@ from dwiplan.pipeline.gradients.uniform import minimum_energy
 from dwiplan.pipeline.scans.tissue import foreground
 from dwiplan.pipeline.simulation.phantom import Phantom
 from tests.known_motion import add_motion, mean_error
-from tests.support import UNIFORM, angle, as_scan, codes, read_run, real_cord, real_stem
+from tests.support import UNIFORM, angle, as_scan, read_run, real_cord, real_stem
 from tests.tissues import STILL, scanned
 
 
@@ -139,4 +139,4 @@ def test_noise_level(case):
     motion = estimate_motion(scan, cord, "cord", True) if case == "moving" else unmoved(scan)
     run = correct(scan, motion, scan, cord)
     assert run.noise.sigma == pytest.approx(50, rel=0.08)
-    assert ("raised-floor" in codes(run.warnings)) == (case == "eight coils")
+    assert run.noise.coils == pytest.approx(8 if case == "eight coils" else 1, rel=0.15)

@@ -11,6 +11,7 @@ from dwiplan.pipeline.anatomy.tract import fit_maps, threshold_structure
 from dwiplan.pipeline.correction.outliers import find_outliers
 from dwiplan.pipeline.correction.steps import correct_runs
 from dwiplan.pipeline.simulation.phantom import Phantom
+from tests.kits import still
 from tests.support import CORDS, as_scan, real_cord
 from tests.tissues import scanned
 
@@ -52,4 +53,4 @@ def test_real_cords(data, subject, share, losses):
 @pytest.mark.parametrize("snr", [6, 20])
 def test_clean_phantoms_lose_under_one_slice_in_a_hundred(snr):
     scan, cord, _ = scanned(Phantom(snr=snr, motion=0, eddy=0))
-    assert find_outliers(scan, cord).mean() < 0.01
+    assert find_outliers(scan, cord, still(scan, cord).noise).mean() < 0.01

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dwiplan.pipeline.anatomy.cord import find_cord
 from dwiplan.pipeline.correction.levels import at_one_level, find_change
 from dwiplan.pipeline.correction.noise import CLIPPED, interior
 from dwiplan.pipeline.correction.noise_checks import (
@@ -33,11 +34,14 @@ from tests.support import SMALL, UNIFORM, as_scan, read_run, real_cord, real_ste
 
 
 @pytest.mark.slow
-def test_no_raw_scan_is_accused(data):
-    for scan in raw_scans():
+@pytest.mark.parametrize("folders", ["*", "scanners/bids"])
+def test_no_raw_scan_is_accused(data, folders):
+    """Some of the eight scanners do clip the fluid at b=0, so there only the cord is looked at."""
+    for scan in raw_scans(folders):
+        region = foreground(scan) if folders == "*" else find_cord(scan).mask
         assert sign_of_denoising(scan) is None, scan.name
         assert at_one_level(scan) is scan, at_one_level(scan).notes
-        assert clipped_share(scan, interior(foreground(scan))) < CLIPPED, scan.name
+        assert clipped_share(scan, interior(region)) < CLIPPED, scan.name
         assert not is_real_valued(scan, 0.02 * np.percentile(scan.data[..., 0], 90)), scan.name
 
 

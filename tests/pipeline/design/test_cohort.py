@@ -16,6 +16,7 @@ from dwiplan.pipeline import (
     read_plan,
     write_plan,
 )
+from dwiplan.pipeline.fitting.aligned_analysis import AlignedAnalysis
 from dwiplan.pipeline.gradients.frame import ScannerFrame
 from dwiplan.pipeline.specification.cohort import cohort_of, preset_cohort
 from tests.cohort_reference import (
@@ -116,10 +117,11 @@ def test_the_short_kit_keeps_its_precision_in_a_real_cord(data, subject):
 
 
 @pytest.mark.slow
-def test_the_replay_sees_the_released_kits_shift(data):
+def test_the_neighbours_shape_halves_the_released_kits_shift(data):
     kit = read_plan(ROOT / "tests/data/release-847ed9f/kit/study_scheme.json")
-    shifts = replayed_shifts("sub-02", kit.scheme)
+    shifts = replayed_shifts("sub-02", kit.scheme, analysis=AlignedAnalysis())
     assert shifts["dorsal columns"].from_dipy < -0.06 and shifts["lateral columns"].from_dipy > 0.04
+    assert max(abs(each.ours) for each in replayed_shifts("sub-02", kit.scheme, 30).values()) < 0.05
 
 
 @pytest.mark.slow

@@ -129,7 +129,9 @@ def test_a_region_whose_fibres_leave_the_axis_gets_no_values():
 @pytest.mark.parametrize("subject", CORDS)
 def test_means_of_real_cords_are_dipys(data, subject):
     as_acquired = CorrectionSettings(eddy_correction="none", reject_outliers=False)
-    own = Settings(design=DesignSettings(analysis="aligned"), correction=as_acquired)
+    own = Settings(
+        design=DesignSettings(analysis="aligned", fit_with="dipy"), correction=as_acquired
+    )
     maps = map_scan(real_stem(subject).with_suffix(".nii.gz"), own, mask=rough_mask_file(subject))
     scan, mask = real_cord(subject)
     theirs = tensor_values(scan.scheme.rows(), scan.data[mask] / 1000)[0]

@@ -70,7 +70,7 @@ def test_the_compiled_fit_is_the_same_fit(name):
     assert 1e3 * compiled.elements[above_floor] == pytest.approx(ours.T[above_floor], abs=1e-6)
 
 
-@pytest.mark.parametrize("name", TENSOR_FITS)
+@pytest.mark.parametrize("name", ["dipy", "fsl", "mrtrix", "ml"])
 def test_derivatives_by_the_signals(name):
     rng, signals, analysis = np.random.default_rng(1), noisy(15), TensorAnalysis(name)
     weights = {key: scale * rng.normal(size=500) for key, scale in SCALES.items()}

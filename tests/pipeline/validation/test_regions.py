@@ -156,3 +156,9 @@ def test_the_mean_of_repeats_is_that_of_one_fit_of_all_their_volumes():
     passes = [scan_tract(SHAPE, 6, 0, rng) for _ in range(3)]
     together = dipy_means(np.concatenate(passes, axis=3), concatenate([UNIFORM] * 3))
     assert rows_of(passes)["whole", "all", "fa"].mean == pytest.approx(together[0], rel=1e-3)
+
+
+@pytest.mark.parametrize(("voxels", "snr", "shot"), [(30, 6, 0), (300, 6, 0.05), (60, 20, 0.1)])
+def test_the_default_fits_deviations_are_the_true_ones(voxels, snr, shot):
+    ratios, _ = calibration(voxels, snr, shot, 1, scans=150, fit="cls")
+    assert ratios.min() > 0.8 and ratios.max() < 1.25
