@@ -10,6 +10,7 @@ from dwiplan.pipeline.anatomy.bvec_check import check_bvec
 from dwiplan.pipeline.core.parallel import available_cores
 from dwiplan.pipeline.correction.outliers import find_outliers
 from dwiplan.pipeline.simulation.phantom import Phantom
+from tests.kits import still
 from tests.pipeline.anatomy.test_bvec_check import SCANS, mistakes_of
 from tests.pipeline.correction.test_dropouts import dimmed
 from tests.support import CORDS, DATA, angle, read_run, real_stem, run
@@ -63,7 +64,7 @@ def figures(folder):
     with ProcessPoolExecutor(available_cores()) as pool:
         rows = [*pool.map(_bvec, SCANS), *pool.map(_dropouts, CORDS)]
     phantoms = (scanned(Phantom(snr=snr, motion=0, eddy=0))[:2] for snr in (6, 10, 20))
-    dropped = max(find_outliers(*phantom).mean() for phantom in phantoms)
+    dropped = max(find_outliers(*phantom, still(*phantom).noise).mean() for phantom in phantoms)
     rows.append(("Slices dropped from clean phantoms, SNR 6 to 20", percent(dropped, 1)))
     apart = [
         angle(ours.prior.axis, theirs)

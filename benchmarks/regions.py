@@ -11,7 +11,7 @@ from dwiplan.pipeline import Settings
 from dwiplan.pipeline.anatomy.labels import Regions
 from dwiplan.pipeline.api.planning import correct_scan
 from dwiplan.pipeline.core.parallel import available_cores
-from dwiplan.pipeline.fitting.tensor_analysis import TensorAnalysis
+from dwiplan.pipeline.fitting.shape_analysis import ShapeAnalysis
 from dwiplan.pipeline.measurement.repeats import find_repeats
 from dwiplan.pipeline.scans.runs import run_files
 from dwiplan.pipeline.validation.regions import region_precision
@@ -20,14 +20,16 @@ from tests.support import real_stem
 
 from .markdown import percent, table
 
-SCANS = {30: 3000, 300: 1500, 2000: 600}  # for the truth, by the region's voxels
+SCANS = {30: 600, 300: 400, 2000: 200}  # for the truth, by the region's voxels
 SHOTS, SNRS, REPEATS = (0, 0.05, 0.1), (6, 20), (1, 4)
 
 
 def _calibrated(case):
     voxels, snr, shot = case
     studies = 150 if voxels < 100 else 30
-    found = [calibration(voxels, snr, shot, count, SCANS[voxels], studies) for count in REPEATS]
+    found = [
+        calibration(voxels, snr, shot, count, SCANS[voxels], studies, "cls") for count in REPEATS
+    ]
     cells = (f"{r.min():.2f} to {r.max():.2f}; {percent(e.mean(), 1)}" for r, e in found)
     return voxels, snr, percent(shot), *cells
 
@@ -43,7 +45,7 @@ def _real_passes():
     regions = Regions(core, {"whole": np.ones(core.sum(), np.float32)}, levels)
 
     def measured(index):
-        rows = region_precision("", replace(group, index=index), regions, TensorAnalysis())
+        rows = region_precision("", replace(group, index=index), regions, ShapeAnalysis("cls"))
         return np.array([(row.mean, row.sd) for row in rows]).T.reshape(2, len(levels), 4)
 
     means, stated = np.swapaxes([measured(row[None]) for row in group.index], 0, 1)
