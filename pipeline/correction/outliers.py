@@ -32,6 +32,7 @@ _ANY_SPREAD = 5.0  # the same, for a slice that is fitted by itself
 # fibres and little across them. A loss of signal in the volumes along the fibres mimics both.
 _FASTEST, _LONE_AXIAL_RISE = 3.4, 0.4
 _HEALTHY_AXIAL = 2.0  # that of the cervical cord's preset
+_INFARCTED_AXIAL = 1.35  # the noise floor alone does not lower a healthy cord's that far
 _OWN_FIT_COST = 18.0  # squared standard deviations: those of two outliers
 _FINEST = 0.02  # no model of a slice's mean is better than this
 
@@ -144,7 +145,8 @@ def _could_be_tissue(parameters: Array) -> Array:
     eigenvalues = np.linalg.eigvalsh(to_matrix(parameters[:, 1:7]))
     axial, radial = eigenvalues[:, 2], eigenvalues[:, :2].mean(axis=1)
     usual_axial, usual_radial = float(np.median(axial)), float(np.median(radial))
-    if usual_radial > usual_axial / 2:  # most slices may be diseased, and a healthy one is no rise
+    if usual_radial > usual_axial / 2 or usual_axial < _INFARCTED_AXIAL:
+        # Most slices may be diseased, and a healthy one is then no rise.
         usual_axial = max(usual_axial, _HEALTHY_AXIAL)
     axial_rise, radial_rise = axial - usual_axial, radial - usual_radial
     is_lone_rise = (axial_rise > _LONE_AXIAL_RISE) & (radial_rise < axial_rise / 3)
