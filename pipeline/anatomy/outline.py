@@ -21,6 +21,7 @@ MAX_RADIUS = 13.0  # mm
 CORE_RADIUS = 2.5  # mm
 FLUID = 2.05e-3  # mm²/s; no tissue diffuses faster
 FREE_WATER = 3e-3  # mm²/s
+_HEALTHY_DIFFUSIVITY = 0.9e-3  # mm²/s
 _AREA_RANGE = (15.0, 260.0)  # mm²
 _SMOOTHING = 0.5  # mm
 _DARK = 0.5  # of the cord's signal at b=0; bone and ligament lie below it
@@ -132,6 +133,16 @@ class _Sections:
             np.percentile(self.solid[inside if inside.any() else mask, depth], _DIMMER_PERCENT)
         )
 
+    def healthy_level(self, masks: dict[int, Array]) -> float:
+        """The level in the third of these cross-sections that diffuse most like a healthy cord."""
+
+        def unusual(depth: int) -> float:
+            found = np.median(self.diffusivity[masks[depth], depth])
+            return abs(float(np.log(max(found, 1e-5) / _HEALTHY_DIFFUSIVITY)))
+
+        depths = sorted(masks, key=unusual)[: 1 + len(masks) // 3]
+        return float(np.median([self.level(depth, masks[depth]) for depth in depths] or [np.inf]))
+
     def bright_part(self, depth: int, centre: Array, highest: float = np.inf) -> Array:
         """What passes a generous threshold, and then one by the dimmer tissue inside that.
 
@@ -150,7 +161,8 @@ class _Sections:
             if not (part & above).any():
                 break
             centre, level = _centre(part), self.level(depth, part & above)
-        return part
+        # A dim lesion at the edge leaves a notch, which a cord does not have.
+        return np.asarray(part | (bridged(part) & may_be_cord))
 
     def thick_parts(self, mask: Array) -> Array:
         sides = np.maximum(np.rint(_THINNEST_LESION / self.sizes[:2]), 2).astype(int)
@@ -204,6 +216,7 @@ class _Tracer:
             return bool(_WHOLE_AREAS[0] * np.percentile(usual, 75) <= areas[depth] <= usual.max())
 
         self.sound = {depth: masks[depth] for depth in areas if is_whole(depth)}
+        self.healthy_level = sections.healthy_level({depth: masks[depth] for depth in areas})
 
     def _neighbours(self, depth: int) -> list[int]:
         others = sorted(self.sound.keys() - {depth}, key=lambda other: (abs(other - depth), other))
@@ -236,8 +249,7 @@ class _Tracer:
         if is_tissue[sections.around(centre) <= CORE_RADIUS].mean() <= 0.5:  # a syrinx
             return np.asarray(shape & has_signal)
         # An infarct is twice as bright as the rest of its cross-section.
-        usual = [sections.level(other, self.sound[other]) for other in self._neighbours(depth)]
-        bright = sections.bright_part(depth, centre, float(np.percentile(usual, 75)))
+        bright = sections.bright_part(depth, centre, self.healthy_level)
         lesion = sections.thick_parts(shape & is_tissue & ~bright)
         own = ndimage.binary_fill_holes(bright | lesion)
         # Far less is one wall of a syrinx, which would hide it. Far more is the brain.

@@ -290,3 +290,15 @@ def test_an_uneven_coil_is_not_taken_for_motion(gains):
     outcome = fitted(values * np.linspace(*gains, values.shape[1])[:, None, None], TUBE, MASKED)
     assert outcome.record.quality.largest_displacement == 0
     assert outcome.means == pytest.approx(true_means(TUBE), rel=0.02)
+
+
+def test_the_healthy_end_of_a_mostly_infarcted_cord_is_kept():
+    condition = Condition("drawn", "short kit", 20, 0, False, 7020)
+    quality = examined(ill_tissue(condition, "infarct"), condition).record.quality
+    assert (quality.coverage, quality.dropped_slices) == (1, 0)
+
+
+def test_a_lesion_at_the_edge_leaves_no_notch_in_the_outline(data):
+    condition = Condition("sub-02", "uniform", 20, 0, False, 7012)
+    (patient,) = patients(condition, ["focal lesion"])
+    assert patient.found[0] == pytest.approx(patient.true[0], abs=0.03)
