@@ -21,7 +21,8 @@ from .standard_contrast import standard_images
 # stay below 0.1.
 _BRIGHT = 0.15
 _CHANCE = 1.5  # standard deviations of a squared signal's mean; smoothing makes that about three
-_UNEVEN_NOISE = 0.7  # of its power; a coil's profile can raise it so near the cord
+_UNEVEN_NOISE = 0.2  # of its power, which parallel imaging raises in patches
+_WIDEST_FAINT_BAND = 120.0  # mm²; a wider one is noise that a coil's profile has raised
 _BESIDE, _REACH = (1.2, 2.5), 15.0  # mm from the cord
 _FASTEST_FAT, _SLOWEST_TISSUE = 0.4e-3, 0.2e-3  # mm²/s
 _SHARE_OF_CORD = 0.1  # of a cross-section, that must diffuse as no tissue does
@@ -56,9 +57,11 @@ def crossed_slices(run: Corrected, cord: Array) -> Array:
             np.bincount(bands[own], minlength=count + 1)[1:]
             for own in (away < _BESIDE[1], is_fat[..., depth])
         )
+        power = ndimage.mean(solid[..., depth] ** 2, bands, np.arange(count) + 1)
+        is_noise = (fat * scan.sizes[:2].prod() > _WIDEST_FAINT_BAND) & (power < 1.5 * haze)
         inside = (is_bright & is_no_tissue[..., depth])[cord[..., depth]]
         is_spoilt = inside.sum() >= max(_SHARE_OF_CORD * len(inside), fewest)
-        crossed[depth] = is_spoilt or ((beside >= fewest) & (fat >= fewest)).any()
+        crossed[depth] = is_spoilt or ((beside >= fewest) & (fat >= fewest) & ~is_noise).any()
     return crossed
 
 

@@ -71,7 +71,7 @@ def test_garbage_is_left_out_and_not_restored(output):
 def test_fat_across_the_cord_is_named(output, quality):
     partly, mostly = WITH_ARTEFACTS
     assert "fat or a ghost" in quality[mostly]["reason"] and quality[mostly]["include"] == "no"
-    assert "fat or a ghost crosses the cord" in warnings_of(output, partly)
+    assert "10 (from 0), which the values leave out" in warnings_of(output, partly)
     usual = np.mean([whole_means(output, name)[2] for name in SOUND])
     assert whole_means(output, partly)[2] == pytest.approx(usual, rel=0.05)
 
