@@ -20,13 +20,13 @@ from tests.support import real_stem
 
 from .markdown import percent, table
 
-SCANS = {30: 600, 300: 400, 2000: 200}  # for the truth, by the region's voxels
-SHOTS, SNRS, REPEATS = (0, 0.05, 0.1), (6, 20), (1, 4)
+SCANS = {30: 300, 300: 300}  # for the truth, by the region's voxels
+SHOTS, SNRS, REPEATS = (0, 0.1), (6, 20), (1, 4)
 
 
 def _calibrated(case):
     voxels, snr, shot = case
-    studies = 150 if voxels < 100 else 30
+    studies = 60 if voxels < 100 else 20
     found = [
         calibration(voxels, snr, shot, count, SCANS[voxels], studies, "cls") for count in REPEATS
     ]
