@@ -45,7 +45,10 @@ def _real_passes():
     regions = Regions(core, {"whole": np.ones(core.sum(), np.float32)}, levels)
 
     def measured(index):
-        rows = region_precision("", replace(group, index=index), regions, ShapeAnalysis("cls"))
+        # A mean comes from all volumes of a run, so the other passes are blanked.
+        data = np.where(np.isin(np.arange(len(run.scan.scheme)), index), run.scan.data, np.nan)
+        own = replace(group, index=index, runs=[replace(run, scan=replace(run.scan, data=data))])
+        rows = region_precision("", own, regions, ShapeAnalysis("cls"))
         return np.array([(row.mean, row.sd) for row in rows]).T.reshape(2, len(levels), 4)
 
     means, stated = np.swapaxes([measured(row[None]) for row in group.index], 0, 1)
