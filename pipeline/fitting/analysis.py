@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,9 @@ from ..gradients.scheme import Scheme, TableGradient, tensor_volumes
 from ..models.magnitude import NoiseDistribution
 from ..models.signal_model import SignalModel
 from .tensor_metrics import Values
+
+if TYPE_CHECKING:
+    from .conditional import ConditionalFit
 
 Function = Callable[[Array, Scheme], Mapping[str, ArrayLike]]
 # Gives fitted voxels' signals (voxels, volumes) under any table.
@@ -209,6 +212,14 @@ class BuiltInAnalysis(Analysis):
     def usable_signals(self, signals: Array) -> Array:
         """Mark the values that this fit uses. Without a logarithm, it needs negative ones too."""
         return is_measured(np.abs(signals) if self.name == CLS else signals)
+
+    def fit_magnitudes(
+        self, design: Array, signals: Array, present: Array | None, last_column: Array | None = None
+    ) -> "ConditionalFit":
+        """Conditional least squares of a log-linear model, under this analysis' noise."""
+        from .conditional import fit_conditional  # loading Numba takes a second
+
+        return fit_conditional(design, signals, self.noise, present, last_column)
 
     def with_noise(self, noise: NoiseDistribution) -> Self:
         return replace(self, real_valued=noise.real_valued, coils=noise.coils)

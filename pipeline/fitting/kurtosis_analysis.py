@@ -109,11 +109,9 @@ class KurtosisAnalysis(DifferentiableAnalysis):
     ) -> Linearised:
         if self.name != CLS:
             return super().linearise(signals, scheme, fibres, present)
-        from .conditional import fit_conditional  # loading Numba takes a second
-
         design = kurtosis_design(scheme)
         whitening = _whitening(design)
-        fit = fit_conditional(design @ whitening, signals, self.noise, present)
+        fit = self.fit_magnitudes(design @ whitening, signals, present)
         metrics = _Metrics(whitening, fit.parameters, fibres, self.name)
         return Linearised(metrics.values(), lambda by: fit.by_logs(metrics.pull_back(by)))
 

@@ -68,12 +68,10 @@ class ShapeAnalysis(BuiltInAnalysis):
     def linearise(
         self, signals: Array, scheme: Scheme, fibres: Array, present: Array | None = None
     ) -> Linearised:
-        from .conditional import fit_conditional  # loading Numba takes a second
-
         shapes = fibres if len(fibres) == 6 else _as_shapes(frame_products(fibres.T))
         shared = np.column_stack([np.ones(len(scheme)), -1e-3 * scheme.bvals])
         own = log_design(scheme)[:, 1:] @ shapes
-        fit = fit_conditional(shared, signals, self.noise, present, own)
+        fit = self.fit_magnitudes(shared, signals, present, own)
         _, md, amount = fit.parameters
         along = eigenvalues_of(np.moveaxis(to_matrix(shapes.T), 0, -1))[0]
         norm = np.sqrt(3 * md**2 + amount**2 + 1e-30)

@@ -67,9 +67,7 @@ class TensorAnalysis(DifferentiableAnalysis):
     ) -> Linearised:
         if self.name != CLS:
             return super().linearise(signals, scheme, fibres, present)
-        from .conditional import fit_conditional  # loading Numba takes a second
-
-        fit = fit_conditional(log_design(scheme), signals, self.noise, present)
+        fit = self.fit_magnitudes(log_design(scheme), signals, present)
         metrics = TensorMetrics(fit.parameters[1:], fibres, self.name)
 
         def pull_back(by_values: Values) -> Array:
